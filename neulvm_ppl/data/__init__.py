@@ -1,0 +1,1 @@
+"""Spike recordings: reading, selecting, grouping, binning and export."""
