@@ -1,0 +1,30 @@
+"""Checks of plain arguments at the public border."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from neulvm_ppl.errors import InputError
+
+
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number, {span}, not {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    if value not in tuple(choices):
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def seed(value: Any) -> int:
+    return whole("seed", value, 0, 2**31 - 1)

@@ -1,0 +1,36 @@
+"""Writing files so that no result is lost."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from neulvm_ppl.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike, *, overwrite: bool) -> Path:
+    """Refuse now what would fail, or replace a file, after the work is done."""
+    path = Path(path)
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give the name of a file")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; choose another name, or pass overwrite=True (--overwrite)")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path} ({error.strerror}); choose another folder") from None
+    return path
+
+
+@contextmanager
+def atomic(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """A draft beside ``path`` that takes its place only once it is whole."""
+    path = check_writable(path, overwrite=overwrite)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draft-") as folder:
+        draft = Path(folder) / path.name
+        yield draft
+        os.replace(draft, path)

@@ -1,0 +1,1 @@
+"""Fits, posteriors, particle filtering, diagnostics and comparison."""

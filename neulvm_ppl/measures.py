@@ -1,0 +1,39 @@
+"""Summaries of population activity, on plain arrays whose last axis is time."""
+
+import numpy as np
+from scipy import signal
+
+SWITCH_SMOOTHING = 0.1  # s
+SWITCH_HYSTERESIS = 5.0  # Hz
+
+
+def smooth(series: np.ndarray, sigma: float, dt: float, weight: np.ndarray | None = None) -> np.ndarray:
+    """A Gaussian average over ``sigma`` seconds that stays unbiased at the ends and where weight is 0."""
+    reach = min(int(4 * sigma / dt) + 1, series.shape[-1])
+    kernel = signal.windows.gaussian(2 * reach + 1, sigma / dt).reshape((1,) * (series.ndim - 1) + (-1,))
+    weight = np.ones(series.shape) if weight is None else weight
+    total, norm = (signal.oaconvolve(x, kernel, mode="same", axes=-1) for x in (series * weight, weight))
+    mean = (series * weight).sum(-1, keepdims=True) / np.maximum(weight.sum(-1, keepdims=True), 1e-12)
+    return (total + 1e-6 * mean) / (norm + 1e-6)
+
+
+def rebin(series: np.ndarray, factor: int) -> np.ndarray:
+    """Means over ``factor`` bins; a remainder is dropped."""
+    whole = series.shape[-1] // factor
+    return series[..., : whole * factor].reshape(*series.shape[:-1], whole, factor).mean(-1)
+
+
+def winner(first: np.ndarray, second: np.ndarray, dt: float) -> np.ndarray:
+    """+1 while ``first`` leads and -1 while ``second`` does; 0 until either has led clearly."""
+    lead = smooth(first - second, SWITCH_SMOOTHING, dt)
+    clear = np.sign(lead) * (np.abs(lead) > SWITCH_HYSTERESIS)
+    latest = np.maximum.accumulate(np.where(clear != 0, np.arange(clear.shape[-1]), 0), axis=-1)
+    return np.take_along_axis(clear, latest, axis=-1)
+
+
+def count_switches(first: np.ndarray, second: np.ndarray, dt: float) -> np.ndarray:
+    """How often the lead passes between two activities (..., time) in Hz, at steps of ``dt`` seconds.
+
+    Their difference is smoothed with a Gaussian of 100 ms, and must go from below -5 Hz to above 5 Hz or back.
+    """
+    return (np.abs(np.diff(winner(np.asarray(first), np.asarray(second), dt), axis=-1)) == 2).sum(-1)

@@ -1,0 +1,1 @@
+"""The network, its equations, the simulators and the NumPyro model."""

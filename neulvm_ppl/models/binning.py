@@ -1,0 +1,149 @@
+"""A recording on a network's time grid, with an account of every spike that did not fit."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Gain, Network, suggestion
+from neulvm_ppl.models.timeline import Timeline, lay_out
+
+_EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens
+_MERGED_SHARE_REFUSED = 0.2
+_MOST_CELLS = 400_000_000  # bins x (units + age slots); the gradient takes about 40 bytes for each
+
+
+class Observations(NamedTuple):
+    """The arrays that the model takes."""
+
+    timeline: Timeline
+    population: Any  # each unit's population index, (unit,)
+    spikes: Any  # 0 or 1, (time, unit); None to draw them
+    trial_starts: Any  # the first bin of each trial's prescribed past, (trial,)
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """A recording ready for the model. The per-unit arrays count spikes."""
+
+    recording: Recording
+    network: Network
+    observations: Observations
+    time: np.ndarray  # centres of the trials' own bins, s
+    merged: np.ndarray  # shared a bin with an earlier spike of their unit
+    refractory: np.ndarray  # followed the last one within the refractory period
+    dropped: np.ndarray  # lay outside the whole bins in which their unit was observed
+    notes: tuple[str, ...]
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Which bins of the timeline are the trials' own."""
+        return self.observations.timeline.elapsed >= 0
+
+
+def bin_index(times: np.ndarray, start: Any, dt: float) -> np.ndarray:
+    """The half-open bin of each time, in float64."""
+    slack = _EDGE_TOLERANCE + 4 * np.spacing(np.abs(times)) / dt
+    return np.floor((times - start) / dt + slack).astype(np.int64)
+
+
+def _population_indices(recording: Recording, network: Network) -> np.ndarray:
+    names = network.names
+    if len(names) == 1:
+        indices = np.zeros(len(recording.units), dtype=int)
+    elif recording.populations is None:
+        raise InputError(
+            f"the network has the populations {', '.join(names)}, but the units have no labels; add a "
+            "population column, group them (group_units, neulvm init), or use 'single-population'"
+        )
+    else:
+        for label in set(recording.populations) - set(names):
+            raise InputError(f"the network has no population {label!r}; {suggestion(label, names)}")
+        indices = np.array([names.index(label) for label in recording.populations], dtype=int)
+    for pop, count in zip(network.populations, np.bincount(indices, minlength=len(names)), strict=True):
+        if count > pop.size:
+            raise InputError(f"{count} units belong to {pop.name}, whose size is {pop.size}; raise its size")
+        if count == 0 and pop.recorded:
+            raise InputError(
+                f"no recorded neuron belongs to the population {pop.name}; label some units so, remove it "
+                "from the network, or set recorded = false in it to infer it from the others alone"
+            )
+    return indices
+
+
+def _with_gains(network: Network, recording: Recording) -> Network:
+    """Give each stimulus that the network does not know a free gain on every population."""
+    new = {s.name: None for s in recording.stimuli if s.name not in network.names + network.stimulus_names}
+    gains = [Gain(stimulus=name, target=target) for name in new for target in network.names]
+    return network.replace(gains=[*network.gains, *gains]) if gains else network
+
+
+def _covered(left: np.ndarray, spans: np.ndarray, dt: float) -> np.ndarray:
+    if not len(spans):
+        return np.zeros(len(left), dtype=bool)
+    slack = 1e-4 * dt
+    span = np.searchsorted(spans[:, 0], left + slack, side="right") - 1
+    return (span >= 0) & (left + dt - slack <= spans[span, 1])
+
+
+def _account(total: int, dt: float, merged: np.ndarray, refractory: np.ndarray, dropped: np.ndarray) -> list[str]:
+    if merged.sum() > _MERGED_SHARE_REFUSED * total:
+        raise InputError(
+            f"a step of {1e3 * dt:g} ms is too coarse for these data: {merged.sum() / total:.0%} of the spikes "
+            "share a bin with another of their unit; lower dt in the network, or check the time unit"
+        )
+    kinds = [
+        (merged, f"share a {1e3 * dt:g} ms bin with another of their unit and count once (lower dt to keep them)"),
+        (refractory, "fall inside the refractory period and count as very unlikely (check t_ref and the sorting)"),
+        (dropped, "lie outside the whole observed bins and are left out"),
+    ]
+    return [f"{n.sum()} of {total} spikes ({n.sum() / total:.1%}) {what}" for n, what in kinds if n.any()]
+
+
+def bin_recording(recording: Recording, network: Network) -> Binned:
+    """Bin at the network's step. Each epoch is a trial, cut to whole bins."""
+    total = sum(len(times) for times in recording.spike_times)
+    if total == 0:
+        raise InputError("the recording has no spikes; check the file, the chosen units and the time window")
+    population, network = _population_indices(recording, network), _with_gains(network, recording)
+    grid, dt, epochs = make_grid(network), network.dt, recording.epochs
+    lengths = bin_index(epochs[:, 1], epochs[:, 0], dt)
+    if not lengths.any():
+        raise InputError(f"no epoch is as long as one step of {dt:g} s; widen the window or lower dt")
+    starts, lengths = epochs[lengths > 0, 0], lengths[lengths > 0]
+    cells = (lengths + grid.past + network.warmup / dt).sum() * (len(population) + grid.ages * len(grid.size))
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"{recording.duration:.0f} s of {len(population)} units at a step of {dt:g} s is "
+            f"{cells / _MOST_CELLS:.1f} times the limit; choose a window (start, stop), fewer units or a larger dt"
+        )
+    trials = list(zip(starts, lengths, strict=True))
+    timeline, left = lay_out(network, grid, trials, recording.stimuli, warmup=network.warmup, units=len(population))
+    first_bins = np.flatnonzero(timeline.elapsed == 0)
+
+    spikes = np.zeros(timeline.observed.shape, dtype=np.int8)
+    merged, refractory, dropped = np.zeros((3, len(population)), dtype=int)
+    for unit, times in enumerate(recording.spike_times):
+        if recording.unit_intervals is not None:
+            timeline.observed[:, unit] &= _covered(left, recording.observed(unit), dt)
+        trial = np.maximum(np.searchsorted(starts, times + _EDGE_TOLERANCE * dt, side="right") - 1, 0)
+        offset = bin_index(times, starts[trial], dt)
+        bins = (first_bins[trial] + offset)[(offset >= 0) & (offset < lengths[trial])]
+        bins = bins[timeline.observed[bins, unit]]
+        spikes[bins, unit] = 1
+        dropped[unit], merged[unit] = len(times) - len(bins), len(bins) - spikes[:, unit].sum(dtype=int)
+        refractory[unit] = (np.diff(times) < network.populations[population[unit]].t_ref - 1e-9).sum()
+    if not spikes.any():
+        raise InputError("no spike lies in the observed bins; check the epochs, the window and the time unit")
+
+    notes = _account(total, dt, merged, refractory, dropped)
+    if notes:
+        warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
+    trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))
+    observations = Observations(timeline, population, spikes, trial_starts)
+    time = left[timeline.elapsed >= 0] + dt / 2
+    return Binned(recording, network, observations, time, merged, refractory, dropped, tuple(notes))

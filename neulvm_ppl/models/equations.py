@@ -1,0 +1,191 @@
+"""The neuron and population equations, written once. ``docs/model.md`` derives them.
+
+Every function is elementwise on arrays of shape (..., population, batch). The batch axis holds
+particles or trials when time is stepped, and time itself when the counts are given. Single neurons
+use the same functions, with `Dynamics.of_neurons` turning the population axis into a neuron axis.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.models.parameters import Parameters
+
+VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population is silent
+_LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
+_LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
+_TINY = 1e-6
+
+
+class Dynamics(NamedTuple):
+    """`Parameters` on a `Grid`. Arrays are (population, 1) unless noted."""
+
+    leak: Array  # the share of the voltage that one step keeps
+    u_rest: Array
+    coupling: Array  # mV of steady voltage per unit of charge, (target, source, 1)
+    gain: Array  # (population, stimulus, 1)
+    threshold: Array
+    adaptation: Array
+    refractory: Any
+    adaptation_decay: Any
+
+    def of_neurons(self, population: Array) -> "Dynamics":
+        return jax.tree.map(lambda x: jnp.asarray(x)[population], self)
+
+
+def dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
+    p = jax.tree.map(lambda x: x[..., None], parameters)
+    steps = p.tau_mem / grid.dt
+    leak = jnp.exp(-1 / steps) if grid.midpoint else jnp.maximum(1 - 1 / steps, 0)
+    coupling = p.J * steps[:, None]
+    return Dynamics(
+        leak, p.u_rest, coupling, p.gain, p.threshold, p.adaptation, grid.refractory, grid.adaptation_decay
+    )
+
+
+def batched_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
+    """Dynamics with one set of parameters, from their leading axis, for each member of the batch."""
+    each = jax.vmap(lambda one: dynamics(one, grid))(parameters)
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)
+
+
+class Cohort(NamedTuple):
+    """The neurons that last fired in the same bin."""
+
+    voltage: Array  # mV
+    mass: Array  # S n: how many are expected to remain
+    variance: Array  # (1 - S) S n: the variance of that number
+    trace: Array | None  # their earlier spikes, discounted by age; None without adaptation
+
+
+class Totals(NamedTuple):
+    """The four sums over cohorts that the expected count needs."""
+
+    mass: Array
+    fired_mass: Array
+    variance: Array
+    fired_variance: Array
+
+
+def synaptic_step(charge: Array, recent: Any, grid: Grid) -> Array:
+    """The charge arriving in this step, from the last one and the active fractions at lags 1, 2, ..."""
+    arriving = (taps * recent[lag] for lag, taps in enumerate(grid.synapse_taps) if abs(taps).max() > 1e-9)
+    return grid.synapse_decay * charge + sum(arriving)
+
+
+def trace_step(trace: Array, fraction: Array, prescribed: Array, grid: Grid) -> Array:
+    """The population's mean adaptation trace after a bin; prescribed activity has lasted for ever."""
+    decay: Any = grid.adaptation_decay
+    return decay * jnp.where(prescribed, fraction / (1 - decay), trace + fraction)
+
+
+def voltage_rise(charge: Array, external: Array, stimulus: Array, dyn: Dynamics) -> Array:
+    """What one step adds to the voltage of a neuron that is not refractory, in mV."""
+    drive = dyn.u_rest + external + (dyn.coupling * charge).sum(1)
+    if dyn.gain.shape[1]:
+        drive += (dyn.gain * stimulus).sum(1)
+    return (1 - dyn.leak) * drive
+
+
+def integrate(voltage: Array, rise: Array, age: Any, dyn: Dynamics) -> Array:
+    """The voltage one step on. It stays at reset, zero, until the refractory period ends."""
+    return dyn.leak * voltage + jnp.clip(age - dyn.refractory, 0, 1) * rise
+
+
+def exposure(age: Any, dyn: Dynamics, grid: Grid) -> Array:
+    """The share of this bin in which a neuron of that age, in steps, can fire."""
+    free = jnp.clip(age - dyn.refractory, -1, 1)
+    if not grid.midpoint:
+        return jnp.maximum(free, 0)
+    # Both spikes are uniform in their bins, so the interval between them is triangular.
+    return 0.5 + free - 0.5 * free * jnp.abs(free)
+
+
+def log_hazard(voltage: Array, trace: Array | None, dyn: Dynamics, grid: Grid) -> Array:
+    """The log of the hazard exp(V - threshold) integrated over one whole step."""
+    excess = voltage - (dyn.threshold - math.log(grid.dt))
+    return excess if trace is None else excess - dyn.adaptation * trace
+
+
+def capped_exp(log_value: Array) -> Array:
+    return jnp.exp(jnp.minimum(log_value, _LOG_HAZARD_CAP))
+
+
+def newborn(count: Array, trace: Array | None, grid: Grid) -> Cohort:
+    """The cohort of a bin's spikes, given the population's mean trace before them."""
+    zero = jnp.zeros_like(count)
+    return Cohort(zero, count, zero, None if trace is None else (trace + 1) * grid.adaptation_decay)
+
+
+def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> tuple[Cohort, Array]:
+    """A cohort with this bin's voltage, and its probability of firing in this bin."""
+    voltage = integrate(cohort.voltage, rise, age, dyn)
+    hazard = exposure(age, dyn, grid) * capped_exp(log_hazard(voltage, cohort.trace, dyn, grid))
+    return cohort._replace(voltage=voltage), 1 - jnp.exp(-hazard)
+
+
+def contribution(cohort: Cohort, p_fire: Array) -> Totals:
+    return Totals(cohort.mass, p_fire * cohort.mass, cohort.variance, p_fire * cohort.variance)
+
+
+def survivors(cohort: Cohort, p_fire: Array, grid: Grid) -> Cohort:
+    stay = 1 - p_fire
+    variance = stay * (stay * cohort.variance + p_fire * cohort.mass)
+    trace = None if cohort.trace is None else cohort.trace * grid.adaptation_decay
+    return Cohort(cohort.voltage, stay * cohort.mass, variance, trace)
+
+
+def absorb(pool: Cohort, oldest: Cohort, younger_mass: Array, prescribed: Array, grid: Grid) -> Cohort:
+    """The pool after the oldest cohort joins it, at their mass-weighted voltage.
+
+    While the past is prescribed, the pool instead holds all neurons that no younger cohort does.
+    """
+    mass = pool.mass + oldest.mass
+    share = jnp.where(prescribed, 1.0, (oldest.mass + _TINY) / (mass + _TINY))
+    return Cohort(
+        pool.voltage + share * (oldest.voltage - pool.voltage),
+        jnp.where(prescribed, jnp.maximum(grid.size - younger_mass, 0), mass),
+        jnp.where(prescribed, 0.0, pool.variance + oldest.variance),
+        None if pool.trace is None else pool.trace + share * (oldest.trace - pool.trace),
+    )
+
+
+def expected_count(totals: Totals, grid: Grid) -> Array:
+    """The expected number of spikes, with the finite-size correction."""
+    modulation = totals.fired_variance / (totals.variance + _TINY)
+    return jnp.clip(totals.fired_mass + modulation * (grid.size - totals.mass), 0, grid.size)
+
+
+def count_variance(expected: Array, grid: Grid) -> Array:
+    """The variance of the Gaussian count: the Binomial's, or in the paper's scheme the Poisson's."""
+    return (expected * (1 - expected / grid.size) if grid.midpoint else expected) + VARIANCE_FLOOR
+
+
+def physical_count(count: Array, grid: Grid) -> Array:
+    """A Gaussian count as the equations take it."""
+    return jnp.clip(count, 0, grid.size)
+
+
+def first_spike_log_hazard(fired_mass: Array, mass: Array) -> Array:
+    """The log hazard of a neuron known only to belong to cohorts with these sums."""
+    p_fire = jnp.clip(fired_mass / (mass + _TINY), 1e-9, 1 - 1e-6)
+    return jnp.log(-jnp.log1p(-p_fire))
+
+
+def unit_log_hazard(voltage: Array, trace: Array | None, age: Array, dyn: Dynamics, grid: Grid) -> Array:
+    exposed = jnp.maximum(exposure(age, dyn, grid), _LEAST_EXPOSURE)
+    return log_hazard(voltage, trace, dyn, grid) + jnp.log(exposed)
+
+
+def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:
+    """The Bernoulli log probability for p = 1 - exp(-hazard), finite for every finite log hazard."""
+    hazard = capped_exp(log_hazard)
+    small = hazard < 0.01
+    fired = jnp.where(small, log_hazard - hazard / 2, jnp.log(1 - jnp.exp(-jnp.where(small, 1.0, hazard))))
+    # Past the cap the penalty for silence grows linearly, so that its gradient still points home.
+    silent = -hazard * (1 + jnp.maximum(log_hazard - _LOG_HAZARD_CAP, 0))
+    return jnp.where(spiked, fired, silent)

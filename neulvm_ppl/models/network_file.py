@@ -1,0 +1,58 @@
+"""Network files (TOML) and the ready-made networks."""
+
+import os
+import tomllib
+from pathlib import Path
+
+import tomli_w
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.models.network import NETWORK_FORMAT, Network, suggestion
+
+NetworkLike = Network | str | os.PathLike[str]
+
+
+def ready_made() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    in_wheel, in_checkout = package / "networks", package.parent / "models"
+    return {p.stem: p for p in sorted((in_wheel if in_wheel.is_dir() else in_checkout).glob("*.toml"))}
+
+
+def network_from_toml(text: str, name: str = "network") -> Network:
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+    version = table.pop("format_version", NETWORK_FORMAT)
+    if version != NETWORK_FORMAT:
+        raise InputError(f"format_version is {version!r}, and this release reads 1; upgrade neulvm_ppl")
+    return Network(**{"name": name, **table})
+
+
+def network_to_toml(network: Network) -> str:
+    """The text of a network file that `load_network` reads back as ``network``."""
+    return tomli_w.dumps(network.model_dump(mode="json", exclude_none=True))
+
+
+def load_network(source: NetworkLike) -> Network:
+    """The network in a TOML file, or the ready-made one of that name."""
+    if isinstance(source, Network):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a network is a Network, a TOML file or a name, not {type(source).__name__}")
+    path = Path(source)
+    if not path.is_file():
+        known = ready_made()
+        if str(source) not in known:
+            raise InputError(
+                f"{source} is neither a file nor a ready-made network; {suggestion(str(source), known)}"
+            )
+        path = known[str(source)]
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return network_from_toml(text, path.stem)
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text; a network file is TOML") from None
+    except (InputError, OSError) as error:
+        raise InputError(f"{path}: {error}") from None

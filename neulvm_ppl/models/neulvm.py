@@ -1,0 +1,164 @@
+"""The neuLVM as a NumPyro model."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import meso, response
+from neulvm_ppl.models import units as un
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import Grid, make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
+from neulvm_ppl.models.timeline import Timeline
+
+
+def _each(function: Any, value: Array, leading: tuple[int, ...]) -> Array:
+    for _ in leading:
+        function = jax.vmap(function)
+    return function(value)
+
+
+class PopulationCounts(dist.Distribution):
+    """Paths of spike counts (time, population), each bin Gaussian around the mesoscopic mean.
+
+    The equations ignore a path's prescribed bins and read ``past`` there. Those entries are standard
+    normal padding, which keeps the density proper and the shape independent of the trials.
+    """
+
+    support = constraints.real_matrix
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("dyn", "past", "timeline")
+    pytree_aux_fields = ("network",)
+
+    def __init__(self, network: Network, dyn: eq.Dynamics, past: Array, timeline: Timeline) -> None:
+        self.network, self.dyn, self.past, self.timeline = network, dyn, past, timeline
+        super().__init__(event_shape=past.shape, validate_args=False)
+
+    def respond(self, counts: Array) -> response.Response:
+        # The density and the recorded spikes both need this pass, and XLA does not merge loops.
+        last = getattr(self, "_last", None)
+        if last is None or last[0] is not counts:
+            path = jnp.where(self.timeline.prescribed[:, None], self.past, counts).T
+            last = self._last = counts, response.respond(path, self.timeline, self.dyn, make_grid(self.network))
+        return last[1]
+
+    def moments(self, counts: Array) -> tuple[Array, Array]:
+        """The mean and variance of each bin given the earlier ones, (time, population)."""
+        expected, prescribed = self.respond(counts).expected, self.timeline.prescribed[:, None]
+        variance = eq.count_variance(expected, make_grid(self.network))
+        return jnp.where(prescribed, 0.0, expected.T), jnp.where(prescribed, 1.0, variance.T)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        key, padding_key = jax.random.split(key)
+        grid, batch = make_grid(self.network), math.prod(sample_shape)
+        counts, _ = meso.draw_counts(key, self.past, self.timeline, self.dyn, grid, batch=batch, binomial=False)
+        counts = jnp.moveaxis(counts, -1, 0).reshape(*sample_shape, *self.event_shape)
+        return jnp.where(self.timeline.prescribed[:, None], jax.random.normal(padding_key, counts.shape), counts)
+
+    def log_prob(self, value: Any) -> Array:
+        def one(counts: Array) -> Array:
+            mean, variance = self.moments(counts)
+            return -0.5 * ((counts - mean) ** 2 / variance + jnp.log(2 * jnp.pi * variance)).sum()
+
+        return _each(one, value, value.shape[:-2])
+
+
+class RecordedSpikes(dist.Distribution):
+    """Spike trains (time, unit), each bin Bernoulli given the unit's age and its population's input."""
+
+    support = constraints.independent(constraints.boolean, 2)
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("dyn", "around", "units", "timeline")
+    pytree_aux_fields = ("network",)
+
+    def __init__(
+        self, network: Network, dyn: eq.Dynamics, around: un.Surroundings, units: un.Units, timeline: Timeline
+    ) -> None:
+        self.network, self.dyn, self.around, self.units, self.timeline = network, dyn, around, units, timeline
+        super().__init__(event_shape=timeline.observed.shape, validate_args=False)
+
+    def log_hazards(self, spikes: Array) -> tuple[Array, Array]:
+        """The log hazard of each bin, and whether the bin is scored; both (time, unit)."""
+        grid = make_grid(self.network)
+        age = un.ages_of(spikes, self.timeline, grid)
+        log_hazard = response.unit_log_hazards(self.around, age.T, self.units, self.dyn, grid)
+        return log_hazard.T, un.is_scored(age, self.timeline.observed, self.timeline.elapsed[:, None])
+
+    def pointwise(self, spikes: Array) -> Array:
+        log_hazard, scored = self.log_hazards(spikes)
+        return jnp.where(scored, eq.spike_log_probability(log_hazard, spikes > 0), 0.0)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        batch = math.prod(sample_shape)
+        around = jax.tree.map(lambda x: jnp.repeat(x.T[..., None], batch, axis=-1), self.around)
+        spikes = meso.draw_spikes(key, around, self.timeline, self.units, self.dyn, make_grid(self.network))
+        return jnp.moveaxis(spikes, -1, 0).reshape(*sample_shape, *self.event_shape).astype(jnp.int8)
+
+    def log_prob(self, value: Any) -> Array:
+        return _each(lambda spikes: self.pointwise(spikes).sum(), value, value.shape[:-2])
+
+
+def has_offsets(network: Network) -> bool:
+    return any(p.offset_sd > 0 for p in network.populations)
+
+
+def make_units(network: Network, population: Array, standard_offset: Array | None) -> un.Units:
+    spread = jnp.asarray([p.offset_sd for p in network.populations])[population]
+    return un.Units(population, spread * (0.0 if standard_offset is None else standard_offset))
+
+
+def sample_parameters(network: Network, population: Array) -> tuple[Parameters, un.Units]:
+    """The priors: one scalar site for each free parameter, and one vector for the units' offsets."""
+    sites = {s.name: numpyro.sample(s.name, s.prior.distribution()) for s in free_slots(network)}
+    parameters = assemble(network, sites)
+    for name in ("J", "tau_mem", "threshold", "u_rest"):
+        numpyro.deterministic(name, getattr(parameters, name))
+    offset: Any = None
+    if has_offsets(network):
+        offset = numpyro.sample("standard_offset", dist.Normal().expand(population.shape).to_event(1))
+    return parameters, make_units(network, population, offset)
+
+
+def past_rate_prior(network: Network, trials: int) -> dist.Distribution:
+    """The rate of each population before each trial's warm-up, in Hz."""
+    prior = dist.LogNormal(np.log(network.past_rate), network.past_spread)
+    return prior.expand((trials, len(network.names))).to_event(2)
+
+
+def counts_at_rate(rate: Array, grid: Grid) -> Array:
+    """Spikes per bin, for rates in Hz whose last axis is the population."""
+    return rate * (grid.size[:, 0] * grid.dt)
+
+
+def model(network: Network, data: Observations) -> None:
+    """The generative model, for `Predictive`, `handlers.condition`, any guide or any sampler.
+
+    ::
+
+        parameters  ~ the network's priors            sites such as "tau_mem[E1]" and "J[I->E1+E2+I]"
+        past_rate   ~ LogNormal                       (trial, population), Hz
+        counts[t]   ~ Normal(nbar[t], variance[t])    (time, population), nbar from the earlier counts
+        spikes[t,i] ~ Bernoulli(p[t, age of i])       (time, unit)
+
+    ``data`` comes from `bin_recording`; with ``data._replace(spikes=None)`` the spikes are drawn. The
+    time axis is its timeline, on which ``Binned.inside`` marks the recorded bins. The deterministic
+    sites are ``J``, ``tau_mem``, ``threshold``, ``u_rest`` and ``activity`` (Hz per neuron).
+    """
+    grid, timeline = make_grid(network), jax.tree.map(jnp.asarray, data.timeline)
+    parameters, units = sample_parameters(network, jnp.asarray(data.population))
+    dyn = eq.dynamics(parameters, grid)
+    past_rate: Any = numpyro.sample("past_rate", past_rate_prior(network, len(data.trial_starts)))
+    populations = PopulationCounts(network, dyn, counts_at_rate(past_rate, grid)[timeline.trial], timeline)
+    counts: Any = numpyro.sample("counts", populations)
+    numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))
+    around = populations.respond(counts).around
+    numpyro.sample("spikes", RecordedSpikes(network, dyn, around, units, timeline), obs=data.spikes)

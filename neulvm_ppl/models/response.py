@@ -1,0 +1,85 @@
+"""The population equations for counts that are given.
+
+Nothing then feeds back, so the loop runs over ages on whole time series. Only the synapses, the pool
+and the recorded neurons remain recursions in time, and their states are tiny.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import units as un
+from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.models.timeline import Timeline
+
+
+class Response(NamedTuple):
+    """What the equations make of a path of counts. Arrays are (population, time)."""
+
+    expected: Array
+    around: un.Surroundings
+
+
+def _delayed(series: Any, lag: int = 1) -> Any:
+    return jax.tree.map(lambda x: jnp.pad(x[:, :-lag], ((0, 0), (lag, 0))), series)
+
+
+def _along_time(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, series: Any) -> Any:
+    """Scan over the last axis; ``step`` sees it as a batch of one."""
+    result = lax.scan(step, start, jax.tree.map(lambda x: x.T[..., None], series))[1]
+    return jax.tree.map(lambda x: x[..., 0].T, result)
+
+
+def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:
+    """The response to ``counts`` (population, time), which include the prescribed past."""
+    spikes = eq.physical_count(counts, grid)
+    fraction, prescribed = spikes / grid.size, jnp.asarray(timeline.prescribed)[None]
+    zero = jnp.zeros_like(fraction[:, :1])
+
+    recent = [_delayed(fraction, lag + 1) for lag in range(len(grid.synapse_taps))]
+    arriving = eq.synaptic_step(zero, recent, grid)
+    charge = _along_time(lambda c, x: (grid.synapse_decay * c + x,) * 2, zero, arriving)
+    rise = eq.voltage_rise(charge, timeline.external.T, timeline.stimulus.T, dyn)
+    trace = None
+    if grid.adaptation_decay is not None:
+        trace = _along_time(lambda g, x: (eq.trace_step(g, *x, grid), g), zero, (fraction, prescribed))
+
+    def grow_older(carry: tuple[eq.Cohort, Any], age: Array) -> tuple[tuple[eq.Cohort, Any], None]:
+        cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid)
+        part, older = eq.contribution(cohort, p_fire), age > timeline.elapsed
+        sums = jax.tree.map(jnp.add, carry[1], (part, older * part.fired_mass, older * part.mass))
+        return (eq.survivors(cohort, p_fire, grid), sums), None
+
+    blank = jnp.zeros_like(spikes)
+    start = (eq.newborn(spikes, trace, grid), (eq.Totals(blank, blank, blank, blank), blank, blank))
+    (oldest, (young, older_fired, older_mass)), _ = lax.scan(grow_older, start, jnp.arange(1, grid.ages))
+    younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
+
+    def pool_step(pool: eq.Cohort, now: tuple[Any, ...]) -> tuple[eq.Cohort, tuple[eq.Cohort, Array]]:
+        pool, p_fire = eq.expose(pool, now[0], grid.ages, dyn, grid)
+        return eq.absorb(eq.survivors(pool, p_fire, grid), *now[1:], grid), (pool, p_fire)
+
+    empty = jax.tree.map(lambda _: zero, oldest)
+    pool, p_fire = _along_time(pool_step, empty, (rise, oldest, younger_mass, prescribed))
+    old = eq.contribution(pool, p_fire)
+    first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass)
+    expected = eq.expected_count(jax.tree.map(jnp.add, young, old), grid)
+    return Response(expected, un.Surroundings(rise, first_spike, pool.voltage, pool.trace))
+
+
+def unit_log_hazards(
+    around: un.Surroundings, age: Array, units: un.Units, dyn: eq.Dynamics, grid: Grid
+) -> Array:
+    """The log hazard of recorded neurons whose ``age`` is known from their spikes; both (unit, time)."""
+    dyn, around = dyn.of_neurons(units.population), un.of_units(around, units)
+
+    def step(state: un.Membranes, now: tuple[Array, un.Surroundings]) -> tuple[un.Membranes, un.Membranes]:
+        state = un.membrane_step(state, *now, dyn)
+        return state, state
+
+    membranes = _along_time(step, un.resting((len(age), 1), grid), (age, around))
+    return un.log_hazard(membranes, age, around, units, dyn, grid)

@@ -1,0 +1,74 @@
+"""Recorded neurons: each follows the neuron equations under its population's input."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.models.timeline import Timeline
+
+
+class Surroundings(NamedTuple):
+    """What a recorded neuron takes from its population in one bin, each (population, batch)."""
+
+    rise: Array
+    first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
+    pool_voltage: Array
+    pool_trace: Array | None
+
+
+class Units(NamedTuple):
+    population: Array  # (unit,)
+    offset: Array  # mV of added excitability, (unit,)
+
+
+class Membranes(NamedTuple):
+    voltage: Array  # (unit, batch)
+    trace: Array | None
+
+
+def next_age(age: Array, spiked: Array, observed: Array, grid: Grid) -> Array:
+    """Bins since the last spike. Zero or less means unknown, after that many observed bins of silence."""
+    unknown = jnp.where(age <= 1 - grid.ages, grid.ages, age - 1)
+    return jnp.where(observed, jnp.where(spiked, 1, jnp.where(age > 0, age + 1, unknown)), 0)
+
+
+def ages_of(spikes: Array, timeline: Timeline, grid: Grid) -> Array:
+    """Each unit's age in each bin, (time, unit)."""
+
+    def step(age: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return next_age(age, *now, grid), age
+
+    return lax.scan(step, jnp.zeros(spikes.shape[1:], jnp.int32), (spikes > 0, timeline.observed))[1]
+
+
+def is_scored(age: Array, observed: Array, elapsed: Array) -> Array:
+    """A unit of unknown age counts only if it was watched from the trial's start."""
+    return observed & ((age > 0) | (-age == elapsed))
+
+
+def resting(shape: tuple[int, ...], grid: Grid) -> Membranes:
+    return Membranes(jnp.zeros(shape), None if grid.adaptation_decay is None else jnp.zeros(shape))
+
+
+def of_units[T](per_population: T, units: Units) -> T:
+    return jax.tree.map(lambda x: x[units.population], per_population)
+
+
+def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dynamics) -> Membranes:
+    """One bin for single neurons; ``around`` and ``dyn`` are per unit. Unknown ages follow the pool."""
+    voltage = eq.integrate(jnp.where(age > 1, state.voltage, 0.0), around.rise, age, dyn)
+    trace: Any = state.trace
+    if trace is not None:
+        trace = jnp.where(age > 0, dyn.adaptation_decay * (trace + (age == 1)), around.pool_trace)
+    return Membranes(jnp.where(age > 0, voltage, around.pool_voltage), trace)
+
+
+def log_hazard(
+    state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid
+) -> Array:
+    own = eq.unit_log_hazard(state.voltage, state.trace, age, dyn, grid)
+    return jnp.where(age > 0, own, around.first_spike_log_hazard) + units.offset[:, None]

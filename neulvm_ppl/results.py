@@ -1,0 +1,167 @@
+"""Results: ArviZ DataTrees that carry all it takes to repeat, simulate or report them."""
+
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import PathLike, atomic
+from neulvm_ppl.models.binning import Binned
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
+from neulvm_ppl.models.parameters import PER_POPULATION, Parameters, assemble, free_slots
+
+RESULT_FORMAT = 1
+ResultLike = xr.DataTree | PathLike
+Sites = dict[str, np.ndarray]
+
+
+def parameters_from_sites(network: Network, sites: Mapping[str, Any], count: int) -> Parameters:
+    """`Parameters` with a leading axis of ``count`` draws."""
+    free = {slot.name: np.reshape(sites[slot.name], count) for slot in free_slots(network)}
+    return jax.tree.map(np.asarray, jax.vmap(lambda one: assemble(network, one), axis_size=count)(free))
+
+
+def parameter_dataset(
+    network: Network, sites: Mapping[str, Any], shape: tuple[int, int], binned: Binned | None = None
+) -> xr.Dataset:
+    """Draws of the sites, each (chain, draw, ...), as labelled parameters."""
+    values = parameters_from_sites(network, sites, shape[0] * shape[1])
+    dims = {"J": ("target", "source"), "gain": ("population", "stimulus")}
+    free = {slot.field for slot in free_slots(network)}
+    names = list(network.names)
+    coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    coords |= {"target": names, "source": names, "population": names}
+    variables = {}
+    for field in ["J", *(f for f in (*PER_POPULATION, "gain") if f in free)]:
+        array = getattr(values, field).astype(float)
+        variables[field] = (
+            ("chain", "draw", *dims.get(field, ("population",))),
+            array.reshape(*shape, *array.shape[1:]),
+            {"units": "s" if field == "tau_mem" else "mV"},
+        )
+    if "gain" in free:
+        coords["stimulus"] = list(network.stimulus_names)
+    if binned is not None and "standard_offset" in sites:
+        offset = np.reshape(sites["standard_offset"], (*shape, -1)) * _offset_sd(binned)
+        variables["offset"] = (("chain", "draw", "unit"), offset, {"units": "mV"})
+        coords["unit"] = list(binned.recording.units)
+    return xr.Dataset(variables, coords)
+
+
+def _offset_sd(binned: Binned) -> np.ndarray:
+    return np.array([p.offset_sd for p in binned.network.populations])[binned.observations.population]
+
+
+def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "posterior") -> Sites:
+    """The free sites of a result, each (chain, draw, ...); with ``binned``, the units' offsets too."""
+    draws = result[group].to_dataset()
+    sites = {
+        slot.name: slot.sign * draws[slot.field].values[(..., *slot.entries[0])]
+        for slot in free_slots(network_of(result))
+    }
+    if binned is not None and "offset" in draws:
+        sites["standard_offset"] = draws["offset"].values / np.maximum(_offset_sd(binned), 1e-12)
+    return sites
+
+
+def activity_dataset(network: Network, time: np.ndarray, activity: np.ndarray) -> xr.Dataset:
+    """``activity`` is (sample, time, population) in Hz per neuron."""
+    values = np.asarray(activity, dtype=np.float32).transpose(0, 2, 1)
+    return xr.Dataset(
+        {"activity": (("sample", "population", "time"), values, {"units": "Hz"})},
+        {"sample": np.arange(len(values)), "population": list(network.names), "time": ("time", time, {"units": "s"})},
+    )
+
+
+def data_groups(binned: Binned) -> dict[str, xr.Dataset]:
+    data, coords = binned.observations, {"unit": list(binned.recording.units), "time": binned.time}
+    constant = {
+        "observed": (("unit", "time"), data.timeline.observed[binned.inside].T.astype(np.int8)),
+        "unit_population": ("unit", np.array(binned.network.names)[data.population]),
+        "merged_spikes": ("unit", binned.merged),
+        "refractory_spikes": ("unit", binned.refractory),
+        "dropped_spikes": ("unit", binned.dropped),
+    }
+    return {
+        "observed_data": xr.Dataset({"spikes": (("unit", "time"), data.spikes[binned.inside].T)}, coords),
+        "constant_data": xr.Dataset(constant, coords),
+    }
+
+
+def make_result(
+    kind: str,
+    network: Network,
+    recording: Recording | None,
+    groups: Mapping[str, xr.Dataset],
+    *,
+    settings: Mapping[str, Any],
+    seed: int,
+    problems: list[str] | None = None,
+) -> xr.DataTree:
+    tree = xr.DataTree.from_dict({**groups, **({"recording": recording.to_dataset()} if recording else {})})
+    packages = ("neulvm-ppl", "jax", "numpyro", "arviz", "numpy")
+    tree.attrs = {
+        "format_version": RESULT_FORMAT,
+        "kind": kind,
+        "network": network_to_toml(network),
+        "settings": json.dumps(dict(settings)),
+        "seed": seed,
+        "versions": json.dumps({name: version(name) for name in packages}),
+        "problems": json.dumps(problems or []),
+    }
+    return tree
+
+
+def save(result: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a result as netCDF. The file appears whole or not at all."""
+    packed = {"compression": "gzip", "compression_opts": 1}
+    encoding = {
+        node.path: {name: packed for name, v in node.data_vars.items() if v.size > 10_000 and v.dtype.kind in "fi"}
+        for node in result.subtree
+    }
+    with atomic(path, overwrite=overwrite) as draft:
+        result.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+
+
+def load(source: ResultLike) -> xr.DataTree:
+    """Open a saved result in memory."""
+    label, result = "this DataTree", source
+    if not isinstance(result, xr.DataTree):
+        label = str(source)
+        if not Path(label).is_file():
+            raise InputError(f"there is no file {label}; give a result of fit, sample or simulate")
+        try:
+            result = xr.load_datatree(label, engine="h5netcdf")
+        except (OSError, ValueError) as error:
+            raise InputError(f"{label} is not a netCDF result, or it is damaged ({error})") from None
+    if "format_version" not in result.attrs or "network" not in result.attrs:
+        raise InputError(f"{label} was not written by neulvm_ppl; give a result of fit, sample or simulate")
+    if result.attrs["format_version"] != RESULT_FORMAT:
+        raise InputError(f"{label} has format {result.attrs['format_version']}; upgrade neulvm_ppl to open it")
+    return result
+
+
+def network_of(result: ResultLike) -> Network:
+    """A result's network. After a fit, its values are the estimates (for a posterior, the medians)."""
+    return network_from_toml(load(result).attrs["network"])
+
+
+def recording_of(result: ResultLike) -> Recording:
+    """The spikes that a result was fitted to, or that a simulation recorded (one epoch per trial)."""
+    result = load(result)
+    if "recording" not in result.children:
+        raise InputError("this simulation recorded no neuron; repeat it with record above 0")
+    return Recording.from_dataset(result["recording"].to_dataset())
+
+
+def problems_of(result: ResultLike) -> list[str]:
+    """Every check that a result failed, and every change to its data, in plain words."""
+    return json.loads(load(result).attrs["problems"])

@@ -1,0 +1,272 @@
+"""`simulate`: run a network, or a fitted model, at either level."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.compiling import compiled
+from neulvm_ppl.data.recording import Recording, Stimulus
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import meso, micro
+from neulvm_ppl.models.binning import bin_index
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.micro import Heterogeneity
+from neulvm_ppl.models.network import Network, suggestion
+from neulvm_ppl.models.network_file import NetworkLike, load_network
+from neulvm_ppl.models.neulvm import counts_at_rate, make_units
+from neulvm_ppl.models.parameters import Parameters, stated_sites, structure
+from neulvm_ppl.models.timeline import Timeline, inputs, lay_out
+
+_BURN_IN = 2.0  # s before a stationary start
+_MICRO_CHUNK = 5_000_000  # neuron-steps held in memory at once
+_MOST_VALUES = 300_000_000  # bins x trials x (populations + recorded neurons)
+_MOST_NEURONS = 2_000_000
+_MOST_SCATTERED = 20_000
+
+
+class _Plan(NamedTuple):
+    network: Network  # without values, so that one compilation serves them all
+    bins: int
+    burn_in: float  # s
+    rate: np.ndarray  # Hz in the prescribed past, (population,)
+    clusters: int | None
+    recorded: np.ndarray  # how many neurons, (population,)
+    stimuli: tuple[Stimulus, ...]
+
+
+class _Trial(NamedTuple):
+    counts: np.ndarray  # (time, population)
+    spike_times: list[np.ndarray]
+
+
+def _volleys(phase: np.ndarray, rate: np.ndarray, steps: int, dt: float) -> np.ndarray:
+    """Spikes (step, neuron) of clocks that last ticked ``phase`` periods before the last step ends."""
+    edges = dt * np.arange(-steps, 1)[:, None]
+    return np.diff(np.floor(edges * rate + phase), axis=0) > 0
+
+
+@compiled("network", "binomial")
+def _run_meso(
+    key: Array, parameters: Parameters, past: Array, timeline: Timeline, population: Array, network: Network,
+    binomial: bool,
+) -> tuple[Array, Array | None]:  # fmt: skip
+    grid, keys = make_grid(network), jax.random.split(key, 3)
+    dyn = eq.batched_dynamics(parameters, grid)
+    counts, around = meso.draw_counts(keys[0], past, timeline, dyn, grid, batch=len(parameters.J), binomial=binomial)
+    if not len(population):
+        return eq.physical_count(counts, grid), None
+    units = make_units(network, population, jax.random.normal(keys[1], population.shape))
+    return eq.physical_count(counts, grid), meso.draw_spikes(keys[2], around, timeline, units, dyn, grid)
+
+
+def _meso_trials(plan: _Plan, parameters: Parameters, seed: int, binomial: bool) -> list[_Trial]:
+    network, grid = plan.network, make_grid(plan.network)
+    population = np.repeat(np.arange(len(plan.rate)), plan.recorded)
+    timeline, _ = lay_out(network, grid, [(0.0, plan.bins)], plan.stimuli, warmup=plan.burn_in, units=len(population))
+    past = np.zeros(timeline.external.shape) + counts_at_rate(plan.rate, grid)  # type: ignore[arg-type]
+    if plan.clusters:
+        phases = (np.arange(plan.clusters) + 0.5) / plan.clusters
+        for k, rate in enumerate(plan.rate):
+            past[: grid.past, k] = _volleys(phases, rate, grid.past, grid.dt).mean(1) * grid.size[k]
+    counts, spikes = jax.tree.map(
+        lambda x: np.asarray(x)[-plan.bins :],
+        _run_meso(jax.random.key(seed), parameters, past, timeline, population, network, binomial),
+    )
+    return [
+        _Trial(counts[..., t], [(np.flatnonzero(spikes[:, u, t]) + 0.5) * grid.dt for u in range(len(population))])
+        for t in range(counts.shape[-1])
+    ]
+
+
+@compiled("network")
+def _run_micro(
+    key: Array, state: micro.State, neurons: micro.Neurons, drive: Any, forced: Any, chosen: Array, network: Network
+) -> tuple[micro.State, Array, Array]:
+    grid = make_grid(network, network.micro_dt)
+    state, spikes = micro.advance(key, state, neurons, *drive, forced, grid)
+    parts = jnp.split(spikes, np.cumsum(grid.size[:-1, 0]).astype(int), axis=1)
+    return state, jnp.stack([part.sum(1) for part in parts], 1), spikes[:, chosen]
+
+
+def _micro_trial(plan: _Plan, parameters: Parameters, spread: Heterogeneity, seed: int, trial: int) -> _Trial:
+    network, dt = plan.network, plan.network.micro_dt
+    grid, per_bin = make_grid(network, dt), round(network.dt / dt)
+    sizes, rng = grid.size[:, 0].astype(int), np.random.default_rng([seed, trial])
+    # Every trial has the same neurons.
+    offset_sd = np.array([p.offset_sd for p in network.populations])
+    neurons = micro.make_neurons(np.random.default_rng(seed), parameters, grid, spread, offset_sd)
+    chosen = np.concatenate([np.arange(n) + s for n, s in zip(plan.recorded, np.cumsum(sizes) - sizes, strict=True)])
+    phase = np.concatenate([(rng.permutation(size) + 0.5) / size for size in sizes])
+    if plan.clusters:
+        phase = (np.floor(phase * plan.clusters) + 0.5) / plan.clusters
+    chunk = per_bin * int(np.clip(_MICRO_CHUNK // (sizes.sum() * per_bin), 1, 0.25 // network.dt))
+
+    def key() -> Array:
+        return jax.random.key(rng.integers(2**31))
+
+    def advance(state: micro.State, first: int, forced: np.ndarray | None) -> tuple[micro.State, Array, Array]:
+        drive = inputs(network, plan.stimuli, (first + np.arange(chunk)) * dt, grid)
+        return _run_micro(key(), state, neurons, drive, forced, chosen, network)
+
+    state = micro.initial_state(key(), neurons, grid, jnp.asarray(plan.rate))
+    begin = -chunk * math.ceil(plan.burn_in / dt / chunk)
+    past_chunks = math.ceil((min(1 / plan.rate.min(), 2.0) / dt + grid.past) / chunk)
+    rates = np.repeat(plan.rate, sizes)
+    for left in range(past_chunks, 0, -1):
+        forced = _volleys(phase - (left - 1) * chunk * dt * rates, rates, chunk, dt)
+        state, _, _ = advance(state, begin - left * chunk, forced)
+    counts, events = [], []
+    for first in range(begin, plan.bins * per_bin, chunk):
+        state, count, spikes = advance(state, first, None)
+        if first >= 0:
+            counts.append(np.asarray(count).reshape(-1, per_bin, len(sizes)).sum(1))
+            events.append(np.argwhere(np.asarray(spikes)) + np.array([first, 0]))
+    step, unit = np.concatenate(events).T
+    order = np.argsort(unit, kind="stable")
+    trains = np.split(step[order], np.searchsorted(unit[order], np.arange(1, len(chosen))))[: len(chosen)]
+    times = [(train[train < plan.bins * per_bin] + 0.5) * dt for train in trains]
+    return _Trial(np.concatenate(counts)[: plan.bins], times)
+
+
+def _check_micro(network: Network, spread: Heterogeneity) -> None:
+    ratio, total = network.dt / network.micro_dt, sum(p.size for p in network.populations)
+    if ratio < 1 - 1e-6 or abs(ratio - round(ratio)) > 1e-6:
+        raise InputError(f"dt ({network.dt:g} s) must be a multiple of micro_dt ({network.micro_dt:g} s); change one")
+    most = _MOST_SCATTERED if spread.J else _MOST_NEURONS
+    if total > most:
+        raise InputError(f"{total} neurons are too many to simulate one by one (limit {most}); use level 'meso'")
+
+
+def _per_population(name: str, value: Any, network: Network, default: Any) -> list[Any]:
+    if not isinstance(value, Mapping):
+        return [default if value is None else value] * len(network.names)
+    for key in set(value) - set(network.names):
+        raise InputError(f"{name} names no population {key!r}; {suggestion(str(key), network.names)}")
+    return [value.get(key, default) for key in network.names]
+
+
+def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
+    labels = [name for name, n in zip(plan.network.names, plan.recorded, strict=True) for _ in range(n)]
+    if not labels:
+        return None
+    names = [f"{name}-{i + 1}" for name, n in zip(plan.network.names, plan.recorded, strict=True) for i in range(n)]
+    duration, stimuli = plan.bins * plan.network.dt, []
+    edges = np.arange(len(trials) + 1) * duration
+    for s in plan.stimuli:
+        start, stop = np.clip(s.start, 0, duration), np.clip(s.stop, 0, duration)
+        if (keep := stop > start).any():
+            start, stop = ((edges[:-1, None] + x[keep]).ravel() for x in (start, stop))
+            stimuli.append(Stimulus(s.name, start, stop, np.tile(s.amplitude[keep], len(trials))))
+    trains = [
+        np.concatenate([t.spike_times[u] + start for t, start in zip(trials, edges, strict=False)])
+        for u in range(len(labels))
+    ]
+    epochs = np.stack([edges[:-1], edges[1:]], axis=1)
+    return Recording(units=names, spike_times=trains, populations=labels, epochs=epochs, stimuli=stimuli)
+
+
+def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, results.Sites]:
+    """The network of ``source``, and its free values for each trial; a posterior gives each a draw."""
+    if isinstance(source, xr.DataTree) or (not isinstance(source, Network) and str(source).endswith(".nc")):
+        result = results.load(source)
+        count = result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"]
+        chosen = np.random.default_rng(seed).choice(count, trials, replace=trials > count)
+        return results.network_of(result), {k: v.ravel()[chosen] for k, v in results.sites_of(result).items()}
+    network = load_network(source)
+    return network, {name: np.full(trials, value) for name, value in stated_sites(network).items()}
+
+
+def simulate(
+    source: NetworkLike | xr.DataTree,
+    *,
+    duration: float,
+    level: str = "meso",
+    trials: int = 1,
+    record: int | Mapping[str, int] = 3,
+    stimuli: Sequence[Stimulus] = (),
+    initial: str | int = "stationary",
+    initial_rate: float | Mapping[str, float] | None = None,
+    noise: str = "binomial",
+    heterogeneity: Heterogeneity | None = None,
+    seed: int = 0,
+) -> xr.DataTree:
+    """Simulate a network, or the model in a result.
+
+    Parameters
+    ----------
+    source
+        A `Network`, a TOML file, a ready-made name, or a result. Each trial of a posterior takes one draw.
+    duration
+        Seconds per trial, cut to whole steps.
+    level
+        ``"meso"`` for the population equations, ``"micro"`` for neuron by neuron.
+    record
+        How many neurons' spikes to keep, in each population or by population.
+    stimuli
+        The same in each trial. One named after a population drives it, in mV; others go through gains.
+    initial
+        ``"asynchronous"`` starts from even firing at ``initial_rate`` (Hz; by default the network's
+        ``past_rate``), a number m from m groups that fire in turn at that rate, and ``"stationary"``
+        two seconds after an asynchronous start.
+    noise
+        ``"binomial"`` or ``"gaussian"`` counts, at the mesoscopic level.
+    heterogeneity
+        Scatter within populations, at the microscopic level.
+
+    Returns
+    -------
+    A result whose ``latent/activity`` (Hz) has one sample per trial. `recording_of` gives the spikes.
+    """
+    checks.one_of("level", level, ("meso", "micro"))
+    checks.one_of("noise", noise, ("binomial", "gaussian"))
+    duration, trials, seed = checks.positive("duration", duration), checks.whole("trials", trials), checks.seed(seed)
+    clusters = None if isinstance(initial, str) else checks.whole("initial", initial)
+    if clusters is None:
+        checks.one_of("initial", initial, ("stationary", "asynchronous"))
+    stimuli = (stimuli,) if isinstance(stimuli, Stimulus) else tuple(stimuli)
+    if not all(isinstance(s, Stimulus) for s in stimuli):
+        raise InputError("stimuli must be a list of Stimulus(name, start, stop, amplitude)")
+    network, sites = draws_for_trials(source, trials, seed)
+    if clusters and network.adapts:
+        raise InputError("a cluster start is not defined with adaptation; start from 'asynchronous'")
+    if heterogeneity is not None and level == "meso":
+        raise InputError("heterogeneity needs level='micro': mesoscopic populations are homogeneous")
+    rates = [checks.positive("initial_rate", r) for r in _per_population("initial_rate", initial_rate, network, network.past_rate)]
+    recorded = [
+        checks.whole(f"record for {pop.name}", n, 0, pop.size)
+        for n, pop in zip(_per_population("record", record, network, 0), network.populations, strict=True)
+    ]
+    if duration < network.dt or duration / network.dt * trials * (len(rates) + sum(recorded)) > _MOST_VALUES:
+        raise InputError(
+            f"duration must be at least one step ({network.dt:g} s), and bins x trials x (populations + "
+            f"recorded neurons) at most {_MOST_VALUES:,}; change it, or simulate in parts"
+        )
+    bins, burn_in = int(bin_index(np.array(duration), 0.0, network.dt)), _BURN_IN * (initial == "stationary")
+    plan = _Plan(structure(network), bins, burn_in, np.array(rates), clusters, np.array(recorded), stimuli)
+    posterior = results.parameter_dataset(network, sites, (1, trials))
+    parameters = results.parameters_from_sites(network, sites, trials)
+    if level == "meso":
+        runs = _meso_trials(plan, parameters, seed, noise == "binomial")
+    else:
+        spread = heterogeneity or Heterogeneity()
+        _check_micro(network, spread)
+        runs = [_micro_trial(plan, jax.tree.map(lambda x, t=t: x[t], parameters), spread, seed, t) for t in range(trials)]
+    activity = np.stack([run.counts for run in runs]) / counts_at_rate(np.ones(1), make_grid(network))  # type: ignore[arg-type]
+    latent = results.activity_dataset(network, (np.arange(bins) + 0.5) * network.dt, activity)
+    settings = {
+        "duration": duration, "level": level, "trials": trials, "noise": noise, "initial": clusters or initial,
+        "record": dict(zip(network.names, recorded, strict=True)),
+        "initial_rate": dict(zip(network.names, rates, strict=True)),
+        "heterogeneity": heterogeneity and asdict(heterogeneity),
+    }  # fmt: skip
+    groups = {"posterior": posterior, "latent": latent}
+    return results.make_result("simulation", network, _recording(plan, runs), groups, settings=settings, seed=seed)
