@@ -284,23 +284,24 @@ class Recording:
     @classmethod
     def from_dataset(cls, ds: xr.Dataset | xr.DataTree) -> Recording:
         """The inverse of `to_dataset`."""
+        arrays = {name: variable.values for name, variable in ds.variables.items()}
 
         def pieces(name: str, count: str) -> list[np.ndarray]:
-            return np.split(ds[name].values, np.cumsum(ds[count].values, dtype=np.int64))[:-1]
+            return np.split(arrays[name], np.cumsum(arrays[count], dtype=np.int64))[:-1]
 
         try:
             stimuli = []
-            if "pulse_count" in ds:
+            if "pulse_count" in arrays:
                 fields = [pieces(f"pulse_{field}", "pulse_count") for field in ("start", "stop", "amplitude")]
                 stimuli = [
-                    Stimulus(str(n), *row) for n, *row in zip(ds["stimulus"].values, *fields, strict=True)
+                    Stimulus(str(n), *row) for n, *row in zip(arrays["stimulus"], *fields, strict=True)
                 ]
             return cls(
-                ds["unit"].values,
+                arrays["unit"],
                 pieces("spike_time", "spike_count"),
-                ds["unit_population"].values if "unit_population" in ds else None,
-                ds["epochs"].values,
-                pieces("intervals", "interval_count") if "intervals" in ds else None,
+                arrays.get("unit_population"),
+                arrays["epochs"],
+                pieces("intervals", "interval_count") if "intervals" in arrays else None,
                 stimuli,
                 json.loads(ds.attrs.get("notes", "[]")),
                 span_inferred=bool(ds.attrs.get("span_inferred", 0)),
@@ -319,7 +320,7 @@ class Recording:
         position = {name: i for i, name in enumerate(self.units)}
         if unknown := [name for name in wanted if name not in position]:
             raise InputError(
-                f"There is no unit {listing(unknown)}. Choose units= (--units) from {listing(self.units, 20)}."
+                f"No unit is named {listing(unknown)}. Choose units= (--units) from {listing(self.units)}."
             )
         if not wanted:
             raise InputError("No unit is selected. Name at least one in units= (--units), or leave it out.")

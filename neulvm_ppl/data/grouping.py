@@ -1,0 +1,251 @@
+"""Group units into populations by k-means on van Rossum distances (van Rossum 2001)."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from neulvm_ppl.data.recording import Recording, listing
+from neulvm_ppl.data.spans import length
+from neulvm_ppl.errors import DataWarning, InputError
+
+_STEPS_PER_TAU = 10
+_CELLS_PER_CHUNK = 1_000_000
+_MOST_GROUPS = 8
+# Below this mean silhouette, clusters are conventionally taken to have no real structure.
+_WEAK = 0.25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grouping:
+    """Units sorted into populations.
+
+    Attributes
+    ----------
+    recording
+        The recording with the new labels.
+    distances
+        The van Rossum distances, shape (unit, unit): the root-mean-square difference of two filtered
+        trains over the time both were observed. In Hz, or without unit if normalized.
+    silhouette
+        The mean silhouette, from -1 to 1. Above 0.5 the groups are distinct, and below 0.25 arbitrary.
+        NaN if there is one group, or one unit in each.
+    tau
+        The time constant of the filter, in seconds.
+    normalized
+        Whether each train was divided by its mean rate.
+    """
+
+    recording: Recording
+    distances: np.ndarray
+    silhouette: float
+    tau: float
+    normalized: bool
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The population of each unit."""
+        return self.recording.populations or ()
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{label}: {self.labels.count(label)}" for label in sorted(set(self.labels)))
+        return f"<Grouping: {sizes}; silhouette {self.silhouette:.2f}>"
+
+
+def group_units(
+    recording: Recording,
+    n_populations: int | None = None,
+    *,
+    tau: float = 1.0,
+    normalize: bool = False,
+    seed: int = 0,
+) -> Grouping:
+    """Sort units into populations whose firing rises and falls together.
+
+    Labels that the recording has are taken as cell types. A group never mixes types, and a type 'E'
+    that is split becomes 'E1', 'E2', ... Without labels, the groups are 'P1', 'P2', ... Numbers rise
+    with the mean rate. Silent units join the quietest group of their type.
+
+    Parameters
+    ----------
+    n_populations
+        The number of groups. By default, the number of cell types or, without labels, the number up
+        to 8 with the best silhouette (one group if none reaches 0.25).
+    tau
+        The time constant of the exponential filter, in seconds. Choose it somewhat shorter than the
+        states that tell the populations apart.
+    normalize
+        Divide each train by its mean rate, so that units group by time course rather than by rate.
+    seed
+        Seeds the starts of k-means.
+    """
+    _check(recording, n_populations, tau, seed)
+    seconds = np.array([length(recording.observed(i)) for i in range(len(recording.units))])
+    counts = np.array([len(train) for train in recording.spike_times])
+    rates = np.divide(counts, seconds, out=np.zeros(len(counts)), where=seconds > 0)
+    distances = _van_rossum(recording, tau, np.where(normalize & (rates > 0), rates, 1.0))
+    notes = []
+    if (unknown := np.isnan(distances)).any():
+        known = distances[~unknown & ~np.eye(len(rates), dtype=bool)]
+        distances[unknown] = np.median(known) if len(known) else 1.0
+        notes.append(
+            f"{unknown.sum() // 2} pair(s) of units were never observed together and got the median distance."
+        )
+
+    types = np.array(recording.populations or ["P"] * len(rates))
+    active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
+    points = _embed(distances)
+    if n_populations is None and recording.populations is None:
+        groups = {"P": _best_split(points, distances, active["P"], seed)}
+    else:
+        groups = _split_types(points, active, n_populations or len(active), seed)
+
+    labels = types.astype(object)
+    for kind, found in groups.items():
+        if len(found) > 1 or recording.populations is None:
+            names = _numbered(kind, len(found), taken=set(labels))
+            labels[types == kind] = names[0]
+            for name, members in zip(names, sorted(found, key=lambda m: rates[m].mean()), strict=True):
+                labels[members] = name
+    score = _silhouette(distances, labels, np.flatnonzero(counts))
+    if score < _WEAK and len(set(labels)) > len(active):
+        notes.append(
+            f"The groups are poorly separated (silhouette {score:.2f}). "
+            "Try fewer populations, another tau= (--tau) or a longer recording."
+        )
+    if notes:
+        warnings.warn(" ".join(notes), DataWarning, stacklevel=2)
+    return Grouping(recording.with_populations(labels), distances, score, float(tau), bool(normalize))
+
+
+def _check(recording: Recording, n_populations: int | None, tau: float, seed: int) -> None:
+    if not isinstance(recording, Recording):
+        raise InputError(f"Grouping needs a Recording, not a {type(recording).__name__}. Call read() first.")
+    if not any(map(len, recording.spike_times)):
+        raise InputError("There are no spikes to group the units by. Select other units or another window.")
+    if n_populations is not None and (not isinstance(n_populations, Integral) or n_populations < 1):
+        raise InputError(
+            f"The number of populations must be a whole number from 1 up, not {n_populations!r}."
+        )
+    if not isinstance(tau, Real) or not 1e-3 <= tau <= 1e3:
+        raise InputError(f"tau= (--tau) must lie between 0.001 and 1000 s, not {tau!r}.")
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
+        raise InputError(f"seed= (--seed) must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+
+
+def _van_rossum(recording: Recording, tau: float, scales: np.ndarray) -> np.ndarray:
+    """Distances on a grid of tau / 10, in chunks, so that memory does not grow with the duration.
+
+    The epochs are laid end to end. With f a filtered train and w its filtered exposure, f / w is the rate,
+    and the squared distance is the mean of (f_i / w_i - f_j / w_j)^2 with weights (w_i w_j)^2. That is
+    van Rossum's distance wherever both units have been observed for a few tau. NaN if they never both were.
+    """
+    from scipy.signal import lfilter
+
+    n = len(recording.units)
+    trains = [_time_observed(recording.epochs, train) for train in recording.spike_times]
+    own = [_time_observed(recording.epochs, recording.observed(i)) for i in range(n)]
+    step = min(tau, recording.duration) / _STEPS_PER_TAU
+    n_steps, chunk = int(recording.duration / step) + 1, max(_CELLS_PER_CHUNK // n, 100)
+    state = np.zeros((2, n, 1))
+    squares, products, weights = np.zeros((3, n, n))
+    for first in range(0, n_steps, chunk):
+        edges = np.arange(first, min(first + chunk, n_steps) + 1) * step
+        counts = np.diff([np.searchsorted(train, edges) for train in trains]) / scales[:, None]
+        exposure = np.diff([_time_observed(spans, edges) for spans in own])
+        filtered, state = lfilter([1.0], [1.0, -np.exp(-step / tau)], [counts, exposure], zi=state)
+        f, w = filtered * (exposure > 1e-6 * step)
+        squares += f**2 @ (w**2).T
+        products += (f * w) @ (f * w).T
+        weights += w**2 @ (w**2).T
+    total = np.maximum(squares + squares.T - 2 * products, 0.0)
+    distances = np.sqrt(np.divide(total, weights, out=np.full((n, n), np.nan), where=weights > 0))
+    np.fill_diagonal(distances, 0.0)
+    return distances
+
+
+def _time_observed(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How much of `spans` has passed at each time."""
+    if not len(spans):
+        return np.zeros_like(times)
+    passed = np.r_[0.0, np.cumsum(spans[:, 1] - spans[:, 0])]
+    return np.interp(times, spans.ravel(), np.column_stack([passed[:-1], passed[1:]]).ravel())
+
+
+def _embed(distances: np.ndarray) -> np.ndarray:
+    """Points at the given distances (classical scaling), on which k-means equals k-means on the trains."""
+    squared = distances**2
+    gram = -0.5 * (squared - squared.mean(0) - squared.mean(1, keepdims=True) + squared.mean())
+    values, vectors = np.linalg.eigh(gram)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def _k_means(points: np.ndarray, members: np.ndarray, k: int, seed: int) -> list[np.ndarray]:
+    """The members in k groups, or in fewer if some of them coincide."""
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        found = KMeans(k, n_init=30, random_state=seed).fit_predict(points[members])
+    return [members[found == i] for i in np.unique(found)]
+
+
+def _best_split(
+    points: np.ndarray, distances: np.ndarray, members: np.ndarray, seed: int
+) -> list[np.ndarray]:
+    best, best_score = [members], _WEAK
+    for k in range(2, min(_MOST_GROUPS, len(members) - 1) + 1):
+        groups = _k_means(points, members, k, seed)
+        labels = np.zeros(len(points), dtype=int)
+        for i, group in enumerate(groups):
+            labels[group] = i
+        if (score := _silhouette(distances, labels, members)) > best_score:
+            best, best_score = groups, score
+    return best
+
+
+def _split_types(
+    points: np.ndarray, active: dict[str, np.ndarray], n_populations: int, seed: int
+) -> dict[str, list[np.ndarray]]:
+    """Give each further group to the type whose scatter it lowers most."""
+    if n_populations < len(active):
+        raise InputError(
+            f"The units have {len(active)} cell types ({listing(active)}), which cannot form {n_populations} "
+            "population(s). Ask for more, or relabel the units with populations= (--populations)."
+        )
+
+    def scatter(groups: list[np.ndarray]) -> float:
+        return sum(len(group) * points[group].var(axis=0).sum() for group in groups)
+
+    groups = {kind: [members] for kind, members in active.items()}
+    for count in range(len(active), n_populations):
+        finer = {
+            kind: split
+            for kind, members in active.items()
+            if len(members) > len(groups[kind])
+            and len(split := _k_means(points, members, len(groups[kind]) + 1, seed)) > len(groups[kind])
+        }
+        if not finer:
+            raise InputError(
+                f"The active units form only {count} population(s), not {n_populations}. Ask for fewer."
+            )
+        kind = max(finer, key=lambda kind: scatter(groups[kind]) - scatter(finer[kind]))
+        groups[kind] = finer[kind]
+    return groups
+
+
+def _numbered(kind: str, count: int, taken: set[str]) -> list[str]:
+    stem = kind + "_" * kind[-1].isdigit()
+    while taken.intersection(names := [f"{stem}{i + 1}" for i in range(count)]):
+        stem += "_"
+    return names
+
+
+def _silhouette(distances: np.ndarray, labels: np.ndarray, members: np.ndarray) -> float:
+    from sklearn.metrics import silhouette_score
+
+    if not 1 < len(set(labels[members])) < len(members):
+        return float("nan")
+    return float(silhouette_score(distances[np.ix_(members, members)], labels[members], metric="precomputed"))

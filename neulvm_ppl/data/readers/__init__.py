@@ -1,0 +1,1 @@
+"""One module per format. Each returns a RawSpikes, which `read` checks and converts."""

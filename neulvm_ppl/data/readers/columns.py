@@ -1,0 +1,136 @@
+"""What column names mean, and how the numbers under them are spelled."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from neulvm_ppl.data.recording import listing
+from neulvm_ppl.data.time_units import SPELLINGS
+from neulvm_ppl.errors import InputError
+
+# For each role, its names without case or punctuation. An earlier name wins over a later one.
+Roles = Mapping[str, list[str]]
+
+_SAMPLES = ["sample", "samples", "sampleindex", "spikesample", "spikesamples", "timestep"]
+_UNITS = ["unit", "neuron", "cluster", "spikecluster", "cell", "sender"]
+SPIKE_ROLES: Roles = {
+    "time": [
+        *["time", "times", "spiketime", "spiketimes", "timestamp", "timestamps", "spiketimestamps"],
+        *["t", "ts", "spike", "spikes", *_SAMPLES],
+    ],
+    "unit": [
+        *(stem + end for stem in _UNITS for end in ("", "s", "id", "ids", "name", "index", "number", "no")),
+        *["gid", "nodeid", "id", "ids", "i", "channel"],
+    ],
+    "population": [
+        *["population", "populations", "pop", "populationname", "populationid", "celltype"],
+        *["putativecelltype", "neurontype", "cellclass", "type", "group"],
+    ],
+    "trial": ["trial", "trials", "trialid", "trialnumber", "trialindex", "sweep"],
+}
+# Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
+CELL_TYPE_ROLES: Roles = {"population": SPIKE_ROLES["population"][:-2]}
+INTERVAL_ROLES: Roles = {
+    "start": ["start", "starttime", "tstart", "onset", "onsettime", "begin", "on", "from"],
+    "stop": ["stop", "stoptime", "tstop", "end", "endtime", "tend", "offset", "offsettime", "off", "to"],
+    "duration": ["duration"],
+    "amplitude": ["amplitude", "amp", "intensity", "strength"],
+    "name": ["stimulus", "stimulusname", "name", "stim"],
+}
+
+
+def meaning(column: Any, roles: Roles) -> tuple[str, int, str | None] | None:
+    """The role of a column, the rank of its name, and the time unit that the name states."""
+    text = re.sub(r"([a-z])([A-Z])", r"\1 \2", str(column)).casefold()
+    words = re.findall(r"[^\W_]+", text)
+    readings: list[tuple[str, str | None]] = [("".join(words), None)]
+    if words and words[-1] in SPELLINGS:
+        stem = "".join(word for word in words[:-1] if word != "in")
+        readings.append((stem or "time", SPELLINGS[words[-1]]))
+    for name, unit in readings:
+        for role, names in roles.items():
+            if name in names:
+                return role, names.index(name), "samples" if name in _SAMPLES else unit
+    return None
+
+
+def find_columns(columns: Iterable[Any], roles: Roles) -> dict[str, Any]:
+    """The column that plays each role, for the roles that are present."""
+    found: dict[str, list[tuple[int, Any]]] = {}
+    for column in columns:
+        if match := meaning(column, roles):
+            found.setdefault(match[0], []).append((match[1], column))
+    chosen = {}
+    for role, candidates in found.items():
+        best = [column for rank, column in candidates if rank == min(rank for rank, _ in candidates)]
+        if len(best) > 1:
+            raise InputError(f"The columns {listing(best)} could each be the {role}. Keep only one of them.")
+        chosen[role] = best[0]
+    return chosen
+
+
+def stated_unit(column: Any, roles: Roles) -> str | None:
+    match = meaning(column, roles)
+    return match[2] if match else None
+
+
+def row_name(column: pd.Series, position: int | np.integer) -> str:
+    """'line 12' for a table from a file, 'row 11' for one in memory."""
+    return f"{'line' if column.index.name == 'line' else 'row'} {column.index[position]}"
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """A column as numbers, with NaN for blank cells. Either decimal mark is read."""
+    if column.dtype.kind == "m":
+        raise InputError(f"Column {column.name!r} holds time deltas. Convert it with .dt.total_seconds().")
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return column.to_numpy()
+    cells = column.astype(object).where(column.notna(), "").map(str).to_numpy(dtype=object)
+    values = np.full(len(cells), np.nan)
+    filled = np.flatnonzero(cells != "")
+    try:
+        values[filled] = cells[filled].astype(np.float64)
+    except ValueError:
+        values[filled] = _respelled(column.iloc[filled], cells[filled])
+    for i in filled[~np.isfinite(values[filled])]:
+        raise InputError(
+            f"{cells[i][:40]!r} in column {column.name!r}, {row_name(column, i)}, is not a finite number. "
+            "Correct or remove that row."
+        )
+    return values
+
+
+def _respelled(column: pd.Series, cells: np.ndarray) -> np.ndarray:
+    """Numbers with a decimal comma or grouped thousands. Other cells become NaN."""
+    texts = [re.sub(r"(?<=\d)[\s'](?=\d{3})", "", cell).replace("\N{MINUS SIGN}", "-") for cell in cells]
+    grouped = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+    # A cell proves its last mark to be the decimal one, unless that could also group thousands.
+    proof: dict[str, int] = {}
+    for i, text in enumerate(texts):
+        if (last := re.fullmatch(r"[-+\d.,]*([.,])\d*([eE][-+]?\d+)?", text)) is not None:
+            if not grouped[last[1]].fullmatch(text):
+                proof.setdefault(last[1], i)
+            elif text.count(last[1]) > 1:
+                proof.setdefault("." if last[1] == "," else ",", i)
+    doubtful = next((i for i, text in enumerate(texts) if grouped[","].fullmatch(text)), None)
+    if len(proof) == 2:
+        i = max(proof.values())
+    elif not proof and doubtful is not None and column.attrs.get("separator") != ";":
+        i = doubtful
+    else:
+        decimal = next(iter(proof), "." if doubtful is None else ",")
+        return np.array([_number(text, decimal) for text in texts])
+    raise InputError(
+        f"It is unclear which is the decimal mark in {cells[i]!r} in column {column.name!r}, "
+        f"{row_name(column, i)}. Save the numbers with a decimal point and no thousands separator."
+    )
+
+
+def _number(text: str, decimal: str) -> float:
+    try:
+        return float(text.replace("." if decimal == "," else ",", "").replace(",", "."))
+    except ValueError:
+        return np.nan

@@ -1,0 +1,54 @@
+"""The population of each unit: from the source's cell types, another of its columns, or a table file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from neulvm_ppl.data.readers.columns import CELL_TYPE_ROLES, SPIKE_ROLES, find_columns
+from neulvm_ppl.data.readers.delimited import read_table
+from neulvm_ppl.data.readers.raw import RawSpikes, as_name, reading
+from neulvm_ppl.data.recording import listing
+from neulvm_ppl.errors import InputError
+
+
+def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
+    """The label of each unit that has one, or None if there are no labels."""
+    if source is None:
+        column = find_columns(raw.metadata, CELL_TYPE_ROLES).get("population")
+        return None if column is None else _by_unit(raw.units, raw.metadata[column]) or None
+    if isinstance(source, str) and source in raw.metadata:
+        return _by_unit(raw.units, raw.metadata[source])
+    if isinstance(source, str | os.PathLike):
+        if not os.path.isfile(source):
+            columns = f" The units have the columns {listing(raw.metadata, 20)}." if raw.metadata else ""
+            raise InputError(
+                f"populations= (--populations) is {str(source)!r}, which is neither a column nor a file "
+                f"with the columns unit,population.{columns}"
+            )
+        return _from_file(Path(source))
+    if hasattr(source, "items"):
+        return _by_unit([as_name(unit) for unit, _ in source.items()], [label for _, label in source.items()])
+    labels = list(source) if hasattr(source, "__iter__") else []
+    if len(labels) not in (1, len(raw.units)):
+        raise InputError(
+            f"populations= (--populations) has {len(labels)} labels for {len(raw.units)} units. "
+            "Give one for each unit of the source, or one for each file."
+        )
+    return _by_unit(raw.units, labels * len(raw.units) if len(labels) == 1 else labels)
+
+
+def _by_unit(units: list[str], labels: list[Any]) -> dict[str, str]:
+    return {unit: name for unit, label in zip(units, labels, strict=True) if (name := as_name(label))}
+
+
+def _from_file(path: Path) -> dict[str, str]:
+    with reading(path, "a text table"):
+        table = read_table(path, SPIKE_ROLES)
+        columns = find_columns(table.columns, SPIKE_ROLES)
+        if not {"unit", "population"} <= columns.keys():
+            raise InputError("A table of populations needs a header with the columns unit and population.")
+        labels: dict[str, str] = {}
+        for line, unit, label in table[[columns["unit"], columns["population"]]].map(as_name).itertuples():
+            if label and labels.setdefault(unit, label) != label:
+                raise InputError(f"Line {line} gives unit {unit!r} a second population. Keep only one.")
+        return labels

@@ -1,0 +1,170 @@
+"""MATLAB files. Both versions are loaded as arrays, dicts (structs) and lists (cells, struct arrays)."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes
+from neulvm_ppl.data.readers.arrays import chosen, from_parallel, from_variables, is_vector
+from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, stated_unit
+from neulvm_ppl.data.readers.raw import RawSpikes, as_name
+from neulvm_ppl.data.recording import listing
+from neulvm_ppl.errors import InputError
+
+
+class _Grid(list):
+    """A cell array with several rows and columns, such as units by trials."""
+
+
+def read_matlab(path: Path, variable: str | None) -> RawSpikes:
+    variables = _load(path, variable)
+    if raw := from_parallel(variables):
+        return raw
+    nested = {name: value for name, value in variables.items() if _holds_times(value)}
+    if len(nested) > 1:
+        raise InputError(
+            f"Each of {listing(nested)} could hold spike times. Name one in variable= (--variable)."
+        )
+    if not nested:
+        if variable is not None and not isinstance(variables[variable], np.ndarray):
+            raise InputError(
+                f"Variable {variable!r} holds no spike times. "
+                "Save a cell array of time vectors, or structs with a field named time."
+            )
+        return from_variables(variables)
+    ((name, value),) = nested.items()
+    if isinstance(value, dict) and (raw := from_parallel(value)):
+        return raw
+    return _from_nested(name, value, variables)
+
+
+def _load(path: Path, variable: str | None) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import matfile_version
+
+    if variable is None:
+        check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
+    if matfile_version(path)[0] == 2:
+        import h5py
+
+        with h5py.File(path, "r") as file:
+            names = chosen([name for name in file if not name.startswith("#")], variable)
+            return {name: _from_hdf5(file[name]) for name in names}
+    names = chosen([name for name, *_ in whosmat(path) if not name.startswith("__")], variable)
+    loaded = loadmat(path, variable_names=names)
+    return {name: _from_scipy(loaded[name]) for name in names if name in loaded}
+
+
+def _cell(items: list[Any], shape: tuple[int, ...]) -> list[Any]:
+    return _Grid(items) if sum(size > 1 for size in shape) > 1 else items
+
+
+def _from_scipy(value: Any) -> Any:
+    if type(value) is not np.ndarray:
+        return None
+    if value.dtype.names:
+        structs = [{name: _from_scipy(item[name]) for name in value.dtype.names} for item in value.flat]
+        return structs[0] if len(structs) == 1 else _cell(structs, value.shape)
+    if value.dtype == object:
+        return _cell([_from_scipy(item) for item in value.flat], value.shape)
+    return "".join(value.flat) if value.dtype.kind == "U" else value
+
+
+def _from_hdf5(node: Any) -> Any:
+    import h5py
+
+    kind = as_name(node.attrs.get("MATLAB_class", b""))
+    if isinstance(node, h5py.Group):
+        if kind != "struct":
+            return None
+        fields = {name: _from_hdf5(child) for name, child in node.items()}
+        # In a struct array, each field is a bare list of references, one per element.
+        if fields and all("MATLAB_class" not in child.attrs for child in node.values()):
+            structs = [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
+            return type(next(iter(fields.values())))(structs)
+        return fields
+    if node.attrs.get("MATLAB_empty", 0):
+        return np.empty(0)
+    if "MATLAB_object_decode" in node.attrs:
+        return None
+    check_bytes(node.nbytes, MAX_ARRAY_BYTES)
+    value = node[()].T
+    if h5py.check_ref_dtype(node.dtype):
+        return _cell([_from_hdf5(node.file[reference]) for reference in value.flat], value.shape)
+    return "".join(map(chr, value.flat)) if kind == "char" else value
+
+
+def _time_field(struct: dict[str, Any]) -> str | None:
+    return find_columns(struct, {"time": SPIKE_ROLES["time"]}).get("time")
+
+
+def _holds_times(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _time_field(value) is not None
+    return isinstance(value, list) and any((is_vector(v) and v.size) or _holds_times(v) for v in value)
+
+
+def _leaves(value: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """Whatever the cells hold, each with its MATLAB indices."""
+    if isinstance(value, _Grid):
+        raise InputError(
+            "The cell array has several rows and columns, so units and trials cannot be told apart. "
+            "Save one vector per unit, on one clock, and give the trials as epochs= (--epochs)."
+        )
+    if isinstance(value, list):
+        for i, item in enumerate(value, start=1):
+            yield from _leaves(item, place if len(value) == 1 else (*place, i))
+    else:
+        yield place, value
+
+
+def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
+    if isinstance(value, dict) and isinstance(value.get(field := _time_field(value) or ""), list):
+        # One struct whose fields are cells with an entry per unit.
+        return _from_nested(field, value[field], value)
+    leaves = list(_leaves(value))
+    # Among structs, an empty cell is a cluster that does not exist. Among vectors, it is a silent unit.
+    structs = [(place, leaf) for place, leaf in leaves if isinstance(leaf, dict)]
+    raw = RawSpikes([], [], stated_unit(name, SPIKE_ROLES))
+    for place, leaf in structs or leaves:
+        raw.units.append("-".join(map(str, place or (1,))))
+        if structs:
+            field = _time_field(leaf) or ""
+            raw.time_unit = stated_unit(field, SPIKE_ROLES) or raw.time_unit
+            leaf = leaf.get(field)
+        if not is_vector(leaf):
+            raise InputError(
+                f"Entry {raw.units[-1]} of {name!r} is not a vector of times. Correct or remove it."
+            )
+        raw.times.append(np.ravel(np.asarray(leaf)))
+    if structs:
+        _describe(raw, [struct for _, struct in structs])
+    elif any(len(place) > 1 for place, _ in leaves):
+        raw.notes.append(f"Read every vector in the nested cells of {name!r} as a unit, not as a trial.")
+    for key, column in beside.items():
+        if (
+            isinstance(column, list)
+            and len(column) == len(raw.units)
+            and all(isinstance(v, str) for v in column)
+        ):
+            raw.metadata[key] = column
+    return raw
+
+
+def _describe(raw: RawSpikes, structs: list[dict[str, Any]]) -> None:
+    """Take labels and observed spans from the other fields of the units' structs."""
+    for key in dict.fromkeys(key for struct in structs for key, v in struct.items() if isinstance(v, str)):
+        raw.metadata[key] = [s[key] if isinstance(s.get(key), str) else "" for s in structs]
+    ranges = [np.reshape(struct.get("timerange", ()), -1) for struct in structs]
+    stated = [span for span in ranges if len(span) == 2]
+    if not stated:
+        return
+    whole = np.array([[np.min(stated), np.max(stated)]])
+    intervals = [span.reshape(1, 2) if len(span) == 2 else whole for span in ranges]
+    # Some labs keep the range in clock ticks and the times in seconds.
+    if all(np.all((t >= own[0, 0]) & (t <= own[0, 1])) for t, own in zip(raw.times, intervals, strict=True)):
+        raw.intervals = intervals
+    else:
+        raw.notes.append("Ignored the field 'timerange', because some spikes lie outside it.")
