@@ -185,8 +185,10 @@ def _k_means(points: np.ndarray, members: np.ndarray, k: int, seed: int) -> list
     """The members in k groups, or in fewer if some of them coincide."""
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
+    from threadpoolctl import threadpool_limits
 
-    with warnings.catch_warnings():
+    # On so few points, threads only wait for each other.
+    with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", ConvergenceWarning)
         found = KMeans(k, n_init=30, random_state=seed).fit_predict(points[members])
     return [members[found == i] for i in np.unique(found)]

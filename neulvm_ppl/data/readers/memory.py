@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.data.readers.arrays import from_array, from_parallel
+from neulvm_ppl.data.readers.arrays import from_array, from_variables
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns
 from neulvm_ppl.data.readers.raw import RawSpikes
 from neulvm_ppl.data.readers.table import from_table
@@ -26,10 +26,10 @@ def from_memory(source: Any) -> RawSpikes:
     if comes_from(source, "neo") and hasattr(source, "spiketrains"):
         source = source.spiketrains
     if isinstance(source, Mapping):
-        if {"unit", "time"} <= find_columns(source, SPIKE_ROLES).keys():
-            return from_parallel({k: np.asarray(v) for k, v in source.items()}) or from_table(
-                pd.DataFrame(source)
-            )
+        columns = find_columns(source, SPIKE_ROLES)
+        if {"unit", "time"} <= columns.keys():
+            times = as_numbers(source[columns["time"]], "The spike times").ravel()
+            return from_variables({**source, columns["time"]: times})
         return _from_trains([str(name) for name in source], list(source.values()))
     if comes_from(source, "quantities") or comes_from(source, "pynapple"):
         return _from_trains(["0"], [source])

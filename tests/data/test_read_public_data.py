@@ -1,0 +1,47 @@
+"""Public files, which are kept beside the checkout because of their size and licences."""
+
+from pathlib import Path
+
+import pytest
+
+from neulvm_ppl.data.read import read
+from neulvm_ppl.errors import InputError
+
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+GRASSHOPPER = "grasshopper-text/grasshopper_spike_times1.txt"
+
+pytestmark = [
+    pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent"),
+    pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning"),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "spikes", "first", "last"),
+    [
+        ("synapticonn-mat/all_unit.mat", 16, 35_112, 0.70148, 998.176),
+        ("nelpy-linear-track/spikes.mat", 37, 28_829, 4397.0023, 6365.14727),
+        ("pynapple-nwb/A8604-211122.nwb", 3, 21_354, 0.028133, 1087.352833),
+        (GRASSHOPPER, 1, 929, 0.0067, 9.9993),
+        ("phy-toy", 2, 10, 1.0, 10.0),
+        ("nest-brunel/brunel-py-ex-12502-0.gdf", 50, 1441, 0.0145, 0.9986),
+        ("nest-brunel/brunel-py-in-12503-0.gdf", 50, 1422, 0.0141, 1.0),
+        ("nest-brunel", 100, 2863, 0.0141, 1.0),
+    ],
+)
+def test_counts(name, units, spikes, first, last):
+    if name.endswith(".nwb"):
+        pytest.importorskip("pynwb")
+    summary = read(DATA / name, time_unit="us" if name == GRASSHOPPER else None).summary()
+    assert (summary["units"], summary["spikes"], summary["duplicates"]) == (units, spikes, 0)
+    assert (summary["first_spike"], summary["last_spike"]) == pytest.approx((first, last), abs=1e-5)
+
+
+def test_microseconds_are_asked_for():
+    with pytest.raises(InputError, match=r"In us.*--time-unit"):
+        read(DATA / GRASSHOPPER)
+
+
+def test_stated_span_and_silent_units():
+    summary = read(DATA / "nelpy-linear-track/spikes.mat").summary()
+    assert (summary["start"], summary["stop"], summary["silent_units"]) == (4396.9975, 6365.2707, 6)

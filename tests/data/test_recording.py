@@ -1,0 +1,129 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from neulvm_ppl.data.read import read
+from neulvm_ppl.data.recording import Recording, Stimulus
+from neulvm_ppl.errors import InputError
+
+FULL = Recording(
+    ["a", "ü"],
+    [[2.5, 0.5, 0.5], []],
+    ["E", "I"],
+    epochs=[[2, 4], [0, 1]],
+    unit_intervals=[[[0, 3]], []],
+    stimuli=[Stimulus("light", [0, 2], [1, 3]), Stimulus("never", [], [])],
+    notes=["A note."],
+)
+
+
+def test_summary_counts_only_observed_time():
+    summary = json.loads(json.dumps(FULL.summary(), allow_nan=False))
+    assert [summary[key] for key in ("units", "spikes", "first_spike", "last_spike")] == [2, 3, 0.5, 2.5]
+    assert (summary["duration"], summary["duplicates"]) == (3, 1)
+    assert [row["rate"] for row in summary["per_unit"]] == [1.5, 0]
+
+
+@pytest.mark.parametrize(
+    ("times", "span"), [([0.3, 0.8, 1.0], [0, 1.02]), ([500.01, 500.5], [500, 500.52]), ([-1, 0.99], [-1, 1])]
+)
+def test_inferred_span(times, span):
+    assert Recording(["a"], [times]).epochs.tolist() == [span]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"spike_times": [[np.nan], [1]]}, "NaN"),
+        ({"spike_times": [["x"], [1]]}, "numbers"),
+        ({"spike_times": [[], []]}, "no spikes"),
+        ({"spike_times": [[1]]}, "2 units but 1"),
+        ({"units": ["a", "a"]}, "repeat"),
+        ({"populations": {"a": "E"}}, "no population"),
+        ({"epochs": [[0, 2], [1, 3]]}, "overlap"),
+        ({"epochs": [[1, 1]]}, "empty"),
+        ({"epochs": [1, 2, 3]}, "pairs"),
+    ],
+)
+def test_refusals(change, message):
+    with pytest.raises(InputError, match=message):
+        Recording(**{"units": ["a", "b"], "spike_times": [[0.5], [1]], **change})
+
+
+@pytest.mark.parametrize("pulses", [(1, 1), ([0, 1], [2]), (0, np.inf), (0, 1, [1, 2])])
+def test_bad_stimulus(pulses):
+    with pytest.raises(InputError):
+        Stimulus("light", *pulses)
+
+
+def test_window_defines_an_inferred_span_and_cuts_a_stated_one():
+    assert Recording(["a"], [[0.5, 1]]).select(start=0, stop=5).duration == 5
+    part = FULL.select(units="a", start=0.5, stop=2.5)
+    assert part.epochs.tolist() == [[0.5, 1], [2, 2.5]]
+    assert part.spike_times[0].tolist() == [0.5, 0.5]
+    assert FULL.select(start=3).summary()["spikes"] == 0
+
+
+@pytest.mark.parametrize(
+    "selection", [{"start": 1, "stop": 2}, {"start": 3, "stop": 2}, {"units": ["z"]}, {"units": []}]
+)
+def test_empty_selection(selection):
+    with pytest.raises(InputError, match="--"):
+        FULL.select(**selection)
+
+
+@pytest.mark.parametrize(
+    "recording",
+    [
+        FULL,
+        Recording(["a"], [[1.0]]),
+        Recording(["a"], [[]], epochs=[0, 1]),
+        Recording([], [], epochs=[0, 1]),
+    ],
+)
+def test_netcdf_round_trip(recording, tmp_path):
+    xr.DataTree.from_dict({"recording": recording.to_dataset()}).to_netcdf(
+        tmp_path / "r.nc", engine="h5netcdf"
+    )
+    with xr.open_datatree(tmp_path / "r.nc", engine="h5netcdf") as tree:
+        back = Recording.from_dataset(tree["recording"])
+    assert back.to_dataset().identical(recording.to_dataset())
+    assert back.summary() == recording.summary()
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning")
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@given(
+    st.dictionaries(
+        st.sampled_from(["1", "01", "NA", "a b", 'say "x"', "a,b", "a;b", "#3", "µ", "1.10", "time"]),
+        st.lists(st.floats(-10, 1e5), max_size=5),
+        min_size=1,
+    )
+)
+def test_csv_round_trip_is_exact(tmp_path_factory, trains):
+    path = tmp_path_factory.getbasetemp() / "round_trip.csv"
+    trains = {"first": [0.25], **trains}
+    Recording(trains, trains.values(), "E").to_csv(path)
+    back = read(path, time_unit="s")
+    assert {u: t.tolist() for u, t in zip(back.units, back.spike_times, strict=True)} == {
+        unit: sorted(times) for unit, times in trains.items()
+    }
+
+
+def test_reading_loads_no_heavy_library(pytestconfig):
+    # A bare parent module keeps out what the top-level package imports for the model.
+    code = (
+        "import sys, types; package = sys.modules['neulvm_ppl'] = types.ModuleType('neulvm_ppl');"
+        "package.__path__ = ['neulvm_ppl']; import neulvm_ppl.data.read, neulvm_ppl.data.grouping;"
+        "print({'jax', 'pynwb', 'pynapple', 'neo', 'sklearn'} & set(sys.modules))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=pytestconfig.rootpath
+    )
+    assert done.stdout.strip() == "set()", done.stderr
