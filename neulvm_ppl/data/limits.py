@@ -5,8 +5,8 @@ from neulvm_ppl.errors import InputError
 MAX_UNITS = 10_000
 MAX_SPIKES = 100_000_000
 MAX_DURATION = 7 * 24 * 3600.0
-# Formats that are parsed whole need several times their size in memory.
-MAX_TEXT_BYTES = 500_000_000
+# Formats that are parsed whole need up to twelve times their size in memory.
+MAX_TEXT_BYTES = 300_000_000
 MAX_ARRAY_BYTES = 2_000_000_000
 
 

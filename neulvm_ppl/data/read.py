@@ -1,7 +1,9 @@
 """From a file or an object to a checked Recording."""
 
 import os
+import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -253,6 +255,11 @@ def _remarks(recording: Recording) -> Iterable[str]:
             f"In {len(impure)} unit(s), over 1% of intervals are under 1 ms, which suggests more than one "
             f"neuron: {listing(impure)}."
         )
+    for names in (set(recording.populations or ()), {stimulus.name for stimulus in recording.stimuli}):
+        plain = {name: unicodedata.normalize("NFKC", name).casefold().strip(" .") for name in sorted(names)}
+        counts = Counter(plain.values())
+        if alike := [name for name, key in plain.items() if counts[key] > 1]:
+            yield f"The names {listing(alike)} look alike but count as different: check their spelling."
     first, last = recording.epochs[0, 0], recording.epochs[-1, 1]
     if idle := [s.name for s in recording.stimuli if not np.any((s.start < last) & (s.stop > first))]:
         yield f"Stimulus {listing(idle)} is never on during the recording: check its clock and time unit."

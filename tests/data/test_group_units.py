@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pytest
 
+from neulvm_ppl import recording_of, simulate
 from neulvm_ppl.data import grouping
 from neulvm_ppl.data.grouping import group_units
 from neulvm_ppl.data.recording import Recording
@@ -31,10 +32,11 @@ def partition(recording):
     return {frozenset(units[np.array(recording.populations) == label]) for label in recording.populations}
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_recovers_alternating_groups(seed):
-    found = group_units(alternating(seed), 3)
-    assert partition(found.recording) == TRUTH
+@pytest.mark.parametrize("seed", range(3))
+def test_recovers_the_winner_take_all_populations(seed):
+    recording = recording_of(simulate("winner-take-all", duration=10, level="micro", seed=seed))
+    found = group_units(recording.with_populations(None), 3)
+    assert partition(found.recording) == partition(recording)
     assert found.labels[-1] == "P3"
 
 

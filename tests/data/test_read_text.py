@@ -40,6 +40,7 @@ def trains(recording):
         CLEAN.replace(",", "   "),
         CLEAN.replace(",", " , "),
         CLEAN.replace(",", ";").replace(".", ","),
+        "unit,population,time\n-,-,[ms]\n2,E,250\n2,E,1500\n10,I,750\n",
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Spike times\nRat 7, day 2\n\n" + CLEAN,
         "# " + CLEAN + "# the end\n",
@@ -74,6 +75,8 @@ def test_other_layouts(save, tmp_path):
         (b"\x89HDF\0\0", "not a text file"),
         ("Dear colleague\n", "no table"),
         (CLEAN + "2,E,nan\n", "line 5"),
+        (CLEAN + "End of export\n", "Line 5.*not a row"),
+        (CLEAN + "Total,,2.5\n", "row of totals"),
         (CLEAN + "2,E,\n", "line 5"),
         ("Title\n" + CLEAN + "\n2,E,soon\n", "'soon'.*line 7"),
         (CLEAN + ",E,0.5\n", "unit is blank in line 5"),
@@ -83,6 +86,7 @@ def test_other_layouts(save, tmp_path):
         ('unit,time\n1,"1,250"\n1,"2,500"\n', "decimal mark"),
         ("unit;time\n1;0.5\n1;0,75\n", "decimal mark"),
         ("unit,time,time\n1,0.5,0.6\n", "could each be"),
+        ("unit,time,count\n1,0.5,3\n", "binned counts"),
         ("who,time\n1,0.5\n", "names the unit"),
         ("unit,voltage\n1,0.5\n", "names the spike time"),
         ("0,25\n1,5\n", "unclear"),
@@ -103,6 +107,11 @@ def test_unit_numbers_that_restart_in_each_population(save):
     with pytest.warns(DataWarning, match="renamed"):
         recording = read(save("unit,population,time\n0,E,0.1\n1,E,0.2\n0,I,0.3\n1,I,0.4\n"))
     assert trains(recording) == {"E/0": [0.1], "E/1": [0.2], "I/0": [0.3], "I/1": [0.4]}
+
+
+def test_labels_that_look_alike(save):
+    with pytest.warns(DataWarning, match="'E', 'e' look alike"):
+        read(save(CLEAN + "3,e,0.5\n"))
 
 
 def test_doubtful_time_unit(save):

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 from itertools import islice
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 from neulvm_ppl.data.limits import MAX_TEXT_BYTES, check_bytes
 from neulvm_ppl.data.readers.columns import Roles, meaning
+from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
 
 # The comma comes late because it may be a decimal mark.
@@ -55,14 +57,35 @@ def read_table(path: Path, roles: Roles) -> pd.DataFrame:
             f"Line {line} has more cells than the header. If its numbers have a decimal comma, "
             "save the file with semicolons between the columns."
         )
+    lone = table.index[filled[0] & (filled.sum(axis=1) == 1)] if len(header) > 1 else []
+    rows = body.split("\n") if len(lone) else []
+    for line in lone:
+        if separator not in (row := rows[line - first - 1]) and not _NUMBER.fullmatch(row.strip()):
+            raise InputError(f"Line {line}, {row[:40]!r}, is not a row of the table. Remove it.")
     names = dict(enumerate(header))
     # Files joined end to end repeat their header.
     repeated = (table.iloc[:, : len(header)] == header).all(axis=1) if header else False
     table = table.loc[filled.any(axis=1) & ~pd.Series(repeated, table.index)]
     table = table[[i for i in table.columns if names.get(i) or (not header and filled[i].any())]]
     table.columns = [names[i] for i in table.columns] if header else range(table.shape[1])
+    table = _without_units_row(table) if header and len(table) else table
+    if len(table) > 1 and table.iloc[-1, 0].casefold().rstrip(":") in ("total", "totals", "sum"):
+        raise InputError(f"Line {table.index[-1]} is a row of totals, not data. Remove it.")
     table.attrs["separator"] = separator
     return table
+
+
+def _without_units_row(table: pd.DataFrame) -> pd.DataFrame:
+    """Move a row of units, such as '-,-,ms', into the header."""
+    cells = [cell.strip("()[]").casefold() for cell in table.iloc[0]]
+    if not any(cell in SPELLINGS for cell in cells) or not all(
+        cell in ("", "-", *SPELLINGS) for cell in cells
+    ):
+        return table
+    names = [
+        f"{name} ({cell})" if cell in SPELLINGS else name for name, cell in zip(table, cells, strict=True)
+    ]
+    return table.iloc[1:].set_axis(names, axis=1)
 
 
 def _decode(path: Path) -> str:
@@ -82,6 +105,7 @@ def _decode(path: Path) -> str:
         raise InputError(
             "This is not a text file. The formats read are CSV, text, NWB, Phy, MATLAB and NumPy."
         )
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 

@@ -56,7 +56,7 @@ def as_name(value: Any) -> str:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     text = "" if np.ndim(value) == 0 and pd.isna(value) else str(value).strip()
-    if re.fullmatch(r"-?[0-9]{1,15}[.,]0+|-?[0-9]\.[0-9]+[eE]\+[01][0-9]", text):
+    if re.fullmatch(r"-?[0-9]{1,15}[.,]0+|-?[0-9](\.[0-9]+)?[eE]\+[01]?[0-9]", text):
         number = float(text.replace(",", "."))
         return str(int(number)) if number.is_integer() else text
     return text

@@ -19,6 +19,10 @@ def from_table(table: pd.DataFrame) -> RawSpikes:
     if not table.shape[1]:
         raise InputError("There are no spikes in it.")
     columns = find_columns(table.columns, SPIKE_ROLES)
+    if binned := find_columns(table.columns, {"count": ["count", "counts", "spikecount", "spikecounts"]}):
+        raise InputError(
+            f"Column {binned['count']!r} suggests binned counts. Give one row per spike instead."
+        )
     if "time" in columns:
         if "unit" not in columns and table.shape[1] > 1 + ("trial" in columns):
             raise InputError(f"None of the columns {listing(table.columns)} names the unit. {_REMEDY}")
@@ -71,6 +75,10 @@ def _row_per_spike(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
     spikes = ~np.isnan(times)
     for i in np.flatnonzero(~spikes & (counts[codes] > 1)):
         raise InputError(f"The time is blank or NaN in {row_name(time, i)}. Fill it in or remove that row.")
+    if silent := [raw.units[code] for code in codes[~spikes]]:
+        raw.notes.append(
+            f"Kept {len(silent)} unit(s) whose only row has no time as silent: {listing(silent)}."
+        )
     raw.times = split_by(codes[spikes], times[spikes], len(raw.units))
     if "trial" in columns:
         _mark_trials(raw, codes[spikes], times[spikes], table[columns["trial"]].to_numpy()[spikes])
