@@ -240,7 +240,10 @@ def simulate(
         raise InputError("a cluster start is not defined with adaptation; start from 'asynchronous'")
     if heterogeneity is not None and level == "meso":
         raise InputError("heterogeneity needs level='micro': mesoscopic populations are homogeneous")
-    rates = [checks.positive("initial_rate", r) for r in _per_population("initial_rate", initial_rate, network, network.past_rate)]
+    rates = [
+        checks.positive("initial_rate", r)
+        for r in _per_population("initial_rate", initial_rate, network, network.past_rate)
+    ]
     recorded = [
         checks.whole(f"record for {pop.name}", n, 0, pop.size)
         for n, pop in zip(_per_population("record", record, network, 0), network.populations, strict=True)
@@ -259,7 +262,9 @@ def simulate(
     else:
         spread = heterogeneity or Heterogeneity()
         _check_micro(network, spread)
-        runs = [_micro_trial(plan, jax.tree.map(lambda x, t=t: x[t], parameters), spread, seed, t) for t in range(trials)]
+        runs = [
+            _micro_trial(plan, jax.tree.map(lambda x, t=t: x[t], parameters), spread, seed, t) for t in range(trials)
+        ]
     activity = np.stack([run.counts for run in runs]) / counts_at_rate(np.ones(1), make_grid(network))  # type: ignore[arg-type]
     latent = results.activity_dataset(network, (np.arange(bins) + 0.5) * network.dt, activity)
     settings = {

@@ -89,9 +89,7 @@ def group_units(
     if (unknown := np.isnan(distances)).any():
         known = distances[~unknown & ~np.eye(len(rates), dtype=bool)]
         distances[unknown] = np.median(known) if len(known) else 1.0
-        notes.append(
-            f"{unknown.sum() // 2} pair(s) of units were never observed together and got the median distance."
-        )
+        notes.append(f"{unknown.sum() // 2} pair(s) of units were never observed together and got the median distance.")
 
     types = np.array(recording.populations or ["P"] * len(rates))
     active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
@@ -125,9 +123,7 @@ def _check(recording: Recording, n_populations: int | None, tau: float, seed: in
     if not any(map(len, recording.spike_times)):
         raise InputError("There are no spikes to group the units by. Select other units or another window.")
     if n_populations is not None and (not isinstance(n_populations, Integral) or n_populations < 1):
-        raise InputError(
-            f"The number of populations must be a whole number from 1 up, not {n_populations!r}."
-        )
+        raise InputError(f"The number of populations must be a whole number from 1 up, not {n_populations!r}.")
     if not isinstance(tau, Real) or not 1e-3 <= tau <= 1e3:
         raise InputError(f"tau= (--tau) must lie between 0.001 and 1000 s, not {tau!r}.")
     if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
@@ -194,9 +190,7 @@ def _k_means(points: np.ndarray, members: np.ndarray, k: int, seed: int) -> list
     return [members[found == i] for i in np.unique(found)]
 
 
-def _best_split(
-    points: np.ndarray, distances: np.ndarray, members: np.ndarray, seed: int
-) -> list[np.ndarray]:
+def _best_split(points: np.ndarray, distances: np.ndarray, members: np.ndarray, seed: int) -> list[np.ndarray]:
     best, best_score = [members], _WEAK
     for k in range(2, min(_MOST_GROUPS, len(members) - 1) + 1):
         groups = _k_means(points, members, k, seed)
@@ -230,9 +224,7 @@ def _split_types(
             and len(split := _k_means(points, members, len(groups[kind]) + 1, seed)) > len(groups[kind])
         }
         if not finer:
-            raise InputError(
-                f"The active units form only {count} population(s), not {n_populations}. Ask for fewer."
-            )
+            raise InputError(f"The active units form only {count} population(s), not {n_populations}. Ask for fewer.")
         kind = max(finer, key=lambda kind: scatter(groups[kind]) - scatter(finer[kind]))
         groups[kind] = finer[kind]
     return groups

@@ -17,9 +17,7 @@ def check_size(*, units: int = 0, spikes: int = 0) -> None:
             "Check that units and times are not swapped, or save only the units you need."
         )
     if spikes > MAX_SPIKES:
-        raise InputError(
-            f"There are {spikes:,} spikes, and the limit is {MAX_SPIKES:,}. Save only the part you need."
-        )
+        raise InputError(f"There are {spikes:,} spikes, and the limit is {MAX_SPIKES:,}. Save only the part you need.")
 
 
 def check_duration(seconds: float) -> None:

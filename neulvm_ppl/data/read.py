@@ -89,9 +89,7 @@ def read(
     """
     if isinstance(source, Recording):
         if any(option is not None for option in (time_unit, sample_rate, quality, variable)):
-            raise InputError(
-                "A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out."
-            )
+            raise InputError("A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out.")
         raw, known = RawSpikes(list(source.units), list(source.spike_times)), source.notes
     else:
         (raw, populations), known = _load(source, populations, time_unit, sample_rate, quality, variable), ()
@@ -125,9 +123,7 @@ def _load(
     if sample_rate is not None:
         rate = as_numbers(sample_rate, "sample_rate= (--sample-rate)")
         if rate.ndim or rate <= 0:
-            raise InputError(
-                f"sample_rate= (--sample-rate) must be a positive number of Hz, not {sample_rate}."
-            )
+            raise InputError(f"sample_rate= (--sample-rate) must be a positive number of Hz, not {sample_rate}.")
         sample_rate = float(rate)
     names = source if isinstance(source, list | tuple) and source else [source]
     if not all(isinstance(name, str | os.PathLike) for name in names):
@@ -152,9 +148,7 @@ def _in_seconds(raw: RawSpikes, time_unit: str | None, sample_rate: float | None
     unit = time_unit or raw.time_unit or ("s" if sample_rate is None else "samples")
     scale = time_units.per_second(unit, sample_rate or raw.sample_rate)
     if raw.time_unit not in (None, unit):
-        raw.notes.append(
-            f"The source's times are nominally in {raw.time_unit}, but were read in {unit} as asked."
-        )
+        raw.notes.append(f"The source's times are nominally in {raw.time_unit}, but were read in {unit} as asked.")
     if sample_rate is not None and unit != "samples" and time_unit is None:
         raise InputError(
             f"The times are in {unit}, so sample_rate= (--sample-rate) does not apply. "
@@ -185,9 +179,7 @@ def _assemble(raw: RawSpikes, spans: np.ndarray | None, start: float | None, sto
     if not raw.units:
         raise InputError("There are no spikes in the source. Check that it is the right one.")
     if raw.trials is not None:
-        return Recording(
-            raw.units, _on_one_clock(raw.times, raw.trials, spans), epochs=spans, notes=raw.notes
-        )
+        return Recording(raw.units, _on_one_clock(raw.times, raw.trials, spans), epochs=spans, notes=raw.notes)
     if raw.intervals is None:
         # Silence is data only over a span that the caller states.
         if any(map(len, raw.times)) or (spans is None and stop is None):
@@ -210,9 +202,7 @@ def _closed(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.column_stack([spans[:, 0], np.where(hit, np.nextafter(stops, np.inf), stops)])
 
 
-def _on_one_clock(
-    times: list[np.ndarray], trials: list[np.ndarray], spans: np.ndarray | None
-) -> list[np.ndarray]:
+def _on_one_clock(times: list[np.ndarray], trials: list[np.ndarray], spans: np.ndarray | None) -> list[np.ndarray]:
     count = 1 + max(int(own.max(initial=0)) for own in trials)
     if spans is None or len(spans) != count:
         raise InputError(
@@ -220,9 +210,7 @@ def _on_one_clock(
             "stop for each, in the order of the trials: each time is then counted from its trial's start."
         )
     lengths = spans[:, 1] - spans[:, 0]
-    if outside := sum(
-        np.count_nonzero((t < 0) | (t >= lengths[k])) for t, k in zip(times, trials, strict=True)
-    ):
+    if outside := sum(np.count_nonzero((t < 0) | (t >= lengths[k])) for t, k in zip(times, trials, strict=True)):
         raise InputError(
             f"{outside:,} spike(s) lie before the start or after the end of their trial. "
             "Count times from the start of each trial, and make the epochs= (--epochs) long enough."
@@ -234,9 +222,7 @@ def _labelled(recording: Recording, labels: dict[str, str], *, given: bool) -> R
     missing = [unit for unit in recording.units if unit not in labels]
     if given or not missing:
         return recording.with_populations(labels)
-    note = (
-        f"Put {len(missing)} unit(s) without a label in the population {_UNLABELLED!r}: {listing(missing)}."
-    )
+    note = f"Put {len(missing)} unit(s) without a label in the population {_UNLABELLED!r}: {listing(missing)}."
     labelled = recording.with_populations([labels.get(unit, _UNLABELLED) for unit in recording.units])
     return replace(labelled, notes=(*recording.notes, note))
 
@@ -248,9 +234,7 @@ def _remarks(recording: Recording) -> Iterable[str]:
         yield f"Kept {duplicates:,} duplicate spike(s), at the same time as another of the same unit."
     # Rounding must not push an interval of exactly 1 ms below it.
     close = [np.count_nonzero((own > 0) & (own < _REFRACTORY - 1e-9)) for own in gaps]
-    if impure := [
-        unit for unit, n, own in zip(recording.units, close, gaps, strict=True) if n > 0.01 * len(own)
-    ]:
+    if impure := [unit for unit, n, own in zip(recording.units, close, gaps, strict=True) if n > 0.01 * len(own)]:
         yield (
             f"In {len(impure)} unit(s), over 1% of intervals are under 1 ms, which suggests more than one "
             f"neuron: {listing(impure)}."

@@ -53,8 +53,7 @@ class Stimulus:
             )
         for i in np.flatnonzero(off <= on):
             raise InputError(
-                f"Stimulus {name!r} has a pulse from {on[i]:.10g} to {off[i]:.10g} s. "
-                "Each stop must follow its start."
+                f"Stimulus {name!r} has a pulse from {on[i]:.10g} to {off[i]:.10g} s. Each stop must follow its start."
             )
         _set(self, name=name, start=on, stop=off, amplitude=size * np.ones_like(on))
 
@@ -293,9 +292,7 @@ class Recording:
             stimuli = []
             if "pulse_count" in arrays:
                 fields = [pieces(f"pulse_{field}", "pulse_count") for field in ("start", "stop", "amplitude")]
-                stimuli = [
-                    Stimulus(str(n), *row) for n, *row in zip(arrays["stimulus"], *fields, strict=True)
-                ]
+                stimuli = [Stimulus(str(n), *row) for n, *row in zip(arrays["stimulus"], *fields, strict=True)]
             return cls(
                 arrays["unit"],
                 pieces("spike_time", "spike_count"),
@@ -307,16 +304,10 @@ class Recording:
                 span_inferred=bool(ds.attrs.get("span_inferred", 0)),
             )
         except KeyError:
-            raise InputError(
-                "The dataset holds no recording. Pass one made by Recording.to_dataset()."
-            ) from None
+            raise InputError("The dataset holds no recording. Pass one made by Recording.to_dataset().") from None
 
     def _positions(self, units: str | int | Iterable[Any]) -> list[int]:
-        wanted = (
-            [str(unit) for unit in units]
-            if np.iterable(units) and not isinstance(units, str)
-            else [str(units)]
-        )
+        wanted = [str(unit) for unit in units] if np.iterable(units) and not isinstance(units, str) else [str(units)]
         position = {name: i for i, name in enumerate(self.units)}
         if unknown := [name for name in wanted if name not in position]:
             raise InputError(
@@ -329,9 +320,7 @@ class Recording:
     def _window(self, start: float | None, stop: float | None, epochs: ArrayLike | None) -> np.ndarray:
         low, high = _edge(start, "start", -np.inf), _edge(stop, "stop", np.inf)
         if high <= low:
-            raise InputError(
-                f"stop= (--stop) must come after start= (--start), but they are {high:g} and {low:g} s."
-            )
+            raise InputError(f"stop= (--stop) must come after start= (--start), but they are {high:g} and {low:g} s.")
         spans = self.epochs
         if epochs is not None:
             spans = as_spans(epochs, "The epochs")
@@ -403,9 +392,7 @@ def _labels(units: Sequence[str], labels: Labels) -> tuple[str, ...]:
     pairs = _per_unit(units, labels, "population labels")
     # NaN, the blank of a table, is the one value unequal to itself.
     if blank := [unit for unit, label in pairs if label is None or not str(label).strip() or label != label]:
-        raise InputError(
-            f"Unit {listing(blank)} has no population. Label every unit, or select the labelled ones."
-        )
+        raise InputError(f"Unit {listing(blank)} has no population. Label every unit, or select the labelled ones.")
     return tuple(str(label) for _, label in pairs)
 
 
@@ -418,9 +405,7 @@ def _covering_epoch(trains: Sequence[np.ndarray]) -> np.ndarray:
         )
     first, last = float(pooled[0]), float(pooled[-1])
     if max(-first, last) > 1e12:
-        raise InputError(
-            f"Spike times of {first:g} to {last:g} cannot be seconds. Set time_unit= (--time-unit)."
-        )
+        raise InputError(f"Spike times of {first:g} to {last:g} cannot be seconds. Set time_unit= (--time-unit).")
     gaps = np.diff(pooled)
     # The clock started at 0 if the wait for the first spike is like the waits between spikes.
     usual_wait = max(0.1, gaps.max(), 10 * gaps.mean()) if len(gaps) else 1.0

@@ -20,17 +20,14 @@ SPELLINGS = {
     }.items()
     for spelling in spellings.split()
 }
-REMEDY = (
-    "Set time_unit= (--time-unit) to s, ms or us, or give sample_rate= (--sample-rate) for sample numbers."
-)
+REMEDY = "Set time_unit= (--time-unit) to s, ms or us, or give sample_rate= (--sample-rate) for sample numbers."
 
 
 def canonical(time_unit: str) -> str:
     unit = SPELLINGS.get(str(time_unit).strip().casefold())
     if unit is None:
         raise InputError(
-            f"{time_unit!r} is not a time unit. "
-            f"Set time_unit= (--time-unit) to {', '.join(PER_SECOND)} or samples."
+            f"{time_unit!r} is not a time unit. Set time_unit= (--time-unit) to {', '.join(PER_SECOND)} or samples."
         )
     return unit
 
@@ -41,8 +38,7 @@ def per_second(unit: str, sample_rate: float | None) -> float:
         return PER_SECOND[unit]
     if sample_rate is None or not 0 < sample_rate < np.inf:
         raise InputError(
-            "Times are sample numbers, but no usable sample rate is given. "
-            "Set sample_rate= (--sample-rate) in Hz."
+            "Times are sample numbers, but no usable sample rate is given. Set sample_rate= (--sample-rate) in Hz."
         )
     return sample_rate
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.parameters import Parameters
@@ -19,6 +20,7 @@ VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population 
 _LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
 _LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
 _TINY = 1e-6
+_MOST_FEEDBACK = 0.9  # the loop gain within a bin saturates here, so that the loop has one solution
 
 
 class Dynamics(NamedTuple):
@@ -42,9 +44,7 @@ def dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     steps = p.tau_mem / grid.dt
     leak = jnp.exp(-1 / steps) if grid.midpoint else jnp.maximum(1 - 1 / steps, 0)
     coupling = p.J * steps[:, None]
-    return Dynamics(
-        leak, p.u_rest, coupling, p.gain, p.threshold, p.adaptation, grid.refractory, grid.adaptation_decay
-    )
+    return Dynamics(leak, p.u_rest, coupling, p.gain, p.threshold, p.adaptation, grid.refractory, grid.adaptation_decay)
 
 
 def batched_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
@@ -63,12 +63,21 @@ class Cohort(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """The four sums over cohorts that the expected count needs."""
+    """The sums over cohorts that the moments of the count need."""
 
     mass: Array
     fired_mass: Array
     variance: Array
-    fired_variance: Array
+    fired_variance: Array  # weighted by p^2, or in the paper's scheme by p
+    twice_fired_mass: Array  # weighted by p^2
+
+
+class Moments(NamedTuple):
+    """The distribution of a bin's count given the earlier ones, before `same_bin` feedback."""
+
+    mean: Array  # with the finite-size correction
+    chance: Array  # the success probability of the Binomial form
+    variance: Array  # of the Gaussian form
 
 
 def synaptic_step(charge: Array, recent: Any, grid: Grid) -> Array:
@@ -128,8 +137,9 @@ def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> 
     return cohort._replace(voltage=voltage), 1 - jnp.exp(-hazard)
 
 
-def contribution(cohort: Cohort, p_fire: Array) -> Totals:
-    return Totals(cohort.mass, p_fire * cohort.mass, cohort.variance, p_fire * cohort.variance)
+def contribution(cohort: Cohort, p_fire: Array, grid: Grid) -> Totals:
+    mass, variance, squared = cohort.mass, cohort.variance, p_fire**2
+    return Totals(mass, p_fire * mass, variance, (squared if grid.midpoint else p_fire) * variance, squared * mass)
 
 
 def survivors(cohort: Cohort, p_fire: Array, grid: Grid) -> Cohort:
@@ -154,15 +164,60 @@ def absorb(pool: Cohort, oldest: Cohort, younger_mass: Array, prescribed: Array,
     )
 
 
-def expected_count(totals: Totals, grid: Grid) -> Array:
-    """The expected number of spikes, with the finite-size correction."""
+def count_moments(totals: Totals, grid: Grid) -> Moments:
     modulation = totals.fired_variance / (totals.variance + _TINY)
-    return jnp.clip(totals.fired_mass + modulation * (grid.size - totals.mass), 0, grid.size)
+    if grid.midpoint:
+        # The root mean square of p; the paper's plain mean leaves a quarter too much slow noise.
+        modulation = jnp.sqrt(modulation + _TINY**2)
+    mean = jnp.clip(totals.fired_mass + modulation * (grid.size - totals.mass), 0, grid.size)
+    if not grid.midpoint:
+        return Moments(mean, mean / grid.size, mean + VARIANCE_FLOOR)
+    # A count falls on the cohorts that are ready to fire, so it varies less than if all N were alike.
+    chance = jnp.clip(totals.twice_fired_mass / (totals.fired_mass + _TINY), mean / grid.size, 1)
+    return Moments(mean, chance, mean * (1 - chance) + VARIANCE_FLOOR)
 
 
-def count_variance(expected: Array, grid: Grid) -> Array:
-    """The variance of the Gaussian count: the Binomial's, or in the paper's scheme the Poisson's."""
-    return (expected * (1 - expected / grid.size) if grid.midpoint else expected) + VARIANCE_FLOOR
+def same_bin_voltage(change: Array, dyn: Dynamics, grid: Grid) -> Array:
+    """The voltage owed to a bin's own spikes, for the ``change`` in count since the last bin."""
+    if grid.same_bin is None:
+        return jnp.zeros_like(change)
+    return (1 - dyn.leak) * (dyn.coupling * (grid.same_bin * change / grid.size)).sum(1)
+
+
+def same_bin_feedback(moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
+    """G (target, source, batch) in ``count = draw + G (count - last count)``."""
+    voltage = (1 - dyn.leak)[:, None] * dyn.coupling * grid.same_bin
+    slope = moments.mean * (1 - moments.chance / 2)  # spikes per mV
+    loop_gain = slope / grid.size * jnp.abs(voltage).sum(1) / _MOST_FEEDBACK
+    return (slope * lax.rsqrt(jnp.sqrt(1 + loop_gain**4)))[:, None] * (voltage / grid.size)
+
+
+def _eliminate(feedback: Array, right: Array) -> tuple[Array, Array]:
+    """The solution of (1 - G) x = right and the determinant. Saturation keeps every pivot positive.
+
+    A library solver would take the batch's tiny matrices one call at a time.
+    """
+    identity = np.eye(len(right))[..., None]
+    system, determinant = jnp.concatenate([identity - feedback, right[:, None]], axis=1), jnp.ones(())
+    for k in range(len(right)):
+        determinant *= system[k, 0]
+        system = system[:, 1:] - (system[:, :1] - identity[:, k : k + 1]) * (system[k, 1:] / system[k, 0])
+    return system[:, 0], determinant
+
+
+def count_from_draw(draw: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
+    """The bin's count, once its spikes have acted on each other."""
+    if grid.same_bin is None:
+        return draw
+    return last + _eliminate(same_bin_feedback(moments, dyn, grid), draw - last)[0]
+
+
+def draw_from_count(count: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> tuple[Array, Array]:
+    """The inverse of `count_from_draw`, and the log of its Jacobian determinant, (batch,)."""
+    if grid.same_bin is None:
+        return count, jnp.zeros(count.shape[-1])
+    feedback = same_bin_feedback(moments, dyn, grid)
+    return count - (feedback * (count - last)).sum(1), jnp.log(_eliminate(feedback, count)[1])
 
 
 def physical_count(count: Array, grid: Grid) -> Array:

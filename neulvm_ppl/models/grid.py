@@ -8,7 +8,6 @@ import numpy as np
 
 from neulvm_ppl.models.network import Network, Population
 
-PREDICT=[1.0]
 
 class Grid(NamedTuple):
     """Constants of the discrete equations. Per-population arrays are (population, 1)."""
@@ -21,23 +20,19 @@ class Grid(NamedTuple):
     refractory: np.ndarray  # in steps
     synapse_decay: np.ndarray
     synapse_taps: np.ndarray  # (lag, population, 1), from lag 1
+    same_bin: np.ndarray | None  # the share of a spike's charge that acts within its own bin
     adaptation_decay: np.ndarray | None
 
 
 def _midpoint_kernel(source: Population, dt: float, lags: int) -> np.ndarray:
-    """The share of a bin's charge that arrives between the centres of bins lag - 1 and lag."""
-    # Spikes are uniform in their bin, so this is a second difference of the kernel's double integral.
-    since = np.maximum((np.arange(-2, lags + 1) + 0.5) * dt - source.delay, 0)
-    kernel = np.diff(since + source.tau_syn * np.expm1(-since / source.tau_syn), 2) / dt
-    # A bin's own count is not known yet: predict it from earlier bins, and settle up one step later.
-    own, kernel = kernel[0], kernel[1:]
-    kernel[0] += own
-    kernel[: len(PREDICT) + 1] += own * np.diff(PREDICT, prepend=0, append=0)
-    return kernel
+    """The share of a bin's charge by which the mean over a bin exceeds the last one's, from lag 0."""
+    # Spikes are uniform in their bin, so this is a third difference of the kernel's triple integral.
+    since, tau = np.maximum(np.arange(-2, lags + 2) * dt - source.delay, 0), source.tau_syn
+    return np.diff(since**2 / 2 - tau * since - tau**2 * np.expm1(-since / tau), 3) / dt**2
 
 
 def _euler_kernel(source: Population, dt: float, lags: int) -> np.ndarray:
-    decay, since = math.exp(-dt / source.tau_syn), np.arange(lags) - round(source.delay / dt)
+    decay, since = math.exp(-dt / source.tau_syn), np.arange(-1, lags) - round(source.delay / dt)
     return np.where(since >= 0, (1 - decay) * decay ** np.maximum(since, 0), 0.0)
 
 
@@ -50,9 +45,13 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         return np.array([[getattr(p, field)] for p in pops], dtype=float)
 
     # Beyond these lags every kernel is geometric, which one recursion carries exactly.
-    lags = math.ceil(column("delay").max() / dt) + len(PREDICT) + 2
+    lags = math.ceil(column("delay").max() / dt) + 3
     kernel_of = _midpoint_kernel if midpoint else _euler_kernel
     kernel = np.stack([kernel_of(p, dt, lags) for p in pops], axis=1)[..., None]
+    # A bin's own count is not known yet: the last one stands in, and the next step settles the difference.
+    same_bin, kernel = kernel[0], kernel[1:]
+    kernel[0] += 2 * same_bin
+    kernel[1] -= same_bin
     decay = np.exp(-dt / column("tau_syn"))
     taps = kernel - decay * np.concatenate([np.zeros_like(kernel[:1]), kernel[:-1]])
     ages, refractory = round(network.memory / dt), column("t_ref") / dt
@@ -65,5 +64,6 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         refractory=refractory if midpoint else np.floor(refractory + 1e-6),
         synapse_decay=decay,
         synapse_taps=taps,
+        same_bin=same_bin if network.connections and same_bin.max() > 1e-9 else None,
         adaptation_decay=np.exp(-dt / column("tau_adaptation")) if network.adapts else None,
     )

@@ -1,5 +1,6 @@
 """Mesoscopic simulation: population counts, and the spikes of neurons that listen to them."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,11 @@ from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 
 
+def _binomial_draw(key: Array, grid: Grid, moments: eq.Moments) -> Array:
+    attempts = jnp.clip(jnp.ceil(moments.mean / (moments.chance + 1e-12) - 1e-3), 1, grid.size)
+    return jax.random.binomial(key, attempts, jnp.minimum(moments.mean / attempts, 1), dtype=attempts.dtype)
+
+
 def draw_counts(
     key: Array, past: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid, *, batch: int, binomial: bool
 ) -> tuple[Array, un.Surroundings]:
@@ -21,22 +27,22 @@ def draw_counts(
     ``past`` (time, population) holds the counts of the prescribed bins.
     """
     shape = (len(past), len(grid.size), batch)
-    noise = jax.random.split(key, len(past)) if binomial else jax.random.normal(key, shape)
+    noise: Any = jax.random.normal(key, shape)
+    if binomial:
+        keys = jax.random.split(key, len(past) + 1)
+        noise = keys[1:], jax.random.uniform(keys[0], shape, minval=1e-3, maxval=1 - 1e-3)
 
-    def step(state: stepping.State, inputs: tuple[Timeline, Array, Array]) -> tuple[stepping.State, Any]:
-        now, given, chance = inputs
+    def step(state: stepping.State, inputs: tuple[Any, ...]) -> tuple[stepping.State, Any]:
+        index, now, given, chance = inputs
 
-        def draw(expected: Array) -> Array:
-            if binomial:
-                count = jax.random.binomial(chance, grid.size, expected / grid.size, dtype=expected.dtype)
-            else:
-                count = expected + jnp.sqrt(eq.count_variance(expected, grid)) * chance
-            return jnp.where(now.prescribed, given[:, None], count)
-
-        state, outcome = stepping.step(state, now, draw, dyn, grid)
+        if binomial:
+            draw, rounding = partial(_binomial_draw, chance[0], grid), chance[1]
+        else:
+            draw, rounding = partial(stepping.gaussian_draw, chance), None
+        state, outcome = stepping.step(state, index, now, given[:, None], draw, dyn, grid, rounding=rounding)
         return state, (outcome.count, outcome.around)
 
-    return lax.scan(step, stepping.empty_state(grid, batch), (timeline, past, noise))[1]
+    return lax.scan(step, stepping.empty_state(grid, batch), (jnp.arange(len(past)), timeline, past, noise))[1]
 
 
 def draw_spikes(

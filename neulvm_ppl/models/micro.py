@@ -91,9 +91,7 @@ def advance(
 
     ``forced`` (step, neuron), unless None, dictates the spikes.
     """
-    per_neuron = jax.tree.map(
-        lambda x: jnp.asarray(x)[neurons.population], (grid.refractory, grid.adaptation_decay)
-    )
+    per_neuron = jax.tree.map(lambda x: jnp.asarray(x)[neurons.population], (grid.refractory, grid.adaptation_decay))
     dyn = eq.dynamics(neurons.parameters, grid)._replace(refractory=per_neuron[0], adaptation_decay=per_neuron[1])
     sizes = grid.size[:, 0].astype(int)
     members = [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]

@@ -44,9 +44,7 @@ def load_network(source: NetworkLike) -> Network:
     if not path.is_file():
         known = ready_made()
         if str(source) not in known:
-            raise InputError(
-                f"{source} is neither a file nor a ready-made network; {suggestion(str(source), known)}"
-            )
+            raise InputError(f"{source} is neither a file nor a ready-made network; {suggestion(str(source), known)}")
         path = known[str(source)]
     try:
         raw = path.read_bytes()

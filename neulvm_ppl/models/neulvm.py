@@ -51,11 +51,11 @@ class PopulationCounts(dist.Distribution):
             last = self._last = counts, response.respond(path, self.timeline, self.dyn, make_grid(self.network))
         return last[1]
 
-    def moments(self, counts: Array) -> tuple[Array, Array]:
-        """The mean and variance of each bin given the earlier ones, (time, population)."""
-        expected, prescribed = self.respond(counts).expected, self.timeline.prescribed[:, None]
-        variance = eq.count_variance(expected, make_grid(self.network))
-        return jnp.where(prescribed, 0.0, expected.T), jnp.where(prescribed, 1.0, variance.T)
+    def standardize(self, counts: Array) -> tuple[Array, Array]:
+        """The noise (time, population) behind a path, and the log Jacobian of that map."""
+        found, prescribed = self.respond(counts), self.timeline.prescribed
+        log_jacobian = jnp.where(prescribed, 0.0, found.log_jacobian).sum()
+        return jnp.where(prescribed[:, None], counts, found.innovation.T), log_jacobian
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         key, padding_key = jax.random.split(key)
@@ -66,8 +66,8 @@ class PopulationCounts(dist.Distribution):
 
     def log_prob(self, value: Any) -> Array:
         def one(counts: Array) -> Array:
-            mean, variance = self.moments(counts)
-            return -0.5 * ((counts - mean) ** 2 / variance + jnp.log(2 * jnp.pi * variance)).sum()
+            noise, log_jacobian = self.standardize(counts)
+            return log_jacobian - 0.5 * (noise**2 + math.log(2 * math.pi)).sum()
 
         return _each(one, value, value.shape[:-2])
 

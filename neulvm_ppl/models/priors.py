@@ -50,6 +50,6 @@ class Prior(NamedTuple):
 
     def distribution(self) -> dist.Distribution:
         if self.family == "lognormal":
-            return dist.LogNormal(math.log(self.first), self.second)
+            return dist.LogNormal(math.log(self.first), self.second, validate_args=False)
         family = dist.Normal if self.family == "normal" else dist.Uniform
-        return family(self.first, self.second)
+        return family(self.first, self.second, validate_args=False)

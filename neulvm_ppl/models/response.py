@@ -20,7 +20,9 @@ from neulvm_ppl.models.timeline import Timeline
 class Response(NamedTuple):
     """What the equations make of a path of counts. Arrays are (population, time)."""
 
-    expected: Array
+    moments: eq.Moments
+    innovation: Array  # the standard normal noise that would produce the counts
+    log_jacobian: Array  # of the map from counts to innovations, (time,)
     around: un.Surroundings
 
 
@@ -50,12 +52,12 @@ def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> 
 
     def grow_older(carry: tuple[eq.Cohort, Any], age: Array) -> tuple[tuple[eq.Cohort, Any], None]:
         cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid)
-        part, older = eq.contribution(cohort, p_fire), age > timeline.elapsed
+        part, older = eq.contribution(cohort, p_fire, grid), age > timeline.elapsed
         sums = jax.tree.map(jnp.add, carry[1], (part, older * part.fired_mass, older * part.mass))
         return (eq.survivors(cohort, p_fire, grid), sums), None
 
     blank = jnp.zeros_like(spikes)
-    start = (eq.newborn(spikes, trace, grid), (eq.Totals(blank, blank, blank, blank), blank, blank))
+    start = (eq.newborn(spikes, trace, grid), (eq.Totals(*[blank] * 5), blank, blank))
     (oldest, (young, older_fired, older_mass)), _ = lax.scan(grow_older, start, jnp.arange(1, grid.ages))
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
 
@@ -65,15 +67,20 @@ def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> 
 
     empty = jax.tree.map(lambda _: zero, oldest)
     pool, p_fire = _along_time(pool_step, empty, (rise, oldest, younger_mass, prescribed))
-    old = eq.contribution(pool, p_fire)
+    old = eq.contribution(pool, p_fire, grid)
     first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass)
-    expected = eq.expected_count(jax.tree.map(jnp.add, young, old), grid)
-    return Response(expected, un.Surroundings(rise, first_spike, pool.voltage, pool.trace))
+    moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
+    last = _delayed(spikes)
+    draw, log_determinant = eq.draw_from_count(counts, last, moments, dyn, grid)
+    return Response(
+        moments,
+        (draw - moments.mean) * lax.rsqrt(moments.variance),
+        log_determinant - 0.5 * jnp.log(moments.variance).sum(0),
+        un.Surroundings(rise, eq.same_bin_voltage(spikes - last, dyn, grid), first_spike, pool.voltage, pool.trace),
+    )
 
 
-def unit_log_hazards(
-    around: un.Surroundings, age: Array, units: un.Units, dyn: eq.Dynamics, grid: Grid
-) -> Array:
+def unit_log_hazards(around: un.Surroundings, age: Array, units: un.Units, dyn: eq.Dynamics, grid: Grid) -> Array:
     """The log hazard of recorded neurons whose ``age`` is known from their spikes; both (unit, time)."""
     dyn, around = dyn.of_neurons(units.population), un.of_units(around, units)
 

@@ -1,11 +1,10 @@
 """The population equations one bin at a time, for simulation and filtering."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
@@ -17,62 +16,75 @@ from neulvm_ppl.models.units import Surroundings
 class State(NamedTuple):
     """All that the past leaves behind. The last axis is the batch."""
 
-    cohorts: eq.Cohort  # (age, population, batch); the last age is the pool
-    recent: Array  # active fractions, (lag, population, batch)
+    ring: eq.Cohort  # (slot, population, batch); a newborn cohort takes the oldest one's slot
+    pool: eq.Cohort
+    recent: tuple[Array, ...]  # active fractions at lags 1, 2, ...
     charge: Array
     trace: Array | None
 
 
 class Outcome(NamedTuple):
-    expected: Array  # spikes, (population, batch)
-    count: Array
+    moments: eq.Moments
+    count: Array  # (population, batch)
     around: Surroundings
 
 
 def empty_state(grid: Grid, batch: int) -> State:
-    shape = (len(grid.size), batch)
-    trace = None if grid.adaptation_decay is None else jnp.zeros(shape)
-    cohorts = jax.tree.map(lambda x: jnp.zeros((grid.ages, *shape)), eq.newborn(jnp.zeros(shape), trace, grid))
-    return State(cohorts, jnp.zeros((len(grid.synapse_taps), *shape)), jnp.zeros(shape), trace)
+    zero = jnp.zeros((len(grid.size), batch))
+    trace = None if grid.adaptation_decay is None else zero
+    pool = jax.tree.map(jnp.zeros_like, eq.newborn(zero, trace, grid))
+    ring = jax.tree.map(lambda x: jnp.zeros((grid.ages - 1, *x.shape)), pool)
+    return State(ring, pool, (zero,) * len(grid.synapse_taps), zero, trace)
+
+
+def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
+    return moments.mean + jnp.sqrt(moments.variance) * noise
 
 
 def step(
     state: State,
+    index: Array,
     now: Timeline,
-    draw: Callable[[Array], Array],
+    past: Array,
+    draw: Callable[[eq.Moments], Array],
     dyn: eq.Dynamics,
     grid: Grid,
     *,
     with_first_spike: bool = True,
+    rounding: Array | None = None,
 ) -> tuple[State, Outcome]:
-    """Advance one bin; ``draw`` turns the expected count into the bin's count."""
-    age = np.arange(1, grid.ages + 1)[:, None, None]
+    """Advance bin number ``index``, whose count is ``past`` if it is prescribed and else comes from ``draw``.
+
+    Uniform numbers in ``rounding`` make the count whole without bias.
+    """
+    slots = grid.ages - 1
+    age, oldest_slot = ((index - 1 - jnp.arange(slots)) % slots + 1)[:, None, None], index % slots
     charge = eq.synaptic_step(state.charge, state.recent, grid)
     rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], dyn)
-    cohorts, p_fire = eq.expose(state.cohorts, rise, age, dyn, grid)
-    parts = eq.contribution(cohorts, p_fire)
-    totals = eq.Totals(*(part.sum(0) for part in parts))
-    expected = eq.expected_count(totals, grid)
-    count = draw(expected)
+    ring, p_fire = eq.expose(state.ring, rise, age, dyn, grid)
+    pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
+    parts, old = eq.contribution(ring, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
+    young = eq.Totals(*(part.sum(0) for part in parts))
+    moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
+
+    last = state.recent[0] * grid.size
+    count = eq.count_from_draw(draw(moments), last, moments, dyn, grid)
+    count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
     spikes = eq.physical_count(count, grid)
 
-    first_spike = jnp.zeros_like(rise)
+    fired, mass = old.fired_mass, old.mass
     if with_first_spike:
-        older = (age > now.elapsed) | (age == grid.ages)
-        first_spike = eq.first_spike_log_hazard((older * parts.fired_mass).sum(0), (older * parts.mass).sum(0))
-    pool_trace = None if cohorts.trace is None else cohorts.trace[-1]
-    around = Surroundings(rise, first_spike, cohorts.voltage[-1], pool_trace)
+        older = age > now.elapsed
+        fired, mass = fired + (older * parts.fired_mass).sum(0), mass + (older * parts.mass).sum(0)
+    same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
+    around = Surroundings(rise, same_bin, eq.first_spike_log_hazard(fired, mass), pool.voltage, pool.trace)
 
-    left = eq.survivors(cohorts, p_fire, grid)
-    pool, oldest = (jax.tree.map(lambda x, i=i: x[i], left) for i in (-1, -2))
-    younger_mass = totals.mass - totals.fired_mass - pool.mass - oldest.mass + spikes
-    pool = eq.absorb(pool, oldest, younger_mass, now.prescribed, grid)
-
-    def shifted(first: Array, rest: Array, last: Array) -> Array:
-        return lax.concatenate([first[None], rest[:-2], last[None]], 0)
-
-    cohorts = jax.tree.map(shifted, eq.newborn(spikes, state.trace, grid), left, pool)
-    fraction: Any = spikes / grid.size
+    ring = eq.survivors(ring, p_fire, grid)
+    oldest = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, oldest_slot, keepdims=False), ring)
+    younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
+    pool = eq.absorb(eq.survivors(pool, pool_p_fire, grid), oldest, younger_mass, now.prescribed, grid)
+    born = eq.newborn(spikes, state.trace, grid)
+    ring = jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, oldest_slot, 0), ring, born)
+    fraction = spikes / grid.size
     trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, grid)
-    recent = jnp.concatenate([fraction[None], state.recent[:-1]])
-    return State(cohorts, recent, charge, trace), Outcome(expected, count, around)
+    return State(ring, pool, (fraction, *state.recent[:-1]), charge, trace), Outcome(moments, count, around)

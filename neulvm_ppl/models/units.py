@@ -15,6 +15,7 @@ class Surroundings(NamedTuple):
     """What a recorded neuron takes from its population in one bin, each (population, batch)."""
 
     rise: Array
+    same_bin_voltage: Array
     first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
     pool_voltage: Array
     pool_trace: Array | None
@@ -67,8 +68,6 @@ def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dy
     return Membranes(jnp.where(age > 0, voltage, around.pool_voltage), trace)
 
 
-def log_hazard(
-    state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid
-) -> Array:
+def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid) -> Array:
     own = eq.unit_log_hazard(state.voltage, state.trace, age, dyn, grid)
-    return jnp.where(age > 0, own, around.first_spike_log_hazard) + units.offset[:, None]
+    return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage + units.offset[:, None]

@@ -36,15 +36,11 @@ def plot_grouping(grouping: Grouping) -> Figure:
     for end, resume in zip(recording.epochs[:-1, 1], recording.epochs[1:, 0], strict=True):
         if end < min(resume, stop):
             raster.axvspan(end, resume, color="0.9", linewidth=0)
-    raster.set(
-        xlim=(start, stop), ylim=(len(order) - 0.5, -0.5), xlabel="Time (s)", ylabel="Unit", title="Spikes"
-    )
+    raster.set(xlim=(start, stop), ylim=(len(order) - 0.5, -0.5), xlabel="Time (s)", ylabel="Unit", title="Spikes")
     units = [recording.units[i][:20] for i in order] if len(order) <= _MOST_NAMES else []
     raster.set_yticks(range(len(units)), units, parse_math=False)
 
-    image = matrix.imshow(
-        grouping.distances[np.ix_(order, order)], cmap="magma", vmin=0, interpolation="nearest"
-    )
+    image = matrix.imshow(grouping.distances[np.ix_(order, order)], cmap="magma", vmin=0, interpolation="nearest")
     unit = "relative to the mean rate" if grouping.normalized else "Hz"
     figure.colorbar(image, ax=matrix, shrink=0.8, label=f"van Rossum distance ({unit})")
     _mark_groups(matrix, names, bounds)

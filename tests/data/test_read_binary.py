@@ -66,9 +66,7 @@ def test_matlab_ambiguity(tmp_path):
 def test_matlab_v73(tmp_path):
     path = tmp_path / "s.mat"
     with h5py.File(path, "w", userblock_size=512) as file:
-        items = [
-            file.create_dataset(f"#refs#/{i}", data=[train]) for i, train in enumerate([*TRAINS, [0, 0]])
-        ]
+        items = [file.create_dataset(f"#refs#/{i}", data=[train]) for i, train in enumerate([*TRAINS, [0, 0]])]
         items[-1].attrs["MATLAB_empty"] = 1
         file.create_dataset("unit_t", data=[[item.ref] for item in items], dtype=h5py.ref_dtype)
         file["unit_t"].attrs["MATLAB_class"] = np.bytes_("cell")
@@ -110,9 +108,7 @@ def test_damaged_files(tmp_path, suffix, content):
 def phy(tmp_path):
     np.save(tmp_path / "spike_times.npy", np.array([[250], [500], [750], [1500]], dtype=np.uint64))
     np.save(tmp_path / "spike_clusters.npy", [3, 9, 4, 3])
-    (tmp_path / "params.py").write_text(
-        "dat_path = 'C:\\Users\\x'\nraise SystemExit\nsample_rate = 1000.  # Hz\n"
-    )
+    (tmp_path / "params.py").write_text("dat_path = 'C:\\Users\\x'\nraise SystemExit\nsample_rate = 1000.  # Hz\n")
     (tmp_path / "cluster_KSLabel.tsv").write_text("cluster_id\tKSLabel\n3\tgood\n4\tmua\n9\tgood\n")
     (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n4\tgood\n9\tnoise\n")
     (tmp_path / "cluster_area.tsv").write_text("cluster_id\tarea\n3\tCA1\n4\tCA3\n")

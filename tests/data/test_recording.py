@@ -88,9 +88,7 @@ def test_empty_selection(selection):
     ],
 )
 def test_netcdf_round_trip(recording, tmp_path):
-    xr.DataTree.from_dict({"recording": recording.to_dataset()}).to_netcdf(
-        tmp_path / "r.nc", engine="h5netcdf"
-    )
+    xr.DataTree.from_dict({"recording": recording.to_dataset()}).to_netcdf(tmp_path / "r.nc", engine="h5netcdf")
     with xr.open_datatree(tmp_path / "r.nc", engine="h5netcdf") as tree:
         back = Recording.from_dataset(tree["recording"])
     assert back.to_dataset().identical(recording.to_dataset())
@@ -123,7 +121,5 @@ def test_reading_loads_no_heavy_library(pytestconfig):
         "package.__path__ = ['neulvm_ppl']; import neulvm_ppl.data.read, neulvm_ppl.data.grouping;"
         "print({'jax', 'pynwb', 'pynapple', 'neo', 'sklearn'} & set(sys.modules))"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, cwd=pytestconfig.rootpath
-    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=pytestconfig.rootpath)
     assert done.stdout.strip() == "set()", done.stderr

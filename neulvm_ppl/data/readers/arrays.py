@@ -39,16 +39,12 @@ def read_numpy(path: Path, variable: str | None) -> RawSpikes:
 def chosen(names: list[str], variable: str | None) -> list[str]:
     """The variables to load."""
     if variable is not None and variable not in names:
-        raise InputError(
-            f"It has no variable {variable!r}. Set variable= (--variable) to one of {listing(names)}."
-        )
+        raise InputError(f"It has no variable {variable!r}. Set variable= (--variable) to one of {listing(names)}.")
     return names if variable is None else [variable]
 
 
 def is_vector(value: Any) -> bool:
-    return (
-        isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and sum(n > 1 for n in value.shape) <= 1
-    )
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and sum(n > 1 for n in value.shape) <= 1
 
 
 def from_array(array: np.ndarray, name: str = "0") -> RawSpikes:
@@ -102,6 +98,5 @@ def from_variables(variables: Mapping[str, Any]) -> RawSpikes:
     if not variables:
         raise InputError("There are no spikes in it.")
     raise InputError(
-        f"It is unclear which of {listing(variables)} holds the spike times. "
-        "Name it in variable= (--variable)."
+        f"It is unclear which of {listing(variables)} holds the spike times. Name it in variable= (--variable)."
     )

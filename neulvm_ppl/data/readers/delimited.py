@@ -78,13 +78,9 @@ def read_table(path: Path, roles: Roles) -> pd.DataFrame:
 def _without_units_row(table: pd.DataFrame) -> pd.DataFrame:
     """Move a row of units, such as '-,-,ms', into the header."""
     cells = [cell.strip("()[]").casefold() for cell in table.iloc[0]]
-    if not any(cell in SPELLINGS for cell in cells) or not all(
-        cell in ("", "-", *SPELLINGS) for cell in cells
-    ):
+    if not any(cell in SPELLINGS for cell in cells) or not all(cell in ("", "-", *SPELLINGS) for cell in cells):
         return table
-    names = [
-        f"{name} ({cell})" if cell in SPELLINGS else name for name, cell in zip(table, cells, strict=True)
-    ]
+    names = [f"{name} ({cell})" if cell in SPELLINGS else name for name, cell in zip(table, cells, strict=True)]
     return table.iloc[1:].set_axis(names, axis=1)
 
 
@@ -102,9 +98,7 @@ def _decode(path: Path) -> str:
         except UnicodeDecodeError:
             text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(
-            "This is not a text file. The formats read are CSV, text, NWB, Phy, MATLAB and NumPy."
-        )
+        raise InputError("This is not a text file. The formats read are CSV, text, NWB, Phy, MATLAB and NumPy.")
     text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
@@ -162,9 +156,7 @@ def _unnamed_layout(lines: dict[int, str]) -> tuple[str, list[str], int]:
     width = len(_trimmed(_cells(rows[data[len(data) // 2]], separator)))
     first = next(i for i in data if len(_trimmed(_cells(rows[i], separator))) >= width or i == data[-1])
     # A short row of nothing but numbers is damaged data, not a title.
-    first = min(
-        [first, *(i for i in data if all(map(_NUMBER.fullmatch, _trimmed(_cells(rows[i], separator)))))]
-    )
+    first = min([first, *(i for i in data if all(map(_NUMBER.fullmatch, _trimmed(_cells(rows[i], separator)))))])
     above = [_trimmed(_cells(line, separator)) for i, line in rows.items() if i < first]
     header = next((cells for cells in reversed(above) if cells), [])
     return separator, header if len(header) >= width else [], first

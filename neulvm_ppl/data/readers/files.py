@@ -37,9 +37,7 @@ def expand(path: Path) -> list[Path]:
         if nest := [file for file in files if is_nest(file)]:
             return nest
         found = f" It holds {listing(file.name for file in files)}." if files else ""
-        raise InputError(
-            f"This folder is not the output of Phy, Kilosort or NEST. Name the spike file.{found}"
-        )
+        raise InputError(f"This folder is not the output of Phy, Kilosort or NEST. Name the spike file.{found}")
 
 
 def read_file(
@@ -49,9 +47,7 @@ def read_file(
     phy = is_phy(path)
     with reading(path, "a Phy folder" if phy else _KINDS.get(suffix, "a text table")):
         if quality is not None and not phy:
-            raise InputError(
-                "quality= (--quality) applies only to Phy folders. Select with units= (--units)."
-            )
+            raise InputError("quality= (--quality) applies only to Phy folders. Select with units= (--units).")
         if variable is not None and suffix not in (".mat", ".npz"):
             raise InputError("variable= (--variable) applies only to .mat and .npz files. Leave it out.")
         if suffix in _NOT_READ:

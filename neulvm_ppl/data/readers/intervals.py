@@ -51,9 +51,7 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         if not os.path.isfile(source):
             choices = f", or one of the intervals tables {listing(tables)}" if tables else ""
-            raise InputError(
-                f"There is no file {str(source)!r}. Set {option}= (--{option}) to a table file{choices}."
-            )
+            raise InputError(f"There is no file {str(source)!r}. Set {option}= (--{option}) to a table file{choices}.")
         with reading(Path(source), "a text table"):
             return _standard(read_table(Path(source), INTERVAL_ROLES), option)
     if comes_from(source, "pynapple") and hasattr(source, "as_dataframe"):
@@ -70,9 +68,7 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         array = np.atleast_2d(as_numbers(source, f"{option}="))
         if array.ndim > 2:
-            raise InputError(
-                f"{option}= must have a row of start and stop per interval, not shape {array.shape}."
-            )
+            raise InputError(f"{option}= must have a row of start and stop per interval, not shape {array.shape}.")
         source = pd.DataFrame(array)
     return _standard(source, option)
 
@@ -98,9 +94,7 @@ def _standard(table: pd.DataFrame, option: str) -> pd.DataFrame:
         return result
 
     def seconds(role: str) -> np.ndarray:
-        unit = (
-            stated_unit(columns[role], INTERVAL_ROLES) or stated_unit(columns["start"], INTERVAL_ROLES) or "s"
-        )
+        unit = stated_unit(columns[role], INTERVAL_ROLES) or stated_unit(columns["start"], INTERVAL_ROLES) or "s"
         if unit not in PER_SECOND:
             raise InputError(f"Column {columns[role]!r} is in {unit}. Give the {option} in seconds.")
         return values(role) / PER_SECOND[unit]

@@ -24,9 +24,7 @@ def read_matlab(path: Path, variable: str | None) -> RawSpikes:
         return raw
     nested = {name: value for name, value in variables.items() if _holds_times(value)}
     if len(nested) > 1:
-        raise InputError(
-            f"Each of {listing(nested)} could hold spike times. Name one in variable= (--variable)."
-        )
+        raise InputError(f"Each of {listing(nested)} could hold spike times. Name one in variable= (--variable).")
     if not nested:
         if variable is not None and not isinstance(variables[variable], np.ndarray):
             raise InputError(
@@ -135,20 +133,14 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
             raw.time_unit = stated_unit(field, SPIKE_ROLES) or raw.time_unit
             leaf = leaf.get(field)
         if not is_vector(leaf):
-            raise InputError(
-                f"Entry {raw.units[-1]} of {name!r} is not a vector of times. Correct or remove it."
-            )
+            raise InputError(f"Entry {raw.units[-1]} of {name!r} is not a vector of times. Correct or remove it.")
         raw.times.append(np.ravel(np.asarray(leaf)))
     if structs:
         _describe(raw, [struct for _, struct in structs])
     elif any(len(place) > 1 for place, _ in leaves):
         raw.notes.append(f"Read every vector in the nested cells of {name!r} as a unit, not as a trial.")
     for key, column in beside.items():
-        if (
-            isinstance(column, list)
-            and len(column) == len(raw.units)
-            and all(isinstance(v, str) for v in column)
-        ):
+        if isinstance(column, list) and len(column) == len(raw.units) and all(isinstance(v, str) for v in column):
             raw.metadata[key] = column
     return raw
 

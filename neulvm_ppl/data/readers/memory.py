@@ -63,9 +63,7 @@ def _from_trains(names: list[str], trains: list[Any]) -> RawSpikes:
     timed = [comes_from(train, "quantities") or comes_from(train, "pynapple") for train in trains]
     if any(timed) and not all(timed):
         raise InputError("Some spike trains carry a time unit and some do not. Give all in the same form.")
-    raw = RawSpikes(
-        names, [_times(*pair) for pair in zip(names, trains, strict=True)], "s" if any(timed) else None
-    )
+    raw = RawSpikes(names, [_times(*pair) for pair in zip(names, trains, strict=True)], "s" if any(timed) else None)
     if trains and all(comes_from(train, "neo") for train in trains):
         raw.intervals = [np.array([[_seconds(train.t_start), _seconds(train.t_stop)]]) for train in trains]
         keys = dict.fromkeys(key for train in trains for key in train.annotations)

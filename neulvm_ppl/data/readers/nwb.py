@@ -22,9 +22,7 @@ def read_nwb(path: Path) -> RawSpikes:
             file = io.read()
             units = file.units
             if units is None or "spike_times" not in units.colnames:
-                raise InputError(
-                    "It has no units table with spike times. Use the file with the sorted units."
-                )
+                raise InputError("It has no units table with spike times. Use the file with the sorted units.")
             check_size(units=len(units), spikes=len(units["spike_times"].target.data))
             raw = RawSpikes([str(i) for i in units.id[:]], _ragged(units["spike_times"]), "s")
             raw.metadata = _plain_columns(units)
@@ -32,9 +30,7 @@ def read_nwb(path: Path) -> RawSpikes:
                 raw.intervals = _ragged(units["obs_intervals"])
             tables = {**file.intervals, "epochs": file.epochs, "trials": file.trials}
             tables["invalid_times"] = file.invalid_times
-            raw.tables = {
-                name: pd.DataFrame(_plain_columns(t)) for name, t in tables.items() if t is not None
-            }
+            raw.tables = {name: pd.DataFrame(_plain_columns(t)) for name, t in tables.items() if t is not None}
     if raw.intervals is not None and not any(map(len, raw.intervals)):
         raw.intervals = None
     if raw.intervals is None:
@@ -73,9 +69,7 @@ def _observe_tables(raw: RawSpikes) -> None:
         if len(spans) and all(np.all(contains(spans, t) | np.isin(t, spans[:, 1])) for t in raw.times):
             raw.intervals = [spans] * len(raw.units)
             if np.any(spans[1:, 0] > spans[:-1, 1]):
-                raw.notes.append(
-                    f"Every spike lies in the table {name!r}, so its gaps count as not observed."
-                )
+                raw.notes.append(f"Every spike lies in the table {name!r}, so its gaps count as not observed.")
             return
 
 

@@ -31,8 +31,7 @@ def read_phy(path: Path, quality: str | Iterable[str] | None) -> RawSpikes:
     if source is None:
         raise InputError("spike_clusters.npy is missing. Copy it from the sorter's output.")
     samples, clusters = (
-        np.load(file, mmap_mode="r", allow_pickle=False).reshape(-1)
-        for file in (folder / "spike_times.npy", source)
+        np.load(file, mmap_mode="r", allow_pickle=False).reshape(-1) for file in (folder / "spike_times.npy", source)
     )
     check_size(spikes=len(samples))
     if len(samples) != len(clusters):

@@ -20,9 +20,7 @@ def from_table(table: pd.DataFrame) -> RawSpikes:
         raise InputError("There are no spikes in it.")
     columns = find_columns(table.columns, SPIKE_ROLES)
     if binned := find_columns(table.columns, {"count": ["count", "counts", "spikecount", "spikecounts"]}):
-        raise InputError(
-            f"Column {binned['count']!r} suggests binned counts. Give one row per spike instead."
-        )
+        raise InputError(f"Column {binned['count']!r} suggests binned counts. Give one row per spike instead.")
     if "time" in columns:
         if "unit" not in columns and table.shape[1] > 1 + ("trial" in columns):
             raise InputError(f"None of the columns {listing(table.columns)} names the unit. {_REMEDY}")
@@ -76,9 +74,7 @@ def _row_per_spike(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
     for i in np.flatnonzero(~spikes & (counts[codes] > 1)):
         raise InputError(f"The time is blank or NaN in {row_name(time, i)}. Fill it in or remove that row.")
     if silent := [raw.units[code] for code in codes[~spikes]]:
-        raw.notes.append(
-            f"Kept {len(silent)} unit(s) whose only row has no time as silent: {listing(silent)}."
-        )
+        raw.notes.append(f"Kept {len(silent)} unit(s) whose only row has no time as silent: {listing(silent)}.")
     raw.times = split_by(codes[spikes], times[spikes], len(raw.units))
     if "trial" in columns:
         _mark_trials(raw, codes[spikes], times[spikes], table[columns["trial"]].to_numpy()[spikes])
@@ -121,12 +117,8 @@ def _label(raw: RawSpikes, codes: np.ndarray, column: pd.Series) -> np.ndarray:
 def _mark_trials(raw: RawSpikes, codes: np.ndarray, times: np.ndarray, trial: np.ndarray) -> None:
     names, trials = encode(trial)
     inside = trials != (names.index("") if "" in names else -1)
-    ranges = (
-        pd.Series(times[inside]).groupby(trials[inside]).agg(["min", "max"]).sort_values("min").to_numpy()
-    )
+    ranges = pd.Series(times[inside]).groupby(trials[inside]).agg(["min", "max"]).sort_values("min").to_numpy()
     if np.any(ranges[1:, 0] < ranges[:-1, 1]):
         raw.trials = split_by(codes, trials, len(raw.units))
     elif len(ranges) > 1:
-        raw.notes.append(
-            "The trial column does not say when trials start and stop: only epochs= (--epochs) does."
-        )
+        raw.notes.append("The trial column does not say when trials start and stop: only epochs= (--epochs) does.")

@@ -1,0 +1,38 @@
+"""Run studies: ``python -m inference NAME... [--quick]``."""
+
+import argparse
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from inference import studies
+from inference.study import Study
+
+NAMES = sorted(module.name for module in pkgutil.iter_modules(studies.__path__))
+_HERE = Path(__file__).parent
+
+
+def run(name: str, *, quick: bool = False, cache: Path = _HERE / "cache", out: Path | None = None) -> Study:
+    cache = cache / ("quick" if quick else "full")
+    study = Study(name, quick, cache, out or (cache / "pages" if quick else _HERE / "results"))
+    module = importlib.import_module(f"{studies.__name__}.{name}")
+    module.run(study)
+    print(study.write(inspect.getdoc(module) or name))
+    return study
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m inference", description="Run studies; they resume if stopped.")
+    parser.add_argument("names", nargs="+", choices=NAMES, metavar="NAME", help=", ".join(NAMES))
+    parser.add_argument("--quick", action="store_true", help="a small version, written to the cache")
+    parser.add_argument("--cache", type=Path, default=_HERE / "cache", help="finished cases; delete it to start over")
+    parser.add_argument("--out", type=Path, help="where the pages go (default: inference/results)")
+    options = parser.parse_args(arguments)
+    for name in options.names:
+        run(name, quick=options.quick, cache=options.cache, out=options.out)
+
+
+if __name__ == "__main__":
+    main()

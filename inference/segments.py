@@ -1,0 +1,78 @@
+"""The paper's winner-take-all test data, its score, and the smoothing baseline."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import neulvm_ppl as nl
+from inference.study import Study
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.measures import rebin, smooth
+from neulvm_ppl.models.binning import bin_recording
+
+NETWORK = "winner-take-all"
+DT = 0.004  # s
+REPORTED_SEED = 1
+TUNING_SEED = 100  # settings are chosen on this run, never on the reported one
+SIGMAS = (0.02, 0.04, 0.08, 0.12, 0.16, 0.2, 0.25, 0.32, 0.4, 0.6, 1.0)  # s
+
+
+class Segment(NamedTuple):
+    recording: Recording
+    truth: np.ndarray  # Hz, (population, time)
+
+
+def long_run(study: Study, seed: int = REPORTED_SEED) -> xr.DataTree:
+    """500 s, neuron by neuron."""
+    options = {"duration": study.size(500, 12), "level": "micro", "record": 60, "seed": seed}
+    return study.result(f"winner-take-all-run-{seed}", nl.simulate, NETWORK, **options)
+
+
+def segments(study: Study, seed: int = REPORTED_SEED) -> list[Segment]:
+    """20 evenly spaced segments of 10 s, each with its own 3 neurons of each population."""
+    run, count, seconds = long_run(study, seed), study.size(20, 2), study.size(10, 4)
+    recording, activity = nl.recording_of(run), run["latent/activity"].values[0]
+    found = []
+    for index in range(count):
+        start = index * (round(recording.duration) // count)
+        units = [f"{name}-{3 * index + n}" for name in ("E1", "E2", "I") for n in (1, 2, 3)]
+        truth = activity[:, round(start / DT) : round((start + seconds) / DT)]
+        found.append(Segment(recording.select(units=units, start=start, stop=start + seconds), truth))
+    return found
+
+
+def whole(simulation: xr.DataTree) -> Segment:
+    return Segment(nl.recording_of(simulation), simulation["latent/activity"].values[0])
+
+
+def estimate_of(result: xr.DataTree) -> np.ndarray:
+    return result["latent/activity"].values.mean(0)
+
+
+def scores(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """Pearson r of E1 and E2 laid end to end; both arrays are (population, time) at 4 ms."""
+
+    def r(factor: int) -> float:
+        return float(np.corrcoef(*(rebin(x[:2], factor).ravel() for x in (estimate, truth)))[0, 1])
+
+    return {"r_4ms": r(1), "r_40ms": r(10)}
+
+
+def recorded_rates(recording: Recording) -> np.ndarray:
+    """The mean rate of each population's recorded neurons in Hz, (population, time)."""
+    binned = bin_recording(recording, nl.load_network(NETWORK))
+    spikes, population = binned.observations.spikes[binned.inside], binned.observations.population
+    return np.stack([spikes[:, population == k].mean(1) for k in range(3)]) / DT
+
+
+def best_smoother(data: Sequence[Segment]) -> dict[str, Any]:
+    """Each segment's scores under the Gaussian width that is best on these very data, for each score."""
+    rates = [recorded_rates(segment.recording) for segment in data]
+    every = [[scores(smooth(x, sigma, DT), s.truth) for x, s in zip(rates, data, strict=True)] for sigma in SIGMAS]
+    best: dict[str, Any] = {}
+    for name in ("r_4ms", "r_40ms"):
+        table = np.array([[score[name] for score in row] for row in every])
+        best |= {name: table[table.mean(1).argmax()], f"sigma_{name}": SIGMAS[table.mean(1).argmax()]}
+    return best

@@ -1,0 +1,104 @@
+"""What every study shares: cases that are saved as they finish, and a page of tables and figures."""
+
+import json
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+import neulvm_ppl as nl
+from neulvm_ppl.files import atomic
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return float(f"{value:.7g}") if isinstance(value, float) else value
+
+
+def mean_sd(values: Any, digits: int = 2) -> str:
+    values = np.asarray(values, dtype=float)
+    spread = f" ± {values.std(ddof=1):.{digits}f}" if values.size > 1 else ""
+    return f"{values.mean():.{digits}f}{spread}"
+
+
+def markdown_table(table: pd.DataFrame) -> str:
+    def line(cells: Any) -> str:
+        return "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
+
+    return "\n".join([line(table.columns), "|---" * table.shape[1] + "|", *map(line, table.itertuples(index=False))])
+
+
+@dataclass
+class Study:
+    """One run of a study. Finished cases wait in ``cache``, so an interrupted run resumes."""
+
+    name: str
+    quick: bool
+    cache: Path
+    out: Path
+    cases: dict[str, Any] = field(default_factory=dict)
+    sections: list[str] = field(default_factory=list)
+
+    def size[T](self, full: T, quick: T) -> T:
+        return quick if self.quick else full
+
+    def _cached(self, label: str, suffix: str) -> Path:
+        return self.cache / (re.sub(r"[^\w.=/-]+", "_", label) + suffix)
+
+    def case(self, label: str, measure: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+        """``measure(*arguments)`` as plain numbers and lists, computed once."""
+        path = self._cached(f"{self.name}/{label}", ".json")
+        if not path.exists():
+            began = time.perf_counter()
+            text = json.dumps(_plain(measure(*arguments)))
+            with atomic(path, overwrite=True) as draft:
+                draft.write_text(text)
+            print(f"{self.name}: {label} ({time.perf_counter() - began:.0f} s)", flush=True)
+        self.cases[label] = json.loads(path.read_text())
+        return self.cases[label]
+
+    def result(self, label: str, compute: Callable[..., xr.DataTree], *arguments: Any, **options: Any) -> xr.DataTree:
+        """A simulation, fit or posterior, computed once and shared by all studies that use its label."""
+        path = self._cached(f"results/{label}", ".nc")
+        if not path.exists():
+            began = time.perf_counter()
+            result = compute(*arguments, **options)
+            result.attrs["seconds"] = time.perf_counter() - began
+            nl.save(result, path, overwrite=True)
+        return nl.load(path)
+
+    def text(self, paragraph: str) -> None:
+        self.sections.append(paragraph)
+
+    def table(self, title: str, rows: Any) -> None:
+        self.sections.append(f"## {title}\n\n{markdown_table(pd.DataFrame(rows))}")
+
+    def figure(self, name: str, caption: str, figure: Figure) -> None:
+        self.out.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.out / f"{self.name}-{name}.png", dpi=110)
+        plt.close(figure)
+        self.sections.append(f"![{caption}]({self.name}-{name}.png)\n\n{caption}")
+
+    def write(self, method: str) -> Path:
+        """The page: ``method`` (a title line, then paragraphs), the sections, and every case beside it."""
+        title, _, rest = method.strip().partition("\n")
+        origin = f"Written by `python -m inference {self.name}`; [every case]({self.name}.json)."
+        page = "\n\n".join([f"# {title.rstrip('.')}", rest.strip(), *self.sections, origin])
+        cases = ",\n".join(f"{json.dumps(label)}: {json.dumps(case)}" for label, case in self.cases.items())
+        for suffix, text in ((".json", f"{{\n{cases}\n}}"), (".md", page)):
+            with atomic(self.out / f"{self.name}{suffix}", overwrite=True) as draft:
+                draft.write_text(text + "\n", encoding="utf-8")
+        return self.out / f"{self.name}.md"

@@ -1,0 +1,1 @@
+"""Figures of recordings and results. Each function returns a Matplotlib figure."""
