@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -64,7 +64,7 @@ def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "po
     """The free sites of a result, each (chain, draw, ...); with ``binned``, the units' offsets too."""
     draws = result[group].to_dataset()
     sites = {
-        slot.name: slot.sign * draws[slot.field].values[(..., *slot.entries[0])]
+        slot.name: slot.sign * cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
         for slot in free_slots(network_of(result))
     }
     if binned is not None and "offset" in draws:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from neulvm_ppl.models.network import Network, suggestion
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate, make_units
 from neulvm_ppl.models.parameters import Parameters, stated_sites, structure
-from neulvm_ppl.models.timeline import Timeline, inputs, lay_out
+from neulvm_ppl.models.timeline import Timeline, inputs, lay_out, own_inputs
 
 _BURN_IN = 2.0  # s before a stationary start
 _MICRO_CHUNK = 5_000_000  # neuron-steps held in memory at once
@@ -72,7 +73,7 @@ def _meso_trials(plan: _Plan, parameters: Parameters, seed: int, binomial: bool)
     network, grid = plan.network, make_grid(plan.network)
     population = np.repeat(np.arange(len(plan.rate)), plan.recorded)
     timeline, _ = lay_out(network, grid, [(0.0, plan.bins)], plan.stimuli, warmup=plan.burn_in, units=len(population))
-    past = np.zeros(timeline.external.shape) + counts_at_rate(plan.rate, grid)  # type: ignore[arg-type]
+    past = np.zeros(timeline.external.shape) + counts_at_rate(plan.rate, grid)
     if plan.clusters:
         phases = (np.arange(plan.clusters) + 0.5) / plan.clusters
         for k, rate in enumerate(plan.rate):
@@ -92,7 +93,7 @@ def _run_micro(
     key: Array, state: micro.State, neurons: micro.Neurons, drive: Any, forced: Any, chosen: Array, network: Network
 ) -> tuple[micro.State, Array, Array]:
     grid = make_grid(network, network.micro_dt)
-    state, spikes = micro.advance(key, state, neurons, *drive, forced, grid)
+    state, spikes = micro.advance(key, state, neurons, drive[0], drive[1], forced, grid)
     parts = jnp.split(spikes, np.cumsum(grid.size[:-1, 0]).astype(int), axis=1)
     return state, jnp.stack([part.sum(1) for part in parts], 1), spikes[:, chosen]
 
@@ -154,18 +155,35 @@ def _per_population(name: str, value: Any, network: Network, default: Any) -> li
     return [value.get(key, default) for key in network.names]
 
 
+def _stimuli_on_one_clock(plan: _Plan, edges: np.ndarray) -> list[Stimulus]:
+    """What a fit must be told so that trials laid end to end, between ``edges``, get their input."""
+    pulses: dict[str, list[tuple[float, float, float]]] = {}
+
+    def add(stimulus: Stimulus, shift: float, low: float, high: float, sign: float = 1.0) -> None:
+        start, stop = np.maximum(stimulus.start + shift, low), np.minimum(stimulus.stop + shift, high)
+        for pulse in zip(start, stop, sign * stimulus.amplitude, strict=True):
+            if pulse[1] - pulse[0] > 1e-9:
+                pulses.setdefault(stimulus.name, []).append(pulse)
+
+    own = own_inputs(plan.network)
+    for stimulus in plan.stimuli:
+        add(stimulus, 0.0, -np.inf, edges[1])
+    # The network applies its own pulses once, on the recording's clock: right for the first trial only.
+    for stimulus in own:
+        add(stimulus, 0.0, edges[1], edges[-1], sign=-1.0)
+    for stimulus in (*plan.stimuli, *own):
+        for start, stop in pairwise(edges[1:]):
+            add(stimulus, start, start, stop)
+    return [Stimulus(name, *np.transpose(rows)) for name, rows in pulses.items()]
+
+
 def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
     labels = [name for name, n in zip(plan.network.names, plan.recorded, strict=True) for _ in range(n)]
     if not labels:
         return None
     names = [f"{name}-{i + 1}" for name, n in zip(plan.network.names, plan.recorded, strict=True) for i in range(n)]
-    duration, stimuli = plan.bins * plan.network.dt, []
-    edges = np.arange(len(trials) + 1) * duration
-    for s in plan.stimuli:
-        start, stop = np.clip(s.start, 0, duration), np.clip(s.stop, 0, duration)
-        if (keep := stop > start).any():
-            start, stop = ((edges[:-1, None] + x[keep]).ravel() for x in (start, stop))
-            stimuli.append(Stimulus(s.name, start, stop, np.tile(s.amplitude[keep], len(trials))))
+    edges = np.arange(len(trials) + 1) * (plan.bins * plan.network.dt)
+    stimuli = _stimuli_on_one_clock(plan, edges)
     trains = [
         np.concatenate([t.spike_times[u] + start for t, start in zip(trials, edges, strict=False)])
         for u in range(len(labels))
@@ -265,7 +283,7 @@ def simulate(
         runs = [
             _micro_trial(plan, jax.tree.map(lambda x, t=t: x[t], parameters), spread, seed, t) for t in range(trials)
         ]
-    activity = np.stack([run.counts for run in runs]) / counts_at_rate(np.ones(1), make_grid(network))  # type: ignore[arg-type]
+    activity = np.stack([run.counts for run in runs]) / counts_at_rate(np.ones(1), make_grid(network))
     latent = results.activity_dataset(network, (np.arange(bins) + 0.5) * network.dt, activity)
     settings = {
         "duration": duration, "level": level, "trials": trials, "noise": noise, "initial": clusters or initial,

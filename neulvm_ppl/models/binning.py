@@ -78,7 +78,7 @@ def _population_indices(recording: Recording, network: Network) -> np.ndarray:
 def _with_gains(network: Network, recording: Recording) -> Network:
     """Give each stimulus that the network does not know a free gain on every population."""
     new = {s.name: None for s in recording.stimuli if s.name not in network.names + network.stimulus_names}
-    gains = [Gain(stimulus=name, target=target) for name in new for target in network.names]
+    gains = [Gain(stimulus=name, target=(target,)) for name in new for target in network.names]
     return network.replace(gains=[*network.gains, *gains]) if gains else network
 
 
@@ -136,7 +136,8 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
         bins = bins[timeline.observed[bins, unit]]
         spikes[bins, unit] = 1
         dropped[unit], merged[unit] = len(times) - len(bins), len(bins) - spikes[:, unit].sum(dtype=int)
-        refractory[unit] = (np.diff(times) < network.populations[population[unit]].t_ref - 1e-9).sum()
+        early = np.diff(times) < network.populations[population[unit]].t_ref - 1e-9
+        refractory[unit] = (early & (np.diff(trial) == 0)).sum()
     if not spikes.any():
         raise InputError("no spike lies in the observed bins; check the epochs, the window and the time unit")
 

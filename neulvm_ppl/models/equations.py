@@ -59,7 +59,7 @@ class Cohort(NamedTuple):
     voltage: Array  # mV
     mass: Array  # S n: how many are expected to remain
     variance: Array  # (1 - S) S n: the variance of that number
-    trace: Array | None  # their earlier spikes, discounted by age; None without adaptation
+    trace: Any  # their earlier spikes, discounted by age; None without adaptation
 
 
 class Totals(NamedTuple):
@@ -88,7 +88,7 @@ def synaptic_step(charge: Array, recent: Any, grid: Grid) -> Array:
 
 def trace_step(trace: Array, fraction: Array, prescribed: Array, grid: Grid) -> Array:
     """The population's mean adaptation trace after a bin; prescribed activity has lasted for ever."""
-    decay: Any = grid.adaptation_decay
+    decay = grid.adaptation_decay
     return decay * jnp.where(prescribed, fraction / (1 - decay), trace + fraction)
 
 

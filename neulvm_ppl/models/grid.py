@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,8 @@ class Grid(NamedTuple):
     refractory: np.ndarray  # in steps
     synapse_decay: np.ndarray
     synapse_taps: np.ndarray  # (lag, population, 1), from lag 1
-    same_bin: np.ndarray | None  # the share of a spike's charge that acts within its own bin
-    adaptation_decay: np.ndarray | None
+    same_bin: Any  # the share of a spike's charge that acts within its own bin; None if nothing does
+    adaptation_decay: Any  # None without adaptation
 
 
 def _midpoint_kernel(source: Population, dt: float, lags: int) -> np.ndarray:

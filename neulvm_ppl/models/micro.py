@@ -48,8 +48,10 @@ def make_neurons(
 ) -> Neurons:
     population = np.repeat(np.arange(len(grid.size)), grid.size[:, 0].astype(int))
     own, count = jax.tree.map(lambda x: np.asarray(x)[population], parameters), len(population)
+    offset_sd = offset_sd[population]
     own = own._replace(
-        threshold=rng.normal(own.threshold, np.hypot(spread.threshold, offset_sd[population])),
+        # The shift keeps the mean hazard that of the mesoscopic population.
+        threshold=rng.normal(own.threshold + offset_sd**2 / 2, np.hypot(spread.threshold, offset_sd)),
         u_rest=rng.normal(own.u_rest, spread.u_rest),
         tau_mem=np.maximum(rng.normal(own.tau_mem, spread.tau_mem), 0.1 * own.tau_mem),
     )

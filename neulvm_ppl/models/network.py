@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -25,6 +26,11 @@ NonNegative = Annotated[float, Field(ge=0)]
 Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v), Field(min_length=1)]
 
+_PLAINER = {
+    "missing": "this key is required",
+    "tuple_type": "give a list; in TOML, each table of a list opens with double brackets, as in [[populations]]",
+}
+
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about a name that does not exist."""
@@ -34,10 +40,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def _explain(error: ValidationError) -> str:
-    problems = []
+    problems: list[str] = []
     for item in error.errors():
         place = ".".join(str(p + 1 if isinstance(p, int) else p) for p in item["loc"])
-        text = "this key is required" if item["type"] == "missing" else item["msg"]
+        text = _PLAINER.get(item["type"], item["msg"])
         if item["type"] != "too_short" or not problems:  # an invalid entry also shortens its list
             problems.append(f"{place}: " * bool(place) + text.removeprefix("Value error, "))
     return "; ".join(problems)
@@ -83,7 +89,9 @@ def _as_parameter(value: Any) -> Any:
     # Chosen here so that a mistake is reported once, not once per member of the union.
     if isinstance(value, Mapping):
         return Free(**value)
-    if isinstance(value, str | bool | list) or (not isinstance(value, Free) and not abs(value) < 1e30):
+    if isinstance(value, Free):
+        return value
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < 1e30:
         raise ValueError("give a finite number to fix it, or { value = ..., prior = ... } to infer it")
     return value
 

@@ -112,8 +112,9 @@ def has_offsets(network: Network) -> bool:
 
 
 def make_units(network: Network, population: Array, standard_offset: Array | None) -> un.Units:
+    """Recorded neurons, whose offsets leave the mean hazard at the population's; None gives no offsets."""
     spread = jnp.asarray([p.offset_sd for p in network.populations])[population]
-    return un.Units(population, spread * (0.0 if standard_offset is None else standard_offset))
+    return un.Units(population, spread * (0.0 if standard_offset is None else standard_offset - spread / 2))
 
 
 def sample_parameters(network: Network, population: Array) -> tuple[Parameters, un.Units]:
@@ -134,7 +135,7 @@ def past_rate_prior(network: Network, trials: int) -> dist.Distribution:
     return prior.expand((trials, len(network.names))).to_event(2)
 
 
-def counts_at_rate(rate: Array, grid: Grid) -> Array:
+def counts_at_rate(rate: Any, grid: Grid) -> Any:
     """Spikes per bin, for rates in Hz whose last axis is the population."""
     return rate * (grid.size[:, 0] * grid.dt)
 

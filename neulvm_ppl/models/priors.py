@@ -4,7 +4,9 @@ import math
 import re
 from typing import NamedTuple
 
+import numpy as np
 import numpyro.distributions as dist
+from scipy.special import ndtri
 
 _FORMS = "normal(mean, sd), lognormal(median, sd of the log) or uniform(low, high)"
 
@@ -47,6 +49,12 @@ class Prior(NamedTuple):
     @property
     def is_positive(self) -> bool:
         return self.family == "lognormal" or (self.family == "uniform" and self.first >= 0)
+
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        if self.family == "uniform":
+            return self.first + (self.second - self.first) * share
+        deviation = self.second * ndtri(share)
+        return self.first + deviation if self.family == "normal" else self.first * np.exp(deviation)
 
     def distribution(self) -> dist.Distribution:
         if self.family == "lognormal":

@@ -48,7 +48,7 @@ def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> 
     rise = eq.voltage_rise(charge, timeline.external.T, timeline.stimulus.T, dyn)
     trace = None
     if grid.adaptation_decay is not None:
-        trace = _along_time(lambda g, x: (eq.trace_step(g, *x, grid), g), zero, (fraction, prescribed))
+        trace = _along_time(lambda g, x: (eq.trace_step(g, x[0], x[1], grid), g), zero, (fraction, prescribed))
 
     def grow_older(carry: tuple[eq.Cohort, Any], age: Array) -> tuple[tuple[eq.Cohort, Any], None]:
         cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid)
@@ -62,8 +62,9 @@ def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> 
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
 
     def pool_step(pool: eq.Cohort, now: tuple[Any, ...]) -> tuple[eq.Cohort, tuple[eq.Cohort, Array]]:
-        pool, p_fire = eq.expose(pool, now[0], grid.ages, dyn, grid)
-        return eq.absorb(eq.survivors(pool, p_fire, grid), *now[1:], grid), (pool, p_fire)
+        rise, oldest, younger_mass, prescribed = now
+        pool, p_fire = eq.expose(pool, rise, grid.ages, dyn, grid)
+        return eq.absorb(eq.survivors(pool, p_fire, grid), oldest, younger_mass, prescribed, grid), (pool, p_fire)
 
     empty = jax.tree.map(lambda _: zero, oldest)
     pool, p_fire = _along_time(pool_step, empty, (rise, oldest, younger_mass, prescribed))

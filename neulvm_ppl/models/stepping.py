@@ -25,7 +25,7 @@ class State(NamedTuple):
 
 class Outcome(NamedTuple):
     moments: eq.Moments
-    count: Array  # (population, batch)
+    count: Array  # type: ignore[assignment]  # (population, batch); hides tuple.count
     around: Surroundings
 
 

@@ -37,6 +37,12 @@ def _mean_level(stimuli: Sequence[Stimulus], left: np.ndarray, dt: float) -> np.
     return (np.interp(left + dt, edges, area) - np.interp(left, edges, area)) / dt
 
 
+def own_inputs(network: Network) -> list[Stimulus]:
+    """The pulses that the network's description gives to its populations."""
+    pulses = {pop.name: [(p.start, p.stop, p.amplitude) for p in pop.input] for pop in network.populations}
+    return [Stimulus(name, *np.transpose(rows)) for name, rows in pulses.items() if rows]
+
+
 def inputs(
     network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid: Grid
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -48,10 +54,7 @@ def inputs(
                 f"the stimulus {stimulus.name!r} names neither a population nor a gain of the network; "
                 + suggestion(stimulus.name, known)
             )
-    every = list(stimuli)
-    for pop in (p for p in network.populations if p.input):
-        start, stop, amplitude = np.array([[p.start, p.stop, p.amplitude] for p in pop.input]).T
-        every.append(Stimulus(pop.name, start, stop, amplitude))
+    every = [*stimuli, *own_inputs(network)]
     # The midpoint scheme carries the voltage from one bin centre to the next.
     left = left - grid.dt / 2 * grid.midpoint
     levels = np.stack([_mean_level([s for s in every if s.name == n], left, grid.dt) for n in known], 1)

@@ -18,7 +18,7 @@ class Surroundings(NamedTuple):
     same_bin_voltage: Array
     first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
     pool_voltage: Array
-    pool_trace: Array | None
+    pool_trace: Any  # None without adaptation
 
 
 class Units(NamedTuple):
