@@ -225,9 +225,9 @@ def physical_count(count: Array, grid: Grid) -> Array:
     return jnp.clip(count, 0, grid.size)
 
 
-def first_spike_log_hazard(fired_mass: Array, mass: Array) -> Array:
-    """The log hazard of a neuron known only to belong to cohorts with these sums."""
-    p_fire = jnp.clip(fired_mass / (mass + _TINY), 1e-9, 1 - 1e-6)
+def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.0) -> Array:
+    """The log hazard of a neuron known only to belong to cohorts with these sums; the pool's if they are empty."""
+    p_fire = jnp.clip((fired_mass + _TINY * pool_p_fire) / (mass + _TINY), 1e-9, 1 - 1e-6)
     return jnp.log(-jnp.log1p(-p_fire))
 
 

@@ -21,8 +21,16 @@ from neulvm_ppl.models.priors import Prior
 
 NETWORK_FORMAT = 1
 
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
 Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v), Field(min_length=1)]
 
@@ -74,7 +82,7 @@ class _Table(BaseModel):
 class Free(_Table):
     """A parameter to infer. ``value`` serves simulation only; no ``prior`` means the broad default."""
 
-    value: float | None = None
+    value: Number | None = None
     prior: str | None = None
 
     @field_validator("prior")
@@ -111,9 +119,9 @@ def _require_positive_prior(parameter: float | Free, what: str) -> None:
 class Pulse(_Table):
     """External input of ``amplitude`` mV from ``start`` to ``stop`` seconds. Pulses add."""
 
-    start: float
-    stop: float
-    amplitude: float
+    start: Number
+    stop: Number
+    amplitude: Number
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -126,7 +134,7 @@ class Population(_Table):
     """Identical integrate-and-fire neurons. Voltages are mV above reset, times are seconds."""
 
     name: Name
-    size: Annotated[int, Field(gt=0)]
+    size: Annotated[int, Field(gt=0), BeforeValidator(_not_boolean)]
     sign: Literal["excitatory", "inhibitory", "mixed"] = "excitatory"
     threshold: Parameter = Free()
     u_rest: Parameter = Free()

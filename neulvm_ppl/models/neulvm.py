@@ -157,7 +157,7 @@ def model(network: Network, data: Observations) -> None:
     grid, timeline = make_grid(network), jax.tree.map(jnp.asarray, data.timeline)
     parameters, units = sample_parameters(network, jnp.asarray(data.population))
     dyn = eq.dynamics(parameters, grid)
-    past_rate: Any = numpyro.sample("past_rate", past_rate_prior(network, len(data.trial_starts)))
+    past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, len(data.trial_starts))))
     populations = PopulationCounts(network, dyn, counts_at_rate(past_rate, grid)[timeline.trial], timeline)
     counts: Any = numpyro.sample("counts", populations)
     numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))

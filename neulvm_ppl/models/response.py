@@ -69,7 +69,7 @@ def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> 
     empty = jax.tree.map(lambda _: zero, oldest)
     pool, p_fire = _along_time(pool_step, empty, (rise, oldest, younger_mass, prescribed))
     old = eq.contribution(pool, p_fire, grid)
-    first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass)
+    first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass, p_fire)
     moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
     last = _delayed(spikes)
     draw, log_determinant = eq.draw_from_count(counts, last, moments, dyn, grid)

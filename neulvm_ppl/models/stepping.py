@@ -77,7 +77,7 @@ def step(
         older = age > now.elapsed
         fired, mass = fired + (older * parts.fired_mass).sum(0), mass + (older * parts.mass).sum(0)
     same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
-    around = Surroundings(rise, same_bin, eq.first_spike_log_hazard(fired, mass), pool.voltage, pool.trace)
+    around = Surroundings(rise, same_bin, eq.first_spike_log_hazard(fired, mass, pool_p_fire), pool.voltage, pool.trace)
 
     ring = eq.survivors(ring, p_fire, grid)
     oldest = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, oldest_slot, keepdims=False), ring)

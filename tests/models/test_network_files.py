@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.models.network import Connection, Free, Network, Population, Pulse
+from neulvm_ppl.models.network_file import load_network, network_from_toml, network_to_toml, ready_made
+from neulvm_ppl.models.parameters import free_slots, stated_parameters, stated_sites, structure, with_values
+
+TEXT = ready_made()["winner-take-all"].read_text()
+quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
+
+
+def parameters(low, high):
+    value = st.floats(low, high)
+    return value | st.builds(Free, value=st.none() | value, prior=st.sampled_from([None, "lognormal(0.5, 1)"]))
+
+
+@st.composite
+def networks(draw):
+    names = draw(st.lists(st.text('EI1 é"\\.', min_size=1, max_size=4), min_size=1, max_size=3, unique=True))
+    populations = [
+        Population(
+            name=name,
+            size=draw(st.integers(1, 10**6)),
+            sign=draw(st.sampled_from(["excitatory", "inhibitory", "mixed"])),
+            threshold=draw(parameters(-50, 50)),
+            tau_mem=draw(parameters(1e-3, 1)),
+            delay=draw(st.floats(0, 0.1)),
+            input=[Pulse(start=0, stop=1, amplitude=2)] * draw(st.integers(0, 2)),
+        )
+        for name in names
+    ]
+    connections = [
+        Connection(
+            source=p.name,
+            target=draw(st.lists(st.sampled_from(names), min_size=1, unique=True)),
+            weight=draw(parameters(-30, 0) if p.sign == "inhibitory" else parameters(0, 30)),
+        )
+        for p in populations[: draw(st.integers(0, 3))]
+    ]
+    return Network(populations=populations, connections=connections)
+
+
+@quick
+@given(networks())
+def test_a_network_survives_its_file(network):
+    assert network_from_toml(network_to_toml(network)) == network
+
+
+@settings(quick, max_examples=200)
+@given(
+    st.sampled_from([i for i, line in enumerate(TEXT.splitlines()) if "=" in line and line[0] != "#"]),
+    st.sampled_from(["nan", "-inf", "-1", "0", "1e300", "true", '""', '"x"', "[]", "[[1]]", "{}", "2024-01-01"]),
+)
+def test_any_value_is_read_or_refused_plainly(index, value):
+    lines = TEXT.splitlines()
+    lines[index] = f"{lines[index].split('=')[0]}= {value}"
+    try:
+        network_from_toml("\n".join(lines))
+    except InputError as error:
+        assert len(str(error)) < 250 and "pydantic" not in str(error)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("tau_syn = 0.006", "tau_sin = 0.006", "populations.3: unknown key 'tau_sin'; did you mean 'tau_syn'"),
+        ("{ value = 3.7 }", "{ valeu = 3.7 }", "did you mean 'value'"),
+        ("size = 200\n", "", "populations.3: size: this key is required"),
+        ("size = 200", "size = true", "populations.3: size"),
+        ("-19.968", "19.968", "I is inhibitory, but a weight from it is 19.968"),
+        ('source = "E1"', 'source = ["E1", "I"]', "given twice|differ in sign"),
+        ('source = "E2"', 'source = "E1"', "E1 -> I is given twice"),
+        ('source = "E2"', 'source = "E3"', "there is no population 'E3'"),
+        ('name = "E2"', 'name = "E1"', "share a name"),
+        ("{ value = 9.984 }", '{ prior = "normal(0, 1)" }', "must be positive"),
+        ("{ value = 3.7 }", '{ prior = "gauss(0, 1)" }', "cannot read the prior"),
+        ("{ value = 3.7 }", "2024-01-01", "give a finite number"),
+        ("{ value = 0.02 }", "20", "give it in seconds"),
+        ("dt = 0.004", "dt = 4", "give it in seconds"),
+        ("dt = 0.004", "dt = 0,004", "not valid TOML.*line 5"),
+        ("format_version = 1", "format_version = 2", "upgrade"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, old, new, message):
+    path = tmp_path / "mine.toml"
+    path.write_text(TEXT.replace(old, new, 1))
+    with pytest.raises(InputError, match=f"mine.toml: .*({message})"):
+        load_network(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
+    path = tmp_path / "winner-take-all.toml"
+    path.write_text(TEXT, encoding=encoding, newline="\r\n")
+    assert load_network(path) == load_network("winner-take-all")
+
+
+def test_ready_made_networks_have_values_and_the_stated_free_parameters():
+    free = {name: len(stated_sites(load_network(name))) for name in ready_made()}
+    assert free == {"cluster-states": 1, "excitatory-inhibitory": 10, "single-population": 5, "winner-take-all": 12}
+    with pytest.raises(InputError, match="did you mean 'winner-take-all'"):
+        load_network("winner_take_all")
+
+
+def test_tied_weights_move_together_and_absent_ones_stay_zero():
+    network = with_values(load_network("winner-take-all"), {"J[E1->E1+I]": 1, "J[E2->E2+I]": 2, "J[I->E1+E2+I]": 3})
+    np.testing.assert_array_equal(stated_parameters(network).J, [[1, 0, -3], [0, 2, -3], [1, 2, -3]])
+
+
+def test_the_structure_hides_the_values_of_free_parameters():
+    blind = structure(load_network("winner-take-all"))
+    assert len(free_slots(blind)) == 12
+    assert "value" not in network_to_toml(blind)
