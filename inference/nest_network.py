@@ -1,0 +1,184 @@
+"""Our networks built in NEST, neuron by neuron and as populations. The study ``nest`` lists the conventions."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import neulvm_ppl as nl
+from inference.segments import DT, NETWORK, Segment
+from inference.study import Study
+from neulvm_ppl.data.read import read
+from neulvm_ppl.files import atomic
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network_file import NetworkLike
+from neulvm_ppl.models.parameters import stated_parameters
+
+RECORDED = 20  # neurons of each population in the spike files
+_MS = 1000.0  # NEST's time unit, per second
+_CAPACITANCE = 250.0  # pF; it cancels
+
+
+class Run(NamedTuple):
+    activity: np.ndarray  # Hz, (population, time) at 4 ms
+    build_seconds: float  # on the wall clock
+    run_seconds: float
+
+
+def _fresh_kernel(dt: float, seed: int) -> Any:
+    os.environ.setdefault("PYNEST_QUIET", "1")
+    import nest
+
+    kernel: Any = nest
+    kernel.verbosity = kernel.VerbosityLevel.ERROR
+    kernel.ResetKernel()
+    kernel.set(resolution=dt * _MS, local_num_threads=1, rng_seed=seed + 1)
+    return kernel
+
+
+def _translate(network: Network) -> tuple[list[dict[str, float]], np.ndarray, np.ndarray]:
+    """What both NEST models share: each population's parameters, tau_mem in ms, and pA per spike (target, source)."""
+    if network.adapts or any(p.input or p.offset_sd for p in network.populations):
+        raise ValueError("adaptation, external input and offsets are not translated to NEST")
+    values = stated_parameters(network)
+    coupling = np.asarray(values.J, dtype=float)
+    tau_syn = np.array([p.tau_syn for p in network.populations]) * _MS
+    neurons = []
+    for k, population in enumerate(network.populations):
+        own = {
+            "C_m": _CAPACITANCE,
+            "E_L": float(values.u_rest[k]),
+            "V_T_star": float(values.threshold[k]),
+            "t_ref": population.t_ref * _MS,
+            "lambda_0": 1.0,
+            "Delta_V": 1.0,
+            "V_reset": 0.0,
+            "V_m": 0.0,
+            "I_e": 0.0,
+        }
+        for name, sources in (("tau_syn_ex", coupling[k] > 0), ("tau_syn_in", coupling[k] < 0)):
+            if len(set(tau_syn[sources])) > 1:
+                raise ValueError(f"NEST has one {name} per neuron, but the sources of {population.name} differ in it")
+            if sources.any():
+                own[name] = float(tau_syn[sources][0])
+        neurons.append(own)
+    weights = coupling / [p.size for p in network.populations] * _CAPACITANCE / tau_syn
+    return neurons, np.asarray(values.tau_mem, dtype=float) * _MS, weights
+
+
+def _connect(nest: Any, groups: list[Any], weights: np.ndarray, network: Network) -> None:
+    for target, source in np.argwhere(weights):
+        delay = network.populations[source].delay * _MS + nest.resolution
+        nest.Connect(groups[source], groups[target], "all_to_all", {"weight": weights[target, source], "delay": delay})
+
+
+def _steps_per_bin(dt: float) -> int:
+    if dt > DT or not np.isclose(DT / dt, round(DT / dt)):
+        raise ValueError(f"dt is {dt:g} s, but must divide the {DT:g} s of a bin")
+    return round(DT / dt)
+
+
+def _simulate(nest: Any, seconds: float, began: float) -> tuple[float, float]:
+    """Seconds spent building since ``began``, and running. Sorting the connections is part of building."""
+    with nest.RunManager():
+        built = time.perf_counter()
+        nest.Run(round(seconds * _MS, 6))
+        return built - began, time.perf_counter() - built
+
+
+def _activity(step: np.ndarray, count: np.ndarray | None, size: int, dt: float, span: tuple[float, float]) -> Any:
+    first, last = (round(edge / DT) for edge in span)
+    counts = np.bincount(np.round(step).astype(int) // _steps_per_bin(dt), count, minlength=last)
+    return counts[first:last] / (size * DT)
+
+
+def run_micro(
+    duration: float,
+    dt: float | None = None,
+    *,
+    network: NetworkLike = NETWORK,
+    burn_in: float = 0.0,
+    seed: int = 0,
+    folder: Path | None = None,
+) -> Run:
+    """``burn_in`` + ``duration`` seconds of `gif_psc_exp` neurons, by default at the network's ``micro_dt``.
+
+    NEST writes a spike file for each population into ``folder``, if one is given.
+    """
+    network = nl.load_network(network)
+    dt, span = dt or network.micro_dt, (burn_in, burn_in + duration)
+    _steps_per_bin(dt)
+    neurons, tau_mem, weights = _translate(network)
+    nest, began = _fresh_kernel(dt, seed), time.perf_counter()
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+        nest.set(data_path=str(folder), overwrite_files=True)
+    groups, recorders = [], []
+    for population, own, tau in zip(network.populations, neurons, tau_mem, strict=True):
+        groups.append(nest.Create("gif_psc_exp", population.size, own | {"g_L": _CAPACITANCE / tau}))
+        recorders.append(nest.Create("spike_recorder"))
+        nest.Connect(groups[-1], recorders[-1], syn_spec={"delay": dt * _MS})
+        if folder is not None:
+            writer = nest.Create("spike_recorder", params={"record_to": "ascii", "label": population.name})
+            nest.Connect(groups[-1][: min(RECORDED, population.size)], writer, syn_spec={"delay": dt * _MS})
+    _connect(nest, groups, weights, network)
+    seconds = _simulate(nest, span[1], began)
+    # Binned by their stamps, as the spikes in the files will be.
+    steps = [np.asarray(recorder.events["times"]) / (dt * _MS) for recorder in recorders]
+    activity = [_activity(step, None, p.size, dt, span) for step, p in zip(steps, network.populations, strict=True)]
+    return Run(np.stack(activity), *seconds)
+
+
+def run_meso(
+    duration: float, dt: float | None = None, *, network: NetworkLike = NETWORK, burn_in: float = 0.0, seed: int = 0
+) -> Run:
+    """``burn_in`` + ``duration`` seconds of `gif_pop_psc_exp` populations, by default at the network's ``dt``."""
+    network = nl.load_network(network)
+    dt, span = dt or network.dt, (burn_in, burn_in + duration)
+    _steps_per_bin(dt)
+    neurons, tau_mem, weights = _translate(network)
+    nest, began = _fresh_kernel(dt, seed), time.perf_counter()
+    groups, meters = [], []
+    for population, own, tau in zip(network.populations, neurons, tau_mem, strict=True):
+        extra = {"N": population.size, "tau_m": tau, "q_sfa": [0.0], "tau_sfa": [tau], "BinoRand": True}
+        groups.append(nest.Create("gif_pop_psc_exp", params=own | extra))
+        meters.append(nest.Create("multimeter", params={"record_from": ["n_events"], "interval": dt * _MS}))
+        nest.Connect(meters[-1], groups[-1], syn_spec={"delay": dt * _MS})
+    _connect(nest, groups, weights, network)
+    # A multimeter receives its samples one delay late.
+    seconds = _simulate(nest, span[1] + nest.min_delay / _MS, began)
+    activity = []
+    for meter, population in zip(meters, network.populations, strict=True):
+        events = meter.events
+        step = np.asarray(events["times"]) / (dt * _MS) - 1
+        activity.append(_activity(step, np.asarray(events["n_events"]), population.size, dt, span))
+    return Run(np.stack(activity), *seconds)
+
+
+def burn_in(study: Study) -> float:
+    return study.size(2.0, 0.5)
+
+
+def micro_piece(study: Study, index: int) -> tuple[Path, np.ndarray]:
+    """The folder of spike files and the activity of one independent run, computed once for all studies."""
+    folder = study.cache / "nest-runs" / f"piece-{index}"
+    done = folder / "activity.npy"
+    if not done.exists():
+        run = run_micro(study.size(50, 4), burn_in=burn_in(study), seed=index, folder=folder / "spikes")
+        with atomic(done, overwrite=True) as draft:
+            np.save(draft, run.activity)
+    return folder / "spikes", np.load(done)
+
+
+def nest_segments(study: Study) -> list[Segment]:
+    """Five segments of 10 s from NEST's spike files, each from its own run, with 3 neurons of each population."""
+    start, seconds, found = burn_in(study), study.size(10, 4), []
+    for index in range(study.size(5, 1)):
+        folder, activity = micro_piece(study, index)
+        recording = read(folder, start=start, stop=start + seconds)
+        labels = np.array(recording.populations)
+        units = [recording.units[i] for name in nl.load_network(NETWORK).names for i in np.where(labels == name)[0][:3]]
+        found.append(Segment(recording.select(units=units), activity[:, : round(seconds / DT)]))
+    return found
