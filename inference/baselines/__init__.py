@@ -1,0 +1,1 @@
+"""The models that the neuLVM is compared with."""

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+from inference.__main__ import run
+from inference.baselines import glm, slds
+from inference.studies.baselines import baseline_cases, tuned
+from inference.study import Study
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return run("baselines", quick=True, cache=tmp_path_factory.mktemp("cache"))
+
+
+@pytest.mark.parametrize(("name", "least"), [("PLDS", 0.85), ("SLDS", 0.85), ("smoothing", 0.85), ("GLM", 0.6)])
+def test_every_baseline_tracks_the_activity(study, name, least):
+    cases = baseline_cases(study)[name]
+    assert len(cases) == 2
+    for case in cases:
+        assert {"r_4ms", "r_40ms", "switches", "seconds"} <= set(case)
+        assert case["r_40ms"] > max(least, case["r_4ms"])
+        assert (case["switches"] is None) == (name == "smoothing")
+
+
+def test_the_settings_are_the_best_on_the_tuning_segments(study):
+    tuning = study.cases["tuning GLM"]
+    assert tuned(study, "GLM") == tuning["settings"][np.argmax(tuning["r_40ms"])]
+    assert tuned(study, "GLM").items() <= study.cases["GLM"]["settings"].items()
+
+
+def test_another_study_reuses_the_cases(study):
+    other = Study("headline", True, study.cache, study.out)
+    assert baseline_cases(other) == baseline_cases(study)
+    assert not other.cases
+    assert not (study.cache / "headline").exists()
+
+
+def test_the_page_is_written(study):
+    assert "| SLDS |" in (study.out / "baselines.md").read_text(encoding="utf-8")
+    assert (study.out / "baselines-example.png").exists()
+
+
+def test_the_gaussian_chain_matches_a_dense_inverse():
+    rng, steps, size = np.random.default_rng(0), 5, 3
+    root = 2 * np.eye(steps * size)
+    for t in range(1, steps):
+        root[t * size : (t + 1) * size, (t - 1) * size : (t + 1) * size] += 0.4 * rng.normal(size=(size, 2 * size))
+    precision, linear, t = root.T @ root, rng.normal(size=(steps, size)), np.arange(steps)
+    blocks, exact = (x.reshape(steps, size, steps, size) for x in (precision, np.linalg.inv(precision)))
+    below = np.concatenate([blocks[t[1:], :, t[:-1]], np.zeros((1, size, size))])
+    mean, covariance, cross = slds.gaussian_chain(blocks[t, :, t], below, linear)
+    np.testing.assert_allclose(mean, np.tensordot(exact, linear), atol=1e-4)
+    np.testing.assert_allclose(covariance, exact[t, :, t], atol=1e-4)
+    np.testing.assert_allclose(cross[:-1], exact[t[:-1], :, t[1:]], atol=1e-4)
+
+
+def driven_spikes(seed):
+    """Unit 0 excites unit 1 in the next bin, unit 2 fires alone, and unit 3 never."""
+    rng = np.random.default_rng(seed)
+    spikes = rng.binomial(1, [0.05, 0, 0.05, 0], (8000, 4))
+    expected = 0.02 + 0.3 * np.roll(spikes[:, 0], 1)
+    spikes[:, 1] = rng.poisson(expected)
+    return spikes, expected
+
+
+def test_the_glm_finds_a_coupling_without_seeing_its_targets():
+    (train, _), (test, expected) = driven_spikes(0), driven_spikes(1)
+    options = {"own_history": False, "window": 0.04, "ridges": (10.0, 0.001)}
+    predicted = glm.predict(train, test, [1, 3], [0, 2], **options)
+    assert np.corrcoef(predicted[:, 0], expected)[0, 1] > 0.8
+    assert 0 < predicted[:, 1].max() < 1e-3
+    test[:, [1, 3]] = 1
+    np.testing.assert_array_equal(glm.predict(train, test, [1, 3], [0, 2], **options), predicted)
+    test[4000:] = 0
+    np.testing.assert_allclose(glm.predict(train, test, [1, 3], [0, 2], **options)[:4001], predicted[:4001], rtol=1e-3)
+
+
+def test_a_two_sided_glm_sees_the_future_of_others_but_only_its_own_past():
+    (train, _), (test, _) = driven_spikes(0), driven_spikes(1)
+    options = {"two_sided": True, "window": 0.04, "ridges": (0.001,)}
+    predicted = glm.predict(train, test, [0], **options)[:, 0]
+    assert np.corrcoef(predicted[:-1], test[1:, 1])[0, 1] > 0.6
+    test[4000:, 0] = 1
+    np.testing.assert_allclose(glm.predict(train, test, [0], **options)[:4001, 0], predicted[:4001], rtol=1e-3)
+
+
+def test_the_glm_refuses_what_it_cannot_fit():
+    spikes, _ = driven_spikes(0)
+    with pytest.raises(ValueError, match="same units"):
+        glm.predict(spikes, spikes[:, :2], [0])
+    with pytest.raises(ValueError, match="nothing to predict from"):
+        glm.predict(spikes, spikes, [0], [], own_history=False)
