@@ -1,7 +1,63 @@
 """Infer hidden population activity and connectivity from a few spike trains."""
 
-from neulvm_ppl.models.network_file import load_network
-from neulvm_ppl.results import load, network_of, recording_of, save
+# ArviZ loads NumPyro lazily, and importing a submodule first would then leave it half initialised.
+import numpyro  # noqa: F401
+
+from neulvm_ppl.data.export import to_pynapple
+from neulvm_ppl.data.grouping import group_units
+from neulvm_ppl.data.read import read
+from neulvm_ppl.data.recording import Recording, Stimulus
+from neulvm_ppl.errors import DataWarning, InferenceWarning, InputError
+from neulvm_ppl.inference.activity import infer_activity
+from neulvm_ppl.inference.comparison import compare
+from neulvm_ppl.inference.criticism import predictive_checks
+from neulvm_ppl.inference.diagnostics import summary
+from neulvm_ppl.inference.fitting import fit
+from neulvm_ppl.inference.identification import identifiability
+from neulvm_ppl.inference.pulses import predict_pulse
+from neulvm_ppl.inference.sampling import sample
+from neulvm_ppl.measures import count_switches
+from neulvm_ppl.models.binning import bin_recording
+from neulvm_ppl.models.micro import Heterogeneity
+from neulvm_ppl.models.network import Connection, Free, Gain, Network, Population, Pulse
+from neulvm_ppl.models.network_file import load_network, network_to_toml
+from neulvm_ppl.models.neulvm import model
+from neulvm_ppl.results import load, network_of, problems_of, recording_of, save
 from neulvm_ppl.simulation import simulate
 
-__all__ = ["load", "load_network", "network_of", "recording_of", "save", "simulate"]
+__all__ = [
+    "Connection",
+    "DataWarning",
+    "Free",
+    "Gain",
+    "Heterogeneity",
+    "InferenceWarning",
+    "InputError",
+    "Network",
+    "Population",
+    "Pulse",
+    "Recording",
+    "Stimulus",
+    "bin_recording",
+    "compare",
+    "count_switches",
+    "fit",
+    "group_units",
+    "identifiability",
+    "infer_activity",
+    "load",
+    "load_network",
+    "model",
+    "network_of",
+    "network_to_toml",
+    "predict_pulse",
+    "predictive_checks",
+    "problems_of",
+    "read",
+    "recording_of",
+    "sample",
+    "save",
+    "simulate",
+    "summary",
+    "to_pynapple",
+]

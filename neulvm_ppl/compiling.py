@@ -1,11 +1,15 @@
-"""Compilation with the CPU options that suit loops over small arrays, set per function, not globally."""
+"""Compiling and running JAX functions in the way that suits loops over small arrays, with no global setting."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from typing import Any
 
 import jax
+import numpy as np
 
+_BLOCK = 512
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # A library call for each small sum costs more than the sum.
@@ -40,3 +44,23 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         return call
 
     return decorate
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
+    """A row-wise ``function`` applied in blocks of one size, so that any number of rows compiles once."""
+    padded = np.pad(np.asarray(rows, np.float32), [(0, -len(rows) % _BLOCK), (0, 0)], mode="edge")
+    parts = [function(block) for block in np.split(padded, len(padded) // _BLOCK)]
+    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(rows)], *parts)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T]) -> list[Any]:
+    """The results as NumPy arrays, in order. XLA runs such loops on one core, so threads share the items."""
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(lambda item: jax.device_get(function(item)), items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -16,6 +16,7 @@ from neulvm_ppl.files import PathLike, atomic
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
+from neulvm_ppl.models.neulvm import has_offsets, make_units
 from neulvm_ppl.models.parameters import PER_POPULATION, Parameters, assemble, free_slots
 
 RESULT_FORMAT = 1
@@ -49,15 +50,18 @@ def parameter_dataset(
         )
     if "gain" in free:
         coords["stimulus"] = list(network.stimulus_names)
-    if binned is not None and "standard_offset" in sites:
-        offset = np.reshape(sites["standard_offset"], (*shape, -1)) * _offset_sd(binned)
+    if binned is not None and has_offsets(network):
+        standard = np.reshape(sites["standard_offset"], (*shape, -1))
+        offset = np.asarray(make_units(network, binned.observations.population, standard).offset, dtype=float)
         variables["offset"] = (("chain", "draw", "unit"), offset, {"units": "mV"})
         coords["unit"] = list(binned.recording.units)
     return xr.Dataset(variables, coords)
 
 
-def _offset_sd(binned: Binned) -> np.ndarray:
-    return np.array([p.offset_sd for p in binned.network.populations])[binned.observations.population]
+def standard_offsets(offset: np.ndarray, binned: Binned) -> np.ndarray:
+    """The inverse of `make_units`, for offsets (..., unit) in mV."""
+    spread = np.array([p.offset_sd for p in binned.network.populations])[binned.observations.population]
+    return offset / np.maximum(spread, 1e-12) + spread / 2
 
 
 def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "posterior") -> Sites:
@@ -68,7 +72,7 @@ def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "po
         for slot in free_slots(network_of(result))
     }
     if binned is not None and "offset" in draws:
-        sites["standard_offset"] = draws["offset"].values / np.maximum(_offset_sd(binned), 1e-12)
+        sites["standard_offset"] = standard_offsets(draws["offset"].values, binned)
     return sites
 
 

@@ -18,6 +18,7 @@ from neulvm_ppl.data.readers.intervals import read_epochs, read_stimuli
 from neulvm_ppl.data.readers.labels import read_labels
 from neulvm_ppl.data.readers.memory import from_memory
 from neulvm_ppl.data.readers.raw import RawSpikes, reading
+from neulvm_ppl.data.readers.stored import stored_recording
 from neulvm_ppl.data.recording import Recording, listing
 from neulvm_ppl.data.spans import as_numbers, as_spans, contains
 from neulvm_ppl.errors import DataWarning, InputError
@@ -48,7 +49,7 @@ def read(
     source
         A CSV, text, NWB, MATLAB, NumPy or NEST file; a Phy or NEST folder; a list of files recorded
         together; a list or dict of time vectors; a DataFrame; a pynapple TsGroup; Neo SpikeTrains;
-        or a Recording.
+        a Recording; or a result, such as a simulation, or its .nc file.
     time_unit
         The unit of the times in the source: 's', 'ms', 'us', 'ns', 'min' or 'samples'. It overrides
         what the source states. If neither says, seconds are taken where that is believable.
@@ -87,6 +88,7 @@ def read(
     >>> read({"a": [0.1, 0.25], "b": [0.3]}, populations=["E", "I"], stop=1)
     <Recording: 2 unit(s), 3 spikes, 1 s in 1 epoch(s), populations 'E', 'I'>
     """
+    source = stored_recording(source) or source
     if isinstance(source, Recording):
         if any(option is not None for option in (time_unit, sample_rate, quality, variable)):
             raise InputError("A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out.")

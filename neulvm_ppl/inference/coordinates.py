@@ -1,11 +1,12 @@
 """Coordinates in which the parameters are nearly independent.
 
-The spikes pin each population's rate far more tightly than any one parameter, which bends the posterior
-into a thin curved sheet. So the resting potential is measured as the mean drive at the recorded rates,
-and the threshold from the value that would give those rates. Both are shears: they keep volume, and the
-priors are untouched.
+The spikes pin each population's rate and loop gain far more tightly than any one parameter, which bends
+the posterior into a thin curved sheet. So the resting potential is measured as the mean drive at the
+recorded rates, a weight as its gain in Hz per Hz, and the threshold from the value that would give
+those rates. This is a change of variables alone: the priors are untouched.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,86 +16,200 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpyro.distributions import biject_to
 
-from neulvm_ppl.models.binning import Binned
+from neulvm_ppl.compiling import compiled, in_blocks
+from neulvm_ppl.measures import smooth
+from neulvm_ppl.models.binning import Binned, Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import has_offsets
-from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
+from neulvm_ppl.models.parameters import Slot, assemble, free_slots
 
-_NODES = (np.arange(16) + 0.5) / 16
-# A typical change of each kind of coordinate that the data can tell apart.
-_SCALES = {"u_rest": 2.0, "threshold": 0.3, "gain": 1.0}
-_LOG_SCALE = 0.3
-_UNSIGNED_WEIGHT_SCALE = 4.0
+_NODES, _SPACING = (np.arange(24)[:, None, None] + 0.5) / 6, 1 / 6  # ages, in mean intervals
+_STATE_SMOOTHING = 0.2  # s
+# One unit of each coordinate: roughly the change that ten seconds of a few neurons can tell.
+_SCALES = {"u_rest": 1.5, "threshold": 0.05, "gain": 1.0, "J": 0.15}
+_LOG_SCALE, _SELF_EXCITATION_SCALE = 0.25, 0.04
+_NEAR_CRITICAL = 0.1  # self-excitation is resolved finely this close to a loop gain of 1, and coarsely beyond
+_PLAUSIBLE = {"u_rest": (3.0, 12.0), "threshold": (-0.03, 0.1), "gain": (-0.5, 0.5)}  # mV
 
 
 class Anchor(NamedTuple):
-    """The summary of a recording on which the coordinates are centred."""
+    """The summary of a recording on which the coordinates are centred, in Hz."""
 
-    rate: Any  # Hz, (population,)
-    population: Any  # of each unit
+    rate: Any  # (population,)
+    levels: Any  # the mean of the slow rate when it is low and when it is high, (2, population)
+
+
+def smoothed_rates(data: Observations, network: Network, sigma: float) -> np.ndarray:
+    """The recorded neurons' mean rate in Hz, smoothed over ``sigma`` seconds, (time, population)."""
+    columns = []
+    for k in range(len(network.names)):
+        watched = data.timeline.observed[:, data.population == k].sum(1)
+        rate = data.spikes[:, data.population == k].sum(1) / np.maximum(watched, 1) / network.dt
+        known = smooth(rate, sigma, network.dt, watched) if watched.any() else np.full(len(rate), network.past_rate)
+        columns.append(np.maximum(known, 0))
+    return np.stack(columns, axis=1)
 
 
 def anchor_of(binned: Binned) -> Anchor:
-    data, network = binned.observations, binned.network
-    size = len(network.names)
-    spikes = np.bincount(data.population, data.spikes.sum(0, dtype=int), size)
-    seconds = np.bincount(data.population, data.timeline.observed.sum(0), size) * network.dt
-    return Anchor(np.where(seconds > 0, (spikes + 0.5) / (seconds + 1e-9), network.past_rate), data.population)
+    slow = smoothed_rates(binned.observations, binned.network, _STATE_SMOOTHING)[binned.inside]
+    rate = np.maximum(slow.mean(0), 0.1)
+    low, high = np.quantile(slow, [0.02, 0.98], axis=0)
+    for _ in range(5):  # two-means
+        upper = slow > (low + high) / 2
+        low, high = ((slow * part).sum(0) / np.maximum(part.sum(0), 1) for part in (~upper, upper))
+    return Anchor(rate, np.stack([np.clip(low, 0.2 * rate, 0.95 * rate), np.clip(high, 1.05 * rate, 5 * rate)]))
 
 
-def _matching_threshold(network: Network, parameters: Parameters, drive: Array, rate: Array) -> Array:
-    """The threshold at which a steady ``drive`` integrates to one spike in 1 / rate seconds."""
-    free_time = jnp.maximum(1 / rate - np.array([p.t_ref for p in network.populations]), network.dt)
-    voltage = -drive * jnp.expm1(-_NODES[:, None] * free_time / parameters.tau_mem)
-    adapted = parameters.adaptation * rate * np.array([p.tau_adaptation for p in network.populations])
-    return logsumexp(voltage, axis=0) + jnp.log(free_time / len(_NODES)) - adapted
+def _threshold_for(network: Network, rate: Array, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
+    """By renewal theory, the threshold at which a steady ``drive`` gives ``rate``, and its slope in the drive."""
+    free_time = jnp.maximum(1 / rate - np.array([p.t_ref for p in network.populations]), 0.2 / rate)
+    charged = -jnp.expm1(-_NODES * free_time / tau_mem)
+    threshold = logsumexp(drive * charged[: round(1 / _SPACING)], axis=0) + jnp.log(free_time * _SPACING)
+    integral = np.tri(len(_NODES)) - np.eye(len(_NODES)) / 2
+    hazard = jnp.exp(jnp.minimum(drive * charged - threshold, 20)) * free_time * _SPACING
+    integrated, shift = jnp.tensordot(integral, hazard, 1), jnp.zeros_like(threshold)
+    for _ in range(3):
+        survival = jnp.exp(-integrated * jnp.exp(-shift))
+        lengthening = (survival * integrated).sum(0)
+        shift += jnp.clip((1 / _SPACING - survival.sum(0)) / (lengthening * jnp.exp(-shift) + 1e-3), -2, 2)
+    shortening = (survival * jnp.tensordot(integral, hazard * charged, 1)).sum(0)
+    return threshold + shift, (shortening + 1e-3) / (lengthening + 1e-3)
 
 
-def _shears(network: Network, sites: dict[str, Any], anchor: Anchor, field: str) -> dict[str, Array]:
-    parameters = assemble(network, sites)
-    recurrent = parameters.tau_mem * (parameters.J @ anchor.rate)
-    shift = -recurrent
-    if field == "threshold":
-        shift = _matching_threshold(network, parameters, parameters.u_rest + recurrent, anchor.rate)
-    sheared = [s for s in free_slots(network) if s.field == field and s.prior.family == "normal"]
-    return {slot.name: shift[slot.entries[0][0]] for slot in sheared}
+def _operating_point(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
+    """The threshold, and the drive in mV per Hz about ``drive``, at which both of the anchor's levels hold."""
+    excess, stiffness = anchor.levels - anchor.rate, jnp.zeros_like(drive)
+    for _ in range(2):
+        threshold, slope = _threshold_for(network, anchor.levels, drive + stiffness * excess, tau_mem)
+        change = (threshold[0] - threshold[1]) / (slope[1] * excess[1] - slope[0] * excess[0])
+        stiffness = jnp.clip(stiffness + change, 1e-3, 30)
+    return threshold[0] + slope[0] * excess[0] * change, stiffness
+
+
+def _follows_rates(slot: Slot) -> bool:
+    return slot.field in ("u_rest", "threshold") and slot.prior.family == "normal"
+
+
+def _is_gain(slot: Slot, network: Network) -> bool:
+    """A weight can be measured as a gain only if its targets' drives are coordinates themselves."""
+    driven = {s.entries[0][0] for s in free_slots(network) if s.field == "u_rest" and _follows_rates(s)}
+    return slot.field == "J" and slot.prior.family != "uniform" and all(t in driven for t, _ in slot.entries)
+
+
+def _looped(slot: Slot) -> list[int]:
+    """The populations that a weight connects to themselves."""
+    return [target for target, source in slot.entries if target == source]
+
+
+def _self_excites(slot: Slot, network: Network) -> bool:
+    return _is_gain(slot, network) and slot.sign > 0 and bool(_looped(slot))
+
+
+def _critical(slot: Slot) -> float:
+    """A loop gain of 1, on the scale of the slot's prior."""
+    return 1.0 if slot.prior.family == "normal" else 0.0
 
 
 def _scales(network: Network) -> np.ndarray:
-    return np.array(
-        [
-            _SCALES.get(s.field, _UNSIGNED_WEIGHT_SCALE) if s.prior.family == "normal" else _LOG_SCALE
-            for s in free_slots(network)
-        ]
-    )
+    def scale(slot: Slot) -> float:
+        if _self_excites(slot, network):
+            return _SELF_EXCITATION_SCALE
+        if slot.field == "J" and slot.prior.family == "normal" and not _is_gain(slot, network):
+            return slot.prior.second / 10
+        if slot.prior.family == "normal":
+            return _SCALES.get(slot.field, slot.prior.second / 5)
+        return _LOG_SCALE
+
+    return np.array([scale(slot) for slot in free_slots(network)])
 
 
-def dimension(network: Network, anchor: Anchor) -> int:
-    return len(free_slots(network)) + len(anchor.population) * has_offsets(network)
+def _susceptibilities(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> dict[str, Array]:
+    """The gain per mV of each weight that is measured as a gain."""
+    each = tau_mem / _operating_point(network, anchor, drive, tau_mem)[1]
+    gains = [slot for slot in free_slots(network) if _is_gain(slot, network)]
+    return {s.name: each[np.array(_looped(s) or [target for target, _ in s.entries])].mean() for s in gains}
+
+
+def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: str) -> dict[str, Array]:
+    """The values of ``field`` at which its coordinates are zero."""
+    values = assemble(network, sites)
+    origin = -values.tau_mem * (values.J @ anchor.rate)
+    if field == "threshold":
+        adapted = values.adaptation * anchor.rate * np.array([p.tau_adaptation for p in network.populations])
+        origin = _operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
+    return {s.name: origin[s.entries[0][0]] for s in free_slots(network) if s.field == field and _follows_rates(s)}
 
 
 def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[dict[str, Array], Array]:
     """The sites at ``point``, and the log density of the prior in these coordinates."""
     slots, scales = free_slots(network), _scales(network)
     sites, log_density = {}, jnp.log(scales).sum()
-    for slot, value in zip(slots, point[: len(slots)] * scales, strict=True):
+    for slot, value in zip(slots, point * scales, strict=True):
+        if _self_excites(slot, network):
+            log_density += jnp.log(jnp.cosh(value / _NEAR_CRITICAL))
+            value = _critical(slot) + _NEAR_CRITICAL * jnp.sinh(value / _NEAR_CRITICAL)
         transform = biject_to(slot.prior.distribution().support)
         sites[slot.name] = transform(value)
         log_density += transform.log_abs_det_jacobian(value, sites[slot.name])
+    values = assemble(network, sites)  # its u_rest still holds the drive
+    for name, susceptibility in _susceptibilities(network, anchor, values.u_rest, values.tau_mem).items():
+        sites[name] /= susceptibility
+        log_density -= jnp.log(susceptibility)
     for field in ("u_rest", "threshold"):
-        sites |= {name: sites[name] + shift for name, shift in _shears(network, sites, anchor, field).items()}
-    log_density += sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in slots)
-    if has_offsets(network):
-        sites["standard_offset"] = _LOG_SCALE * point[len(slots) :]
-        log_density += (jax.scipy.stats.norm.logpdf(sites["standard_offset"]) + np.log(_LOG_SCALE)).sum()
-    return sites, log_density
+        sites |= {name: sites[name] + origin for name, origin in _origins(network, anchor, sites, field).items()}
+    return sites, log_density + sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in slots)
 
 
-def to_point(network: Network, anchor: Anchor, sites: dict[str, Any]) -> Array:
-    shifts = _shears(network, sites, anchor, "u_rest") | _shears(network, sites, anchor, "threshold")
-    values = [
-        biject_to(slot.prior.distribution().support).inv(sites[slot.name] - shifts.get(slot.name, 0.0))
-        for slot in free_slots(network)
-    ]
-    offsets = sites["standard_offset"] / _LOG_SCALE if has_offsets(network) else jnp.zeros(0)
-    return jnp.concatenate([jnp.asarray(values) / _scales(network), offsets])
+def _unbounded(slot: Slot, network: Network, value: Any) -> Any:
+    value = biject_to(slot.prior.distribution().support).inv(value)
+    if _self_excites(slot, network):
+        return _NEAR_CRITICAL * jnp.arcsinh((value - _critical(slot)) / _NEAR_CRITICAL)
+    return value
+
+
+def to_point(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> Array:
+    origins = _origins(network, anchor, sites, "u_rest") | _origins(network, anchor, sites, "threshold")
+    plain = {name: value - origins.get(name, 0.0) for name, value in sites.items()}
+    values = assemble(network, plain)
+    plain |= {k: plain[k] * v for k, v in _susceptibilities(network, anchor, values.u_rest, values.tau_mem).items()}
+    return jnp.asarray([_unbounded(s, network, plain[s.name]) for s in free_slots(network)]) / _scales(network)
+
+
+@compiled("network")
+def _many_to_sites(anchor: Anchor, points: Array, network: Network) -> tuple[dict[str, Array], Array]:
+    return jax.vmap(lambda point: to_sites(network, anchor, point), out_axes=0)(points)
+
+
+def sites_at(network: Network, anchor: Anchor, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """`to_sites` for any number of points (point, coordinate)."""
+    sites, log_density = in_blocks(lambda block: _many_to_sites(anchor, block, network), points)
+    return sites, np.nan_to_num(log_density.astype(float), nan=-np.inf, neginf=-np.inf)
+
+
+@compiled("network")
+def _many_to_points(anchor: Anchor, values: Array, network: Network) -> Array:
+    names = [slot.name for slot in free_slots(network)]
+    return jax.vmap(lambda row: to_point(network, anchor, dict(zip(names, row, strict=True))))(values)
+
+
+def points_at(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> np.ndarray:
+    """`to_point` for sites that each hold any number of values."""
+    values = np.stack([np.ravel(sites[slot.name]) for slot in free_slots(network)], axis=1)
+    return in_blocks(lambda block: _many_to_points(anchor, block, network), values).astype(float)
+
+
+def plausible_points(network: Network, anchor: Anchor, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draws from the middle of the prior, moved to where the network fires near the recorded rates."""
+    slots, scales = free_slots(network), _scales(network)
+    if not slots:
+        return np.zeros((count, 0))
+    sites = {slot.name: slot.prior.quantile(rng.uniform(0.15, 0.85, count)) for slot in slots}
+    points = points_at(network, anchor, sites)
+    for k, slot in enumerate(slots):
+        if slot.prior.family == "normal" and slot.field in _PLAUSIBLE:
+            points[:, k] = rng.uniform(*_PLAUSIBLE[slot.field], count) / scales[k]
+        elif _is_gain(slot, network):
+            # Slow fluctuations need a loop gain near 1, so half the draws lie close to it.
+            gain = np.exp(np.where(rng.random(count) < 0.5, rng.normal(0, 0.03, count), rng.uniform(-1.5, 0, count)))
+            gain = gain if _self_excites(slot, network) else rng.uniform(0.5, 3, count)
+            points[:, k] = _unbounded(slot, network, gain) / scales[k]
+    return points

@@ -1,0 +1,124 @@
+"""The hidden activity and each spike's probability under a result's parameters, for its own or new spikes."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.compiling import compiled, on_all_cores
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.inference.fitting import SEARCH_PARTICLES
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.likelihood import Likelihood
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.neulvm import has_offsets, make_units
+from neulvm_ppl.models.parameters import assemble
+
+_MOST_PATH_BINS = 4_000_000  # samples x bins by default
+
+
+def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
+    """The result's network on its own spikes, or on others."""
+    if spikes is None:
+        return Problem.behind(result)
+    network = results.network_of(result)
+    problem = Problem.of(spikes, network)
+    if problem.network.stimulus_names != network.stimulus_names:
+        raise InputError("these spikes come with a stimulus that the result has no gain for; leave it out or refit")
+    return problem
+
+
+def draws_of(result: xr.DataTree, problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """``count`` evenly spaced draws as points and standard offsets. A unit that is new gets NaN."""
+    sites, posterior = results.sites_of(result), result["posterior"].to_dataset()
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    chosen = np.linspace(0, total - 1, count).round().astype(int)
+    offsets = np.zeros((count, len(problem.data.population)))
+    if has_offsets(problem.network):
+        offsets[:] = np.nan
+        if "offset" in posterior:
+            known = posterior["offset"].reindex(unit=list(problem.binned.recording.units)).values
+            offsets = results.standard_offsets(known.reshape(total, -1)[chosen], problem.binned)
+    return problem.points_at({name: values.ravel()[chosen] for name, values in sites.items()}, count), offsets
+
+
+def steered(
+    result: xr.DataTree, problem: Problem, count: int, particles: int, seed: int
+) -> tuple[Likelihood, np.ndarray, np.ndarray]:
+    """A filter that has learnt these spikes, and ``count`` draws for it; new units get their best offsets."""
+    likelihood = problem.likelihood(particles, np.random.default_rng(seed), Journal())
+    points, offsets = draws_of(result, problem, count)
+    likelihood.standard_offset = np.where(np.isnan(offsets[0]), likelihood.standard_offset, offsets.mean(0))
+    runs = int(np.clip(100_000 // len(problem.data.spikes), 4, 32))
+    for learn in (1.0, 0.5):
+        likelihood(points[np.linspace(0, count - 1, runs).astype(int)], learn=learn * min(runs / 16, 1))
+    return likelihood, points, np.where(np.isnan(offsets), likelihood.standard_offset, offsets)
+
+
+@compiled("network", "particles")
+def _filter(seed: Any, sites: Any, offset: Array, data: Observations, network: Network, particles: int) -> Any:
+    key, pick_key = jax.random.split(jax.random.key(seed))
+    units, keep = make_units(network, data.population, offset), ("counts", "log_weights", "spike_probability")
+    steering = pf.no_steering(data, network)
+    trace: Any = pf.run_filter(key, assemble(network, sites), units, data, steering, network, particles, keep)
+    picked = jax.random.categorical(pick_key, trace.log_weights)[:, :, None, None]
+    counts = jnp.take_along_axis(eq.physical_count(trace.counts, make_grid(network)), picked, axis=-1)[..., 0]
+    return {"counts": pf.by_bin(counts, data), "spike_probability": pf.by_bin(trace.spike_probability, data)}
+
+
+def filtered(problem: Problem, points: np.ndarray, offsets: np.ndarray, particles: int, seed: int, what: str) -> Any:
+    """For each point, ``counts`` given the spikes so far, or ``spike_probability`` given the earlier ones."""
+    sites, seeds = problem.sites_at(points), np.random.default_rng(seed).integers(2**31, size=len(points))
+
+    def run(k: int) -> Array:
+        one = {name: values[k] for name, values in sites.items()}
+        return _filter(seeds[k], one, np.float32(offsets[k]), problem.data, problem.network, particles)[what]
+
+    return np.stack(on_all_cores(run, range(len(points))))
+
+
+def infer_activity(
+    result: results.ResultLike,
+    spikes: Any = None,
+    *,
+    mode: str = "smooth",
+    samples: int | None = None,
+    particles: int = 4 * SEARCH_PARTICLES,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Samples of the hidden activity in Hz, (sample, population, time). Their quantiles are credible bands.
+
+    Parameters
+    ----------
+    result
+        A fit, a posterior (each sample takes one draw) or a simulation (its true parameters).
+    spikes
+        Other spikes of the same populations; by default the result's own.
+    mode
+        ``"smooth"`` gives whole paths, given all spikes. ``"filter"`` gives each bin from the spikes up to
+        it alone, as a closed-loop experiment would know it.
+    samples
+        100, or fewer on a long recording.
+    """
+    checks.one_of("mode", mode, ("smooth", "filter"))
+    result, seed = results.load(result), checks.seed(seed)
+    particles = 2 * math.ceil(checks.whole("particles", particles, 2, 16_384) / 2)
+    problem = problem_for(result, spikes)
+    default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))
+    count = default if samples is None else checks.whole("samples", samples)
+    likelihood, points, offsets = steered(result, problem, count, particles, seed)
+    if mode == "smooth":
+        counts = likelihood(points, keep=("path",), offsets=offsets)["path"]
+    else:
+        counts = filtered(problem, points, offsets, particles, seed, "counts")
+    return problem.activity(counts)["activity"]

@@ -1,0 +1,162 @@
+"""Baum-Viterbi: the joint mode of parameters and counts, by SVI with a Delta guide. See ``docs/fitting.md``."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import optax
+from jax import Array, lax
+from numpyro.infer import SVI, Trace_ELBO
+from numpyro.primitives import mutable
+
+from neulvm_ppl.compiling import compiled
+from neulvm_ppl.inference.coordinates import Anchor, smoothed_rates, to_sites
+from neulvm_ppl.inference.journal import Arrays, Journal
+from neulvm_ppl.inference.line_search import lbfgs
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.neulvm import counts_at_rate, has_offsets, model
+
+_ADAM_RATE = 1e-3  # on n / N, as in the paper
+
+
+class Schedule(NamedTuple):
+    rounds: int
+    e_steps: int
+    m_steps: int
+    tolerance: float  # a round that gains fewer nats per recorded spike ends the run
+    paper: bool  # the paper's objective and its E-step
+
+
+DEFAULT = Schedule(rounds=3, e_steps=40, m_steps=80, tolerance=0.05, paper=False)
+PAPER = Schedule(rounds=20, e_steps=200, m_steps=200, tolerance=1e-3, paper=True)
+
+
+class Mode(NamedTuple):
+    """Where a restart ended."""
+
+    point: np.ndarray
+    standard_offset: np.ndarray  # (unit,)
+    counts: np.ndarray  # (time, population)
+    past_rate: np.ndarray  # Hz, (trial, population)
+    log_joint: np.ndarray  # after each round
+    converged: bool
+
+
+def rate_offsets(data: Observations, network: Network) -> np.ndarray:
+    """Standard offsets from the units' log rates alone, (unit,)."""
+    spread = np.array([p.offset_sd for p in network.populations])[data.population]
+    spikes = data.spikes.sum(0, dtype=int) + 0.5
+    log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
+    centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
+    return (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
+
+
+def _rates_of(log_ratio: Any, network: Network) -> Array:
+    return network.past_rate * jnp.exp(network.past_spread * log_ratio)
+
+
+@compiled("network", "paper", "adam")
+def _climb(
+    values: dict[str, Array],
+    scales: dict[str, Array],
+    data: Observations,
+    anchor: Anchor,
+    steps: int,
+    network: Network,
+    paper: bool,
+    adam: bool,
+) -> dict[str, Array]:
+    """One E- or M-step: each of ``values`` moves in units of its scale, so a scale of 0 holds it."""
+
+    def joint() -> None:
+        with numpyro.handlers.trace() as trace:
+            model(network, data)
+        noise, log_jacobian = trace["counts"]["fn"].standardize(trace["counts"]["value"])
+        mutable("population_term", {"loss": jnp.zeros(())})["loss"] = 0.5 * (noise**2).sum() - log_jacobian
+        if not paper:
+            # The mode of the noise, not of the counts: a small variance then earns nothing.
+            numpyro.factor("noise_scale", -log_jacobian)
+
+    def guide() -> None:
+        at = moved({name: numpyro.param(f"{name}_change", jnp.zeros_like(value)) for name, value in values.items()})
+        for name, value in to_sites(network, anchor, at["point"])[0].items():
+            numpyro.sample(name, dist.Delta(value))
+        if has_offsets(network):
+            numpyro.sample("standard_offset", dist.Delta(at["standard_offset"], event_dim=1))
+        numpyro.sample("past_rate", dist.Delta(_rates_of(at["past"], network), event_dim=2))
+        numpyro.sample("counts", dist.Delta(at["counts"], event_dim=2))
+
+    def moved(change: dict[str, Any]) -> dict[str, Array]:
+        return {name: values[name] + scales[name] * change[name] for name in values}
+
+    optimiser = numpyro.optim.optax_to_numpyro(optax.adam(_ADAM_RATE) if adam else lbfgs())
+    svi, patience = SVI(joint, guide, optimiser, Trace_ELBO()), 3 if adam else 12
+
+    def update(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, best, best_terms, step, idle = carry
+        tried = svi.get_params(state)
+        state, loss = svi.update(state)
+        population = state.mutable_state["population_term"]["loss"]
+        # The authors keep an iterate of their E-step only if it improves the spikes' and the counts' term.
+        terms = jnp.stack([loss - population, population] if adam else [loss, 0 * loss])
+        better = (terms <= best_terms).all()
+        idle = jnp.where(better & (loss < best_terms.sum() - 1e-3), 0, idle + 1)
+        return state, *optax.tree.where(better, (tried, terms), (best, best_terms)), step + 1, idle
+
+    state = svi.init(jax.random.key(0))
+    start = (state, svi.get_params(state), jnp.full(2, jnp.inf), 0, 0)
+    _, best, terms, _, _ = lax.while_loop(lambda c: (c[3] < steps) & (c[4] < patience), update, start)
+    return moved({name: best[f"{name}_change"] for name in values}) | {"log_joint": -terms.sum()}
+
+
+def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, network: Network, plan: Schedule) -> Arrays:
+    size, spikes = make_grid(network).size[:, 0], np.asarray(data.spikes).sum(0, dtype=int)
+    spread = np.array([p.offset_sd for p in network.populations])[data.population]
+
+    def climb(moving: dict[str, Any], steps: int, adam: bool) -> Arrays:
+        now = {name: np.float32(values[name]) for name in ("point", "standard_offset", "past", "counts")}
+        scales = {name: np.zeros_like(value) + np.float32(moving.get(name, 0)) for name, value in now.items()}
+        return jax.device_get(_climb(now, scales, data, anchor, steps, network, plan.paper, adam))
+
+    if not first:
+        own = ~np.asarray(data.timeline.prescribed)[:, None]
+        scale = size if plan.paper else np.sqrt(np.maximum(values["counts"], 0) + 1)
+        values = climb({"counts": own * scale, "past": 0.3}, plan.e_steps, plan.paper)
+    # With the counts given, the parameters are known far better than any one offset.
+    offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
+    return climb({"point": 1.0, "standard_offset": offset_scale}, plan.m_steps, False)
+
+
+def baum_viterbi(
+    data: Observations,
+    network: Network,
+    anchor: Anchor,
+    point: np.ndarray,
+    sigma: float,
+    plan: Schedule,
+    journal: Journal,
+    bar: Any,
+) -> Mode:
+    """One restart, from the parameters at ``point`` and spikes smoothed over ``sigma`` seconds."""
+    own = ~data.timeline.prescribed[:, None]
+    values = {
+        "point": point,
+        "standard_offset": rate_offsets(data, network),
+        "past": np.zeros((len(data.trial_starts), len(network.names))),
+        "counts": counts_at_rate(smoothed_rates(data, network, sigma), make_grid(network)) * own,
+    }
+    history: list[float] = []
+    least_gain, converged = plan.tolerance * data.spikes.sum(dtype=int), False
+    while len(history) < plan.rounds and not converged:
+        values = journal.step(_round, values, not history, data, anchor, network, plan)
+        history.append(float(values["log_joint"]))
+        converged = len(history) > 1 and history[-1] - history[-2] < least_gain
+        bar.update()
+    bar.update(plan.rounds - len(history))
+    past_rate = np.asarray(_rates_of(values["past"], network))
+    return Mode(values["point"], values["standard_offset"], values["counts"], past_rate, np.array(history), converged)

@@ -1,0 +1,126 @@
+"""`predictive_checks`: whether recordings drawn from a result look like the real one."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference import activity, predictive
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.measures import count_switches, rebin, smooth
+
+_CORRELATION_BIN = 0.1  # s
+_SWITCH_SMOOTHING = 0.2  # s; a few neurons are far noisier than their population
+_LEVEL = 0.01
+
+
+class Checks(NamedTuple):
+    """``table`` has one row per statistic: ``observed``, the replicates' ``5%``, ``median`` and ``95%``, a
+    two-sided ``p`` and whether it is ``ok`` (p above 0.01, or inside the replicates' range).
+
+    ``intervals`` is the density of the log interspike interval, (source, population, interval in s), with
+    the data as source 0 and then the replicates. ``rescaled`` holds each population's intervals after time
+    rescaling: uniform on (0, 1) under a right model.
+    """
+
+    table: pd.DataFrame
+    intervals: xr.DataArray
+    rescaled: dict[str, np.ndarray]
+
+
+def _intervals(spikes: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """Bins between successive spikes (unit, time) that lie in one unbroken ``run`` of observation."""
+    unit, time = np.nonzero(spikes)
+    return np.diff(time)[(np.diff(unit) == 0) & (np.diff(run[unit, time]) == 0)]
+
+
+def _statistics(problem: Problem, spikes: np.ndarray, observed: np.ndarray, run: np.ndarray) -> dict[str, float]:
+    network, found = problem.network, {}
+    members = {name: problem.data.population == k for k, name in enumerate(network.names)}
+    members = {name: rows for name, rows in members.items() if observed[rows].any()}
+    for name, rows in members.items():
+        found[f"rate of {name} (Hz)"] = spikes[rows].sum() / observed[rows].sum() / network.dt
+        intervals = _intervals(spikes[rows], run[rows]) * network.dt
+        enough = len(intervals) > 2
+        found[f"median interval of {name} (s)"] = np.median(intervals) if enough else np.nan
+        found[f"interval CV of {name}"] = intervals.std() / intervals.mean() if enough else np.nan
+    centred = observed * (spikes - spikes.sum(1, keepdims=True) / np.maximum(observed.sum(1, keepdims=True), 1))
+    counts = rebin(centred, min(max(round(_CORRELATION_BIN / network.dt), 1), spikes.shape[1]))
+    unit_length = counts / (np.linalg.norm(counts, axis=1, keepdims=True) + 1e-12)
+    correlation = unit_length @ unit_length.T
+    for first, second in itertools.combinations_with_replacement(members, 2):
+        pairs = np.outer(members[first], members[second]) & ~np.eye(len(spikes), dtype=bool)
+        if pairs.any():
+            found[f"correlation of {first} and {second}"] = correlation[pairs].mean()
+    rates = {
+        pop.name: smooth(spikes[rows].mean(0) / network.dt, _SWITCH_SMOOTHING, network.dt)
+        for pop in network.populations
+        if pop.sign != "inhibitory" and (rows := members.get(pop.name)) is not None
+    }
+    for first, second in itertools.combinations(rates, 2):
+        found[f"switches between {first} and {second}"] = int(count_switches(rates[first], rates[second], network.dt))
+    return found
+
+
+def rescale(spikes: np.ndarray, probability: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Discrete-time rescaling (Haslinger et al. 2010) of one unit's spikes, whose probability is 0 where unscored."""
+    hit = (spikes > 0) & (probability > 0)
+    used = -np.log1p(-np.minimum(probability * np.where(hit, rng.random(len(hit)), 1), 1 - 1e-7))
+    return -np.expm1(-np.diff(np.cumsum(used)[hit], prepend=0))
+
+
+def _row(observed: float, replicates: np.ndarray) -> dict[str, float | bool]:
+    low, middle, high = np.quantile(replicates, [0.05, 0.5, 0.95])
+    tail = min((replicates >= observed).sum(), (replicates <= observed).sum())
+    p = min(2 * (tail + 0.5) / (len(replicates) + 1), 1.0)
+    # Few replicates cannot resolve a small p, so beyond their range a normal tail stands in.
+    if tail == 0:
+        p = min(p, 2 * stats.t.sf(abs(observed - replicates.mean()) / (replicates.std() + 1e-12), len(replicates)))
+    return {"observed": observed, "5%": low, "median": middle, "95%": high, "p": p, "ok": bool(tail or p > _LEVEL)}
+
+
+def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
+    """Rates, intervals, correlations and switches against free runs of the model, and time rescaling."""
+    result, seed = results.load(result), checks.seed(seed)
+    if result.attrs["kind"] == "simulation":
+        raise InputError("a simulation has nothing to check; give a result of fit or sample")
+    problem, rng = Problem.behind(result), np.random.default_rng(seed)
+    network, data, inside = problem.network, problem.data, problem.binned.inside
+    if "posterior_predictive" in result.children:
+        drawn = result["posterior_predictive/spikes"].values
+    else:
+        drawn = predictive.replicated_spikes(problem, results.sites_of(result, problem.binned), seed)["spikes"].values
+    trains = [data.spikes[inside].T, *drawn.reshape(-1, *drawn.shape[2:])]
+    observed, run = (
+        data.timeline.observed[inside].T,
+        np.cumsum(~data.timeline.observed, axis=0, dtype=np.int32)[inside].T,
+    )
+    every = pd.DataFrame([_statistics(problem, spikes, observed, run) for spikes in trains])
+    rows = {
+        name: _row(column[0], column[1:].dropna().to_numpy())
+        for name, column in every.items()
+        if np.isfinite(column[0]) and column[1:].notna().any()
+    }
+
+    edges = np.unique(np.geomspace(1, min(5 / network.dt, observed.shape[1] + 1), 28).round()) - 0.5
+    members = [data.population == k for k in range(len(network.names))]
+    counts = np.array([[np.histogram(_intervals(s[m], run[m]), edges)[0] for m in members] for s in trains])
+    density = counts / np.maximum(counts.sum(-1, keepdims=True), 1) / np.diff(np.log(edges))
+    coords = {"population": list(network.names), "interval": np.sqrt(edges[1:] * edges[:-1]) * network.dt}
+
+    points, offsets = activity.draws_of(result, problem, int(np.clip(50_000 // len(inside), 1, 8)))
+    probability = activity.filtered(problem, points, offsets, 64, seed, "spike_probability").mean(0)
+    each = [rescale(data.spikes[:, unit], probability[:, unit].astype(float), rng) for unit in range(len(observed))]
+    rescaled = {}
+    for name, member in zip(network.names, members, strict=True):
+        if len(values := np.concatenate([[], *itertools.compress(each, member)])):
+            rescaled[name], test = values, stats.kstest(values, "uniform")
+            row = {"observed": test.statistic, "95%": stats.kstwo.ppf(0.95, len(values)), "p": test.pvalue}
+            rows[f"time rescaling of {name} (KS)"] = row | {"ok": bool(test.pvalue > _LEVEL)}
+    intervals = xr.DataArray(density, coords, ("source", "population", "interval"))
+    return Checks(pd.DataFrame.from_dict(rows, orient="index"), intervals, rescaled)

@@ -1,0 +1,61 @@
+"""Whether a posterior can be trusted, and a table of what it says."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+from neulvm_ppl import results
+from neulvm_ppl.inference.pseudo_marginal import TOLERABLE_VARIANCE
+from neulvm_ppl.models.parameters import free_slots
+
+MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.05, 100, 0.7
+_REMEDIES = {
+    "particle": "raise ess (--ess) or particles (--particles), or fix some parameters",
+    "nuts": "raise draws and warmup (--draws, --warmup), or use method 'particle'",
+    "svi": "raise warmup (--warmup), or use method 'particle'",
+}
+
+
+def _mixing(draws: np.ndarray) -> tuple[float, float]:
+    """R-hat and bulk ESS of (chain, draw); a chain that never moved has the worst of both."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        r_hat, ess = float(array_stats.rhat(draws)), float(array_stats.ess(draws))
+    return (r_hat, ess) if np.isfinite(r_hat + ess) else (np.inf, 1.0)
+
+
+def failures(method: str, sites: results.Sites, stats: results.Sites, summary: Mapping[str, float]) -> list[str]:
+    """Each failed check, with what to try."""
+    mixing = pd.DataFrame({name: _mixing(draws) for name, draws in sites.items()}, ["r_hat", "ess"]).T
+    found, remedy = [], _REMEDIES[method]
+    if mixing.r_hat.max() >= MOST_R_HAT:
+        found.append(f"the chains disagree (R-hat {mixing.r_hat.max():.2f} on {mixing.r_hat.idxmax()}); {remedy}")
+    if mixing.ess.min() <= LEAST_ESS:
+        found.append(f"too few effective draws ({mixing.ess.min():.0f} of {mixing.ess.idxmin()}); {remedy}")
+    if divergent := int(np.sum(stats.get("diverging", 0))):
+        found.append(f"{divergent} draws diverged, so part of the posterior may be missing; use method 'particle'")
+    if summary.get("pareto_k", 0) > MOST_PARETO_K:
+        doubt = "the intervals are probably too narrow" if method == "svi" else "the evidence and the tails are unsure"
+        found.append(f"Pareto k is {summary['pareto_k']:.2f}, so {doubt}; {remedy}")
+    if summary.get("log_likelihood_variance", 0) > TOLERABLE_VARIANCE:
+        found.append(
+            f"{summary['particles']} particles are too few (the log likelihood has a variance of "
+            f"{summary['log_likelihood_variance']:.1f}, and near 1 is wanted); raise particles or shorten the window"
+        )
+    return found
+
+
+def summary(result: results.ResultLike) -> pd.DataFrame:
+    """One row for each free parameter, in mV or s: the estimate, or the posterior with its 90 % interval."""
+    result = results.load(result)
+    sites, rows = results.sites_of(result), {}
+    for slot in free_slots(results.network_of(result)):
+        draws = slot.sign * sites[slot.name]
+        rows[slot.name] = {"estimate": np.median(draws)}
+        if result.attrs["kind"] == "posterior":
+            spread = (draws.std(), *np.quantile(draws, [0.05, 0.95]), *_mixing(draws))
+            rows[slot.name] |= dict(zip(("sd", "5%", "95%", "r_hat", "ess_bulk"), spread, strict=True))
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,0 +1,152 @@
+"""The marginal likelihood of many parameter values, by a particle filter that learns how to steer."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from neulvm_ppl.compiling import compiled, on_all_cores
+from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.inference.coordinates import Anchor, sites_at
+from neulvm_ppl.inference.journal import Arrays, Journal
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import units as un
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.neulvm import has_offsets, make_units
+from neulvm_ppl.models.parameters import assemble
+
+IMPOSSIBLE = -1e30  # stands for a log likelihood that is not finite
+_SMOOTHING_LAG = 0.8  # s of later spikes that inform the smoothed counts
+_BATCH = 64  # evaluations between checkpoints
+
+
+def _sum_out_offsets(spikes: Array, expected: Array, standard: Array, spread: Array) -> dict[str, Array]:
+    """Laplace's method, with each unit's expected spikes growing as the exponential of its offset."""
+
+    def newton(z: Array, _: None) -> tuple[Array, None]:
+        rate = expected * jnp.exp(spread * (z - standard))
+        return z + jnp.clip((spread * (spikes - rate) - z) / (1 + spread**2 * rate), -1, 1), None
+
+    z = lax.scan(newton, standard, length=8)[0]
+    change = spread * (z - standard)
+    precision = 1 + spread**2 * expected * jnp.exp(change)
+    gain = spikes * change - expected * jnp.expm1(change) - z**2 / 2 - jnp.log(precision) / 2
+    return {"gain": gain.sum(), "standard_offset": z, "offset_error": lax.rsqrt(precision)}
+
+
+@compiled("network", "particles")
+def _estimate(
+    seed: Any, sites: Any, offset: Array, data: Observations, steering: pf.Steering, network: Network, particles: int
+) -> dict[str, Array]:
+    units, (key, path_key) = make_units(network, data.population, offset), jax.random.split(jax.random.key(seed))
+    keep = ("noise", "shift", "counts", "log_weights", *("spike_probability",) * has_offsets(network))
+    trace: Any = pf.run_filter(key, assemble(network, sites), units, data, steering, network, particles, keep)
+    spikes = eq.physical_count(trace.counts, make_grid(network))
+    lag = min(round(_SMOOTHING_LAG / (pf.STRETCH * network.dt)), 50)
+    by_stretch = {
+        "pointwise": trace.log_likelihood,
+        "path": pf.traced_path(path_key, trace._replace(counts=spikes)),
+        "smoothed": (spikes * pf.lagged_weights(trace, lag)[:, None, None]).sum(-1),
+    }
+    found = {name: pf.by_bin(value, data) for name, value in by_stretch.items()}
+    found |= {"shift": pf.suggested_shift(trace), "gain": jnp.zeros(())}
+    if has_offsets(network):
+        age = un.ages_of(data.spikes, data.timeline, make_grid(network))
+        scored = un.is_scored(age, data.timeline.observed, data.timeline.elapsed[:, None])
+        spread = jnp.asarray([p.offset_sd for p in network.populations])[data.population]
+        found |= _sum_out_offsets(
+            (scored & (data.spikes > 0)).sum(0), trace.spike_probability.sum((0, 1)), offset, spread
+        )
+    return found
+
+
+@dataclass
+class Likelihood:
+    """Noisy but unbiased estimates of p(spikes | parameters), at points of `coordinates`."""
+
+    network: Network
+    data: Observations
+    anchor: Anchor
+    standard_offset: np.ndarray
+    particles: int
+    rng: np.random.Generator
+    journal: Journal
+    steering: pf.Steering = field(init=False)
+    evaluations: int = 0
+
+    def __post_init__(self) -> None:
+        self.use(self.data)
+
+    def use(self, data: Observations) -> None:
+        foresight = self.steering.foresight if hasattr(self, "steering") else np.float32(1)
+        self.data, self.steering = data, pf.no_steering(data, self.network)._replace(foresight=foresight)
+
+    def _batch(self, points: np.ndarray, seeds: np.ndarray, offsets: np.ndarray, keep: tuple[str, ...]) -> Arrays:
+        sites, log_prior = sites_at(self.network, self.anchor, points)
+        fixed = jax.device_put((self.data, self.steering))
+        unwanted = {"path", "smoothed"} - set(keep)
+
+        def run(k: int) -> dict[str, Array]:
+            one = {name: values[k] for name, values in sites.items()}
+            found = _estimate(seeds[k], one, np.float32(offsets[k]), *fixed, self.network, self.particles)
+            return {name: value for name, value in found.items() if name not in unwanted}
+
+        runs = on_all_cores(run, range(len(points)))
+        found = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
+        total = found["pointwise"].sum(1, dtype=float) + found.pop("gain")
+        found["log_likelihood"] = np.where(np.isfinite(total + log_prior), total, IMPOSSIBLE)
+        found["log_prior"] = np.maximum(log_prior, IMPOSSIBLE)
+        if "pointwise" not in keep:
+            del found["pointwise"]
+        # Only the better half teaches: the steering should suit the region that matters.
+        better = found["log_likelihood"] >= np.median(found["log_likelihood"])
+        found["shift"] = np.nan_to_num(found["shift"][better]).mean(0)
+        if "standard_offset" in found:
+            found["mean_offset"] = np.nan_to_num(found["standard_offset"][better]).mean(0)
+        return found
+
+    def __call__(
+        self,
+        points: np.ndarray,
+        *,
+        learn: float = 0.0,
+        keep: tuple[str, ...] = (),
+        offsets: np.ndarray | None = None,
+        bar: Any = None,
+    ) -> Arrays:
+        """``log_likelihood`` and ``log_prior`` of each point; with offsets, their best values and errors.
+
+        ``learn`` is the share by which each batch then moves the steering and the offsets to its own.
+        ``keep`` adds, for each bin, the ``pointwise`` log likelihood, one ``path`` of counts from their
+        posterior, or their ``smoothed`` mean. ``offsets`` gives each point its own standard offsets.
+        """
+        parts = []
+        for batch in np.array_split(np.arange(len(points)), -(-len(points) // _BATCH)):
+            seeds = self.rng.integers(2**31, size=len(batch), dtype=np.uint32)
+            own = np.tile(self.standard_offset, (len(batch), 1)) if offsets is None else offsets[batch]
+            found = self.journal.step(self._batch, points[batch], seeds, own, keep)
+            shift, offset = found.pop("shift"), found.pop("mean_offset", self.standard_offset)
+            self.steering = self.steering._replace(shift=self.steering.shift + learn * (shift - self.steering.shift))
+            self.standard_offset = self.standard_offset + learn * (offset - self.standard_offset)
+            self.evaluations += len(batch)
+            parts.append(found)
+            if bar is not None:
+                bar.update(len(batch))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def repeated(self, point: np.ndarray, count: int, *, learn: float = 0.0) -> np.ndarray:
+        return self(np.tile(point, (count, 1)), learn=learn)["log_likelihood"]
+
+    def choose_foresight(self, point: np.ndarray, runs: int) -> None:
+        """Keep foresight unless it clearly adds variance, which shows as a lower mean log estimate."""
+        tried = []
+        for foresight in (0, 1):
+            self.steering = self.steering._replace(foresight=np.float32(foresight))
+            tried.append(self.repeated(point, runs))
+        error = np.sqrt((tried[0].var() + tried[1].var()) / runs)
+        self.steering = self.steering._replace(foresight=np.float32(tried[1].mean() + error > tried[0].mean()))

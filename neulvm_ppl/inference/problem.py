@@ -1,0 +1,107 @@
+"""What every kind of inference starts from: checked spikes on the grid of a network without its values."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl import results
+from neulvm_ppl.data.read import read
+from neulvm_ppl.errors import DataWarning, InferenceWarning
+from neulvm_ppl.inference.baum_viterbi import rate_offsets
+from neulvm_ppl.inference.coordinates import Anchor, anchor_of, points_at, sites_at
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.likelihood import Likelihood
+from neulvm_ppl.models.binning import Binned, Observations, bin_recording
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network_file import NetworkLike, load_network
+from neulvm_ppl.models.neulvm import counts_at_rate
+from neulvm_ppl.models.parameters import assemble, free_slots, structure, with_values
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    binned: Binned
+    anchor: Anchor
+
+    @classmethod
+    def of(cls, spikes: Any, network: NetworkLike, start: float | None = None, stop: float | None = None) -> "Problem":
+        """A fit can see no true value, because they are all removed here."""
+        blank = structure(load_network(network))
+        binned = bin_recording(read(spikes, start=start, stop=stop), blank)
+        return cls(binned, anchor_of(binned))
+
+    @classmethod
+    def behind(cls, result: xr.DataTree) -> "Problem":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # the result already lists them
+            return cls.of(results.recording_of(result), results.network_of(result))
+
+    @property
+    def network(self) -> Network:
+        return self.binned.network
+
+    @property
+    def data(self) -> Observations:
+        return self.binned.observations
+
+    @property
+    def dimension(self) -> int:
+        return len(free_slots(self.network))
+
+    def likelihood(self, particles: int, rng: np.random.Generator, journal: Journal) -> Likelihood:
+        offsets = rate_offsets(self.data, self.network)
+        return Likelihood(self.network, self.data, self.anchor, offsets, particles, rng, journal)
+
+    def sites_at(self, points: np.ndarray) -> results.Sites:
+        """The free sites at points (..., coordinate)."""
+        flat = points.reshape(int(np.prod(points.shape[:-1])), self.dimension)
+        return {k: v.reshape(points.shape[:-1]) for k, v in sites_at(self.network, self.anchor, flat)[0].items()}
+
+    def points_at(self, sites: Mapping[str, Any], count: int) -> np.ndarray:
+        return points_at(self.network, self.anchor, sites) if self.dimension else np.zeros((count, 0))
+
+    def activity(self, counts: np.ndarray) -> xr.Dataset:
+        """The ``latent`` group for counts (sample, timeline bin, population)."""
+        rates = np.maximum(counts[:, self.binned.inside], 0) / counts_at_rate(np.ones(1), make_grid(self.network))
+        return results.activity_dataset(self.network, self.binned.time, rates)
+
+    def _short_memory(self, sites: Mapping[str, Any]) -> list[str]:
+        memory, tau_mem = self.network.memory, np.asarray(assemble(self.network, sites).tau_mem)
+        return [
+            f"tau_mem of {name} is {tau:.3g} s, so a reset outlasts the memory of {memory:g} s; "
+            f"set memory = {4 * tau:.2g} in the network and repeat"
+            for name, tau, rate in zip(self.network.names, tau_mem, self.anchor.rate, strict=True)
+            if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
+        ]
+
+    def result(
+        self,
+        kind: str,
+        sites: results.Sites,
+        shape: tuple[int, int],
+        groups: Mapping[str, xr.Dataset],
+        settings: Mapping[str, Any],
+        failures: list[str],
+    ) -> xr.DataTree:
+        """The DataTree of a fit or a posterior, with ``shape`` chains and draws. Warns of its ``failures``."""
+        medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
+        problems = [*failures, *self._short_memory(medians)]
+        if problems:
+            warnings.warn("; ".join(problems), InferenceWarning, stacklevel=3)
+        posterior = results.parameter_dataset(self.network, sites, shape, self.binned)
+        result = results.make_result(
+            kind,
+            with_values(self.network, medians),
+            self.binned.recording,
+            {"posterior": posterior, **results.data_groups(self.binned), **groups},
+            settings=settings,
+            seed=settings["seed"],
+            problems=[*problems, *self.binned.recording.notes, *self.binned.notes],
+        )
+        result.attrs["converged"] = int(not failures)
+        return result

@@ -1,0 +1,96 @@
+"""`predict_pulse`: what a brief input would do to two competing populations."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.data.recording import Stimulus
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.measures import SWITCH_HYSTERESIS
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import with_values
+from neulvm_ppl.simulation import draws_for_trials, simulate
+
+_SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before the pulse, judged at the end
+
+
+def _rivals(network: Network, rivals: tuple[str, str] | None) -> list[int]:
+    names = list(rivals or (p.name for p in network.populations if p.sign != "inhibitory"))
+    if len(set(names)) != 2 or len(names) != 2 or not set(names) <= set(network.names):
+        raise InputError(f"name the two competing populations with rivals=, from {', '.join(network.names)}")
+    return [network.names.index(name) for name in names]
+
+
+def predict_pulse(
+    source: Any,
+    *,
+    target: str,
+    amplitude: float,
+    width: float = 0.004,
+    after: float = 1.0,
+    rivals: tuple[str, str] | None = None,
+    trials: int = 100,
+    draws: int = 40,
+    level: str = "meso",
+    seed: int = 0,
+) -> xr.Dataset:
+    """Predict how often a pulse makes the other population win.
+
+    Parameters
+    ----------
+    source
+        A posterior, a fit or a network with values. It need never have seen a stimulus.
+    target
+        ``"active"`` or ``"silent"``: which of the ``rivals`` gets the pulse, by who leads just before it.
+    amplitude, width
+        The input in mV, and its length in seconds.
+    after
+        Seconds from the pulse to the end of a trial. The last 0.3 s decide who has won.
+    rivals
+        Two populations; by default the two that are not inhibitory.
+    trials, draws
+        Trials for each draw, and how many draws of a posterior to use.
+
+    Returns
+    -------
+    ``switch_probability`` (draw), whose spread is the posterior's uncertainty plus the binomial noise of the
+    trials; it is NaN for a draw in which neither rival ever leads. ``trials`` (draw) counts the trials, and
+    ``response`` (draw, role, time) is the mean activity in Hz of the first active and first silent population.
+    """
+    checks.one_of("target", target, ("active", "silent"))
+    width, after, seed = checks.positive("width", width), checks.positive("after", after), checks.seed(seed)
+    trials, draws = checks.whole("trials", trials), checks.whole("draws", draws)
+    if after < width + _VERDICT:
+        raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
+    is_result = isinstance(source, xr.DataTree) or str(source).endswith(".nc")
+    draws = draws if is_result and results.load(source).attrs["kind"] == "posterior" else 1
+    network, sites = draws_for_trials(source, draws, seed)
+    pair, rng, onset = _rivals(network, rivals), np.random.default_rng(seed), _SETTLE + _BEFORE
+    shown, lead, verdict = (round(t / network.dt) for t in (_SETTLE, _BEFORE, _VERDICT))
+    outcomes, responses = [], []
+    for draw in range(draws):
+        one, kept = with_values(network, {name: values[draw] for name, values in sites.items()}), []
+        for pulsed in (0, 1):
+            # Who leads is not known beforehand, so each rival gets the pulse and the trials that fit are kept.
+            pulse = Stimulus(network.names[pair[pulsed]], onset, onset + width, amplitude)
+            options: dict[str, Any] = {"level": level, "trials": trials + trials // 4 + 4, "record": 0}
+            run = simulate(one, duration=onset + after, stimuli=[pulse], seed=int(rng.integers(2**31)), **options)
+            active = pulsed if target == "active" else 1 - pulsed
+            rates = run["latent/activity"].values[:, [pair[active], pair[1 - active]], shown:]
+            kept.append(rates[-np.diff(rates[..., :lead].mean(-1))[:, 0] > SWITCH_HYSTERESIS])
+        rates = rng.permutation(np.concatenate(kept))[:trials]
+        switched = np.diff(rates[..., -verdict:].mean(-1))[:, 0] > 0
+        outcomes.append((switched.mean() if len(rates) else np.nan, len(rates)))
+        responses.append(rates.mean(0) if len(rates) else np.full(rates.shape[1:], np.nan))
+    probability, counted = np.array(outcomes).T
+    if not counted.any():
+        raise InputError("neither rival ever leads by 5 Hz in this model, so there is no switch to predict")
+    time = (np.arange(responses[0].shape[-1]) + 0.5 - lead) * network.dt
+    variables = {
+        "switch_probability": ("draw", probability),
+        "trials": ("draw", counted.astype(int)),
+        "response": (("draw", "role", "time"), np.array(responses), {"units": "Hz"}),
+    }
+    return xr.Dataset(variables, {"draw": np.arange(draws), "role": ["active", "silent"], "time": time})
