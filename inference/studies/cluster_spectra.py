@@ -44,7 +44,7 @@ def _measure(weight: float, level: str, seconds: int, trials: int) -> dict[str, 
     trains = np.stack([np.bincount((t / DT).astype(int), minlength=bins) for t in nl.recording_of(result).spike_times])
     settled = trains.reshape(len(trains), trials, -1)[..., TRANSIENT:] / DT
     power = signal.welch(settled, fs=1 / DT, nperseg=SECOND)[1].mean((0, 1))[: HIGHEST + 1] / 2
-    last = result["latent/activity"].values[:, 0, -SECOND:]
+    last = np.asarray(result["latent/activity"])[:, 0, -SECOND:]
     return {"clusters": [_clusters(trial) for trial in last], "rate": last.mean(1), "power": power.round(2)}
 
 

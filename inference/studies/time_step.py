@@ -54,7 +54,7 @@ REGIMES = {"asynchronous": (5, 14, 0.3), "UP/DOWN": (20, 11, 0.2), "bursts": (20
 
 
 def _activity(result: xr.DataTree) -> np.ndarray:
-    return result["latent/activity"].values.astype(float)
+    return np.asarray(result["latent/activity"], dtype=float)
 
 
 def _simulate(network: Network, options: dict[str, Any]) -> np.ndarray:
@@ -73,8 +73,8 @@ def _statistics(activity: np.ndarray) -> dict[str, Any]:
         return np.add.reduceat(values, groups)[:-1] / np.diff(groups)
 
     return {
-        "active": np.where(lead >= 0, first, second).mean(),
-        "silent": np.where(lead >= 0, second, first).mean(),
+        "active": np.mean(np.where(lead >= 0, first, second)),
+        "silent": np.mean(np.where(lead >= 0, second, first)),
         "inhibitory": inhibitory.mean(),
         "switches": count_switches(first, second, DT) * 100 / (activity.shape[-1] * DT),
         "frequency": coarse(frequency),

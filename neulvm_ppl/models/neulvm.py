@@ -111,7 +111,7 @@ def has_offsets(network: Network) -> bool:
     return any(p.offset_sd > 0 for p in network.populations)
 
 
-def make_units(network: Network, population: Array, standard_offset: Array | None) -> un.Units:
+def make_units(network: Network, population: Any, standard_offset: Any) -> un.Units:
     """Recorded neurons, whose offsets leave the mean hazard at the population's; None gives no offsets."""
     spread = jnp.asarray([p.offset_sd for p in network.populations])[population]
     return un.Units(population, spread * (0.0 if standard_offset is None else standard_offset - spread / 2))
