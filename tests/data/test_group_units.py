@@ -8,7 +8,7 @@ from neulvm_ppl.data import grouping
 from neulvm_ppl.data.grouping import group_units
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import DataWarning, InputError
-from neulvm_ppl.plots.grouping import plot_grouping
+from neulvm_ppl.plots import grouping as plot_grouping
 
 TRUTH = {frozenset("012"), frozenset("345"), frozenset("678")}
 

@@ -1,0 +1,155 @@
+"""How far to trust a result: identifiability, predictive checks and comparisons."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import NullFormatter
+from scipy import stats
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference import criticism, identification
+from neulvm_ppl.plots.style import BAND, BLUE, RED, TRUTH, colour, name_rows, new_figure, plain, tidy
+from neulvm_ppl.results import ResultLike
+
+_VERDICTS = {"identified": BLUE, "weakly identified": "#8fc1e0", "not identified": "0.65"}
+_NOTABLE_SENSITIVITY = 0.05
+_MOST_COMBINATIONS = 12
+# The beginning of a statistic's name, and the title of its panel.
+_STATISTICS = {
+    "rate of ": "Rate (Hz)",
+    "median interval of ": "Median interval (s)",
+    "interval CV of ": "Interval CV",
+    "correlation of ": "Correlation of spike counts",
+    "switches between ": "Switches",
+}
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8, borderaxespad=0)
+
+
+def _draw_parameters(figure: FigureBase, table: pd.DataFrame) -> None:
+    shrinkage, sensitivity = figure.subplots(1, 2, sharey=True)
+    rows = np.arange(len(table))
+    for verdict, shade in _VERDICTS.items():
+        if (own := (table["verdict"] == verdict).to_numpy()).any():
+            shrinkage.barh(rows[own], table["shrinkage"][own].clip(lower=0.005), color=shade, label=verdict)
+    shrinkage.set(xlim=(0, 1), xlabel="Shrinkage: share of the prior's variance that is gone")
+    sensitivity.plot(table["prior_sensitivity"], rows, "o", color=RED, label="to the prior", clip_on=False)
+    sensitivity.plot(table["likelihood_sensitivity"], rows, "x", color=TRUTH, label="to the likelihood", clip_on=False)
+    sensitivity.axvline(_NOTABLE_SENSITIVITY, color="0.5", linestyle=":", label="notable beyond")
+    sensitivity.set(xlim=(0, None), xlabel="Sensitivity of the posterior")
+    sensitivity.grid(axis="y", color="0.92")
+    name_rows(shrinkage, list(table.index), 34)
+    for axes in (shrinkage, sensitivity):
+        _legend_above(axes)
+        tidy(axes)
+
+
+def _draw_combinations(axes: Axes, table: pd.DataFrame) -> None:
+    ratio = table["sd_ratio"]
+    axes.bar_label(axes.barh(range(len(table)), ratio, color=BLUE), fmt="%.2g", padding=3, fontsize=8)
+    axes.axvline(1, color="0.5", linestyle=":")
+    axes.set(xlim=(0, 1.15 * max(ratio.max(), 1)), xlabel="Posterior sd / prior sd")
+    name_rows(axes, list(table["description"]), 100)
+    tidy(axes)
+
+
+def identifiability(result: ResultLike | identification.Identifiability) -> Figure:
+    """Each parameter's shrinkage and sensitivity, and the best and the worst determined combinations."""
+    found = result if isinstance(result, identification.Identifiability) else identification.identifiability(result)
+    combinations, half = found.combinations, _MOST_COMBINATIONS // 2
+    title = "Combinations of parameters, best determined first"
+    if len(combinations) > _MOST_COMBINATIONS:
+        combinations = pd.concat([combinations[:half], combinations[-half:]])
+        title = f"The {half} best and the {half} worst determined combinations of parameters"
+    heights = [1 + 0.19 * len(table) for table in (found.parameters, combinations)]
+    figure = new_figure(10, sum(heights))
+    above, below = np.ravel(figure.subfigures(2, height_ratios=heights))  # type: ignore[call-overload]
+    _draw_parameters(above, found.parameters)
+    _draw_combinations(below.subplots(), combinations)
+    below.suptitle(title, fontsize=10)
+    return figure
+
+
+def _draw_statistic(axes: Axes, table: pd.DataFrame, beginning: str) -> None:
+    rows, ok = np.arange(len(table)), table["ok"].to_numpy(dtype=bool)
+    axes.hlines(rows, table["5%"], table["95%"], color=BLUE, alpha=0.35, linewidth=7)
+    axes.plot(table["median"], rows, "|", color=BLUE, markersize=9)
+    axes.plot(table["observed"][ok], rows[ok], "o", color=TRUTH, markersize=4)
+    axes.plot(table["observed"][~ok], rows[~ok], "X", color=RED, markersize=7)
+    names = [name.removeprefix(beginning).removesuffix(" (Hz)").removesuffix(" (s)") for name in table.index]
+    name_rows(axes, names, 26)
+    axes.locator_params(axis="x", nbins=4)
+    axes.set_title(_STATISTICS[beginning], fontsize=10)
+    tidy(axes)
+
+
+def _draw_intervals(densities: Axes, rescaling: Axes, found: criticism.Checks, k: int) -> None:
+    name, density = str(found.intervals["population"].values[k]), found.intervals.values[:, k]
+    interval = found.intervals["interval"].values
+    densities.fill_between(interval, *np.quantile(density[1:], BAND, axis=0), color=colour(k), alpha=0.35, linewidth=0)
+    densities.plot(interval, density[0], color=TRUTH, linewidth=1)
+    densities.set(xscale="log", xlabel="Interspike interval (s)", ylim=(0, None))
+    densities.xaxis.set_major_formatter("{x:g}")
+    densities.xaxis.set_minor_formatter(NullFormatter())
+    densities.set_title(plain(name), color=colour(k), fontsize=10, fontweight="bold")
+    if len(values := np.sort(found.rescaled.get(name, []))):
+        grid, bound = np.linspace(0, 1, 201), stats.kstwo.ppf(0.95, len(values))
+        rescaling.axhspan(-bound, bound, color=colour(k), alpha=0.35, linewidth=0)
+        rescaling.plot(grid, np.searchsorted(values, grid) / len(values) - grid, color=TRUTH, linewidth=1)
+    rescaling.set(xlim=(0, 1), xlabel="Time-rescaled interval")
+    tidy(densities, rescaling)
+
+
+def checks(result: ResultLike | criticism.Checks) -> Figure:
+    """The data against replicates from the model: rates, intervals, correlations, switches and time rescaling."""
+    found = result if isinstance(result, criticism.Checks) else criticism.predictive_checks(result)
+    tables = {beginning: found.table[found.table.index.str.startswith(beginning)] for beginning in _STATISTICS}
+    kinds = [[b for b in part if len(tables[b])] for part in (list(tables)[:3], list(tables)[3:])]
+    kinds = [row for row in kinds if row]
+    size = found.intervals.sizes["population"]
+    bands = math.ceil(size / 4)
+    columns = math.ceil(size / bands)
+    heights = [*(0.75 + 0.19 * max(len(tables[b]) for b in row) for row in kinds), 3.8 * bands]
+    figure = new_figure(10, sum(heights) + 0.4)
+    *above, below = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    for part, row in zip(above, kinds, strict=True):
+        for axes, beginning in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
+            _draw_statistic(axes, tables[beginning], beginning)
+    grid = below.subplots(2 * bands, columns, squeeze=False)
+    for k in range(bands * columns):
+        densities, rescaling = grid[2 * (k // columns) :, k % columns][:2]
+        if k >= size:
+            densities.remove()
+            rescaling.remove()
+            continue
+        _draw_intervals(densities, rescaling, found, k)
+        if k % columns == 0:
+            densities.set_ylabel("Density")
+            rescaling.set_ylabel("CDF less uniform")
+    key = "Black: the data. Red cross: a failed check. Colour: 90 % of the model's replicates (95 % for rescaling)."
+    figure.suptitle(key, fontsize=9)
+    return figure
+
+
+def comparison(table: pd.DataFrame) -> Figure:
+    """How far each model in the table of `compare` lies behind the best, with the error of that difference."""
+    if not isinstance(table, pd.DataFrame) or not {"elpd", "dse"} <= set(table.columns):
+        raise InputError("this plot takes the table that compare returns")
+    behind, error, rows = table["elpd"] - table["elpd"].max(), table["dse"], np.arange(len(table))
+    figure = new_figure(7.5, 1.3 + 0.35 * len(table))
+    axes = figure.subplots()
+    axes.axvspan(-4, 0, color="0.9", label="within 4 nats")
+    axes.hlines(rows, behind - error, behind + error, color=BLUE, linewidth=4, label="1 standard error")
+    axes.hlines(rows, behind - 2 * error, behind + 2 * error, color=BLUE, linewidth=1, label="2 standard errors")
+    axes.plot(behind, rows, "o", color=TRUTH)
+    axes.use_sticky_edges = False
+    axes.set_xlabel("Predictive score (elpd) relative to the best model, in nats")
+    name_rows(axes, list(table.index), 36)
+    _legend_above(axes)
+    tidy(axes)
+    return figure

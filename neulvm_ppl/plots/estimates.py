@@ -1,0 +1,191 @@
+"""What a result says: the activity, the connectivity, and both beside the spikes."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.plots.clock import Clock
+from neulvm_ppl.plots.spikes import draw_raster, spikes_of
+from neulvm_ppl.plots.style import BAND, TRUTH, colour, new_figure, plain, tidy
+from neulvm_ppl.results import ResultLike
+
+_MOST_POINTS = 300
+_PANEL = 1.15  # inches for each population's activity
+
+
+def _load(result: ResultLike, truth: ResultLike | None) -> tuple[xr.DataTree, xr.DataTree | None]:
+    result = results.load(result)
+    if truth is None:
+        return result, None
+    truth = results.load(truth)
+    own, known = (results.network_of(r).names for r in (result, truth))
+    if not set(own) & set(known):
+        raise InputError(f"the truth has the populations {', '.join(known)}, and the result {', '.join(own)}")
+    return result, truth
+
+
+def _clock(result: xr.DataTree, start: float | None, stop: float | None) -> Clock:
+    if result.attrs["kind"] == "simulation":  # its trials share one axis
+        end = result["latent"].sizes["time"] * results.network_of(result).dt
+        return Clock.of(np.array([[0.0, end]]), start, stop)
+    return Clock.of(result["recording/epochs"].values, start, stop)
+
+
+def _averaged(time: np.ndarray, values: np.ndarray, clock: Clock, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Means of ``values`` (..., time) over ``width`` seconds within each span, with NaN between spans."""
+    span = clock.span_of(time)
+    shown = np.flatnonzero(span >= 0)
+    if not len(shown):
+        raise InputError("no bin of the activity lies in this window; check start, stop and the truth's duration")
+    span, time = span[shown], time[shown]
+    piece = np.floor((time - clock.spans[span, 0]) / width + 1e-6)
+    first = np.flatnonzero((np.diff(span, prepend=-1) != 0) | (np.diff(piece, prepend=-1) != 0))
+    counts = np.diff(first, append=len(time))
+    x, y = (np.add.reduceat(v, first, axis=-1) / counts for v in (time + clock.shifts[span], values[..., shown]))
+    # Trials of a point or two would vanish between their breaks.
+    breaks = np.flatnonzero(np.diff(span[first])) + 1 if len(first) > 4 * len(clock.spans) else first[:0]
+    return np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan, axis=-1)
+
+
+def _true_activity(truth: xr.DataTree, name: str) -> tuple[np.ndarray, np.ndarray]:
+    rates = truth["latent/activity"].sel(population=name)
+    if truth.attrs["kind"] != "simulation":
+        return rates["time"].values, rates.values.mean(0)
+    # A simulation's recording lays its trials end to end.
+    return (np.arange(rates.size) + 0.5) * results.network_of(truth).dt, rates.values.ravel()
+
+
+def _draw_activity(
+    panels: Sequence[Axes], result: xr.DataTree, truth: xr.DataTree | None, clock: Clock, width: float | None
+) -> None:
+    rates, network = result["latent/activity"], results.network_of(result)
+    if width is None:
+        bins = np.count_nonzero(clock.span_of(rates["time"].values) >= 0)
+        factors = (m * 10**e for e in itertools.count() for m in (1, 2, 5))
+        width = network.dt * next(f for f in factors if bins <= f * _MOST_POINTS)
+    width = network.dt * max(round(checks.positive("bin_width", width) / network.dt), 1)
+    several, simulated = rates.sizes["sample"] > 1, result.attrs["kind"] == "simulation"
+    for k, (axes, name) in enumerate(zip(panels, network.names, strict=True)):
+        x, y = _averaged(rates["time"].values, rates.values[:, k], clock, width)
+        if several:
+            axes.fill_between(x, *np.quantile(y, BAND, axis=0), color=colour(k), alpha=0.28, linewidth=0)
+        if truth is not None and name in results.network_of(truth).names:
+            axes.plot(*_averaged(*_true_activity(truth, name), clock, width), color=TRUTH, linewidth=0.7)
+        axes.plot(x, y.mean(0), color=colour(k), linewidth=1.4, marker="." * (len(x) < 3))
+        axes.set_ylabel(f"{plain(name, 12)}\n(Hz)", color=colour(k))
+        axes.set_ylim(0, 1.05 * max(axes.dataLim.y1, 1e-3))
+        clock.dress(axes, label=k == len(panels) - 1)
+    tidy(*panels)
+    mean = ("mean of the trials" if several else "simulated") if simulated else "inferred"
+    shown: list[Line2D | Patch] = [Line2D([], [], color=colour(0), label=mean)]
+    if several:
+        shown.append(Patch(color=colour(0), alpha=0.28, label="90 % band"))
+    if truth is not None:
+        shown.append(Line2D([], [], color=TRUTH, linewidth=0.7, label="true"))
+    step = f"{1e3 * width:g} ms" if width < 1 else f"{width:g} s"
+    panels[0].set_title(f"Population activity, in bins of {step}", loc="left", fontsize=10)
+    panels[0].legend(
+        handles=shown, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=8, borderaxespad=0
+    )
+
+
+def _weight(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.1f}"
+
+
+def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTree | None) -> None:
+    network, axes = results.network_of(result), figure.subplots()
+    names, size = network.names, len(network.names)
+    draws = result["posterior/J"].values.reshape(-1, size, size)
+    middle, (low, high) = np.median(draws, axis=0), np.quantile(draws, BAND, axis=0)
+    wired = {(t, s) for link in network.connections for t in link.target for s in link.source}
+    absent = np.array([[(t, s) not in wired for s in names] for t in names])
+    true = np.full((size, size), np.nan)
+    if truth is not None:
+        true = truth["posterior/J"].median(("chain", "draw")).reindex(target=list(names), source=list(names)).values
+    # The scale ends beyond the largest weight, so that black text reads on every cell.
+    reach, shades = 1.9 * max(np.abs(middle).max(), 1e-6), colormaps["RdBu_r"].with_extremes(bad="white")
+    axes.imshow(np.ma.masked_where(absent, middle), cmap=shades, vmin=-reach, vmax=reach)
+    points = 9 if size <= 4 else 7
+    for t, s in np.ndindex(size, size):
+        lines = [f"{_weight(low[t, s])} to {_weight(high[t, s])}"] if low[t, s] < high[t, s] else []
+        if np.isfinite(true[t, s]) and (true[t, s] or not absent[t, s]):
+            lines.append(f"true {_weight(true[t, s])}")
+        value, weight, ink = ("none", "normal", "0.55") if absent[t, s] else (_weight(middle[t, s]), "bold", "black")
+        axes.text(s, t, value, ha="center", va="bottom" if lines else "center", size=points + 2, weight=weight, c=ink)
+        axes.text(s, t + 0.03, "\n".join(lines), ha="center", va="top", size=points - 1)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks(range(size), [plain(name, 12) for name in names], fontweight="bold", fontsize=points)
+        axis.set_ticks(np.arange(size - 1) + 0.5, minor=True)
+        for k, label in enumerate(axis.get_ticklabels()):
+            label.set_color(colour(k))
+    axes.grid(which="minor", color="0.8")
+    axes.tick_params(which="both", length=0)
+    axes.set(xlabel="Source", ylabel="Target")
+    axes.set_title("Connectivity J (mV)" + "\nmedian and 90 % interval" * bool((low < high).any()), fontsize=10)
+
+
+def _matrix_inches(populations: int) -> float:
+    return max(1.7 + 0.8 * populations, 3.0)
+
+
+def activity(
+    result: ResultLike,
+    truth: ResultLike | None = None,
+    *,
+    start: float | None = None,
+    stop: float | None = None,
+    bin_width: float | None = None,
+) -> Figure:
+    """Each population's activity: the mean and, of several samples, the 90 % band.
+
+    ``truth`` is the simulation that made the spikes. Each sample is first averaged over ``bin_width``
+    seconds, by default so that at most 300 points are drawn; the band is that of these averages.
+    """
+    result, truth = _load(result, truth)
+    size = result["latent"].sizes["population"]
+    figure = new_figure(10, 1.2 + _PANEL * size)
+    panels = figure.subplots(size, squeeze=False)[:, 0]
+    _draw_activity(list(panels), result, truth, _clock(result, start, stop), bin_width)
+    return figure
+
+
+def connectivity(result: ResultLike, truth: ResultLike | None = None) -> Figure:
+    """The weights J[target, source], with a posterior's 90 % intervals and a simulation's true values."""
+    result, truth = _load(result, truth)
+    side = _matrix_inches(result["latent"].sizes["population"])
+    figure = new_figure(side, side)
+    _draw_connectivity(figure, result, truth)
+    return figure
+
+
+def overview(
+    result: ResultLike, truth: ResultLike | None = None, *, start: float | None = None, stop: float | None = None
+) -> Figure:
+    """The spikes above the `activity`, beside the `connectivity`."""
+    result, truth = _load(result, truth)
+    size, clock = result["latent"].sizes["population"], _clock(result, start, stop)
+    heights = [_PANEL] * size
+    if recorded := "recording" in result.children:
+        heights.insert(0, float(np.clip(0.14 * result["recording"].sizes["unit"], 0.8, 2.4)))
+    widths = [8.0, _matrix_inches(size)]
+    figure = new_figure(sum(widths), max(sum(heights) + 1.3, widths[1]))
+    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=widths))  # type: ignore[call-overload]
+    panels = list(left.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
+    if recorded:
+        draw_raster(panels[0], *spikes_of(result), clock, heights[0])
+        clock.dress(panels[0], label=False)
+        of_several = result.attrs["kind"] == "simulation" and result["latent"].sizes["sample"] > 1
+        panels[0].set_title("Recorded spikes" + ", first trial" * of_several, loc="left", fontsize=10)
+    _draw_activity(panels[-size:], result, truth, clock, None)
+    _draw_connectivity(right, result, truth)
+    return figure

@@ -1,0 +1,67 @@
+"""What all figures share: the canvas, colours, the user's names and saving."""
+
+import io
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import PathLike, atomic, check_writable
+
+BAND = (0.05, 0.95)
+BLUE, RED, TRUTH, MISSING = "#0072b2", "#c8352b", "0.15", "0.9"
+_COLOURS = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#7b52ab", "#3fa7d6", "#8c564b")
+_FORMATS = (".png", ".pdf", ".svg")
+_DPI = 120
+
+
+class _Figure(Figure):
+    """Unknown to pyplot, so it needs no screen and no closing, and a notebook shows it only as a cell's value."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+
+
+def colour(population: int) -> str:
+    return _COLOURS[population % len(_COLOURS)]
+
+
+def plain(name: object, limit: int = 24) -> str:
+    """A name from the user's files as a label: one short line, in which a dollar sign is not TeX."""
+    text = "".join(c if c.isprintable() else " " for c in str(name))
+    if len(text) > limit:  # similar names tend to differ at their ends
+        text = f"{text[: limit // 2]}…{text[1 - limit // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def tidy(*panels: Axes) -> None:
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+
+
+def name_rows(axes: Axes, names: list[str], limit: int) -> None:
+    """Rows at 0, 1, ... from the top."""
+    axes.set_yticks(range(len(names)), [plain(name, limit) for name in names], fontsize=8)
+    axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def check_picture(path: PathLike, *, overwrite: bool) -> Path:
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"{path} names no picture format; end it in {', '.join(_FORMATS)}")
+    return check_writable(path, overwrite=overwrite)
+
+
+def save_figure(figure: Figure, path: PathLike, *, overwrite: bool) -> None:
+    with atomic(check_picture(path, overwrite=overwrite), overwrite=overwrite) as draft:
+        figure.savefig(draft)
