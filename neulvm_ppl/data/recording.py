@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import json
 import math
-import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from neulvm_ppl.data.spans import as_numbers, as_spans, contains, intersect, length
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import PathLike, atomic
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -233,14 +233,14 @@ class Recording:
             "notes": list(self.notes),
         }
 
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
+    def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the plain spike file: `unit,population,time`, or `unit,time` without labels.
 
         Times read back exactly. A silent unit gets one row without a time. Epochs, observation
         intervals and stimuli are not written: `to_dataset` keeps those.
         """
         try:
-            with open(path, "w", newline="", encoding="utf-8") as file:
+            with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file, lineterminator="\n")
                 writer.writerow(["unit", "population", "time"] if self.populations else ["unit", "time"])
                 for i, train in enumerate(self.spike_times):

@@ -107,7 +107,7 @@ def test_netcdf_round_trip(recording, tmp_path):
 def test_csv_round_trip_is_exact(tmp_path_factory, trains):
     path = tmp_path_factory.getbasetemp() / "round_trip.csv"
     trains = {"first": [0.25], **trains}
-    Recording(trains, trains.values(), "E").to_csv(path)
+    Recording(trains, trains.values(), "E").to_csv(path, overwrite=True)
     back = read(path, time_unit="s")
     assert {u: t.tolist() for u, t in zip(back.units, back.spike_times, strict=True)} == {
         unit: sorted(times) for unit, times in trains.items()

@@ -1,0 +1,124 @@
+"""The commands' flags. One that is left out is not passed on, so the defaults are those of the Python verbs."""
+
+import argparse
+import inspect
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+import neulvm_ppl as nl
+from neulvm_ppl.cli import commands, demo
+from neulvm_ppl.cli.reading import FLAGS
+from neulvm_ppl.inference import fitting, sampling
+from neulvm_ppl.models.network_file import ready_made
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}; see --help\n")
+
+
+def _record(text: str) -> int | dict[str, int]:
+    try:
+        if "=" not in text:
+            return int(text)
+        return {name.strip(): int(count) for name, count in (part.rsplit("=", 1) for part in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError("give a number, or numbers by population, as in E=3,I=2") from None
+
+
+def _option(parser: argparse.ArgumentParser, verb: Callable[..., Any], name: str, text: str, **details: Any) -> None:
+    """A flag for an argument of ``verb``, with its default in the help."""
+    default = inspect.signature(verb).parameters[name].default
+    details.setdefault("type", int if default is None else type(default))
+    parser.add_argument(f"--{name}", help=text if default is None else f"{text} (default: {default})", **details)
+
+
+def _spikes(parser: argparse.ArgumentParser, name: str = "spikes", text: str = "") -> None:
+    parser.add_argument(name, nargs="+", metavar="SPIKES", help=text or "spike files, a Phy folder or a result (.nc)")
+    group = parser.add_argument_group("reading spikes")
+    for flag, details in FLAGS.items():
+        group.add_argument(f"--{flag.replace('_', '-')}", **details)
+
+
+def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = False, quiet: bool = False) -> None:
+    if file:
+        parser.add_argument("--out", required=True, metavar=file, help="the file to write")
+    if plot:
+        parser.add_argument("--plot", metavar="FILE.png", help="also draw it (.png, .pdf or .svg)")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    if quiet:
+        parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _inference(parser: argparse.ArgumentParser, verb: Callable[..., Any], methods: tuple[str, ...]) -> None:
+    _spikes(parser)
+    parser.add_argument("--network", required=True, help=f"a TOML file, or one of {', '.join(ready_made())}")
+    _output(parser, "FILE.nc", plot=True, quiet=True)
+    parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
+    _option(parser, verb, "method", "how to infer", choices=methods)
+    _option(parser, verb, "restarts", "starts of Baum-Viterbi")
+    _option(parser, verb, "effort", "scales the length of the search")
+    _option(parser, verb, "seed", "of the random numbers")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="neulvm", description=nl.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"neulvm {version('neulvm-ppl')}")
+    verbs = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Callable[..., None]) -> argparse.ArgumentParser:
+        options: dict[str, Any] = {"argument_default": argparse.SUPPRESS, "allow_abbrev": False}
+        one = verbs.add_parser(command.__name__, help=command.__doc__, description=command.__doc__, **options)
+        one.set_defaults(command=command)
+        return one
+
+    one = add(demo.demo)
+    one.add_argument("--out", metavar="DIR", help="the folder to write (default: demo)")
+    _output(one, None, quiet=True)
+
+    one = add(commands.inspect)
+    _spikes(one)
+    one.add_argument("--json", action="store_true", dest="as_json", help="print everything as JSON")
+
+    one = add(commands.init)
+    _spikes(one)
+    _output(one, "FILE.toml")
+    one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the clearest)")
+    one.add_argument("--normalize", action="store_true", help="group by time course rather than by rate")
+    _option(one, nl.group_units, "tau", "seconds over which spike trains are smoothed")
+    _option(one, nl.group_units, "seed", "of the random numbers")
+
+    one = add(commands.simulate)
+    one.add_argument("source", metavar="NETWORK_OR_RESULT", help=f"a .toml or .nc file, or {', '.join(ready_made())}")
+    one.add_argument("--duration", type=float, required=True, metavar="S", help="seconds in each trial")
+    _output(one, "FILE.nc", plot=True)
+    one.add_argument("--spikes", metavar="FILE.csv", help="also write the recorded spikes")
+    one.add_argument("--stimuli", **FLAGS["stimuli"])
+    _option(one, nl.simulate, "level", "population equations, or neuron by neuron", choices=("meso", "micro"))
+    _option(one, nl.simulate, "record", "neurons kept in each population, or as in E=3,I=2", type=_record)
+    _option(one, nl.simulate, "trials", "independent runs")
+    _option(one, nl.simulate, "seed", "of the random numbers")
+
+    _inference(add(commands.fit), nl.fit, fitting.METHODS)
+
+    one = add(commands.sample)
+    _inference(one, nl.sample, sampling.METHODS)
+    _option(one, nl.sample, "chains", "Markov chains")
+    _option(one, nl.sample, "draws", "kept in each chain")
+    _option(one, nl.sample, "ess", "effective sample size that the particle method runs to")
+    _option(one, nl.sample, "particles", "in the filter (default: as many as its variance asks for)")
+    _option(one, nl.sample, "warmup", "warm-up draws of NUTS, or steps of SVI")
+
+    one = add(commands.compare)
+    one.add_argument("candidates", nargs="+", metavar="FILE.nc", help="results of sample or fit on the same spikes")
+    _spikes(one, "--held-out", "score on these other spikes of the same units")
+    one.add_argument("--no-floor", action="store_false", dest="floor", help="add no model without coupling")
+    one.add_argument("--seed", type=int, help="of the random numbers (default: 0)")
+    _output(one, None, plot=True, quiet=True)
+
+    one = add(commands.report)
+    one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample or simulate")
+    _output(one, "FILE.html")
+    one.add_argument("--seed", type=int, help="of the predictive checks (default: 0)")
+    return parser

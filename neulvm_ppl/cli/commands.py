@@ -1,0 +1,181 @@
+"""The commands: each checks its outputs, calls a verb, saves, and only then draws and prints."""
+
+import itertools
+import json
+import math
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import neulvm_ppl as nl
+from neulvm_ppl.cli import output
+from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
+from neulvm_ppl.data.readers.intervals import read_stimuli
+from neulvm_ppl.errors import InferenceWarning, InputError
+from neulvm_ppl.inference import journal
+
+_MOST_ROWS = 40
+_FIRST_FIT = 60.0  # s
+
+
+def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
+    """Say what a spike file holds."""
+    facts = read_spikes(spikes, flags).summary()
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    print(f"{facts['units']} unit(s), {facts['spikes']:,} spikes")
+    if facts["spikes"]:
+        print(f"First spike at {facts['first_spike']:.10g} s, last at {facts['last_spike']:.10g} s")
+    extent = f"from {facts['start']:.10g} to {facts['stop']:.10g} s"
+    print(f"Observed for {facts['duration']:.10g} s in {facts['epochs']} epoch(s), {extent}")
+    for name, pulses in facts["stimuli"].items():
+        print(f"Stimulus {name}: {pulses} pulse(s)")
+    for name, own in facts["populations"].items():
+        print(f"Population {name}: {own['units']} unit(s) at {own['rate']:.3g} Hz")
+    units = pd.DataFrame(facts["per_unit"]).set_index("unit").dropna(axis=1, how="all")
+    output.print_table(units[:_MOST_ROWS].rename(columns={"observed": "observed (s)", "rate": "rate (Hz)"}))
+    if len(units) > _MOST_ROWS:
+        print(f"... and {len(units) - _MOST_ROWS} more; --json lists all")
+
+
+def _first_stop(recording: nl.Recording) -> int | None:
+    """The end of a window short enough for a first fit, if the recording is much longer."""
+    first_spike = min(train[0] for train in recording.spike_times if len(train))
+    spans = np.maximum(recording.epochs, first_spike)
+    passed = np.cumsum(spans[:, 1] - spans[:, 0])
+    if passed[-1] <= 2 * _FIRST_FIT:
+        return None
+    last = np.searchsorted(passed, _FIRST_FIT)
+    return math.ceil(spans[last, 1] - (passed[last] - _FIRST_FIT))
+
+
+def init(spikes: list[str], *, out: str, overwrite: bool = False, **options: Any) -> None:
+    """Group the units, and write a network file to start from."""
+    from neulvm_ppl.starting import files_of
+
+    flags = take_flags(options)
+    output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
+    start = nl.init(read_spikes(spikes, flags), out, overwrite=overwrite, **options)
+    for population in start.network.populations:
+        print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
+    if not math.isnan(start.grouping.silhouette):
+        print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
+    output.print_written(*files_of(out))
+    flags["populations"] = start.units_file
+    if (stop := _first_stop(start.grouping.recording)) is not None:
+        flags["stop"] = stop
+        print(f"The recording is long, so --stop keeps this first fit to about {_FIRST_FIT:g} s of it.")
+    names = (f"{Path(out).with_suffix('')}-fit{f'-{k}' * (k > 1)}.nc" for k in itertools.count(1))
+    fresh = next(name for name in names if not Path(name).exists() and not Path(f"{name}.checkpoint").exists())
+    print("Look at the picture and the network file, then run:")
+    print(output.command_line("fit", *spikes, *as_words(flags | {"network": out, "out": fresh})))
+
+
+def simulate(
+    source: str,
+    *,
+    out: str,
+    spikes: str | None = None,
+    plot: str | None = None,
+    stimuli: Sequence[str] = (),
+    overwrite: bool = False,
+    **options: Any,
+) -> None:
+    """Simulate a network, or the model in a result."""
+    output.check_result_name(out)
+    output.check_outputs([out, spikes], [source, *stimuli], overwrite=overwrite, plot=plot)
+    record = options.get("record")
+    if spikes is not None and record is not None and not (any(record.values()) if isinstance(record, dict) else record):
+        raise InputError("--spikes needs recorded neurons; raise --record")
+    result = nl.simulate(source, stimuli=read_stimuli(list(stimuli), {}), **options)
+    nl.save(result, out, overwrite=overwrite)
+    if spikes is not None:
+        nl.recording_of(result).to_csv(spikes, overwrite=overwrite)
+    output.draw("overview", plot, result, overwrite=overwrite)
+    for name, rate in result["latent/activity"].mean(("sample", "time")).to_series().items():
+        print(f"{name}: {rate:.3g} Hz")
+    output.print_written(out, spikes, plot)
+
+
+def _infer(
+    verb: Callable[..., xr.DataTree],
+    spikes: list[str],
+    *,
+    network: str,
+    out: str,
+    plot: str | None = None,
+    checkpoint: str | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> None:
+    flags, folder = take_flags(options), Path(checkpoint or f"{out}.checkpoint")
+    output.check_result_name(out)
+    output.check_outputs([out], [*files_read(spikes, flags), network], overwrite=overwrite, plot=plot)
+    if any(Path(path).resolve().is_relative_to(folder.resolve()) for path in (out, plot) if path):
+        raise InputError(f"the checkpoint {folder} needs a folder of its own; name another")
+    loaded, recording, is_new = nl.load_network(network), read_spikes(spikes, flags), not folder.exists()
+    if not is_new and not quiet:
+        print(f"Resuming from {folder}", file=sys.stderr)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)  # printed with the estimates
+            result = verb(recording, loaded, checkpoint=folder, progress=not quiet, **options)
+    except InputError:
+        if is_new:  # it would only stand in the way of the corrected command
+            journal.discard(folder)
+        raise
+    except KeyboardInterrupt as interruption:
+        interruption.add_note(f"the same command resumes from {folder}")
+        raise
+    nl.save(result, out, overwrite=overwrite)
+    journal.discard(folder)
+    output.draw("overview", plot, result, overwrite=overwrite)
+    output.print_estimates(result)
+    output.print_written(out, plot)
+
+
+def fit(**options: Any) -> None:
+    """Estimate the parameters and the hidden activity."""
+    _infer(nl.fit, **options)
+
+
+def sample(**options: Any) -> None:
+    """Sample the posterior of the parameters and the hidden activity."""
+    _infer(nl.sample, **options)
+
+
+def compare(
+    candidates: list[str],
+    *,
+    held_out: list[str] | None = None,
+    plot: str | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> None:
+    """Rank results of the same spikes by how well they predict them."""
+    flags = take_flags(options)
+    if flags and not held_out:
+        raise InputError(f"{as_words(flags)[0]} applies to the spikes of --held-out; give those, or leave it out")
+    output.check_outputs([], [*candidates, *files_read(held_out or [], flags)], overwrite=overwrite, plot=plot)
+    recording = read_spikes(held_out, flags) if held_out else None
+    table = nl.compare(candidates, held_out=recording, progress=not quiet, **options)
+    output.draw("comparison", plot, table, overwrite=overwrite)
+    output.print_table(table.replace("", None).dropna(axis=1, how="all").fillna(np.nan))
+    print("Best first, in nats. Trust a difference (elpd_diff) beyond 4 and beyond twice its error (dse).")
+    if plot is not None:
+        output.print_written(plot)
+
+
+def report(result: str, *, out: str, overwrite: bool = False, **options: Any) -> None:
+    """Write a result as one HTML page."""
+    output.check_outputs([out], [result], overwrite=overwrite)
+    output.print_written(nl.report(result, out, overwrite=overwrite, **options))

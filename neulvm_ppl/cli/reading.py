@@ -1,0 +1,53 @@
+"""The flags of `read`, and the way back from their values to a command line."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from neulvm_ppl.data.read import read
+from neulvm_ppl.data.recording import Recording
+
+FLAGS: dict[str, dict[str, Any]] = {
+    "start": {"type": float, "metavar": "S", "help": "where the window begins, on the recording's clock"},
+    "stop": {"type": float, "metavar": "S", "help": "where it ends"},
+    "time_unit": {"metavar": "UNIT", "help": "of the times in the file: s, ms, us, ns, min or samples"},
+    "sample_rate": {"type": float, "metavar": "HZ", "help": "for times that are sample numbers"},
+    "populations": {"metavar": "LABELS", "help": "a unit,population file, a column, or labels as in E,E,I"},
+    "units": {"metavar": "NAMES", "help": "the units to keep, as in 3,7,12"},
+    "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},
+    "stimuli": {"action": "append", "metavar": "TABLE", "help": "a start,stop file or an NWB table; may repeat"},
+    "quality": {"metavar": "LABELS", "help": "the Phy labels to keep, as in good,mua"},
+    "variable": {"metavar": "NAME", "help": "the variable of a .mat or .npz file"},
+}
+
+
+def take_flags(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the reading flags from ``options``, and return them."""
+    return {name: options.pop(name) for name in FLAGS if name in options}
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def read_spikes(paths: list[str], flags: Mapping[str, Any]) -> Recording:
+    options = dict(flags)
+    if "units" in options:
+        options["units"] = _items(options["units"])
+    if "," in (labels := options.get("populations", "")) and not os.path.isfile(labels):
+        options["populations"] = _items(labels)
+    return read(paths, **options)
+
+
+def files_read(paths: list[str], flags: Mapping[str, Any]) -> list[str]:
+    """Everything that may name an input file."""
+    return [*paths, *(flags[name] for name in ("populations", "epochs") if name in flags), *flags.get("stimuli", [])]
+
+
+def as_words(flags: Mapping[str, Any]) -> list[str]:
+    words = []
+    for name, given in flags.items():
+        for value in map(str, given if isinstance(given, list) else [given]):
+            flag = f"--{name.replace('_', '-')}"
+            words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
+    return words

@@ -1,0 +1,119 @@
+"""`report`: a result as one HTML page that needs nothing else."""
+
+import base64
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from neulvm_ppl import plots, results
+from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.inference.criticism import predictive_checks
+from neulvm_ppl.inference.diagnostics import summary
+from neulvm_ppl.inference.identification import identifiability
+from neulvm_ppl.plots.spikes import spikes_of
+from neulvm_ppl.plots.style import png
+
+_CLOSE_UP = 10.0  # s
+_MOST_LISTED = 6
+_MEANINGS = {
+    "log_evidence": "Log probability of the spikes under this network and its priors, in nats",
+    "log_evidence_error": "Monte Carlo error of the log evidence",
+    "pareto_k": "Tail of the importance weights; above 0.7 is unreliable",
+    "particles": "Particles in the filter",
+    "log_likelihood_variance": "Variance of the filter's log likelihood; near 1 or below is wanted",
+    "evaluations": "Runs of the filter",
+    "diverging": "Divergent draws; there should be none",
+    "acceptance_rate": "Share of the proposals that were accepted",
+    "log_likelihood": "Log probability of the spikes at the estimate, in nats",
+    "log_likelihood_sd": "Its scatter between runs of the filter",
+    "log_joint": "Best joint density that Baum-Viterbi reached, in nats",
+}
+
+
+def _image(figure: Figure) -> dict[str, Any]:
+    return {"data": base64.b64encode(png(figure)).decode(), "width": round(96 * figure.get_figwidth())}
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value:,.1f}".removesuffix(".0") if abs(value) >= 100 else f"{value:.3g}"
+    return "" if value is None else str(value)
+
+
+def _listed(names: pd.Index) -> str:
+    return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+
+
+def _diagnostics(result: xr.DataTree) -> pd.DataFrame:
+    found: dict[str, Any] = {}
+    if "sample_stats" in result.children:
+        stats = result["sample_stats"].to_dataset()
+        found |= stats.attrs
+        reductions: Mapping[str, Any] = {"diverging": np.sum, "acceptance_rate": np.mean}
+        found |= {name: reduce(stats[name].values) for name, reduce in reductions.items() if name in stats}
+    if "fit_stats" in result.children:
+        found |= {str(name): float(value.max()) for name, value in result["fit_stats"].data_vars.items()}
+    return pd.DataFrame({"value": pd.Series(found, dtype=object), "meaning": {k: _MEANINGS.get(k, "") for k in found}})
+
+
+def _data(result: xr.DataTree) -> dict[str, Any]:
+    recording = spikes_of(result)[0]
+    facts = recording.summary()
+    units = pd.DataFrame(facts["per_unit"]).set_index("unit")
+    page = {"facts": facts, "raster": _image(plots.raster(result))}
+    page["units"] = units.rename(columns={"observed": "observed (s)", "rate": "rate (Hz)"})
+    page["populations"] = pd.DataFrame.from_dict(facts["populations"], "index").rename(columns={"rate": "rate (Hz)"})
+    return page
+
+
+def _close_up(result: xr.DataTree) -> dict[str, Any] | None:
+    time, dt = result["latent/time"].values, results.network_of(result).dt
+    if len(time) * dt <= 3 * _CLOSE_UP:
+        return None
+    return _image(plots.activity(result, stop=float(time[round(_CLOSE_UP / dt)] - dt / 2)))
+
+
+def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrite: bool = False) -> Path:
+    """Write a fit, a posterior or a simulation as a page, warnings first. ``seed`` serves the predictive checks."""
+    path, result = check_writable(out, overwrite=overwrite), results.load(result)
+    kind, warnings = result.attrs["kind"], results.problems_of(result)
+    page: dict[str, Any] = {"kind": kind, "network": results.network_of(result), "attrs": result.attrs}
+    if kind != "simulation":
+        checks = predictive_checks(result, seed=seed)
+        if len(failed := checks.table.index[~checks.table["ok"].astype(bool)]):
+            warnings.append(
+                f"The model does not reproduce {len(failed)} of {len(checks.table)} statistics of the data: "
+                f"{_listed(failed)}. Read its parameters with care, and try another network."
+            )
+        page |= {"checks": checks.table, "checks_image": _image(plots.checks(checks))}
+        page["diagnostics"] = _diagnostics(result)
+    if kind == "posterior":
+        learnt = identifiability(result)
+        if len(vague := learnt.parameters.index[learnt.parameters["verdict"] == "not identified"]):
+            warnings.append(f"The spikes say little about {_listed(vague)}: these intervals are mostly the prior's.")
+        page |= {"learnt": learnt, "learnt_image": _image(plots.identifiability(learnt))}
+    page |= {
+        "warnings": warnings,
+        "data": _data(result) if "recording" in result.children else None,
+        "activity": _image(plots.activity(result)),
+        "close_up": _close_up(result),
+        "connectivity": _image(plots.connectivity(result)),
+        "parameters": summary(result),
+        "settings": json.loads(result.attrs["settings"]) | {"seed": result.attrs["seed"]},
+        "versions": json.loads(result.attrs["versions"]),
+    }
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["cell"] = _cell
+    with atomic(path, overwrite=overwrite) as draft:
+        draft.write_text(environment.get_template("report.html.jinja").render(page), encoding="utf-8")
+    return path

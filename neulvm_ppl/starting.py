@@ -1,0 +1,160 @@
+"""`init`: from a recording to a commented network file that `fit` accepts."""
+
+import csv
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tomli_w
+
+from neulvm_ppl import plots
+from neulvm_ppl.data.grouping import Grouping, group_units
+from neulvm_ppl.data.read import read
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.models.binning import bin_index
+from neulvm_ppl.models.network import NETWORK_FORMAT, Network
+from neulvm_ppl.models.network_file import network_from_toml
+from neulvm_ppl.plots.style import save_figure
+
+_STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
+_FEW = 0.02  # of the spikes may share a bin, or fall within the refractory period
+_MOST_POPULATIONS = 16
+# A letter or two says so only as the whole label, or as the end of a recorder's name.
+_SIGNS = {
+    "excitatory": r"^e[\d_]*$|(^|[-_])ex[\d_]*$|(?<![a-z])(exc|excitatory|pyr|pyramidal|glutamatergic)(?![a-z])",
+    "inhibitory": r"^i[\d_]*$|(^|[-_])in[\d_]*$|(?<![a-z])(inh|inhibitory|interneurons?|pv|sst|vip|gabaergic)(?![a-z])",
+}
+_NEGATION = r"(?<![a-z])(non|not|neg|negative)(?![a-z])|-[\d_]*$"
+
+_HEAD = """\
+# A network to start from, written by neulvm init. Times are seconds, and voltages mV above reset.
+# {{}} is free, with a broad prior; {{ prior = "normal(10, 5)" }} gives it yours; a plain number is fixed.
+format_version = {version}
+dt = {dt}  # the width of a bin; {merged:.1%} of the spikes share one with another of their unit
+memory = 0.1  # neurons that have been silent for longer are pooled; keep it at several times tau_mem
+past_rate = {rate:.2g}  # Hz, assumed before each trial
+"""
+_POPULATION = """
+[[populations]]  # {units} recorded, at {rate:.3g} Hz
+name = {name}
+size = {size}  # a guess at all its neurons, recorded or not; fewer make its activity noisier
+sign = "{sign}"  # {why}
+threshold = {{}}
+u_rest = {{}}
+tau_mem = {{}}
+t_ref = {t_ref}  # the refractory period
+tau_syn = 0.01  # of its outgoing synapses
+offset_sd = {spread:.1f}  # how much its neurons differ in excitability; 1 mV is a factor of e
+{optional}adaptation = {{}}  # each spike raises the threshold, as UP and DOWN states need
+{optional}tau_adaptation = 0.3
+"""
+_WIRING = """
+# Every pair is connected. Delete a block to remove a connection; list several names to make them share a weight.
+"""
+_CONNECTION = """
+[[connections]]
+source = {source}
+target = {target}
+weight = {{}}
+"""
+
+
+class Start(NamedTuple):
+    """Go on with ``fit(start.grouping.recording, start.network)``."""
+
+    network: Network
+    grouping: Grouping
+    network_file: Path
+    units_file: Path
+    picture_file: Path
+
+
+def _sign(label: str) -> str:
+    found = [sign for sign, pattern in _SIGNS.items() if re.search(pattern, label.lower())]
+    return found[0] if len(found) == 1 and not re.search(_NEGATION, label.lower()) else "mixed"
+
+
+def _quoted(name: str) -> str:
+    return tomli_w.dumps({"name": name}).removeprefix("name = ").strip()
+
+
+def _step(recording: Recording) -> tuple[float, float]:
+    """The widest bin that few spikes share, and their share. No bin can part duplicates."""
+    trains = [np.unique(train) for train in recording.spike_times]
+    for dt in _STEPS:
+        shared = sum(np.count_nonzero(np.diff(bin_index(train, recording.epochs[0, 0], dt)) == 0) for train in trains)
+        if (share := shared / sum(map(len, trains))) <= _FEW:
+            break
+    return dt, share
+
+
+def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool) -> str:
+    own = [k for k, row in enumerate(rows) if row["population"] == name]
+    spikes, seconds = (np.array([rows[k][key] for k in own]) for key in ("spikes", "observed"))
+    intervals = np.concatenate([np.diff(recording.spike_times[k]) for k in own])
+    sign = _sign(name)
+    return _POPULATION.format(
+        name=_quoted(name),
+        units=len(own),
+        rate=spikes.sum() / max(seconds.sum(), 1e-9),
+        size=max(300, 2 * len(own)),
+        sign=sign,
+        why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
+        t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _FEW * len(intervals) else 0.002,
+        spread=np.clip(np.log((spikes + 1) / (seconds + 1)).std(), 0.5, 2.0),
+        optional="" if alone else "# ",  # several populations have enough to infer at first
+    )
+
+
+def _network_text(recording: Recording) -> str:
+    rows, names = recording.summary()["per_unit"], sorted(set(recording.populations or ()))
+    dt, merged = _step(recording)
+    rate = max(np.mean([row["rate"] for row in rows]), 0.1)
+    return "".join([
+        _HEAD.format(version=NETWORK_FORMAT, dt=dt, merged=merged, rate=rate),
+        *(_population(recording, rows, name, alone=len(names) == 1) for name in names),
+        _WIRING,
+        *(_CONNECTION.format(source=_quoted(source), target=_quoted(target)) for source in names for target in names),
+    ])  # fmt: skip
+
+
+def files_of(out: PathLike) -> list[Path]:
+    """The network file, and the table and the picture beside it."""
+    path = Path(out)
+    return [path, path.parent / f"{path.stem}-units.csv", path.parent / f"{path.stem}-groups.png"]
+
+
+def init(
+    spikes: Any,
+    out: PathLike,
+    *,
+    groups: int | None = None,
+    tau: float = 1.0,
+    normalize: bool = False,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> Start:
+    """Group the units, and write a network file for them.
+
+    Beside ``out``, say network.toml, go the table network-units.csv, for `read`'s ``populations``, and the
+    picture network-groups.png. ``groups``, ``tau``, ``normalize`` and ``seed`` go to `group_units`.
+    """
+    network_file, units_file, picture_file = (check_writable(path, overwrite=overwrite) for path in files_of(out))
+    grouping = group_units(read(spikes), groups, tau=tau, normalize=normalize, seed=seed)
+    if (count := len(set(grouping.labels))) > _MOST_POPULATIONS:
+        raise InputError(
+            f"{count} populations have {count**2} weights, too many to fit; ask for at most {_MOST_POPULATIONS} "
+            "groups (--groups), or give coarser labels (--populations)"
+        )
+    text = _network_text(grouping.recording)
+    network = network_from_toml(text, network_file.stem)
+    with atomic(units_file, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        rows = zip(grouping.recording.units, grouping.labels, strict=True)
+        csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL).writerows([("unit", "population"), *rows])
+    with atomic(network_file, overwrite=overwrite) as draft:
+        draft.write_text(text, encoding="utf-8")
+    save_figure(plots.grouping(grouping), picture_file, overwrite=overwrite)
+    return Start(network, grouping, network_file, units_file, picture_file)
