@@ -1,0 +1,14 @@
+"""The environment that workers and subprocesses inherit. It must be set before JAX is imported."""
+
+import atexit
+import os
+import shutil
+import tempfile
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="neulvm-jax-")
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
