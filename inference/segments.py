@@ -1,6 +1,7 @@
 """The paper's winner-take-all test data, its score, and the smoothing baseline."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ import xarray as xr
 import neulvm_ppl as nl
 from inference.study import Study
 from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.measures import rebin, smooth
+from neulvm_ppl.measures import count_switches, rebin, smooth
 from neulvm_ppl.models.binning import bin_recording
+from neulvm_ppl.models.parameters import free_slots, stated_sites
+from neulvm_ppl.results import sites_of
 
 NETWORK = "winner-take-all"
 DT = 0.004  # s
@@ -76,3 +79,36 @@ def best_smoother(data: Sequence[Segment]) -> dict[str, Any]:
         table = np.array([[score[name] for score in row] for row in every])
         best |= {name: table[table.mean(1).argmax()], f"sigma_{name}": SIGMAS[table.mean(1).argmax()]}
     return best
+
+
+def switches(source: Any, seed: int) -> int:
+    """Switches in 100 s of a network's or a fitted model's free run."""
+    activity = nl.simulate(source, duration=100, record=0, seed=seed)["latent/activity"].values[0]
+    return int(count_switches(activity[0], activity[1], DT))
+
+
+def intervals(result: xr.DataTree, truth: nl.Network) -> dict[str, dict[str, Any]]:
+    """For each free parameter: the 90 % interval, its width beside the prior's, and whether it holds the truth."""
+    sites, true, found = sites_of(result), stated_sites(truth), {}
+    for slot in free_slots(nl.network_of(result)):
+        low, median, high = np.quantile(sites[slot.name], [0.05, 0.5, 0.95])
+        prior_width = np.diff(slot.prior.quantile(np.array([0.05, 0.95])))[0]
+        found[slot.name] = {"low": low, "median": median, "high": high, "truth": true[slot.name]}
+        found[slot.name] |= {"covered": low <= true[slot.name] <= high, "width": (high - low) / prior_width}
+    return found
+
+
+def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **options: Any) -> xr.DataTree:
+    """``nl.fit`` or ``nl.sample`` without output, and in quick mode with little effort. Results keep their warnings."""
+    if study.quick:
+        options |= {"effort": 0.1}
+        if verb is nl.sample:
+            options |= {"ess": 2, "draws": 20, "restarts": 0, "particles": 32}
+        elif options.get("method", "marginal") == "marginal":
+            options |= {"restarts": 0}
+        else:
+            options |= {"rounds": 2, "restarts": 1}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nl.InferenceWarning)
+        warnings.simplefilter("ignore", nl.DataWarning)
+        return verb(*arguments, progress=False, **options)

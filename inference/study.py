@@ -80,6 +80,12 @@ class Study:
             nl.save(result, path, overwrite=True)
         return nl.load(path)
 
+    def headline(self, result: str, paper: str, replicated: str, best: str, baseline: str) -> None:
+        """One row of the table that the study ``headline`` gathers."""
+        columns = ("result", "the paper", "ours, the paper's method", "ours, best method", "trivial baseline")
+        row = dict(zip(columns, (result, paper, replicated, best, baseline), strict=True))
+        self.cases.setdefault("headline", []).append(row)
+
     def text(self, paragraph: str) -> None:
         self.sections.append(paragraph)
 

@@ -13,7 +13,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.primitives import mutable
 
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.coordinates import Anchor, smoothed_rates, to_sites
+from neulvm_ppl.inference.coordinates import Anchor, at_recorded_rates, smoothed_rates, to_sites
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.line_search import lbfgs
 from neulvm_ppl.models.binning import Observations
@@ -129,7 +129,13 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
         values = climb({"counts": own * scale, "past": 0.3}, plan.e_steps, plan.paper)
     # With the counts given, the parameters are known far better than any one offset.
     offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
-    return climb({"point": 1.0, "standard_offset": offset_scale}, plan.m_steps, False)
+    moving = {"point": 1.0, "standard_offset": offset_scale}
+    found = climb(moving, plan.m_steps, False)
+    if first and not np.array_equal(nearby := at_recorded_rates(network, anchor, values["point"]), values["point"]):
+        # Far from the recorded rates the hazards saturate or vanish, and leave no gradient to follow.
+        values = values | {"point": nearby}
+        found = max(climb(moving, plan.m_steps, False), found, key=lambda one: one["log_joint"])
+    return found
 
 
 def baum_viterbi(

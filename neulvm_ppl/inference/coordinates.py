@@ -197,6 +197,17 @@ def points_at(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> np.
     return in_blocks(lambda block: _many_to_points(anchor, block, network), values).astype(float)
 
 
+def at_recorded_rates(network: Network, anchor: Anchor, point: np.ndarray) -> np.ndarray:
+    """The nearest point at which the network fires near the recorded rates, and does not run away."""
+    moved = point.copy()
+    for k, (slot, scale) in enumerate(zip(free_slots(network), _scales(network), strict=True)):
+        if _follows_rates(slot):
+            moved[k] = np.clip(point[k], *np.array(_PLAUSIBLE[slot.field]) / scale)
+        elif _self_excites(slot, network):
+            moved[k] = min(point[k], 0)
+    return moved
+
+
 def plausible_points(network: Network, anchor: Anchor, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draws from the middle of the prior, moved to where the network fires near the recorded rates."""
     slots, scales = free_slots(network), _scales(network)

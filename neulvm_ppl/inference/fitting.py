@@ -17,12 +17,15 @@ from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.likelihood import IMPOSSIBLE, Likelihood
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import suggestion
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.parameters import free_slots
 
 METHODS = ("marginal", "joint", "paper")
 SEARCH_PARTICLES = 32
+_LOST = 8.0  # an sd of the log likelihood at which the filter often loses the activity
+_MOST_CELLS = 28e6  # particles x bins x (units + age slots) in one estimate of the search
 _PAPER_SMOOTHING = 0.4  # s
 _SMOOTHING_IN_STEPS = (60, 15, 1.4, 30, 5)  # restarts take turns, since states may last seconds or volleys one step
 _UNEXPLAINED = "no parameter values under these priors can produce the spikes; widen the priors or free more parameters"
@@ -59,9 +62,16 @@ def marginal_mode(
     generations = max(math.ceil(effort * (10 + 3 * problem.dimension)), 2)
     with journal.stage("Marginal likelihood", search.cost(candidates, generations)) as bar:
         peak = search.search(likelihood, candidates, generations, bar)
+    cells_per_bin = len(data.population) + make_grid(problem.network).ages * len(problem.network.names)
+    affordable = 2 ** int(math.log2(effort * _MOST_CELLS / (len(excerpt.spikes) * cells_per_bin) + 1))
+    if peak.noise > _LOST and affordable >= 4 * likelihood.particles:
+        likelihood.particles = min(affordable, 8 * likelihood.particles)
+        candidates = np.vstack([peak.point, peak.tried[np.argsort(-peak.log_posterior)[:7]]])
+        with journal.stage("More particles", search.cost(candidates, generations // 2 + 1)) as bar:
+            peak = search.search(likelihood, candidates, generations // 2 + 1, bar, step=0.1)
     if not peak.converged:
         with journal.stage("Still climbing", search.cost(peak.point[None], generations)) as bar:
-            peak = search.search(likelihood, peak.point[None], generations, bar, earlier=peak)
+            peak = search.search(likelihood, peak.point[None], generations, bar, step=peak.step, earlier=peak)
     if peak.log_posterior.max() <= IMPOSSIBLE:
         raise InputError(_UNEXPLAINED)
     return peak, modes
@@ -69,14 +79,16 @@ def marginal_mode(
 
 def _smooth_at(likelihood: Likelihood, point: np.ndarray, effort: float) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean of the counts at ``point``, and several estimates of its log likelihood."""
-    runs = int(np.clip(effort * 400_000 // len(likelihood.data.spikes), 4, 128))
+    runs = int(np.clip(effort * 12e6 // (likelihood.particles * len(likelihood.data.spikes)), 4, 128))
     with likelihood.journal.stage("Activity", runs + 2 * max(runs // 8, 2)) as bar:
         for learn in (1.0, 0.5):
             likelihood(np.tile(point, (max(runs // 8, 2), 1)), learn=learn * min(runs / 16, 1), bar=bar)
         found = likelihood(np.tile(point, (runs, 1)), keep=("smoothed",), bar=bar)
     if "standard_offset" in found:
         likelihood.standard_offset = found["standard_offset"].mean(0)
-    return found["smoothed"].mean(0), found["log_likelihood"]
+    estimates = found["log_likelihood"]
+    on_track = estimates >= 4 * np.median(estimates) - 3 * estimates.max()
+    return found["smoothed"][on_track].mean(0), estimates
 
 
 def _history(modes: list[bv.Mode]) -> dict[str, Any]:

@@ -91,6 +91,8 @@ class Problem:
         """The DataTree of a fit or a posterior, with ``shape`` chains and draws. Warns of its ``failures``."""
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         problems = [*failures, *self._short_memory(medians)]
+        # A failed fit is still handed back, so its network has to remain a valid one.
+        medians |= {name: float(np.clip(medians[name], 1e-6, 1.99)) for name in medians if name.startswith("tau_mem")}
         if problems:
             warnings.warn("; ".join(problems), InferenceWarning, stacklevel=3)
         posterior = results.parameter_dataset(self.network, sites, shape, self.binned)

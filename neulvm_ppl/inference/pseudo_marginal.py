@@ -92,7 +92,7 @@ def _thinned(held: np.ndarray, draws: int) -> np.ndarray:
 def _mixed(values: np.ndarray, ess: int) -> bool:
     """``values`` is (parameter, chain, draw)."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        return bool(array_stats.ess(values).min() >= ess and array_stats.rhat(values).max() < 1 + 5 / max(ess, 125))
+        return bool(array_stats.ess(values).min() >= ess and array_stats.rhat(values).max() < 1 + 4.5 / ess)
 
 
 def sample_particle(

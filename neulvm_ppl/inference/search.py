@@ -14,7 +14,6 @@ from neulvm_ppl.models.network import Network
 
 WINDOW = 7500  # bins; on a longer recording a generation sees one window of this length
 _GENERATIONS_PER_WINDOW = 6  # long enough for the filter to learn its steering
-_FIRST_STEP = 0.6
 _SETTLED = 3.0  # nats that the last fifth of a search may still gain, beyond its noise
 
 
@@ -22,6 +21,8 @@ class Peak(NamedTuple):
     point: np.ndarray
     late_gain: float  # of log posterior, over the last fifth of the generations
     converged: bool
+    noise: float  # the sd of one estimate of the log likelihood there
+    step: float  # the spread of the last generation
     tried: np.ndarray  # every point, (evaluation, coordinate)
     log_posterior: np.ndarray  # their noisy scores
 
@@ -47,7 +48,12 @@ def cost(candidates: np.ndarray, generations: int) -> int:
 
 
 def search(
-    likelihood: Likelihood, candidates: np.ndarray, generations: int, bar: Any, earlier: Peak | None = None
+    likelihood: Likelihood,
+    candidates: np.ndarray,
+    generations: int,
+    bar: Any,
+    step: float = 0.6,
+    earlier: Peak | None = None,
 ) -> Peak:
     """Climb from the best of the ``candidates``. Leaves ``likelihood`` on the data that it came with."""
     data, rng = likelihood.data, likelihood.rng
@@ -64,7 +70,7 @@ def search(
 
     best = candidates[np.argsort(-score(candidates, 0.0))[:8]]
     start = best[np.argmax(score(np.repeat(best, 2, axis=0), 0.0).reshape(-1, 2).mean(1))]
-    strategy = CMA(start, _FIRST_STEP, population_size=generation_size(len(start)), seed=int(rng.integers(2**31)))
+    strategy = CMA(start, step, population_size=generation_size(len(start)), seed=int(rng.integers(2**31)))
     means = []
     for _ in range(generations):
         points = np.array([strategy.ask() for _ in range(strategy.population_size)])
@@ -79,4 +85,6 @@ def search(
     if share < 1:
         likelihood.use(data)
     point = finalists[final.mean(1).argmax()]
-    return Peak(point, gain, gain < _SETTLED + 2 * error, np.concatenate(tried), np.concatenate(scores))
+    step = float(points.std(0).mean()) + 1e-4
+    noise = float(np.median(final.std(1, ddof=1)))
+    return Peak(point, gain, gain < _SETTLED + 2 * error, noise, step, np.concatenate(tried), np.concatenate(scores))
