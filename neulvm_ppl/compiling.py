@@ -48,7 +48,8 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
     """A row-wise ``function`` applied in blocks of one size, so that any number of rows compiles once."""
-    padded = np.pad(np.asarray(rows, np.float32), [(0, -len(rows) % _BLOCK), (0, 0)], mode="edge")
+    some = np.asarray(rows if len(rows) else np.ones((1, rows.shape[1])), np.float32)  # no rows still have a shape
+    padded = np.pad(some, [(0, -len(some) % _BLOCK), (0, 0)], mode="edge")
     parts = [function(block) for block in np.split(padded, len(padded) // _BLOCK)]
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(rows)], *parts)
 
