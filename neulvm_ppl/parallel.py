@@ -112,7 +112,7 @@ def _finished(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterato
             except Exception as error:
                 yield name, None, error
         if running:
-            with suppress(TimeoutError, CancelledError):
+            with suppress(TimeoutError, CancelledError), client.as_current():
                 wait(list(running), timeout=_POLL, return_when="FIRST_COMPLETED")
         for future in [future for future in running if future.done()]:
             try:

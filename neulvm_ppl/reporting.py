@@ -45,7 +45,9 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value:,.1f}".removesuffix(".0") if abs(value) >= 100 else f"{value:.3g}"
+        if abs(float(value)) >= 100:
+            return f"{value:,.1f}".removesuffix(".0")
+        return "" if np.isnan(value) else f"{value:.3g}"
     return "" if value is None else str(value)
 
 
@@ -76,7 +78,7 @@ def _data(result: xr.DataTree) -> dict[str, Any]:
 
 
 def _close_up(result: xr.DataTree) -> dict[str, Any] | None:
-    time, dt = result["latent/time"].values, results.network_of(result).dt
+    time, dt = np.asarray(result["latent/time"]), results.network_of(result).dt
     if len(time) * dt <= 3 * _CLOSE_UP:
         return None
     return _image(plots.activity(result, stop=float(time[round(_CLOSE_UP / dt)] - dt / 2)))

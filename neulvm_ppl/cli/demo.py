@@ -26,8 +26,8 @@ def _is_the_demos(truth: Path) -> bool:
 
 def _print_scores(result: xr.DataTree, truth: xr.DataTree) -> None:
     rivals, dt = ["E1", "E2"], nl.network_of(result).dt
-    inferred, true = (r["latent/activity"].sel(population=rivals).values[0] for r in (result, truth))
-    spikes, labels = result["observed_data/spikes"].values, result["constant_data/unit_population"].values
+    inferred, true = (np.asarray(r["latent/activity"].sel(population=rivals))[0] for r in (result, truth))
+    spikes, labels = np.asarray(result["observed_data/spikes"]), np.asarray(result["constant_data/unit_population"])
     recorded = np.stack([spikes[labels == name].mean(0) for name in rivals])
 
     def r(estimate: np.ndarray, bins: int) -> float:

@@ -68,7 +68,7 @@ def identifiability(result: ResultLike | identification.Identifiability) -> Figu
         title = f"The {half} best and the {half} worst determined combinations of parameters"
     heights = [1 + 0.19 * len(table) for table in (found.parameters, combinations)]
     figure = new_figure(10, sum(heights))
-    above, below = np.ravel(figure.subfigures(2, height_ratios=heights))  # type: ignore[call-overload]
+    above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
     _draw_parameters(above, found.parameters)
     _draw_combinations(below.subplots(), combinations)
     below.suptitle(title, fontsize=10)

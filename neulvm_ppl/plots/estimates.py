@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +38,7 @@ def _clock(result: xr.DataTree, start: float | None, stop: float | None) -> Cloc
     if result.attrs["kind"] == "simulation":  # its trials share one axis
         end = result["latent"].sizes["time"] * results.network_of(result).dt
         return Clock.of(np.array([[0.0, end]]), start, stop)
-    return Clock.of(result["recording/epochs"].values, start, stop)
+    return Clock.of(result["recording"].to_dataset()["epochs"].values, start, stop)
 
 
 def _averaged(time: np.ndarray, values: np.ndarray, clock: Clock, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +58,7 @@ def _averaged(time: np.ndarray, values: np.ndarray, clock: Clock, width: float) 
 
 
 def _true_activity(truth: xr.DataTree, name: str) -> tuple[np.ndarray, np.ndarray]:
-    rates = truth["latent/activity"].sel(population=name)
+    rates = truth["latent"].to_dataset()["activity"].sel(population=name)
     if truth.attrs["kind"] != "simulation":
         return rates["time"].values, rates.values.mean(0)
     # A simulation's recording lays its trials end to end.
@@ -67,7 +68,7 @@ def _true_activity(truth: xr.DataTree, name: str) -> tuple[np.ndarray, np.ndarra
 def _draw_activity(
     panels: Sequence[Axes], result: xr.DataTree, truth: xr.DataTree | None, clock: Clock, width: float | None
 ) -> None:
-    rates, network = result["latent/activity"], results.network_of(result)
+    rates, network = result["latent"].to_dataset()["activity"], results.network_of(result)
     if width is None:
         bins = np.count_nonzero(clock.span_of(rates["time"].values) >= 0)
         factors = (m * 10**e for e in itertools.count() for m in (1, 2, 5))
@@ -98,20 +99,21 @@ def _draw_activity(
     )
 
 
-def _weight(value: float) -> str:
+def _weight(value: Any) -> str:
     return f"{value:.0f}" if abs(value) >= 100 else f"{value:.1f}"
 
 
 def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTree | None) -> None:
     network, axes = results.network_of(result), figure.subplots()
     names, size = network.names, len(network.names)
-    draws = result["posterior/J"].values.reshape(-1, size, size)
+    draws = np.asarray(result["posterior/J"]).reshape(-1, size, size)
     middle, (low, high) = np.median(draws, axis=0), np.quantile(draws, BAND, axis=0)
     wired = {(t, s) for link in network.connections for t in link.target for s in link.source}
     absent = np.array([[(t, s) not in wired for s in names] for t in names])
-    true = np.full((size, size), np.nan)
+    true: np.ndarray = np.full((size, size), np.nan)
     if truth is not None:
-        true = truth["posterior/J"].median(("chain", "draw")).reindex(target=list(names), source=list(names)).values
+        known = truth["posterior"].to_dataset()["J"].median(("chain", "draw"))
+        true = known.reindex(target=list(names), source=list(names)).values
     # The scale ends beyond the largest weight, so that black text reads on every cell.
     reach, shades = 1.9 * max(np.abs(middle).max(), 1e-6), colormaps["RdBu_r"].with_extremes(bad="white")
     axes.imshow(np.ma.masked_where(absent, middle), cmap=shades, vmin=-reach, vmax=reach)
@@ -179,7 +181,7 @@ def overview(
         heights.insert(0, float(np.clip(0.14 * result["recording"].sizes["unit"], 0.8, 2.4)))
     widths = [8.0, _matrix_inches(size)]
     figure = new_figure(sum(widths), max(sum(heights) + 1.3, widths[1]))
-    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=widths))  # type: ignore[call-overload]
+    left, right = figure.subfigures(1, 2, width_ratios=widths, squeeze=False)[0]
     panels = list(left.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
     if recorded:
         draw_raster(panels[0], *spikes_of(result), clock, heights[0])

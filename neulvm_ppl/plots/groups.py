@@ -18,7 +18,8 @@ def grouping(groups: Grouping, *, start: float | None = None, stop: float | None
     clock.dress(spikes, label=True)
     spikes.set_title("Spikes", loc="left", fontsize=10)
 
-    image = matrix.imshow(groups.distances[np.ix_(order, order)], cmap="magma", vmin=0, interpolation="nearest")
+    distances = groups.distances[np.ix_(order, order)]
+    image = matrix.imshow(distances, cmap="magma", vmin=0, interpolation="nearest", aspect="auto")
     unit = "relative to the mean rate" if groups.normalized else "Hz"
     figure.colorbar(image, ax=matrix, shrink=0.8, label=f"van Rossum distance ({unit})")
     bounds = np.cumsum([0, *map(groups.labels.count, names)]) - 0.5

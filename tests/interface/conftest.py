@@ -1,0 +1,69 @@
+"""One tiny simulation, fit and posterior, made through the command line. The population's name is awkward."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from neulvm_ppl.cli import main
+
+NETWORK = """
+name = "<i>tiny</i>"
+memory = 0.04
+
+[[populations]]
+name = '$\\E<b>$'
+size = 100
+threshold = { value = 5.0 }
+u_rest = 7.0
+tau_mem = 0.01
+
+[[connections]]
+source = '$\\E<b>$'
+target = '$\\E<b>$'
+weight = { value = 4.0 }
+"""
+
+
+def _run(*words):
+    return main([str(word) for word in words])
+
+
+@pytest.fixture
+def neulvm(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words):
+        capsys.readouterr()
+        try:
+            status = _run(*words)
+        except SystemExit as stopped:
+            status = stopped.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tiny")
+    network, truth, spikes = (folder / name for name in ("tiny.toml", "truth.nc", "spikes.csv"))
+    network.write_text(NETWORK)
+    assert _run("simulate", network, "--duration", 2, "--record", 4, "--out", truth, "--spikes", spikes) == 0
+    words = [spikes, "--network", network, "--start", 0, "--stop", 2, "--restarts", 0, "--effort", 0.3]
+    return SimpleNamespace(folder=folder, network=network, truth=truth, spikes=spikes, words=words, name="$\\E<b>$")
+
+
+@pytest.fixture(scope="session")
+def fitted(tiny):
+    assert _run("fit", *tiny.words, "--out", tiny.folder / "fit.nc") == 0
+    return tiny.folder / "fit.nc"
+
+
+@pytest.fixture(scope="session")
+def posterior(tiny):
+    """Too short to pass its checks."""
+    few = ["--chains", 2, "--draws", 30, "--ess", 20, "--particles", 32]
+    assert _run("sample", *tiny.words, *few, "--out", tiny.folder / "posterior.nc") == 0
+    return tiny.folder / "posterior.nc"

@@ -1,0 +1,166 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import arviz as az
+import pytest
+
+import neulvm_ppl as nl
+from neulvm_ppl.cli import commands
+from neulvm_ppl.inference import journal
+
+PROGRAM = [sys.executable, "-m", "neulvm_ppl"]
+
+
+def test_inspect_reads_a_simulation_and_its_spike_file_alike(neulvm, tiny):
+    stored, plain = (json.loads(neulvm("inspect", path, "--json").out) for path in (tiny.truth, tiny.spikes))
+    for key in ("units", "spikes", "first_spike", "last_spike"):
+        assert stored[key] == plain[key] > 0
+    assert f"Population {tiny.name}: 4 unit(s)" in neulvm("inspect", tiny.spikes).out
+
+
+def test_reading_flags(neulvm):
+    Path("a.csv").write_text("unit,time\n1,100\n1,1500\n2,700\n3,900\n1,2500\n")
+    Path("trials.csv").write_text("start,stop\n0,1\n1.2,2\n")
+    Path("light.csv").write_text("start,stop\n0.2,0.4\n")
+    flags = "--sample-rate 1000 --units 1,2 --populations E,I,I --epochs trials.csv --stimuli light.csv --stop 1.8"
+    facts = json.loads(neulvm("inspect", "a.csv", "--json", *flags.split()).out)
+    assert (facts["spikes"], facts["last_spike"], facts["epochs"], facts["stop"]) == (3, 1.5, 2, 1.8)
+    assert (list(facts["populations"]), facts["stimuli"]) == (["E", "I"], {"light": 1})
+
+
+def test_a_warning_is_a_plain_line(neulvm):
+    Path("a.csv").write_text("unit,time\n1,0.1\n1,0.1\n1,0.3\n")
+    ran = neulvm("inspect", "a.csv")
+    assert ran.status == 0
+    assert ran.err.startswith("warning: Kept 1 duplicate") and ran.err.count("\n") == 1
+
+
+def test_a_fit_opens_in_arviz_and_can_be_simulated(neulvm, tiny, fitted):
+    assert az.from_netcdf(fitted)["posterior/J"].dims == ("chain", "draw", "target", "source")
+    assert not Path(f"{fitted}.checkpoint").exists()
+    flags = ["--duration", 2, "--trials", 2, "--record", f"{tiny.name}=1", "--plot", "again.svg"]
+    assert neulvm("simulate", fitted, *flags, "--out", "again.nc").status == 0
+    assert nl.load("again.nc")["latent/activity"].shape == (2, 1, 500)
+    assert len(nl.recording_of("again.nc").units) == 1 and Path("again.svg").exists()
+
+
+def test_sample_takes_its_flags_and_says_what_failed(posterior, capsys):
+    result = nl.load(posterior)
+    assert result["posterior"].sizes["chain"] == 2 and result["sample_stats"].attrs["particles"] == 32
+    commands.output.print_estimates(result)
+    printed = capsys.readouterr().out
+    assert "did NOT converge" in printed and "too few effective draws" in printed and "r_hat" in printed
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_fit_resumes_to_the_same_result(neulvm, tiny, fitted, monkeypatch, how):
+    words, folder = ["fit", *map(str, tiny.words), "--out", "out.nc"], Path("out.nc.checkpoint")
+    # A shell starts background jobs with SIGINT ignored, and a child would inherit that.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen([*PROGRAM, *words, "--quiet"], stderr=subprocess.PIPE, text=True) as process:
+        signal.signal(signal.SIGINT, earlier)
+        while len(list(folder.glob("step-*"))) < 2 and process.poll() is None:
+            time.sleep(0.002)
+        process.send_signal(how)
+        said = process.communicate()[1]
+    assert process.returncode == (130 if how == signal.SIGINT else -how) and not Path("out.nc").exists()
+    assert "Traceback" not in said and ("the same command resumes" in said) == (how == signal.SIGINT)
+
+    other = neulvm(*words, "--seed", 1)
+    assert other.status == 1 and "other data or settings" in other.err
+    done, untouched, discard = {path: path.stat().st_mtime_ns for path in folder.glob("step-*")}, [], journal.discard
+
+    def look_and_discard(path):
+        untouched.extend(step.stat().st_mtime_ns == written for step, written in done.items())
+        discard(path)
+
+    monkeypatch.setattr(journal, "discard", look_and_discard)
+    resumed = neulvm(*words)
+    assert resumed.status == 0 and "Resuming" in resumed.err and "threshold[" in resumed.out
+    assert len(untouched) >= 2 and all(untouched) and os.listdir() == ["out.nc"]
+    assert nl.load("out.nc").identical(nl.load(fitted))
+
+
+def test_the_result_is_saved_before_the_picture_can_fail(neulvm, tiny, fitted, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(commands.output, "draw", full)
+    ran = neulvm("fit", *tiny.words, "--out", "out.nc", "--plot", "out.png")
+    assert ran.status == 1 and "No space left" in ran.err and nl.load("out.nc").identical(nl.load(fitted))
+
+
+def test_compare(neulvm, tiny, fitted, posterior):
+    ran = neulvm("compare", fitted, "--plot", "ranks.png", "--quiet")
+    assert ran.status == 0 and "no coupling" in ran.out and "Akaike" in ran.out and Path("ranks.png").exists()
+    ran = neulvm("compare", fitted, posterior, "--no-floor")
+    assert "no coupling" not in ran.out and "leave-block-out" in ran.out and "warning: posterior failed" in ran.err
+    assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 4, "--seed", 1, "--out", "new.nc").status == 0
+    assert neulvm("compare", fitted, posterior, "--no-floor", "--held-out", "new.nc").out.count("held-out") == 2
+
+
+FIT = "fit s.csv --network single-population"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required"),
+        ("inspect absent.csv", "absent.csv"),
+        ("inspect s.csv --start soon", "--start"),
+        ("inspect s.csv --units 9", "No unit is named"),
+        ("fit s.csv --network winner-takes-all --out a.nc", "did you mean 'winner-take-all'"),
+        ("fit s.csv --network winner-take-all --out a.nc", "neulvm init"),
+        ("fit s.csv --network s.csv --out a.nc", "not valid TOML"),
+        (f"{FIT} --out old.nc", "--overwrite"),
+        (f"{FIT} --out s.csv/a.nc", "cannot write"),
+        (f"{FIT} --out a.txt", "must end in .nc"),
+        (f"{FIT} --out a.nc --plot a.xyz", "no picture format"),
+        (f"{FIT} --out a.nc --plot overview.png", "--overwrite"),
+        (f"{FIT} --out a.nc --effort 0", "effort"),
+        (f"{FIT} --out a.nc --checkpoint .", "folder of its own"),
+        ("fit old.nc --network single-population --out old.nc --overwrite", "also an input"),
+        ("sample s.csv --network single-population --out a.nc --chains 1", "chains"),
+        ("simulate cluster-states --duration -1 --out a.nc", "duration"),
+        ("simulate cluster-states --duration 1 --out a.nc --spikes s.csv", "--overwrite"),
+        ("simulate cluster-states --duration 1 --out a.nc --spikes a.nc", "another output"),
+        ("simulate cluster-states --duration 1 --out a.nc --spikes a.csv --record 0", "--record"),
+        ("simulate cluster-states --duration 1 --out a.nc --record E=many", "E=3,I=2"),
+        ("compare old.nc old.nc", "damaged"),
+        ("compare old.nc --stop 3", "--held-out"),
+        ("report old.nc --out a.html", "damaged"),
+        ("init s.csv --out a.toml --groups 5", "Ask for fewer"),
+        ("demo --out .", "overview.png exists"),
+    ],
+)
+def test_a_refusal_is_one_line_and_changes_no_file(neulvm, command, message):
+    files = {"s.csv": "unit,time\n1,0.1\n2,0.25\n1,0.3\n", "old.nc": "precious", "overview.png": "precious"}
+    for name, text in files.items():
+        Path(name).write_text(text)
+    ran = neulvm(*command.split())
+    assert ran.status in (1, 2) and message in ran.err and ran.err.count("\n") == 1 and not ran.out
+    assert {path.name: path.read_text() for path in Path().iterdir()} == files
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: Out of memory")])
+def test_running_out_of_memory_is_a_refusal(neulvm, monkeypatch, error):
+    def exhaust(*_):
+        raise error
+
+    monkeypatch.setattr(commands, "read_spikes", exhaust)
+    ran = neulvm("inspect", "any.csv")
+    assert ran.status == 1 and "out of memory" in ran.err
+
+
+def test_a_closed_pipe_is_silent_and_matplotlib_waits(tiny):
+    script = "import sys; from neulvm_ppl.cli import main; sys.exit(main() + ('matplotlib' in sys.modules))"
+    reader, writer = os.pipe()
+    os.close(reader)
+    ran = subprocess.run([sys.executable, "-c", script, "inspect", tiny.spikes], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (ran.returncode, ran.stderr) == (141, b"")

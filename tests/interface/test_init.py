@@ -1,0 +1,60 @@
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import neulvm_ppl as nl
+
+
+def trains(*rates, seconds=4.0):
+    rng = np.random.default_rng(0)
+    return [np.cumsum(0.005 + rng.exponential(1 / rate, int(rate * seconds))) for rate in rates]
+
+
+def suggested(ran):
+    words = shlex.split(ran.out.splitlines()[-1])
+    return words[words.index("fit") :]
+
+
+def test_the_printed_command_fits(neulvm):
+    nl.Recording("abcde", [1e3 * t for t in trains(5, 5, 40, 40, 9)]).to_csv("my spikes.csv")
+    flags = ["--time-unit", "ms", "--units", "a,b,c,d", "--stop", 2, "--groups", 2]
+    ran = neulvm("init", "my spikes.csv", *flags, "--out", "net.toml")
+    assert ran.status == 0 and Path("net-groups.png").exists() and "# adaptation" in Path("net.toml").read_text()
+    assert neulvm(*suggested(ran), "--restarts", 0, "--effort", 0.05).status == 0
+    recording = nl.recording_of("net-fit.nc")
+    assert recording.populations == ("P1", "P1", "P2", "P2") and recording.duration == 2
+    assert "--overwrite" in neulvm("init", "my spikes.csv", *flags, "--out", "net.toml").err
+    assert suggested(neulvm("init", "my spikes.csv", *flags, "--out", "net.toml", "--overwrite"))[-1] == "net-fit-2.nc"
+
+
+def test_a_long_recording_gets_a_window_with_spikes(neulvm):
+    nl.Recording("a", [500 + trains(5, seconds=300)[0]]).to_csv("long.csv")
+    words = suggested(neulvm("init", "long.csv", "--out", "net.toml"))
+    assert 560 <= float(words[words.index("--stop") + 1]) <= 562 and nl.load_network("net.toml").adapts
+
+
+def test_signs_come_only_from_labels_that_state_them(tmp_path):
+    signs = dict.fromkeys(["E1", "L5 pyramidal", "brunel-ex"], "excitatory")
+    signs |= dict.fromkeys(["I", "PV+", "Interneuron"], "inhibitory")
+    signs |= dict.fromkeys(["layer I", "cells in V1", "non-pyramidal", "PV-", "narrow", "exc or inh"], "mixed")
+    recording = nl.Recording(range(len(signs)), trains(*[5] * len(signs)), list(signs))
+    assert {p.name: p.sign for p in nl.init(recording, tmp_path / "n.toml").network.populations} == signs
+
+
+def test_awkward_names_survive_both_files(tmp_path):
+    units, labels = ["#1", "007", 'a,"b"', "7"], ['x"y\\', "$ä$ {0}", "#c; d", "2"]
+    recording = nl.Recording(units, trains(5, 5, 5, 5), labels)
+    start = nl.init(recording, tmp_path / "n.toml")
+    again = nl.read(recording.with_populations(None), populations=start.units_file)
+    assert again.populations == tuple(labels)
+    assert nl.bin_recording(again, nl.load_network(start.network_file)).network == start.network
+
+
+@pytest.mark.parametrize(("interval", "dt"), [(0.01, 0.004), (0.0025, 0.002), (0.0012, 0.001)])
+def test_bursts_get_a_finer_step(tmp_path, interval, dt):
+    bursts = (0.1003 * np.arange(1, 40)[:, None] + interval * np.arange(3)).ravel()
+    start = nl.init([bursts], tmp_path / "n.toml")
+    binned = nl.bin_recording(start.grouping.recording, start.network)
+    assert start.network.dt == dt and not binned.merged.any() and not binned.refractory.any()

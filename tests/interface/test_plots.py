@@ -1,0 +1,97 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from IPython.core.formatters import DisplayFormatter
+
+import neulvm_ppl as nl
+from neulvm_ppl import results
+from neulvm_ppl.models.parameters import free_slots
+
+pytestmark = pytest.mark.filterwarnings("error:constrained_layout", "ignore::neulvm_ppl.errors.DataWarning")
+
+
+def texts(figure):
+    """All the text of a figure, once it has been drawn."""
+    figure.draw_without_rendering()
+    return [text.get_text() for text in figure.findobj(plt.Text)]
+
+
+def made_up(populations, units, epochs):
+    """A posterior whose activity is 10 Hz plus its sample's number, and whose weights run from 0 to 100."""
+    names, rng = [f"$\\p{k}$" for k in range(populations)], np.random.default_rng(0)
+    network = nl.Network(
+        populations=[nl.Population(name=name, size=200) for name in names],
+        connections=[nl.Connection(source=names[0], target=names)],
+    )
+    trains = rng.uniform(epochs[0][0], epochs[-1][1], (units, 2000))
+    recording = nl.Recording([f"$\\u{u}$" for u in range(units)], trains, np.resize(names, units), epochs)
+    time = np.concatenate([np.arange(start + 0.002, stop, 0.004) for start, stop in epochs])
+    sites = {slot.name: np.arange(101.0) for slot in free_slots(network)}
+    rates = np.broadcast_to(10 + np.arange(21.0)[:, None, None], (21, len(time), populations))
+    groups = {"posterior": results.parameter_dataset(network, sites, (1, 101))}
+    groups["latent"] = results.activity_dataset(network, time, rates)
+    return results.make_result("posterior", network, recording, groups, settings={}, seed=0)
+
+
+@pytest.mark.parametrize(("populations", "units"), [(1, 1), (8, 100)])
+def test_the_overview_shows_medians_intervals_and_absent_connections(populations, units):
+    shown = texts(nl.plots.overview(made_up(populations, units, [(0, 5)])))
+    assert shown.count("50.0") == shown.count("5.0 to 95.0") == populations
+    assert shown.count("none") == populations * (populations - 1)
+
+
+def test_the_line_is_the_mean_and_the_band_holds_90_percent():
+    axes = nl.plots.activity(made_up(1, 1, [(0, 600)])).axes[0]
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == pytest.approx((11, 29))
+    assert axes.lines[0].get_ydata() == pytest.approx(20) and len(axes.lines[0].get_xdata()) <= 300
+
+
+def test_short_gaps_stay_empty_and_long_ones_are_cut_out():
+    near = nl.plots.activity(made_up(1, 1, [(100, 104), (105, 108)])).axes[0]
+    x = near.lines[0].get_xdata()
+    assert near.get_xlim() == (100, 108) and np.isnan(x).sum() == 1 and not ((x > 104) & (x < 105)).any()
+    result = made_up(1, 1, [(100, 104), (500, 503)])
+    far = nl.plots.raster(result).axes[0]
+    assert far.get_xlim() == (0, 7) and "2 trials end to end" in far.get_xlabel()
+    assert len(far.collections[0].get_segments()) == result["recording"].sizes["spike"]
+    assert nl.plots.activity(result, start=501, stop=502).axes[0].get_xlim() == (501, 502)
+    with pytest.raises(nl.InputError, match="within 100 to 503"):
+        nl.plots.activity(result, start=200, stop=300)
+
+
+def test_unobserved_time_of_a_unit_is_shaded():
+    recording = nl.Recording("ab", [[0.5], [0.5]], epochs=[(0, 4)], unit_intervals=[[(0, 4)], [(0, 1), (3, 4)]])
+    first, second = nl.plots.raster(recording).axes[0].collections[1:3]
+    assert not first.get_paths() and tuple(second.get_paths()[0].get_extents().intervalx) == (1, 3)
+
+
+def test_the_truth_is_drawn_and_must_match(tiny, fitted):
+    figure = nl.plots.overview(fitted, tiny.truth)
+    assert "true 4.0" in texts(figure) and "90 % band" not in texts(figure)
+    true = nl.load(tiny.truth)["latent/activity"].values.ravel()
+    assert figure.axes[1].lines[0].get_ydata() == pytest.approx(true.reshape(-1, 2).mean(1))
+    with pytest.raises(nl.InputError, match="the truth has the populations"):
+        nl.plots.connectivity(fitted, made_up(1, 1, [(0, 1)]))
+
+
+def test_checks_and_identifiability(fitted, posterior):
+    assert {"Rate (Hz)", "Time-rescaled interval"} <= set(texts(nl.plots.checks(fitted)))
+    assert "Posterior sd / prior sd" in texts(nl.plots.identifiability(posterior))
+    with pytest.raises(nl.InputError, match="no uncertainty"):
+        nl.plots.identifiability(fitted)
+
+
+def test_a_pulse_leaves_out_draws_without_trials():
+    response = np.ones((3, 2, 5)) * np.array([1, 3, np.nan])[:, None, None]
+    variables = {"switch_probability": ("draw", [0.2, 0.4, np.nan]), "trials": ("draw", [5, 5, 0])}
+    variables["response"] = (("draw", "role", "time"), response)
+    figure = nl.plots.pulse(xr.Dataset(variables, {"role": ["active", "silent"], "time": np.arange(5.0)}))
+    assert figure.axes[0].lines[0].get_ydata() == pytest.approx(2) and figure.axes[1].get_title().startswith("0.30")
+
+
+def test_a_notebook_shows_a_figure_once():
+    before = plt.get_fignums()
+    shown, _ = DisplayFormatter().format(nl.plots.raster([[0.1, 0.25]]))
+    assert "image/png" in shown and plt.get_fignums() == before

@@ -1,0 +1,49 @@
+import base64
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+import neulvm_ppl as nl
+
+COMMON = ["warnings", "data", "activity", "connectivity", "parameters"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.attributes, self.text = set(), [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes += attributes
+
+    def handle_data(self, text):
+        self.text += text
+
+    def values(self, *names):
+        return [value for name, value in self.attributes if name in names]
+
+
+def test_a_posterior_is_one_page_with_warnings_first_and_names_as_text(neulvm, tiny, posterior):
+    assert neulvm("report", posterior, "--out", "page.html").status == 0
+    page = Page("page.html")
+    assert page.values("id") == [*COMMON, "diagnostics", "identifiability", "checks", "settings"]
+    assert page.text.index("did not converge") < page.text.index(nl.problems_of(posterior)[0]) < page.text.index("Data")
+    assert tiny.name in page.text and "<i>tiny</i>" in page.text and not page.tags & {"b", "i", "script"}
+    assert "log_evidence" in page.text and all(link.startswith("data:") for link in page.values("src", "href"))
+    assert [base64.b64decode(source.split(",")[1])[1:4] for source in page.values("src")] == [b"PNG"] * 5
+
+
+def test_a_fit_says_that_it_has_no_uncertainty(tmp_path, fitted):
+    page = Page(nl.report(fitted, tmp_path / "page.html"))
+    assert page.values("id") == [*COMMON, "diagnostics", "checks", "settings"] and "without uncertainty" in page.text
+    with pytest.raises(nl.InputError, match="exists"):
+        nl.report(fitted, tmp_path / "page.html")
+
+
+def test_a_long_simulation_without_spikes(tmp_path, tiny):
+    page = Page(nl.report(nl.simulate(tiny.network, duration=40, record=0), tmp_path / "page.html"))
+    assert page.values("id") == [*COMMON, "settings"]
+    assert "No neuron was recorded" in page.text and "closer up" in page.text
