@@ -62,14 +62,15 @@ def init(spikes: list[str], *, out: str, overwrite: bool = False, **options: Any
 
     flags = take_flags(options)
     output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
-    start = nl.init(read_spikes(spikes, flags), out, overwrite=overwrite, **options)
+    recording = read_spikes(spikes, flags)
+    start = nl.init(recording, out, overwrite=overwrite, **options)
     for population in start.network.populations:
         print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
-    if not math.isnan(start.grouping.silhouette):
+    if start.grouping.labels != recording.populations and not math.isnan(start.grouping.silhouette):
         print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
     output.print_written(*files_of(out))
     flags["populations"] = start.units_file
-    if (stop := _first_stop(start.grouping.recording)) is not None:
+    if (stop := _first_stop(recording)) is not None:
         flags["stop"] = stop
         print(f"The recording is long, so --stop keeps this first fit to about {_FIRST_FIT:g} s of it.")
     names = (f"{Path(out).with_suffix('')}-fit{f'-{k}' * (k > 1)}.nc" for k in itertools.count(1))
@@ -169,7 +170,7 @@ def compare(
     recording = read_spikes(held_out, flags) if held_out else None
     table = nl.compare(candidates, held_out=recording, progress=not quiet, **options)
     output.draw("comparison", plot, table, overwrite=overwrite)
-    output.print_table(table.replace("", None).dropna(axis=1, how="all").fillna(np.nan))
+    output.print_table(table.dropna(axis=1, how="all"))
     print("Best first, in nats. Trust a difference (elpd_diff) beyond 4 and beyond twice its error (dse).")
     if plot is not None:
         output.print_written(plot)

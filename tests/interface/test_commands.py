@@ -100,6 +100,7 @@ def test_compare(neulvm, tiny, fitted, posterior):
     assert ran.status == 0 and "no coupling" in ran.out and "Akaike" in ran.out and Path("ranks.png").exists()
     ran = neulvm("compare", fitted, posterior, "--no-floor")
     assert "no coupling" not in ran.out and "leave-block-out" in ran.out and "warning: posterior failed" in ran.err
+    assert "NA" not in ran.out
     assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 4, "--seed", 1, "--out", "new.nc").status == 0
     assert neulvm("compare", fitted, posterior, "--no-floor", "--held-out", "new.nc").out.count("held-out") == 2
 
