@@ -1,8 +1,6 @@
 """Run studies: ``python -m inference NAME... [--quick]``."""
 
 import argparse
-import importlib
-import inspect
 import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,9 +15,7 @@ _HERE = Path(__file__).parent
 def run(name: str, *, quick: bool = False, cache: Path = _HERE / "cache", out: Path | None = None) -> Study:
     cache = cache / ("quick" if quick else "full")
     study = Study(name, quick, cache, out or (cache / "pages" if quick else _HERE / "results"))
-    module = importlib.import_module(f"{studies.__name__}.{name}")
-    module.run(study)
-    print(study.write(inspect.getdoc(module) or name))
+    print(study.carry_out())
     return study
 
 

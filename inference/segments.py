@@ -1,7 +1,8 @@
 """The paper's winner-take-all test data, its score, and the smoothing baseline."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,10 @@ class Segment(NamedTuple):
     recording: Recording
     truth: np.ndarray  # Hz, (population, time)
 
+    @property
+    def switches(self) -> int:
+        return int(count_switches(self.truth[0], self.truth[1], DT))
+
 
 def long_run(study: Study, seed: int = REPORTED_SEED) -> xr.DataTree:
     """500 s, neuron by neuron."""
@@ -34,9 +39,13 @@ def long_run(study: Study, seed: int = REPORTED_SEED) -> xr.DataTree:
 
 
 def segments(study: Study, seed: int = REPORTED_SEED) -> list[Segment]:
-    """20 evenly spaced segments of 10 s, each with its own 3 neurons of each population."""
-    run, count, seconds = long_run(study, seed), study.size(20, 2), study.size(10, 4)
-    recording, activity = nl.recording_of(run), run["latent/activity"].values[0]
+    """The paper's 20 segments of 10 s."""
+    return cut(long_run(study, seed), study.size(20, 2), study.size(10, 4))
+
+
+def cut(run: xr.DataTree, count: int, seconds: int) -> list[Segment]:
+    """Evenly spaced segments, each with its own 3 neurons of each population."""
+    recording, activity = nl.recording_of(run), np.asarray(run["latent/activity"])[0]
     found = []
     for index in range(count):
         start = index * (round(recording.duration) // count)
@@ -47,18 +56,18 @@ def segments(study: Study, seed: int = REPORTED_SEED) -> list[Segment]:
 
 
 def whole(simulation: xr.DataTree) -> Segment:
-    return Segment(nl.recording_of(simulation), simulation["latent/activity"].values[0])
+    return Segment(nl.recording_of(simulation), np.asarray(simulation["latent/activity"])[0])
 
 
 def estimate_of(result: xr.DataTree) -> np.ndarray:
-    return result["latent/activity"].values.mean(0)
+    return np.asarray(result["latent/activity"]).mean(0)
 
 
 def scores(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     """Pearson r of E1 and E2 laid end to end; both arrays are (population, time) at 4 ms."""
 
     def r(factor: int) -> float:
-        return float(np.corrcoef(*(rebin(x[:2], factor).ravel() for x in (estimate, truth)))[0, 1])
+        return float(np.corrcoef([rebin(x[:2], factor).ravel() for x in (estimate, truth)])[0, 1])
 
     return {"r_4ms": r(1), "r_40ms": r(10)}
 
@@ -83,7 +92,7 @@ def best_smoother(data: Sequence[Segment]) -> dict[str, Any]:
 
 def switches(source: Any, seed: int) -> int:
     """Switches in 100 s of a network's or a fitted model's free run."""
-    activity = nl.simulate(source, duration=100, record=0, seed=seed)["latent/activity"].values[0]
+    activity = np.asarray(nl.simulate(source, duration=100, record=0, seed=seed)["latent/activity"])[0]
     return int(count_switches(activity[0], activity[1], DT))
 
 
@@ -98,6 +107,14 @@ def intervals(result: xr.DataTree, truth: nl.Network) -> dict[str, dict[str, Any
     return found
 
 
+@contextmanager
+def no_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nl.InferenceWarning)
+        warnings.simplefilter("ignore", nl.DataWarning)
+        yield
+
+
 def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **options: Any) -> xr.DataTree:
     """``nl.fit`` or ``nl.sample`` without output, and in quick mode with little effort. Results keep their warnings."""
     if study.quick:
@@ -108,7 +125,5 @@ def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **opt
             options |= {"restarts": 0}
         else:
             options |= {"rounds": 2, "restarts": 1}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", nl.InferenceWarning)
-        warnings.simplefilter("ignore", nl.DataWarning)
+    with no_warnings():
         return verb(*arguments, progress=False, **options)

@@ -1,5 +1,7 @@
 """What every study shares: cases that are saved as they finish, and a page of tables and figures."""
 
+import importlib
+import inspect
 import json
 import re
 import time
@@ -80,10 +82,10 @@ class Study:
             nl.save(result, path, overwrite=True)
         return nl.load(path)
 
-    def headline(self, result: str, paper: str, replicated: str, best: str, baseline: str) -> None:
+    def headline(self, *cells: str) -> None:
         """One row of the table that the study ``headline`` gathers."""
         columns = ("result", "the paper", "ours, the paper's method", "ours, best method", "trivial baseline")
-        row = dict(zip(columns, (result, paper, replicated, best, baseline), strict=True))
+        row = dict(zip(columns, cells, strict=True))
         self.cases.setdefault("headline", []).append(row)
 
     def text(self, paragraph: str) -> None:
@@ -98,9 +100,11 @@ class Study:
         plt.close(figure)
         self.sections.append(f"![{caption}]({self.name}-{name}.png)\n\n{caption}")
 
-    def write(self, method: str) -> Path:
-        """The page: ``method`` (a title line, then paragraphs), the sections, and every case beside it."""
-        title, _, rest = method.strip().partition("\n")
+    def carry_out(self) -> Path:
+        """Run the study's module and write its page: its docstring, its sections, and every case beside it."""
+        module = importlib.import_module(f"inference.studies.{self.name}")
+        module.run(self)
+        title, _, rest = (inspect.getdoc(module) or "").partition("\n")
         origin = f"Written by `python -m inference {self.name}`; [every case]({self.name}.json)."
         page = "\n\n".join([f"# {title.rstrip('.')}", rest.strip(), *self.sections, origin])
         cases = ",\n".join(f"{json.dumps(label)}: {json.dumps(case)}" for label, case in self.cases.items())

@@ -5,6 +5,7 @@ from scipy import signal
 
 SWITCH_SMOOTHING = 0.1  # s
 SWITCH_HYSTERESIS = 5.0  # Hz
+SHARED_BIN, MUCH_SHARED = 0.1, 0.5  # s; and a `shared_variance` that a quiet network cannot make
 
 
 def smooth(series: np.ndarray, sigma: float, dt: float, weight: np.ndarray | None = None) -> np.ndarray:
@@ -37,3 +38,10 @@ def count_switches(first: np.ndarray, second: np.ndarray, dt: float) -> np.ndarr
     Their difference is smoothed with a Gaussian of 100 ms, and must go from below -5 Hz to above 5 Hz or back.
     """
     return (np.abs(np.diff(winner(np.asarray(first), np.asarray(second), dt), axis=-1)) == 2).sum(-1)
+
+
+def shared_variance(counts: np.ndarray) -> float:
+    """The variance of the rate that units share, over its squared mean, from their counts (unit, bin)."""
+    mean = counts.mean(1)
+    pairs = mean.sum() ** 2 - (mean**2).sum()
+    return float((counts.sum(0).var() - counts.var(1).sum()) / pairs) if pairs > 0 else 0.0

@@ -228,7 +228,7 @@ def simulate(
     level
         ``"meso"`` for the population equations, ``"micro"`` for neuron by neuron.
     record
-        How many neurons' spikes to keep, in each population or by population.
+        How many neurons' spikes to keep, in each recorded population or by population.
     stimuli
         The same in each trial. One named after a population drives it, in mV; others go through gains.
     initial
@@ -263,7 +263,7 @@ def simulate(
         for r in _per_population("initial_rate", initial_rate, network, network.past_rate)
     ]
     recorded = [
-        checks.whole(f"record for {pop.name}", n, 0, pop.size)
+        checks.whole(f"record for {pop.name}", n if pop.recorded or isinstance(record, Mapping) else 0, 0, pop.size)
         for n, pop in zip(_per_population("record", record, network, 0), network.populations, strict=True)
     ]
     if duration < network.dt or duration / network.dt * trials * (len(rates) + sum(recorded)) > _MOST_VALUES:

@@ -14,6 +14,7 @@ from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, shared_variance
 from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.network_file import network_from_toml
@@ -58,8 +59,23 @@ _CONNECTION = """
 [[connections]]
 source = {source}
 target = {target}
-weight = {{}}
+weight = {weight}
 """
+_DRIVE_RATE = 10.0  # Hz
+_DRIVE = """
+# The units fluctuate together more than their own network could make them. So this unrecorded population fires at
+# random, and its weights set the strength of a shared noisy input.
+[[populations]]
+name = {name}
+size = 40
+recorded = false
+threshold = -2.3  # fires at exp(2.3) = 10 Hz, the past_rate
+u_rest = 0.0
+tau_mem = 0.01
+t_ref = 0.0
+tau_syn = 0.08  # how slowly the input changes
+"""
+_DRIVE_WEIGHT = '{ prior = "lognormal(150, 1)" }'
 
 
 class Start(NamedTuple):
@@ -109,15 +125,31 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
     )
 
 
+def _needs_drive(recording: Recording) -> bool:
+    edges = [np.arange(start, stop, SHARED_BIN) for start, stop in recording.epochs if stop - start > 2 * SHARED_BIN]
+    if sum(map(len, edges)) < 100:
+        return False
+    counts = [
+        np.concatenate([np.diff(np.searchsorted(train, part)) for part in edges]) for train in recording.spike_times
+    ]
+    return shared_variance(np.array(counts)) > MUCH_SHARED
+
+
 def _network_text(recording: Recording) -> str:
     rows, names = recording.summary()["per_unit"], sorted(set(recording.populations or ()))
     dt, merged = _step(recording)
     rate = max(np.mean([row["rate"] for row in rows]), 0.1)
+    links, drive = [(source, target, "{}") for source in names for target in names], ""
+    if _needs_drive(recording):
+        name = next(name for name in ("drive" + "_" * k for k in range(len(names) + 1)) if name not in names)
+        rate, drive = _DRIVE_RATE, _DRIVE.format(name=_quoted(name))
+        links += [(name, target, _DRIVE_WEIGHT) for target in names]
     return "".join([
         _HEAD.format(version=NETWORK_FORMAT, dt=dt, merged=merged, rate=rate),
         *(_population(recording, rows, name, alone=len(names) == 1) for name in names),
+        drive,
         _WIRING,
-        *(_CONNECTION.format(source=_quoted(source), target=_quoted(target)) for source in names for target in names),
+        *(_CONNECTION.format(source=_quoted(s), target=_quoted(t), weight=weight) for s, t, weight in links),
     ])  # fmt: skip
 
 

@@ -1,8 +1,10 @@
 """Do the posterior's intervals hold the truth?
 
 Twenty winner-take-all networks are drawn around the paper's: weights within ±30 %, membrane time constants
-±25 %, thresholds ±40 % and resting potentials ±20 %, with E1 and E2 nearly alike. A draw is kept if it switches 2
-to 16 times in 40 s. Each is simulated neuron by neuron for 10 s, and `sample` sees 9 neurons and the default priors.
+±25 %, thresholds ±40 % and resting potentials ±20 %, with E1 and E2 nearly alike. A draw is kept if, in 30 s of
+the mesoscopic model, it switches 1 to 12 times, has a winner 80 % of the time, and does not oscillate (the inhibitory
+count's Fano factor is below 3). Each is simulated neuron by neuron for 10 s, and `sample` sees 9 neurons and the
+default priors.
 To save time it stops at 50 effective draws, not the default 150.
 
 Width is that of the 90 % interval, as a share of the prior's. The prior is the trivial baseline: it covers always,
@@ -26,9 +28,11 @@ def _measure(study: Study, index: int) -> dict[str, Any]:
     result, truth = varied.posterior(study, index), sg.whole(varied.recorded(study, index)).truth
     found = {"parameters": sg.intervals(result, varied.networks(study)[index]), "seconds": result.attrs["seconds"]}
     for factor in (1, 10):
-        low, high = np.quantile(rebin(result["latent/activity"].values, factor), [0.05, 0.95], axis=0)
+        low, high = np.quantile(rebin(np.asarray(result["latent/activity"]), factor), [0.05, 0.95], axis=0)
         found[f"band_{4 * factor}ms"] = np.mean((low <= rebin(truth, factor)) & (rebin(truth, factor) <= high))
-    return found | sg.scores(sg.estimate_of(result), truth) | dict(result["sample_stats"].attrs)
+    return (
+        found | sg.scores(sg.estimate_of(result), truth) | {str(k): v for k, v in result["sample_stats"].attrs.items()}
+    )
 
 
 def run(study: Study) -> None:

@@ -13,7 +13,6 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import particles as pf
-from neulvm_ppl.inference.fitting import SEARCH_PARTICLES
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
@@ -93,7 +92,7 @@ def infer_activity(
     *,
     mode: str = "smooth",
     samples: int | None = None,
-    particles: int = 4 * SEARCH_PARTICLES,
+    particles: int = 128,
     seed: int = 0,
 ) -> xr.DataArray:
     """Samples of the hidden activity in Hz, (sample, population, time). Their quantiles are credible bands.

@@ -9,11 +9,12 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 from jax import Array, lax
-from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer import SVI
 from numpyro.primitives import mutable
 
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.coordinates import Anchor, at_recorded_rates, smoothed_rates, to_sites
+from neulvm_ppl.inference.elbo import OrderedELBO
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.line_search import lbfgs
 from neulvm_ppl.models.binning import Observations
@@ -95,7 +96,7 @@ def _climb(
         return {name: values[name] + scales[name] * change[name] for name in values}
 
     optimiser = numpyro.optim.optax_to_numpyro(optax.adam(_ADAM_RATE) if adam else lbfgs())
-    svi, patience = SVI(joint, guide, optimiser, Trace_ELBO()), 3 if adam else 12
+    svi, patience = SVI(joint, guide, optimiser, OrderedELBO()), 3 if adam else 12
 
     def update(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, best, best_terms, step, idle = carry

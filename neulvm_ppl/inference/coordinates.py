@@ -28,6 +28,7 @@ _STATE_SMOOTHING = 0.2  # s
 _SCALES = {"u_rest": 1.5, "threshold": 0.05, "gain": 1.0, "J": 0.15}
 _LOG_SCALE, _SELF_EXCITATION_SCALE = 0.25, 0.04
 _NEAR_CRITICAL = 0.1  # self-excitation is resolved finely this close to a loop gain of 1, and coarsely beyond
+_GAINS = (0.5, 3.0)  # plausible for a weight other than self-excitation
 _PLAUSIBLE = {"u_rest": (3.0, 12.0), "threshold": (-0.03, 0.1), "gain": (-0.5, 0.5)}  # mV
 
 
@@ -208,6 +209,15 @@ def at_recorded_rates(network: Network, anchor: Anchor, point: np.ndarray) -> np
     return moved
 
 
+def with_live_weights(network: Network, point: np.ndarray) -> np.ndarray:
+    """The point with no signed weight near zero, where its logarithm is a plain on which a search would stall."""
+    floors = [
+        np.log(_GAINS[0]) if _is_gain(s, network) and s.prior.is_positive and not _self_excites(s, network) else -np.inf
+        for s in free_slots(network)
+    ]
+    return np.maximum(point, np.array(floors) / _scales(network))
+
+
 def plausible_points(network: Network, anchor: Anchor, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draws from the middle of the prior, moved to where the network fires near the recorded rates."""
     slots, scales = free_slots(network), _scales(network)
@@ -221,6 +231,6 @@ def plausible_points(network: Network, anchor: Anchor, rng: np.random.Generator,
         elif _is_gain(slot, network):
             # Slow fluctuations need a loop gain near 1, so half the draws lie close to it.
             gain = np.exp(np.where(rng.random(count) < 0.5, rng.normal(0, 0.03, count), rng.uniform(-1.5, 0, count)))
-            gain = gain if _self_excites(slot, network) else rng.uniform(0.5, 3, count)
+            gain = gain if _self_excites(slot, network) else rng.uniform(*_GAINS, count)
             points[:, k] = _unbounded(slot, network, gain) / scales[k]
     return points

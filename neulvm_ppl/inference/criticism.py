@@ -92,7 +92,7 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
     problem, rng = Problem.behind(result), np.random.default_rng(seed)
     network, data, inside = problem.network, problem.data, problem.binned.inside
     if "posterior_predictive" in result.children:
-        drawn = result["posterior_predictive/spikes"].values
+        drawn = np.asarray(result["posterior_predictive/spikes"])
     else:
         drawn = predictive.replicated_spikes(problem, results.sites_of(result, problem.binned), seed)["spikes"].values
     trains = [data.spikes[inside].T, *drawn.reshape(-1, *drawn.shape[2:])]

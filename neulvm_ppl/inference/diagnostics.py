@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,6 @@ def summary(result: results.ResultLike) -> pd.DataFrame:
         draws = slot.sign * sites[slot.name]
         rows[slot.name] = {"estimate": np.median(draws)}
         if result.attrs["kind"] == "posterior":
-            spread = (draws.std(), *np.quantile(draws, [0.05, 0.95]), *_mixing(draws))
+            spread: tuple[Any, ...] = (draws.std(), *np.quantile(draws, [0.05, 0.95]), *_mixing(draws))
             rows[slot.name] |= dict(zip(("sd", "5%", "95%", "r_hat", "ess_bulk"), spread, strict=True))
     return pd.DataFrame.from_dict(rows, orient="index")

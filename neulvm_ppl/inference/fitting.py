@@ -12,7 +12,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.inference import baum_viterbi as bv
 from neulvm_ppl.inference import search
-from neulvm_ppl.inference.coordinates import plausible_points
+from neulvm_ppl.inference.coordinates import plausible_points, with_live_weights
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.likelihood import IMPOSSIBLE, Likelihood
 from neulvm_ppl.inference.problem import Problem
@@ -23,7 +23,6 @@ from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.parameters import free_slots
 
 METHODS = ("marginal", "joint", "paper")
-SEARCH_PARTICLES = 32
 _LOST = 8.0  # an sd of the log likelihood at which the filter often loses the activity
 _MOST_CELLS = 28e6  # particles x bins x (units + age slots) in one estimate of the search
 _PAPER_SMOOTHING = 0.4  # s
@@ -58,7 +57,9 @@ def marginal_mode(
     excerpt = search.window_of(data, problem.network, rng) if len(data.spikes) > search.WINDOW else data
     modes = _joint_modes(problem, excerpt, restarts, journal) if len(restarts.points) else []
     drawn = plausible_points(problem.network, problem.anchor, rng, math.ceil(effort * (32 + 8 * problem.dimension)))
-    candidates = np.vstack([*(mode.point for mode in modes if np.isfinite(mode.point).all()), drawn])
+    # Smoothing noise reaches the M-step as input that did nothing, so Baum-Viterbi all but removes some weights.
+    revived = [with_live_weights(problem.network, mode.point) for mode in modes if np.isfinite(mode.point).all()]
+    candidates = np.vstack([*revived, drawn])
     generations = max(math.ceil(effort * (10 + 3 * problem.dimension)), 2)
     with journal.stage("Marginal likelihood", search.cost(candidates, generations)) as bar:
         peak = search.search(likelihood, candidates, generations, bar)
@@ -184,7 +185,7 @@ def fit(
 
     failures, stats = [], {}
     if method == "marginal":
-        likelihood, point, modes = problem.likelihood(SEARCH_PARTICLES, rng, journal), np.zeros(0), []  # type: ignore[var-annotated]
+        likelihood, point, modes = problem.likelihood(None, rng, journal), np.zeros(0), []  # type: ignore[var-annotated]
         if problem.dimension:
             peak, modes = marginal_mode(problem, likelihood, plan, effort)
             point = peak.point

@@ -17,12 +17,13 @@ import numpyro.distributions as dist
 import optax
 from jax import Array, lax
 from numpyro import handlers
-from numpyro.infer import NUTS, SVI, Trace_ELBO, autoguide, init_to_value
+from numpyro.infer import NUTS, SVI, autoguide, init_to_value
 from numpyro.infer.reparam import Reparam
 from numpyro.infer.util import log_density
 
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference.coordinates import Anchor, to_sites
+from neulvm_ppl.inference.elbo import OrderedELBO
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.pseudo_marginal import Chains, pareto_k
 from neulvm_ppl.models import stepping
@@ -113,7 +114,9 @@ def _is_key(x: Any) -> bool:
 def _resumed(fresh: Any, stored: list[Array] | None) -> Any:
     leaves, tree = jax.tree.flatten(fresh)
     pairs = zip(leaves, stored, strict=True) if stored else ()
-    return tree.unflatten([jax.random.wrap_key_data(x) if _is_key(like) else x for like, x in pairs] or leaves)
+    return jax.tree.unflatten(
+        tree, [jax.random.wrap_key_data(x) if _is_key(like) else x for like, x in pairs] or leaves
+    )
 
 
 @compiled("network", "warmup")
@@ -174,7 +177,7 @@ def _variational(network: Network, data: Observations, start: Start, steps: int)
         part = handlers.block(handlers.seed(posterior, 0), expose=sites)
         guide.append(kind(part, prefix=f"guide_{sites[0]}", init_loc_fn=initial, init_scale=scale))
     adam = optax.chain(optax.zero_nans(), optax.clip(100.0), optax.adam(optax.cosine_decay_schedule(0.02, steps)))
-    return SVI(posterior, guide, adam, Trace_ELBO())
+    return SVI(posterior, guide, adam, OrderedELBO())
 
 
 @compiled("network", "steps", "draws")

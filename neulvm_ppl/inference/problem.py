@@ -15,6 +15,7 @@ from neulvm_ppl.inference.baum_viterbi import rate_offsets
 from neulvm_ppl.inference.coordinates import Anchor, anchor_of, points_at, sites_at
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.likelihood import Likelihood
+from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, rebin, shared_variance
 from neulvm_ppl.models.binning import Binned, Observations, bin_recording
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
@@ -53,7 +54,9 @@ class Problem:
     def dimension(self) -> int:
         return len(free_slots(self.network))
 
-    def likelihood(self, particles: int, rng: np.random.Generator, journal: Journal) -> Likelihood:
+    def likelihood(self, particles: int | None, rng: np.random.Generator, journal: Journal) -> Likelihood:
+        """By default with as few particles as a search needs. Without connections the counts hardly matter."""
+        particles = particles or (32 if self.network.connections else 4)
         offsets = rate_offsets(self.data, self.network)
         return Likelihood(self.network, self.data, self.anchor, offsets, particles, rng, journal)
 
@@ -79,6 +82,22 @@ class Problem:
             if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
         ]
 
+    def _missed_fluctuations(self, activity: np.ndarray) -> list[str]:
+        """A model may explain each unit's bursts by its own past, and leave the population flat."""
+        width, inside, found = max(round(SHARED_BIN / self.network.dt), 1), self.binned.inside, []
+        for k, name in enumerate(self.network.names):
+            own = (self.data.population == k) & self.data.timeline.observed[inside].all(0)
+            spikes = self.data.spikes[inside][:, own].T
+            if spikes.sum(dtype=int) < 200 or spikes.shape[1] < 20 * width:
+                continue
+            shared, inferred = shared_variance(rebin(spikes, width)), rebin(activity[k], width)
+            if shared > MUCH_SHARED and inferred.var() < 0.1 * shared * inferred.mean() ** 2:
+                found.append(
+                    f"the units of {name} fluctuate together far more than the inferred activity does; give the "
+                    "network a noisy input, as 'driven-population' and neulvm init do"
+                )
+        return found
+
     def result(
         self,
         kind: str,
@@ -91,6 +110,7 @@ class Problem:
         """The DataTree of a fit or a posterior, with ``shape`` chains and draws. Warns of its ``failures``."""
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         problems = [*failures, *self._short_memory(medians)]
+        problems += self._missed_fluctuations(groups["latent"]["activity"].values.mean(0))
         # A failed fit is still handed back, so its network has to remain a valid one.
         medians |= {name: float(np.clip(medians[name], 1e-6, 1.99)) for name in medians if name.startswith("tau_mem")}
         if problems:

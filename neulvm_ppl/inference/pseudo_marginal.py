@@ -20,6 +20,7 @@ from neulvm_ppl.inference.search import WINDOW, Peak
 MOST_PARTICLES = 512
 TOLERABLE_VARIANCE = 3.0  # of the log likelihood; beyond it chains stick
 _WANTED_VARIANCE = 1.2
+_HOPELESS = 60.0  # a variance of the errors that even the most particles would not bring down
 _POWERS = (0.5, 0.5, 0.6, 0.7, 0.7, 0.8)  # flattened at first, so that the surrogate learns the posterior's rim
 _POWER = 0.9  # proposals stay a little wider than the posterior
 _MOST_EXTRA_ROUNDS = 5
@@ -113,13 +114,14 @@ def sample_particle(
             error = proposer.learn(_POWER, size, bar)
         # The variance falls as 1 / particles. Powers of two keep the compilations few.
         wanted = 2 ** max(round(math.log2(likelihood.particles * variance / _WANTED_VARIANCE + 1e-9)), 0)
-        likelihood.particles = particles or int(np.clip(wanted, likelihood.particles, MOST_PARTICLES))
+        most = likelihood.particles if error > _HOPELESS else MOST_PARTICLES
+        likelihood.particles = particles or int(np.clip(wanted, likelihood.particles, most))
         proposer.learn(_POWER, size, bar)
         variance = _noise_variance(likelihood, proposer.walkers.points[:16])
         proposer.update(_POWER)
 
     budget = max(_PROPOSALS_PER_EFFECTIVE * ess, 2 * _WARMUP * chains + su.WALKERS)
-    if variance > 3 * TOLERABLE_VARIANCE:
+    if variance > 3 * TOLERABLE_VARIANCE or (error > _HOPELESS and not particles):
         budget = 2 * _WARMUP * chains + su.WALKERS  # no budget would make these chains mix
     parts = []
     with journal.stage("Sampling", budget) as bar:

@@ -78,7 +78,7 @@ def predict_pulse(
             options: dict[str, Any] = {"level": level, "trials": trials + trials // 4 + 4, "record": 0}
             run = simulate(one, duration=onset + after, stimuli=[pulse], seed=int(rng.integers(2**31)), **options)
             active = pulsed if target == "active" else 1 - pulsed
-            rates = run["latent/activity"].values[:, [pair[active], pair[1 - active]], shown:]
+            rates = np.asarray(run["latent/activity"])[:, [pair[active], pair[1 - active]], shown:]
             kept.append(rates[-np.diff(rates[..., :lead].mean(-1))[:, 0] > SWITCH_HYSTERESIS])
         rates = rng.permutation(np.concatenate(kept))[:trials]
         switched = np.diff(rates[..., -verdict:].mean(-1))[:, 0] > 0

@@ -9,7 +9,7 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.inference import diagnostics, hamiltonian, predictive, pseudo_marginal
-from neulvm_ppl.inference.fitting import SEARCH_PARTICLES, marginal_mode, plan_restarts
+from neulvm_ppl.inference.fitting import marginal_mode, plan_restarts
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.search import WINDOW
@@ -94,7 +94,7 @@ def sample(
     settings |= {"warmup": warmup, "restarts": restarts, "effort": effort, "seed": seed}
     journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
     rng = np.random.default_rng(seed)
-    likelihood = problem.likelihood(SEARCH_PARTICLES, rng, journal)
+    likelihood = problem.likelihood(None, rng, journal)
     peak, _ = marginal_mode(problem, likelihood, plan_restarts(problem, rng, restarts), effort)
 
     if method == "particle":

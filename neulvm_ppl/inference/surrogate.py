@@ -22,7 +22,7 @@ WALKERS = 256
 _MEMBERS, _WIDTH = 4, 32
 _CAPACITY, _MINIBATCH = 8192, 128
 _DEPTH = 10.0  # nats below the peak from which only relative errors count
-_STEPS, _RATE, _DECAY = 3000, 0.01, 2.0
+_RATE, _DECAY = 0.01, 2.0
 _LEAPS = 12
 
 
@@ -72,15 +72,15 @@ def _train(key: Array, weights: Any, x: Array, y: Array, count: int, top: float)
         size = sum((weights[name] ** 2).sum() for name in ("in", "mid", "out"))
         return optax.huber_loss(residual, delta=3.0).mean(1).sum() + _DECAY * size / count
 
-    adam = optax.scale_by_adam(b2=0.99)
+    adam, steps = optax.scale_by_adam(b2=0.99), max(250 * x.shape[1], 750)
 
     def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         rows = jax.random.randint(jax.random.fold_in(key, index), (_MEMBERS, _MINIBATCH), 0, count)
         change, state = adam.update(jax.grad(loss)(carry[0], rows), carry[1])
-        pace = _RATE * jnp.minimum(index / 50, 1) * (1 - index / _STEPS)
+        pace = _RATE * jnp.minimum(index / 50, 1) * (1 - index / steps)
         return optax.tree.add_scale(carry[0], -pace, change), state
 
-    return lax.fori_loop(0, _STEPS, step, (weights, adam.init(weights)))[0]
+    return lax.fori_loop(0, steps, step, (weights, adam.init(weights)))[0]
 
 
 def train(surrogate: Surrogate, points: np.ndarray, log_posterior: np.ndarray, seed: Any) -> Surrogate:
@@ -120,7 +120,9 @@ class Walkers:
     """HMC chains on the surrogate raised to a power."""
 
     def __init__(self, points: np.ndarray) -> None:
-        self.points, self.step, self.metric = np.float32(points), 0.1, np.eye(points.shape[1], dtype=np.float32)
+        self.points: np.ndarray = points.astype(np.float32)
+        self.metric: np.ndarray = np.eye(points.shape[1], dtype=np.float32)
+        self.step = 0.1
 
     def move(self, surrogate: Surrogate, power: float, rng: np.random.Generator, moves: int) -> float:
         key = jax.random.key(rng.integers(2**31))
@@ -136,7 +138,7 @@ class Walkers:
         self.points = self.points[np.where(lost, rng.choice(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))]
         for _ in range(5):
             covariance = np.atleast_2d(np.cov(self.points.T))
-            self.metric = np.float32(np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-8)))
+            self.metric = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-8)).astype(np.float32)
             self.step *= math.exp(2 * (self.move(surrogate, power, rng, 6) - 0.75))
 
 

@@ -53,8 +53,9 @@ def bin_index(times: np.ndarray, start: Any, dt: float) -> np.ndarray:
 
 def _population_indices(recording: Recording, network: Network) -> np.ndarray:
     names = network.names
-    if len(names) == 1:
-        indices = np.zeros(len(recording.units), dtype=int)
+    recorded = [k for k, pop in enumerate(network.populations) if pop.recorded]
+    if len(names) == 1 or (len(recorded) == 1 and not set(recording.populations or ("",)) <= set(names)):
+        indices = np.full(len(recording.units), (recorded or [0])[0])
     elif recording.populations is None:
         raise InputError(
             f"the network has the populations {', '.join(names)}, but the units have no labels; add a "

@@ -100,7 +100,13 @@ def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
 
 def test_ready_made_networks_have_values_and_the_stated_free_parameters():
     free = {name: len(stated_sites(load_network(name))) for name in ready_made()}
-    assert free == {"cluster-states": 1, "excitatory-inhibitory": 10, "single-population": 5, "winner-take-all": 12}
+    assert free == {
+        "cluster-states": 1,
+        "driven-population": 4,
+        "excitatory-inhibitory": 10,
+        "single-population": 5,
+        "winner-take-all": 12,
+    }
     with pytest.raises(InputError, match="did you mean 'winner-take-all'"):
         load_network("winner_take_all")
 

@@ -1,0 +1,99 @@
+"""Problems small enough to check the samplers themselves, so their data come from the model."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
+from scipy.special import logsumexp
+
+import neulvm_ppl as nl
+from neulvm_ppl.compiling import compiled, in_blocks
+from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.neulvm import make_units, past_rate_prior
+from neulvm_ppl.models.parameters import assemble, free_slots
+
+UNITS, SECONDS = 6, 2.0
+SMALL = nl.Network(
+    name="small",
+    populations=(
+        nl.Population(
+            name="E",
+            size=100,
+            threshold=nl.Free(prior="normal(4, 0.6)"),
+            u_rest=nl.Free(prior="normal(6.5, 1)"),
+            tau_mem=0.012,
+            t_ref=0.004,
+        ),
+    ),
+    connections=(nl.Connection(source=("E",), target=("E",), weight=nl.Free(prior="lognormal(6, 0.4)")),),
+    memory=0.048,
+    warmup=0.04,
+)
+
+
+@compiled("network")
+def _from_prior(key: jax.Array, data: Observations, network: nl.Network) -> dict[str, Any]:
+    return Predictive(nl.model, num_samples=1)(key, network, data)
+
+
+def from_prior(seed: int) -> tuple[nl.Recording, dict[str, float]]:
+    """Spikes and parameters drawn from the NumPyro model of `SMALL`."""
+    names, epochs = [f"unit {k}" for k in range(UNITS)], [[0, SECONDS]]
+    blank = nl.bin_recording(nl.Recording(names, [[0.1]] * UNITS, epochs=epochs), SMALL)
+    drawn = _from_prior(jax.random.key(seed), blank.observations._replace(spikes=None), SMALL)
+    trains = [blank.time[train > 0] for train in np.asarray(drawn["spikes"])[0, blank.inside].T]
+    return nl.Recording(names, trains, epochs=epochs), {s.name: float(drawn[s.name][0]) for s in free_slots(SMALL)}
+
+
+# Four bins, with a resampling in their middle and a past that is as good as known.
+TINY = nl.Network(
+    populations=(nl.Population(name="E", size=100, threshold=4.8, u_rest=7.0, tau_mem=0.006, tau_syn=0.002),),
+    connections=(nl.Connection(source=("E",), target=("E",), weight=8.0),),
+    memory=0.048,
+    warmup=0.0,
+    past_rate=25.0,
+    past_spread=1e-4,
+)
+
+
+def tiny_data() -> Observations:
+    trains = [[0.002, 0.014], [0.006], [0.01], [0.01], [0.014], [0.014], [0.014], []]
+    return nl.bin_recording(nl.Recording(list("abcdefgh"), trains, epochs=[[0, 0.016]]), TINY).observations
+
+
+def summed_log_likelihood(data: Observations) -> float:
+    """The model's joint density, summed over a fine grid of every bin's count."""
+    own, spacing = data.timeline.elapsed >= 0, 2.0
+    past_rate = jnp.full((1, 1), TINY.past_rate)
+
+    @jax.jit
+    @jax.vmap
+    def joint(counts: jax.Array) -> jax.Array:
+        path = jnp.zeros((len(own), 1)).at[np.flatnonzero(own), 0].set(counts)
+        return log_density(nl.model, (TINY, data), {}, {"counts": path, "past_rate": past_rate})[0]
+
+    grid = np.array(list(itertools.product(np.arange(-7, 42, spacing), repeat=own.sum())))
+    fixed = past_rate_prior(TINY, 1).log_prob(past_rate) - (~own).sum() * math.log(2 * math.pi) / 2
+    return float(logsumexp(in_blocks(joint, grid).astype(float)) + own.sum() * math.log(spacing) - fixed)
+
+
+def particle_estimates(data: Observations, steering: pf.Steering, particles: int, runs: int) -> np.ndarray:
+    """Log likelihoods from independent runs of the filter."""
+    parameters, units = assemble(TINY, {}), make_units(TINY, data.population, None)
+
+    def one(key: jax.Array) -> jax.Array:
+        return pf.run_filter(key, parameters, units, data, steering, TINY, particles).log_likelihood.sum()
+
+    return np.asarray(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), runs)), dtype=float)
+
+
+def arbitrary_steering(data: Observations) -> pf.Steering:
+    """Steering that no one would choose; the estimate must stay unbiased under it."""
+    shift = np.random.default_rng(0).normal(0, 0.25, pf.no_steering(data, TINY).shift.shape)
+    return pf.Steering(np.float32(1), np.float32(shift))

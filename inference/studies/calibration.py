@@ -1,0 +1,121 @@
+"""Are the samplers right? Exact sums, simulation-based calibration, and the methods side by side.
+
+**Exact sum.** On four bins the joint density can be summed over a grid of all counts. The mean of many particle
+estimates must equal that sum, with or without steering.
+
+**Calibration.** Parameters and spikes are drawn from the NumPyro model of one population of 100 neurons with three
+free parameters; 6 neurons are seen for 2 s. If the sampler is right, the rank of the true value among the posterior's
+draws is uniform.
+
+**Methods.** NUTS and SVI run on the first of the same data sets. Width is that of the 90 % interval relative to the
+particle method's; shift is the distance between the posterior means, in the particle posterior's standard deviations.
+Seconds are on one core, without compilation, and include the fit that every method starts from.
+"""
+
+import time
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from arviz_stats.ecdf_utils import ecdf_pit
+
+import neulvm_ppl as nl
+from inference import segments as sg
+from inference import small
+from inference.study import Study
+from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.inference.predictive import evenly
+from neulvm_ppl.results import sites_of
+
+_RANKED = 49  # draws, few enough to be nearly independent
+_FIRST_SEED = 1000
+_OPTIONS: dict[str, dict[str, int]] = {
+    "particle": {"ess": 80, "draws": 60},
+    "nuts": {"chains": 2, "draws": 150, "warmup": 150},
+    "svi": {"chains": 2, "draws": 150},
+}
+
+
+def _exact(runs: int) -> dict[str, Any]:
+    data = small.tiny_data()
+    found: dict[str, Any] = {"exact": small.summed_log_likelihood(data)}
+    for name, steering in (("plain", pf.no_steering(data, small.TINY)), ("steered", small.arbitrary_steering(data))):
+        ratio = np.exp(small.particle_estimates(data, steering, 4, runs) - found["exact"])
+        found[name] = {"mean": ratio.mean(), "error": ratio.std() / np.sqrt(runs), "sd": ratio.std()}
+    return found
+
+
+def _posterior(study: Study, method: str, index: int) -> dict[str, Any]:
+    recording, truth = small.from_prior(_FIRST_SEED + index)
+    options = _OPTIONS[method] | ({"warmup": 20} if study.quick else {})
+    began = time.process_time()
+    result = sg.quiet(nl.sample, study, recording, small.SMALL, method=method, restarts=0, seed=index, **options)
+    table, sites = nl.summary(result), sites_of(result)
+    return {
+        "rank": [(evenly(sites[name].ravel(), _RANKED) < value).sum() for name, value in truth.items()],
+        "covered": [table["5%"][name] <= value <= table["95%"][name] for name, value in truth.items()],
+        "mean": [sites[name].mean() for name in truth],
+        "sd": table["sd"].to_numpy(),
+        "width": (table["95%"] - table["5%"]).to_numpy(),
+        "ess": table["ess_bulk"].min(),
+        "r_hat": table["r_hat"].max(),
+        "pareto_k": result["sample_stats"].attrs.get("pareto_k"),
+        "divergent": int(result["sample_stats/diverging"].sum().item()) if method == "nuts" else 0,
+        "seconds": time.process_time() - began,
+    }
+
+
+def _ranks(study: Study, cases: list[dict[str, Any]]) -> None:
+    names, rows = list(small.from_prior(0)[1]), []
+    ranks, covered = (np.array([case[key] for case in cases]) for key in ("rank", "covered"))
+    figure, axes = plt.subplots(1, len(names), figsize=(10, 3), sharey=True, layout="constrained")
+    for axis, name, rank, hit in zip(axes, names, ranks.T, covered.T, strict=True):
+        points, ecdf, low, high = ecdf_pit((rank + 0.5) / (_RANKED + 1), 0.95, n_simulations=1000)
+        # The ranks are discrete, so their distribution is compared only where it steps.
+        on = np.isclose(points * (_RANKED + 1), np.round(points * (_RANKED + 1)))
+        points, ecdf, low, high = points[on], ecdf[on], low[on], high[on]
+        axis.fill_between(points, low - points, high - points, color="0.85")
+        axis.plot(points, ecdf - points)
+        axis.set(title=name, xlabel="rank of the truth")
+        inside = bool(((low - 1e-9 <= ecdf) & (ecdf <= high + 1e-9)).all())
+        rows.append({"parameter": name, "within the band": inside, "90 % interval covers": f"{hit.mean():.0%}"})
+    axes[0].set_ylabel("ECDF minus uniform")
+    study.table(f"Calibration of the particle method, {len(cases)} data sets", rows)
+    study.figure("ranks", "Ranks, with the simultaneous 95 % band of a uniform distribution.", figure)
+
+
+def _method_row(method: str, cases: list[dict[str, Any]], reference: list[dict[str, Any]]) -> dict[str, Any]:
+    def each(key: str, some: list[dict[str, Any]] = cases) -> np.ndarray:
+        return np.array([case[key] for case in some], dtype=float)
+
+    reference = reference[: len(cases)]
+    shift = (each("mean") - each("mean", reference)) / each("sd", reference)
+    return {
+        "method": method,
+        "data sets": len(cases),
+        "covers": f"{each('covered').mean():.0%}",
+        "width": f"{np.median(each('width') / each('width', reference)):.2f}",
+        "RMS shift": f"{np.sqrt(np.mean(shift**2)):.2f}",
+        "least ESS per second": f"{np.median(each('ess') / each('seconds')):.1f}",
+        "seconds": f"{np.median(each('seconds')):.0f}",
+        "median worst R-hat": f"{np.median(each('r_hat')):.2f}",
+        "median Pareto k": "" if method == "nuts" else f"{np.median(each('pareto_k')):.2f}",
+        "divergences": int(each("divergent").sum()),
+    }
+
+
+def run(study: Study) -> None:
+    exact = study.case("exact", _exact, study.size(200_000, 2000))
+    rows = [
+        {"filter, 4 particles": name, "mean estimate / exact": "{mean:.4f} ± {error:.4f}".format(**exact[name])}
+        | {"sd of one estimate": exact[name]["sd"]}
+        for name in ("plain", "steered")
+    ]
+    study.table("Exact sum", rows)
+    counts = study.size({"particle": 100, "nuts": 6, "svi": 6}, {"particle": 2})
+    cases = {
+        method: [study.case(f"{method} {index}", _posterior, study, method, index) for index in range(count)]
+        for method, count in counts.items()
+    }
+    _ranks(study, cases["particle"])
+    study.table("Methods", [_method_row(method, some, cases["particle"]) for method, some in cases.items()])

@@ -1,0 +1,89 @@
+"""Pulses predicted from spontaneous activity: the paper's Figure 5.
+
+Models fitted to 9 neurons and 10 s without any stimulus predict what a 4 ms pulse on the active or the silent
+population does, beside the true network neuron by neuron, with 100 trials each. The paper does not give its
+amplitude, so two are shown, and 0 mV is the floor of spontaneous switches. A switch after a pulse on the active
+population is a rebound.
+
+The posterior is that of the first reported segment with a switch, with all defaults. Its interval is the 5 % to 95 %
+range over its draws, binomial noise included. The fits are those of [winner_take_all](winner_take_all.md), with the
+mean ± sd over the segments whose model has a winner.
+"""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import neulvm_ppl as nl
+from inference import segments as sg
+from inference.studies.winner_take_all import fitted
+from inference.study import Study, mean_sd
+from neulvm_ppl.measures import rebin
+
+AMPLITUDES = (10.0, 30.0)  # mV
+
+
+def _predict(study: Study, source: Any, target: str, amplitude: float, level: str = "meso") -> dict[str, Any]:
+    options: dict[str, Any] = {"trials": study.size(100, 4), "draws": study.size(20, 2)}
+    try:
+        found = nl.predict_pulse(source, target=target, amplitude=amplitude, level=level, **options).dropna("draw")
+    except nl.InputError:  # this model never has a winner
+        return {"probability": []}
+    return {"probability": found["switch_probability"].values, "response": rebin(found["response"].values.mean(0), 5)}
+
+
+def _from_fits(study: Study, data: list[sg.Segment], method: str, target: str, amplitude: float) -> dict[str, Any]:
+    fits = (fitted(study, f"segment-{k}", segment, method, k) for k, segment in enumerate(data))
+    return {"probability": [p for fit in fits for p in _predict(study, fit, target, amplitude)["probability"]]}
+
+
+def _interval(values: list[float]) -> str:
+    return "{1:.2f} ({0:.2f} to {2:.2f})".format(*np.quantile(values, [0.05, 0.5, 0.95])) if values else "no winner"
+
+
+def run(study: Study) -> None:
+    data = sg.segments(study)
+    index = int(np.argmax([segment.switches > 0 for segment in data]))
+    posterior = study.result(
+        f"segment-{index}-posterior", sg.quiet, nl.sample, study, data[index].recording, sg.NETWORK
+    )
+    rows, amplitudes = {}, study.size(AMPLITUDES, AMPLITUDES[-1:])
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
+    for target, amplitude in [("silent", 0.0), *((t, a) for a in amplitudes for t in ("active", "silent"))]:
+        label, pulse = f"{amplitude:g} mV on the {target}", (target, amplitude)
+        truth = study.case(f"{label}, network", _predict, study, sg.NETWORK, *pulse, "micro")
+        ours = study.case(f"{label}, posterior", _predict, study, posterior, *pulse)
+        rows[pulse] = {
+            "pulse": label,
+            "network": mean_sd(truth["probability"]),
+            "posterior": _interval(ours["probability"]),
+        }
+        for method in ("marginal", "paper"):
+            values = study.case(f"{label}, {method} fits", _from_fits, study, data, method, *pulse)["probability"]
+            rows[pulse][f"{method} fits"] = mean_sd(values) if values else "no winner"
+        for case, name, style in ((truth, "network", "-"), (ours, "posterior", "--")):
+            if amplitude == amplitudes[-1] and "response" in case:
+                axis = axes[int(target == "silent")]
+                for k, (role, line) in enumerate(zip(("active", "silent"), case["response"], strict=True)):
+                    axis.plot(
+                        np.arange(len(line)) * 5 * sg.DT - 0.29, line, style, color=f"C{k}", label=f"{name}, {role}"
+                    )
+                axis.set(title=label, xlabel="time from the pulse (s)", ylim=(0, 45))
+    axes[0].set_ylabel("mean activity (Hz)")
+    axes[1].legend(frameon=False, ncols=2, fontsize="small")
+    study.table("Probability of a switch within 1 s", rows.values())
+    study.figure("response", "Mean responses of the populations that were active and silent before the pulse.", figure)
+    for target in ("active", "silent"):
+        row = rows[target, amplitudes[-1]]
+        name = f"Switch after {row['pulse']} (network: {row['network']})"
+        study.headline(
+            name, "qualitative", row["paper fits"], row["marginal fits"], f"{rows['silent', 0.0]['network']} (no pulse)"
+        )
+
+    table = nl.summary(posterior).rename_axis("parameter").reset_index()
+    truth = sg.intervals(posterior, nl.load_network(sg.NETWORK))
+    table.insert(1, "truth", np.sign(table["estimate"]) * [row["truth"] for row in truth.values()])
+    study.table("The posterior behind the prediction", table)
+    problems = "; ".join(nl.problems_of(posterior)) or "none"
+    study.text(f"It took {posterior.attrs['seconds']:.0f} s on one core, compilation included. Warnings: {problems}.")
