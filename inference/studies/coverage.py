@@ -58,7 +58,10 @@ def run(study: Study) -> None:
             | {"ratio of unexplained variance": f"{np.mean(1 - ours**2) / np.mean(1 - theirs**2):.2f}"}
         )
     study.table("Activity", rows)
-    study.text(f"A posterior took {mean_sd([case['seconds'] for case in cases], 0)} s on one core.")
+    study.text(
+        f"A posterior took {mean_sd([case['seconds'] for case in cases], 0)} s on one core. At this short length, "
+        f"Pareto k was above 0.7 in {sum(case['pareto_k'] > 0.7 for case in cases)} of {count}."
+    )
 
     figure, axes = plt.subplots(4, 3, figsize=(9, 10), layout="constrained")
     for axis, (name, one) in zip(axes.flat, groups, strict=False):

@@ -19,7 +19,7 @@ from neulvm_ppl.inference.search import WINDOW, Peak
 
 MOST_PARTICLES = 512
 TOLERABLE_VARIANCE = 3.0  # of the log likelihood; beyond it chains stick
-_WANTED_VARIANCE = 1.2
+_WANTED_VARIANCE = 1.4
 _HOPELESS = 60.0  # a variance of the errors that even the most particles would not bring down
 _POWERS = (0.5, 0.5, 0.6, 0.7, 0.7, 0.8)  # flattened at first, so that the surrogate learns the posterior's rim
 _POWER = 0.9  # proposals stay a little wider than the posterior
@@ -71,9 +71,11 @@ class _Proposer:
 
 
 def _noise_variance(likelihood: Likelihood, points: np.ndarray) -> float:
-    repeats = likelihood(np.repeat(points, 4, axis=0))["log_likelihood"].reshape(-1, 4)
+    """The mean, not the median: chains stick in the noisiest part of the posterior, near criticality."""
+    pairs = likelihood(np.repeat(points, 2, axis=0))["log_likelihood"].reshape(-1, 2)
+    variances = pairs.var(1, ddof=1)
     # A few proposals fall off a cliff, where the noise is huge but harmless.
-    return float(np.median(repeats.var(1, ddof=1)) / 0.79)  # the median of such a variance, in units of the true one
+    return float(np.minimum(variances, 8 + 6 * np.median(variances)).mean())
 
 
 def _metropolis(log_weights: np.ndarray, randomness: np.ndarray, chains: int) -> np.ndarray:
@@ -96,17 +98,14 @@ def _mixed(values: np.ndarray, ess: int) -> bool:
         return bool(array_stats.ess(values).min() >= ess and array_stats.rhat(values).max() < 1 + 4.5 / ess)
 
 
-def sample_particle(
-    likelihood: Likelihood, peak: Peak, values_at: Any, *, chains: int, draws: int, ess: int, particles: int | None
-) -> Chains:
-    """Run until each parameter has ``ess`` effective draws; ``values_at`` maps points to sites."""
-    rng, journal, size = likelihood.rng, likelihood.journal, int(np.clip(20 * len(peak.point), 48, su.WALKERS))
-    proposer = _Proposer(likelihood, peak)
-    with journal.stage("Learning the posterior", size * (len(_POWERS) + 2)) as bar:
+def _trained(likelihood: Likelihood, peak: Peak, particles: int | None) -> tuple[_Proposer, float, bool]:
+    """A proposer, the variance of the log likelihood at the chosen particles, and whether chains can mix at all."""
+    size, proposer = int(np.clip(20 * len(peak.point), 48, su.WALKERS)), _Proposer(likelihood, peak)
+    with likelihood.journal.stage("Learning the posterior", size * (len(_POWERS) + 2)) as bar:
         likelihood.choose_foresight(peak.point, 12)
         for power in _POWERS:
             error = proposer.learn(power, size, bar)
-        variance = _noise_variance(likelihood, proposer.walkers.points[:24])
+        variance = _noise_variance(likelihood, proposer.walkers.points[:48])
         for _ in range(_MOST_EXTRA_ROUNDS):
             if error < 1.3 * variance + 0.5:
                 break
@@ -114,29 +113,35 @@ def sample_particle(
             error = proposer.learn(_POWER, size, bar)
         # The variance falls as 1 / particles. Powers of two keep the compilations few.
         wanted = 2 ** max(round(math.log2(likelihood.particles * variance / _WANTED_VARIANCE + 1e-9)), 0)
-        most = likelihood.particles if error > _HOPELESS else MOST_PARTICLES
+        hopeless = error > _HOPELESS and not particles
+        most = likelihood.particles if hopeless else MOST_PARTICLES
         likelihood.particles = particles or int(np.clip(wanted, likelihood.particles, most))
         proposer.learn(_POWER, size, bar)
-        variance = _noise_variance(likelihood, proposer.walkers.points[:16])
+        variance = _noise_variance(likelihood, proposer.walkers.points[:48])
         proposer.update(_POWER)
+    return proposer, variance, not hopeless and variance <= 3 * TOLERABLE_VARIANCE
 
-    budget = max(_PROPOSALS_PER_EFFECTIVE * ess, 2 * _WARMUP * chains + su.WALKERS)
-    if variance > 3 * TOLERABLE_VARIANCE or (error > _HOPELESS and not particles):
-        budget = 2 * _WARMUP * chains + su.WALKERS  # no budget would make these chains mix
-    parts = []
-    with journal.stage("Sampling", budget) as bar:
+
+def sample_particle(
+    likelihood: Likelihood, peak: Peak, values_at: Any, *, chains: int, draws: int, ess: int, particles: int | None
+) -> Chains:
+    """Run until each parameter has ``ess`` effective draws; ``values_at`` maps points to sites."""
+    (proposer, variance, can_mix), rng = _trained(likelihood, peak, particles), likelihood.rng
+    least = 2 * _WARMUP * chains
+    budget, parts = max(_PROPOSALS_PER_EFFECTIVE * ess * can_mix, least + su.WALKERS), []
+    with likelihood.journal.stage("Sampling", budget) as bar:
         while True:
             points = proposer.propose()
             new = likelihood(points, bar=bar) | {"points": points, "randomness": rng.random(len(points))}
             parts.append(new | {"proposal": _POWER * su.heights(proposer.surrogate, points)})
             found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-            log_posterior = found["log_likelihood"] + found["log_prior"]
+            log_posterior, budget = found["log_likelihood"] + found["log_prior"], budget - len(points)
             log_weights = log_posterior - found["proposal"]
-            if len(log_weights) < 2 * _WARMUP * chains:
+            if len(log_weights) < least:
                 continue
             held = _metropolis(log_weights, found["randomness"], chains)
             kept = _thinned(held, draws)
-            if len(log_weights) >= budget or _mixed(np.stack(list(values_at(found["points"][kept]).values())), ess):
+            if budget <= 0 or _mixed(np.stack(list(values_at(found["points"][kept]).values())), ess):
                 break
 
     log_volume, volume_error = su.log_normaliser(proposer.surrogate, _POWER, proposer.propose, rng.integers(2**31))

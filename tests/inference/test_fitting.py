@@ -128,7 +128,7 @@ def test_the_coordinates_invert_and_carry_the_prior(name):
     jacobian, (found, log_density) = jax.jit(jax.jacfwd(values, has_aux=True))(point)
     np.testing.assert_allclose(found, list(truth.values()), rtol=1e-3)
     prior = sum(slot.prior.distribution().log_prob(truth[slot.name]) for slot in slots)
-    assert log_density == pytest.approx(prior + np.linalg.slogdet(np.float64(jacobian))[1], abs=0.02)
+    assert float(log_density) == pytest.approx(float(prior) + np.linalg.slogdet(np.float64(jacobian))[1], abs=0.02)
 
 
 def test_a_window_of_a_long_recording_starts_as_a_trial_does():
