@@ -127,3 +127,10 @@ def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **opt
             options |= {"rounds": 2, "restarts": 1}
     with no_warnings():
         return verb(*arguments, progress=False, **options)
+
+
+def switching_posterior(study: Study, method: str = "particle", **options: Any) -> xr.DataTree:
+    """The posterior of the first reported segment in which the winner changes."""
+    segment = max(segments(study), key=lambda segment: segment.switches > 0)
+    arguments = (nl.sample, study, segment.recording, NETWORK)
+    return study.result(f"switching-posterior-{method}", quiet, *arguments, method=method, **options)

@@ -9,7 +9,9 @@ draws is uniform.
 
 **Methods.** NUTS and SVI run on the first of the same data sets. Width is that of the 90 % interval relative to the
 particle method's; shift is the distance between the posterior means, in the particle posterior's standard deviations.
-Seconds are on one core, without compilation, and include the fit that every method starts from.
+Seconds are on one core, without compilation, and include the fit that every method starts from. Then all three run on
+one winner-take-all segment with a switch (12 free parameters, 9 neurons, 10 s, simulated neuron by neuron), for a few
+minutes each and with compilation: the particle method with its defaults, NUTS for 2 chains of 60 + 40 draws.
 """
 
 import time
@@ -17,6 +19,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 from arviz_stats.ecdf_utils import ecdf_pit
 
 import neulvm_ppl as nl
@@ -25,6 +28,7 @@ from inference import small
 from inference.study import Study
 from neulvm_ppl.inference import particles as pf
 from neulvm_ppl.inference.predictive import evenly
+from neulvm_ppl.models.parameters import stated_sites
 from neulvm_ppl.results import sites_of
 
 _RANKED = 49  # draws, few enough to be nearly independent
@@ -50,18 +54,21 @@ def _posterior(study: Study, method: str, index: int) -> dict[str, Any]:
     options = _OPTIONS[method] | ({"warmup": 20} if study.quick else {})
     began = time.process_time()
     result = sg.quiet(nl.sample, study, recording, small.SMALL, method=method, restarts=0, seed=index, **options)
-    table, sites = nl.summary(result), sites_of(result)
+    return _described(result, truth) | {"seconds": time.process_time() - began}
+
+
+def _described(result: xr.DataTree, truth: dict[str, float]) -> dict[str, Any]:
+    table, sites, stats = nl.summary(result), sites_of(result), result["sample_stats"]
     return {
         "rank": [(evenly(sites[name].ravel(), _RANKED) < value).sum() for name, value in truth.items()],
-        "covered": [table["5%"][name] <= value <= table["95%"][name] for name, value in truth.items()],
+        "covered": [0.05 <= np.mean(sites[name] < value) <= 0.95 for name, value in truth.items()],
         "mean": [sites[name].mean() for name in truth],
         "sd": table["sd"].to_numpy(),
         "width": (table["95%"] - table["5%"]).to_numpy(),
         "ess": table["ess_bulk"].min(),
         "r_hat": table["r_hat"].max(),
-        "pareto_k": result["sample_stats"].attrs.get("pareto_k"),
-        "divergent": int(result["sample_stats/diverging"].sum().item()) if method == "nuts" else 0,
-        "seconds": time.process_time() - began,
+        "pareto_k": stats.attrs.get("pareto_k"),
+        "divergent": int(np.asarray(stats["diverging"]).sum()) if "diverging" in stats else 0,
     }
 
 
@@ -104,6 +111,12 @@ def _method_row(method: str, cases: list[dict[str, Any]], reference: list[dict[s
     }
 
 
+def _on_winner_take_all(study: Study, method: str) -> dict[str, Any]:
+    options = {"particle": {}, "nuts": {"chains": 2, "draws": 40, "warmup": 60}, "svi": {"chains": 2, "draws": 100}}
+    result = sg.switching_posterior(study, method, **options[method])
+    return _described(result, stated_sites(nl.load_network(sg.NETWORK))) | {"seconds": result.attrs["seconds"]}
+
+
 def run(study: Study) -> None:
     exact = study.case("exact", _exact, study.size(200_000, 2000))
     rows = [
@@ -118,4 +131,11 @@ def run(study: Study) -> None:
         for method, count in counts.items()
     }
     _ranks(study, cases["particle"])
-    study.table("Methods", [_method_row(method, some, cases["particle"]) for method, some in cases.items()])
+    study.table(
+        "Methods on the small network", [_method_row(method, some, cases["particle"]) for method, some in cases.items()]
+    )
+    if not study.quick:
+        hard = {
+            method: [study.case(f"winner-take-all {method}", _on_winner_take_all, study, method)] for method in cases
+        }
+        study.table("Methods on winner-take-all", [_method_row(m, one, hard["particle"]) for m, one in hard.items()])

@@ -44,10 +44,7 @@ def _interval(values: list[float]) -> str:
 
 def run(study: Study) -> None:
     data = sg.segments(study)
-    index = int(np.argmax([segment.switches > 0 for segment in data]))
-    posterior = study.result(
-        f"segment-{index}-posterior", sg.quiet, nl.sample, study, data[index].recording, sg.NETWORK
-    )
+    posterior = sg.switching_posterior(study)
     rows, amplitudes = {}, study.size(AMPLITUDES, AMPLITUDES[-1:])
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
     for target, amplitude in [("silent", 0.0), *((t, a) for a in amplitudes for t in ("active", "silent"))]:
