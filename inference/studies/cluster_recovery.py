@@ -7,9 +7,10 @@ likelihood, applied as if the smoothed spikes were the whole population; a grid 
 200 restarts.
 
 The transition trial is the first seed at J = 60.32 mV whose four clusters last 0.3 s and have become three by 0.8 s.
-Its past is no asynchronous state, so those fits get a warm-up of 0.2 s in which to find the phase. A volley is
-*unseen* if no recorded neuron fired within 4 ms of it, and *found* if the estimate puts at least half its spikes
-within those 4 ms.
+Its past is no asynchronous state, so the marginal fits assume earlier volleys of unknown phase and frequency
+(`past_rhythm = 70`), and run at three quarters of the default effort. There are 10 choices of 2 neurons, 5 of the
+other numbers, and one of 599. A volley is *unseen* if no recorded neuron fired within 4 ms of it, and *found* if the
+estimate puts at least half its spikes within those 4 ms.
 """
 
 from typing import Any
@@ -32,11 +33,12 @@ from neulvm_ppl.models.parameters import structure, with_values
 
 SITE, DT, SIGMA, TRANSITION_J = "J[E->E]", 0.001, 0.0014, 60.32
 METHODS = ("naive", "paper", "marginal")
+_RHYTHM = 70.0  # Hz; volleys follow each other a little later than the synaptic delay of 10 ms
 _REACH = 4  # bins
 
 
-def _network(warmup: float = 0.0) -> nl.Network:
-    return nl.load_network("cluster-states").replace(warmup=warmup)
+def _network(rhythm: float = 0.0) -> nl.Network:
+    return nl.load_network("cluster-states").replace(past_rhythm=rhythm)
 
 
 @compiled("network")
@@ -49,15 +51,16 @@ def _population_likelihood(weights: Any, counts: Any, data: Observations, networ
     return jax.lax.map(one, weights)
 
 
-def _estimate(study: Study, method: str, recording: nl.Recording, network: nl.Network, seed: int) -> tuple[float, Any]:
+def _estimate(study: Study, method: str, recording: nl.Recording, rhythm: float, seed: int) -> tuple[float, Any]:
     """J, and the activity in Hz."""
+    network = structure(_network(rhythm if method == "marginal" else 0.0))
     if method == "naive":
-        network, grid = structure(network.replace(warmup=0.0)), np.arange(10, 110, 0.2)
+        grid = np.arange(10, 110, 0.2)
         binned = nl.bin_recording(recording, network)
         rates = smoothed_rates(binned.observations, network, SIGMA)
         scores = _population_likelihood(grid, rates * DT * network.populations[0].size, binned.observations, network)
         return grid[np.nanargmax(scores)], rates[binned.inside, 0]
-    options: dict[str, Any] = {"method": method, "seed": seed, "effort": 0.5}
+    options: dict[str, Any] = {"method": method, "seed": seed, "effort": 0.75 if rhythm and not study.quick else 0.5}
     if method == "paper":
         rng = np.random.default_rng(seed)
         options |= {"smoothing": SIGMA, "starts": [{SITE: rng.choice([10, 90]) + rng.uniform(0, 20)}]}
@@ -65,12 +68,12 @@ def _estimate(study: Study, method: str, recording: nl.Recording, network: nl.Ne
     return result["posterior/J"].item(), sg.estimate_of(result)[0]
 
 
-def _fits(study: Study, recording: nl.Recording, truth: np.ndarray, warmup: float, seed: int) -> dict[str, Any]:
+def _fits(study: Study, recording: nl.Recording, truth: np.ndarray, rhythm: float, seed: int) -> dict[str, Any]:
     found = {}
     for method in METHODS:
-        weight, activity = _estimate(study, method, recording, _network(warmup), seed)
+        weight, activity = _estimate(study, method, recording, rhythm, seed)
         found[method] = {"J": weight, "r": np.corrcoef(activity, truth)[0, 1]}
-        if warmup:
+        if rhythm:
             spiked = np.histogram(np.concatenate(recording.spike_times), np.arange(len(truth) + 1) * DT)[0]
             near = [np.convolve(x, np.ones(2 * _REACH + 1), "same")[_volleys(truth)] for x in (spiked, activity, truth)]
             found[method] |= {"unseen": (near[0] == 0).sum(), "found": ((near[0] == 0) & (near[1] > near[2] / 2)).sum()}
@@ -103,11 +106,11 @@ def _chosen(run: xr.DataTree, neurons: int, sample: int) -> nl.Recording:
 
 
 def _from_neurons(study: Study, run: xr.DataTree, neurons: int, sample: int) -> dict[str, Any]:
-    return _fits(study, _chosen(run, neurons, sample), np.asarray(run["latent/activity"])[0, 0], 0.2, sample)
+    return _fits(study, _chosen(run, neurons, sample), np.asarray(run["latent/activity"])[0, 0], _RHYTHM, sample)
 
 
 def _example(study: Study, run: xr.DataTree) -> dict[str, Any]:
-    return {way: _estimate(study, way, _chosen(run, 2, 0), _network(0.2), 0)[1].round(1) for way in METHODS}
+    return {way: _estimate(study, way, _chosen(run, 2, 0), _RHYTHM, 0)[1].round(1) for way in METHODS}
 
 
 def _recovery(study: Study) -> None:
@@ -141,7 +144,7 @@ def run(study: Study) -> None:
     cases = {
         neurons: [
             study.case(f"{neurons} neurons, sample {sample}", _from_neurons, study, trial, neurons, sample)
-            for sample in range(study.size(1 if neurons == 599 else 10, 1))
+            for sample in range(study.size({2: 10, 599: 1}.get(neurons, 5), 1))
         ]
         for neurons in study.size((1, 2, 5, 10, 599), (2,))
     }

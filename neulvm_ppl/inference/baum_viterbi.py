@@ -43,7 +43,6 @@ class Mode(NamedTuple):
     point: np.ndarray
     standard_offset: np.ndarray  # (unit,)
     counts: np.ndarray  # (time, population)
-    past_rate: np.ndarray  # Hz, (trial, population)
     log_joint: np.ndarray  # after each round
     converged: bool
 
@@ -55,10 +54,6 @@ def rate_offsets(data: Observations, network: Network) -> np.ndarray:
     log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
     centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
     return (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
-
-
-def _rates_of(log_ratio: Any, network: Network) -> Array:
-    return network.past_rate * jnp.exp(network.past_spread * log_ratio)
 
 
 @compiled("network", "paper", "adam")
@@ -89,7 +84,11 @@ def _climb(
             numpyro.sample(name, dist.Delta(value))
         if has_offsets(network):
             numpyro.sample("standard_offset", dist.Delta(at["standard_offset"], event_dim=1))
-        numpyro.sample("past_rate", dist.Delta(_rates_of(at["past"], network), event_dim=2))
+        numpyro.sample(
+            "past_rate", dist.Delta(network.past_rate * jnp.exp(network.past_spread * at["past"]), event_dim=2)
+        )
+        if network.past_rhythm:
+            numpyro.sample("past_volleys", dist.Delta(at["volleys"], event_dim=2))
         numpyro.sample("counts", dist.Delta(at["counts"], event_dim=2))
 
     def moved(change: dict[str, Any]) -> dict[str, Array]:
@@ -120,14 +119,14 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
     spread = np.array([p.offset_sd for p in network.populations])[data.population]
 
     def climb(moving: dict[str, Any], steps: int, adam: bool) -> Arrays:
-        now = {name: np.float32(values[name]) for name in ("point", "standard_offset", "past", "counts")}
+        now = {name: np.float32(values[name]) for name in ("point", "standard_offset", "past", "volleys", "counts")}
         scales = {name: np.zeros_like(value) + np.float32(moving.get(name, 0)) for name, value in now.items()}
         return jax.device_get(_climb(now, scales, data, anchor, steps, network, plan.paper, adam))
 
     if not first:
         own = ~np.asarray(data.timeline.prescribed)[:, None]
         scale = size if plan.paper else np.sqrt(np.maximum(values["counts"], 0) + 1)
-        values = climb({"counts": own * scale, "past": 0.3}, plan.e_steps, plan.paper)
+        values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1}, plan.e_steps, plan.paper)
     # With the counts given, the parameters are known far better than any one offset.
     offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
     moving = {"point": 1.0, "standard_offset": offset_scale}
@@ -155,6 +154,7 @@ def baum_viterbi(
         "point": point,
         "standard_offset": rate_offsets(data, network),
         "past": np.zeros((len(data.trial_starts), len(network.names))),
+        "volleys": np.zeros((len(data.trial_starts), 2)),
         "counts": counts_at_rate(smoothed_rates(data, network, sigma), make_grid(network)) * own,
     }
     history: list[float] = []
@@ -165,5 +165,4 @@ def baum_viterbi(
         converged = len(history) > 1 and history[-1] - history[-2] < least_gain
         bar.update()
     bar.update(plan.rounds - len(history))
-    past_rate = np.asarray(_rates_of(values["past"], network))
-    return Mode(values["point"], values["standard_offset"], values["counts"], past_rate, np.array(history), converged)
+    return Mode(values["point"], values["standard_offset"], values["counts"], np.array(history), converged)

@@ -84,6 +84,8 @@ def _reparameterised(network: Network, data: Observations, start: Start) -> None
 def _initial(network: Network, data: Observations, start: Start) -> dict[str, Array]:
     values = {"point": start.point, "noise": jnp.zeros_like(start.counts)}
     values["past_rate"] = jnp.full((len(data.trial_starts), len(network.names)), network.past_rate)
+    if network.past_rhythm:
+        values["past_volleys"] = jnp.zeros((len(data.trial_starts), 2))
     return values | ({"standard_offset": start.standard_offset} if has_offsets(network) else {})
 
 
@@ -172,7 +174,7 @@ def _variational(network: Network, data: Observations, start: Start, steps: int)
     for kind, sites, scale in (
         (autoguide.AutoMultivariateNormal, ["point"], 0.1),
         (autoguide.AutoNormal, ["noise"], 0.9),
-        (autoguide.AutoNormal, ["past_rate", "standard_offset"], 0.1),
+        (autoguide.AutoNormal, ["past_rate", "past_volleys", "standard_offset"], 0.1),
     ):
         part = handlers.block(handlers.seed(posterior, 0), expose=sites)
         guide.append(kind(part, prefix=f"guide_{sites[0]}", init_loc_fn=initial, init_scale=scale))

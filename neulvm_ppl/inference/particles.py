@@ -17,7 +17,7 @@ from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import counts_at_rate, past_rate_prior
+from neulvm_ppl.models.neulvm import counts_at_rate, past_rate_prior, past_volleys_prior, volley_profile
 from neulvm_ppl.models.parameters import Parameters
 
 STRETCH = 10  # bins between resamplings
@@ -97,12 +97,14 @@ def run_filter(
     key, past_key = jax.random.split(key)
     past_rate = past_rate_prior(network, len(data.trial_starts)).sample(past_key, (particles,))
     past = jnp.moveaxis(counts_at_rate(past_rate, grid), 0, -1)
+    volleys = past_volleys_prior(len(data.trial_starts)).sample(jax.random.fold_in(past_key, 1), (particles,))
     retention = math.exp(-STRETCH * grid.dt / _BEHIND)
 
     def step(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         (state, membranes), ((index, now, age, spiked, scored), noise) = carry, inputs
         draw = partial(stepping.gaussian_draw, noise)
-        state, outcome = stepping.step(state, index, now, past[now.trial], draw, dyn, grid)
+        profile = volley_profile(network, volleys[:, now.trial].T, now.elapsed) if network.past_rhythm else 1.0
+        state, outcome = stepping.step(state, index, now, past[now.trial] * profile, draw, dyn, grid)
         around = un.of_units(outcome.around, units)
         membranes = un.membrane_step(membranes, age[:, None], around, unit_dyn)
         log_hazard = un.log_hazard(membranes, age[:, None], around, units, unit_dyn, grid)
@@ -112,7 +114,9 @@ def run_filter(
 
     def stretch(carry: tuple[Any, ...], inputs: tuple[Any, ...]) -> tuple[Any, Trace]:
         (states, fraction, head_start), (keys, rows, coming, shift) = carry, inputs
-        own_shift, full_shift = shift[..., None]
+        # A drawn past belongs to its slot, so nothing may reorder the particles while it lasts.
+        running = ~rows[1].prescribed
+        (own_shift, full_shift), coming = shift[..., None] * running[:, None, None], coming * running[-1]
         # Resampling leaves siblings side by side; opposite noise cancels much of their weights' variance.
         noise = jax.random.normal(keys[0], (STRETCH, populations, particles // 2))
         noise = jnp.stack([noise, -noise], axis=-1).reshape(STRETCH, populations, particles) + full_shift

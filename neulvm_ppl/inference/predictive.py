@@ -17,7 +17,7 @@ from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import counts_at_rate, make_units, past_rate_prior
+from neulvm_ppl.models.neulvm import counts_at_rate, make_units, past_rate_prior, past_volleys_prior, volley_profile
 from neulvm_ppl.models.parameters import Parameters
 
 _BLOCKS, _SHORTEST_BLOCK = 100, 10
@@ -61,6 +61,9 @@ def _replicate(key: Array, parameters: Parameters, offset: Array, data: Observat
     grid, keys = make_grid(network), jax.random.split(key, 3)
     dyn, units = eq.batched_dynamics(parameters, grid), make_units(network, data.population, offset)
     past = counts_at_rate(past_rate_prior(network, len(data.trial_starts)).sample(keys[0]), grid)[data.timeline.trial]
+    if network.past_rhythm:
+        volleys = past_volleys_prior(len(data.trial_starts)).sample(jax.random.fold_in(keys[0], 1))
+        past *= volley_profile(network, volleys[data.timeline.trial].T, data.timeline.elapsed)[:, None]
     around = meso.draw_counts(keys[1], past, data.timeline, dyn, grid, batch=len(parameters.J), binomial=False)[1]
     return meso.draw_spikes(keys[2], around, data.timeline, units, dyn, grid)
 

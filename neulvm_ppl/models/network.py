@@ -192,6 +192,7 @@ class Network(_Table):
     warmup: NonNegative = 0.2
     past_rate: Positive = 10.0
     past_spread: Positive = 0.7
+    past_rhythm: NonNegative = 0.0
 
     @model_serializer(mode="wrap")
     def _versioned(self, handler: Any) -> dict[str, Any]:

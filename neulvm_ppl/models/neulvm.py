@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import ndtr
 from numpyro.distributions import constraints
 
 from neulvm_ppl.models import equations as eq
@@ -19,6 +20,9 @@ from neulvm_ppl.models.grid import Grid, make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
 from neulvm_ppl.models.timeline import Timeline
+
+_RHYTHM_SPREAD = 0.2  # the sd of the log frequency of past volleys
+_VOLLEY_SHARPNESS = 4.0  # a volley then lasts about a fifth of its cycle
 
 
 def _each(function: Any, value: Array, leading: tuple[int, ...]) -> Array:
@@ -140,6 +144,18 @@ def counts_at_rate(rate: Any, grid: Grid) -> Any:
     return rate * (grid.size[:, 0] * grid.dt)
 
 
+def past_volleys_prior(trials: int) -> dist.Distribution:
+    """Standard normal values for the frequency and the phase of each trial's past volleys."""
+    return dist.Normal().expand((trials, 2)).to_event(2)
+
+
+def volley_profile(network: Network, standard: Array, elapsed: Array) -> Array:
+    """The factor, 1 on average, by which volleys shape the past; ``standard`` is (2, ...), ``elapsed`` in bins."""
+    frequency = network.past_rhythm * jnp.exp(_RHYTHM_SPREAD * standard[0])
+    phase = frequency * (elapsed * network.dt + network.warmup) + ndtr(standard[1])
+    return jnp.exp(_VOLLEY_SHARPNESS * jnp.cos(2 * math.pi * phase)) / np.i0(_VOLLEY_SHARPNESS)
+
+
 def model(network: Network, data: Observations) -> None:
     """The generative model, for `Predictive`, `handlers.condition`, any guide or any sampler.
 
@@ -158,7 +174,11 @@ def model(network: Network, data: Observations) -> None:
     parameters, units = sample_parameters(network, jnp.asarray(data.population))
     dyn = eq.dynamics(parameters, grid)
     past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, len(data.trial_starts))))
-    populations = PopulationCounts(network, dyn, counts_at_rate(past_rate, grid)[timeline.trial], timeline)
+    past = counts_at_rate(past_rate, grid)[timeline.trial]
+    if network.past_rhythm:
+        volleys = jnp.asarray(numpyro.sample("past_volleys", past_volleys_prior(len(data.trial_starts))))
+        past *= volley_profile(network, volleys[timeline.trial].T, timeline.elapsed)[:, None]
+    populations = PopulationCounts(network, dyn, past, timeline)
     counts: Any = numpyro.sample("counts", populations)
     numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))
     around = populations.respond(counts).around
