@@ -78,5 +78,9 @@ def run(study: Study) -> None:
     study.table("Winner-take-all data", [_row(index, case) for index, case in enumerate(cases)])
     wins = sum(all(rival["elpd"] < 0 for rival in case.values()) for case in cases)
     study.text(f"The true circuit ranks first in {wins} of {len(cases)} data sets; chance is 1 in 3.")
+    seen = [sg.whole(varied.recorded(study, index)).switches for index in range(len(cases))]
+    study.text(
+        f"The data sets hold {', '.join(map(str, seen))} switches. Without one, the evidence for coupling is weak."
+    )
     cases = [study.case(f"uncoupled {index}", _uncoupled, study, index) for index in range(study.size(3, 1))]
     study.table("Uncoupled data", [_row(index, case) for index, case in enumerate(cases)])

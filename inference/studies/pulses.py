@@ -71,8 +71,7 @@ def run(study: Study) -> None:
     axes[1].legend(frameon=False, ncols=2, fontsize="small")
     study.table("Probability of a switch within 1 s", rows.values())
     study.figure("response", "Mean responses of the populations that were active and silent before the pulse.", figure)
-    for target in ("active", "silent"):
-        row = rows[target, amplitudes[-1]]
+    for row in (rows["silent", amplitudes[0]], rows["active", amplitudes[-1]]):
         name = f"Switch after {row['pulse']} (network: {row['network']})"
         study.headline(
             name, "qualitative", row["paper fits"], row["marginal fits"], f"{rows['silent', 0.0]['network']} (no pulse)"

@@ -1,8 +1,8 @@
 """Long recordings and many units: the time and memory of a default fit.
 
-Each row is a fresh process on one core that fits `single-population`, compilation included. The spikes come from the
-mesoscopic model, since only the cost is at issue. The search sees windows of 30 s, so only the last pass for the
-activity grows with the duration.
+Each row is a fresh process on one core that fits `single-population`, in CPU seconds with compilation. The spikes
+come from the mesoscopic model, since only the cost is at issue. The search sees windows of 30 s, so only the last
+pass for the activity grows with the duration.
 """
 
 import multiprocessing

@@ -22,7 +22,7 @@ _SECONDS = 4
 CONDITIONS = {  # neurons per population, seconds, stimuli
     "9 neurons, 4 s": (3, _SECONDS, False),
     "27 neurons, 4 s": (9, _SECONDS, False),
-    "9 neurons, 12 s": (3, 3 * _SECONDS, False),
+    "9 neurons, 8 s": (3, 2 * _SECONDS, False),
     "9 neurons, 4 s, stimuli": (3, _SECONDS, True),
 }
 

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference.predictive import untied
 from neulvm_ppl.models.parameters import Slot, free_slots
 
 _VERDICTS = ((0.5, "identified"), (0.8, "weakly identified"), (np.inf, "not identified"))  # by the ratio of sds
@@ -55,7 +56,7 @@ def identifiability(result: results.ResultLike) -> Identifiability:
     covariance = np.atleast_2d(np.cov(draws.reshape(len(slots), -1)))
     ratio = np.sqrt(np.diag(covariance))
     posterior = xr.Dataset({f"p{k}": (("chain", "draw"), values) for k, values in enumerate(draws)})
-    groups = {name: result[name].to_dataset() for name in ("log_prior", "log_likelihood")}
+    groups = {name: untied(result[name].to_dataset()) for name in ("log_prior", "log_likelihood")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         tree = xr.DataTree.from_dict({"posterior": posterior.assign_coords(groups["log_prior"].coords), **groups})

@@ -49,7 +49,13 @@ def revisit(
         own = distinct[:, problem.dimension :]
         found = likelihood(distinct[:, : problem.dimension], keep=("pointwise", "path"), offsets=own, bar=bar)
     scores = block_scores(problem, found["pointwise"][index.reshape(points.shape[:2])])
-    return scores, found["path"][evenly(index.ravel(), 200)]
+    return untied(scores), found["path"][evenly(index.ravel(), 200)]
+
+
+def untied[T: (xr.DataArray, xr.Dataset)](values: T) -> T:
+    """Values that differ by a millionth between repeated draws, since ArviZ's Pareto smoothing refuses ties."""
+    shape = (values.sizes["chain"], values.sizes["draw"])
+    return values + xr.DataArray(np.random.default_rng(0).uniform(0, 1e-6, shape), dims=("chain", "draw"))
 
 
 def evenly(items: np.ndarray, count: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Metropolis-Hastings on an unbiased estimate of the likelihood has the exact post
 the surrogate's errors. The proposals do not depend on the chains, so they also give the evidence.
 """
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -165,6 +166,7 @@ def sample_particle(
 
 def pareto_k(log_weights: np.ndarray) -> float:
     """The tail index of importance weights: above 0.7 a few draws decide everything."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # weights that are all alike have no tail
         # ArviZ takes the log likelihoods of leave-one-out, whose negatives are the log weights.
         return float(np.nan_to_num(array_stats.psislw(log_weights.max() - log_weights)[1], nan=np.inf))
+    return math.inf
