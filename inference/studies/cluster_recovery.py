@@ -11,6 +11,10 @@ Its past is no asynchronous state, so the marginal fits assume earlier volleys o
 (`past_rhythm = 70`), and run at three quarters of the default effort. There are 10 choices of 2 neurons, 5 of the
 other numbers, and one of 599. A volley is *unseen* if no recorded neuron fired within 4 ms of it, and *found* if the
 estimate puts at least half its spikes within those 4 ms.
+
+Our version of the paper's method falls short of the paper's own results here: its E-step stops before it restores the
+unseen volleys, and some starts below 30 mV never leave the silent state. With 599 neurons the marginal fit can afford
+only 32 particles, which is too few.
 """
 
 from typing import Any
