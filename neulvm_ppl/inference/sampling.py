@@ -117,7 +117,7 @@ def sample(
     stats = {name: (("chain", "draw"), value) for name, value in found.stats.items()}
     groups = _prior_groups(problem, sites, rng) | {
         "sample_stats": xr.Dataset(stats, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}, found.summary),
-        "log_likelihood": scores.to_dataset(),
+        "log_likelihood": scores.to_dataset(name="spikes"),
         "posterior_predictive": predictive.replicated_spikes(problem, sites, seed),
         "latent": problem.activity(paths),
     }
