@@ -15,7 +15,7 @@ from scipy.stats import median_abs_deviation
 
 from neulvm_ppl.inference import surrogate as su
 from neulvm_ppl.inference.journal import Arrays
-from neulvm_ppl.inference.likelihood import Likelihood
+from neulvm_ppl.inference.likelihood import IMPOSSIBLE, Likelihood
 from neulvm_ppl.inference.search import WINDOW, Peak
 
 MOST_PARTICLES = 512
@@ -137,7 +137,10 @@ def sample_particle(
             parts.append(new | {"proposal": _POWER * su.heights(proposer.surrogate, points)})
             found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
             log_posterior, budget = found["log_likelihood"] + found["log_prior"], budget - len(points)
-            log_weights = log_posterior - found["proposal"]
+            # Should a poor surrogate offer a chain nothing possible, it waits at the peak and fails its checks.
+            possible = (log_posterior > IMPOSSIBLE) & np.isfinite(found["proposal"])
+            log_weights = np.where(possible, log_posterior - found["proposal"], IMPOSSIBLE)
+            found["points"][~possible] = peak.point
             if len(log_weights) < least:
                 continue
             held = _metropolis(log_weights, found["randomness"], chains)

@@ -23,6 +23,7 @@ _MEMBERS, _WIDTH = 4, 32
 _CAPACITY, _MINIBATCH = 8192, 128
 _DEPTH = 10.0  # nats below the peak from which only relative errors count
 _RATE, _DECAY = 0.01, 2.0
+_REACH = 30.0  # coordinate units from the centre; far beyond any posterior
 _LEAPS = 12
 
 
@@ -51,7 +52,10 @@ def _member(w: dict[str, Array], x: Array) -> Array:
 
 
 def _height(surrogate: Surrogate, points: Array) -> Array:
-    return jax.vmap(_member, (0, None))(surrogate.weights, (points - surrogate.centre) / surrogate.scale).mean(0)
+    offset = points - surrogate.centre
+    # A direction that the networks leave flat must not let the walkers drift off.
+    fence = (jnp.maximum(jnp.abs(offset) - _REACH - 10 * surrogate.scale, 0) ** 2).sum(-1) / 2
+    return jax.vmap(_member, (0, None))(surrogate.weights, offset / surrogate.scale).mean(0) - fence
 
 
 _heights = compiled()(_height)
