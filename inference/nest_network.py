@@ -23,7 +23,7 @@ _CAPACITANCE = 250.0  # pF; it cancels
 
 class Run(NamedTuple):
     activity: np.ndarray  # Hz, (population, time) at 4 ms
-    build_seconds: float  # on the wall clock
+    build_seconds: float  # in CPU seconds
     run_seconds: float
 
 
@@ -83,9 +83,9 @@ def _steps_per_bin(dt: float) -> int:
 def _simulate(nest: Any, seconds: float, began: float) -> tuple[float, float]:
     """Seconds spent building since ``began``, and running. Sorting the connections is part of building."""
     with nest.RunManager():
-        built = time.perf_counter()
+        built = time.process_time()
         nest.Run(round(seconds * _MS, 6))
-        return built - began, time.perf_counter() - built
+        return built - began, time.process_time() - built
 
 
 def _activity(step: np.ndarray, count: np.ndarray | None, size: int, dt: float, span: tuple[float, float]) -> Any:
@@ -111,7 +111,7 @@ def run_micro(
     dt, span = dt or network.micro_dt, (burn_in, burn_in + duration)
     _steps_per_bin(dt)
     neurons, tau_mem, weights = _translate(network)
-    nest, began = _fresh_kernel(dt, seed), time.perf_counter()
+    nest, began = _fresh_kernel(dt, seed), time.process_time()
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         nest.set(data_path=str(folder), overwrite_files=True)
@@ -139,7 +139,7 @@ def run_meso(
     dt, span = dt or network.dt, (burn_in, burn_in + duration)
     _steps_per_bin(dt)
     neurons, tau_mem, weights = _translate(network)
-    nest, began = _fresh_kernel(dt, seed), time.perf_counter()
+    nest, began = _fresh_kernel(dt, seed), time.process_time()
     groups, meters = [], []
     for population, own, tau in zip(network.populations, neurons, tau_mem, strict=True):
         extra = {"N": population.size, "tau_m": tau, "q_sfa": [0.0], "tau_sfa": [tau], "BinoRand": True}
