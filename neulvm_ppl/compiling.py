@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 _BLOCK = 512
+_MOST_CELLS_AT_ONCE = 60_000_000  # about 2 GB
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # A library call for each small sum costs more than the sum.
@@ -58,9 +59,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T]) -> list[Any]:
-    """The results as NumPy arrays, in order. XLA runs such loops on one core, so threads share the items."""
-    pool = ThreadPoolExecutor(cores())
+def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T], cells: int = 1) -> list[Any]:
+    """The results as NumPy arrays, in order. XLA runs such loops on one core, so threads share the items.
+
+    Items of many ``cells`` (bins x units) get fewer threads, so that memory does not grow with the cores.
+    """
+    pool = ThreadPoolExecutor(max(min(cores(), _MOST_CELLS_AT_ONCE // cells), 1))
     try:
         return list(pool.map(lambda item: jax.device_get(function(item)), items))
     finally:

@@ -83,7 +83,7 @@ def filtered(problem: Problem, points: np.ndarray, offsets: np.ndarray, particle
         one = {name: values[k] for name, values in sites.items()}
         return _filter(seeds[k], one, np.float32(offsets[k]), problem.data, problem.network, particles)[what]
 
-    return np.stack(on_all_cores(run, range(len(points))))
+    return np.stack(on_all_cores(run, range(len(points)), problem.data.spikes.size))
 
 
 def infer_activity(

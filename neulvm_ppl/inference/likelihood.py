@@ -96,7 +96,7 @@ class Likelihood:
             found = _estimate(seeds[k], one, np.float32(offsets[k]), *fixed, self.network, self.particles)
             return {name: value for name, value in found.items() if name not in unwanted}
 
-        runs = on_all_cores(run, range(len(points)))
+        runs = on_all_cores(run, range(len(points)), self.data.spikes.size)
         found = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
         total = found["pointwise"].sum(1, dtype=float) + found.pop("gain")
         found["log_likelihood"] = np.where(np.isfinite(total + log_prior), total, IMPOSSIBLE)
