@@ -28,3 +28,8 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
 
 def seed(value: Any) -> int:
     return whole("seed", value, 0, 2**31 - 1)
+
+
+def particles(value: Any) -> int:
+    """Rounded up to an even number, since particles come in pairs with opposite noise."""
+    return 2 * math.ceil(whole("particles", value, 2, 16_384) / 2)

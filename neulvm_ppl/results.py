@@ -60,7 +60,7 @@ def parameter_dataset(
 
 def standard_offsets(offset: np.ndarray, binned: Binned) -> np.ndarray:
     """The inverse of `make_units`, for offsets (..., unit) in mV."""
-    spread = np.array([p.offset_sd for p in binned.network.populations])[binned.observations.population]
+    spread = binned.network.offset_sds[binned.observations.population]
     return offset / np.maximum(spread, 1e-12) + spread / 2
 
 

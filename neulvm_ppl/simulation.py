@@ -103,7 +103,7 @@ def _micro_trial(plan: _Plan, parameters: Parameters, spread: Heterogeneity, see
     grid, per_bin = make_grid(network, dt), round(network.dt / dt)
     sizes, rng = grid.size[:, 0].astype(int), np.random.default_rng([seed, trial])
     # Every trial has the same neurons.
-    offset_sd = np.array([p.offset_sd for p in network.populations])
+    offset_sd = network.offset_sds
     neurons = micro.make_neurons(np.random.default_rng(seed), parameters, grid, spread, offset_sd)
     chosen = np.concatenate([np.arange(n) + s for n, s in zip(plan.recorded, np.cumsum(sizes) - sizes, strict=True)])
     phase = np.concatenate([(rng.permutation(size) + 0.5) / size for size in sizes])

@@ -1,6 +1,5 @@
 """The hidden activity and each spike's probability under a result's parameters, for its own or new spikes."""
 
-import math
 from typing import Any
 
 import jax
@@ -111,7 +110,7 @@ def infer_activity(
     """
     checks.one_of("mode", mode, ("smooth", "filter"))
     result, seed = results.load(result), checks.seed(seed)
-    particles = 2 * math.ceil(checks.whole("particles", particles, 2, 16_384) / 2)
+    particles = checks.particles(particles)
     problem = problem_for(result, spikes)
     default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))
     count = default if samples is None else checks.whole("samples", samples)

@@ -49,7 +49,7 @@ class Mode(NamedTuple):
 
 def rate_offsets(data: Observations, network: Network) -> np.ndarray:
     """Standard offsets from the units' log rates alone, (unit,)."""
-    spread = np.array([p.offset_sd for p in network.populations])[data.population]
+    spread = network.offset_sds[data.population]
     spikes = data.spikes.sum(0, dtype=int) + 0.5
     log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
     centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
@@ -116,7 +116,7 @@ def _climb(
 
 def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, network: Network, plan: Schedule) -> Arrays:
     size, spikes = make_grid(network).size[:, 0], np.asarray(data.spikes).sum(0, dtype=int)
-    spread = np.array([p.offset_sd for p in network.populations])[data.population]
+    spread = network.offset_sds[data.population]
 
     def climb(moving: dict[str, Any], steps: int, adam: bool) -> Arrays:
         now = {name: np.float32(values[name]) for name in ("point", "standard_offset", "past", "volleys", "counts")}

@@ -58,7 +58,7 @@ def _estimate(
     if has_offsets(network):
         age = un.ages_of(data.spikes, data.timeline, make_grid(network))
         scored = un.is_scored(age, data.timeline.observed, data.timeline.elapsed[:, None])
-        spread = jnp.asarray([p.offset_sd for p in network.populations])[data.population]
+        spread = jnp.asarray(network.offset_sds)[data.population]
         found |= _sum_out_offsets(
             (scored & (data.spikes > 0)).sum(0), trace.spike_probability.sum((0, 1)), offset, spread
         )

@@ -16,6 +16,7 @@ from scipy.stats import median_abs_deviation
 from neulvm_ppl.inference import surrogate as su
 from neulvm_ppl.inference.journal import Arrays
 from neulvm_ppl.inference.likelihood import IMPOSSIBLE, Likelihood
+from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.inference.search import WINDOW, Peak
 
 MOST_PARTICLES = 512
@@ -89,10 +90,6 @@ def _metropolis(log_weights: np.ndarray, randomness: np.ndarray, chains: int) ->
     return np.array(held[1:]).T
 
 
-def _thinned(held: np.ndarray, draws: int) -> np.ndarray:
-    return held[:, np.linspace(0, held.shape[1] - 1, min(draws, held.shape[1])).round().astype(int)]
-
-
 def _mixed(values: np.ndarray, ess: int) -> bool:
     """``values`` is (parameter, chain, draw)."""
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -144,7 +141,7 @@ def sample_particle(
             if len(log_weights) < least:
                 continue
             held = _metropolis(log_weights, found["randomness"], chains)
-            kept = _thinned(held, draws)
+            kept = evenly(held.T, draws).T
             if budget <= 0 or _mixed(np.stack(list(values_at(found["points"][kept]).values())), ess):
                 break
 

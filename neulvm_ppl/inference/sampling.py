@@ -79,7 +79,7 @@ def sample(
     effort, seed = checks.positive("effort", effort), checks.seed(seed)
     warmup = checks.whole("warmup", {"svi": 1500}.get(method, 250) if warmup is None else warmup)
     if particles is not None:
-        particles = 2 * ((checks.whole("particles", particles, 2, 16_384) + 1) // 2)
+        particles = checks.particles(particles)
     if method == "particle" and ess > 0.6 * chains * draws:
         raise InputError(f"{chains} chains of {draws} draws cannot hold an ess of {ess}; raise draws or lower ess")
     problem = Problem.of(spikes, network, start, stop)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -206,6 +207,11 @@ class Network(_Table):
     @property
     def stimulus_names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(g.stimulus for g in self.gains))
+
+    @property
+    def offset_sds(self) -> np.ndarray:
+        """Each population's ``offset_sd`` in mV, (population,)."""
+        return np.array([p.offset_sd for p in self.populations])
 
     @property
     def adapts(self) -> bool:

@@ -117,7 +117,7 @@ def has_offsets(network: Network) -> bool:
 
 def make_units(network: Network, population: Any, standard_offset: Any) -> un.Units:
     """Recorded neurons, whose offsets leave the mean hazard at the population's; None gives no offsets."""
-    spread = jnp.asarray([p.offset_sd for p in network.populations])[population]
+    spread = jnp.asarray(network.offset_sds)[population]
     return un.Units(population, spread * (0.0 if standard_offset is None else standard_offset - spread / 2))
 
 

@@ -127,15 +127,15 @@ def _map_free(network: Network, change: Callable[[Slot], float | Free]) -> Netwo
     return network.replace(connections=connections, populations=populations, gains=reweighted(network.gains))
 
 
-def with_values(network: Network, sites: Mapping[str, Any], *, fix: bool = False) -> Network:
-    """The network with new values for some free sites; ``fix`` stops them being free."""
+def with_values(network: Network, sites: Mapping[str, Any]) -> Network:
+    """The network with new values for some free sites."""
 
     def change(slot: Slot) -> float | Free:
         assert isinstance(slot.parameter, Free)
         if slot.name not in sites:
             return slot.parameter
         value = slot.sign * float(sites[slot.name])
-        return value if fix else slot.parameter.replace(value=value)
+        return slot.parameter.replace(value=value)
 
     return _map_free(network, change)
 
