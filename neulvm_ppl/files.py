@@ -1,4 +1,4 @@
-"""Writing files so that no result is lost."""
+"""Telling results from other sources, and writing files so that none is lost."""
 
 import os
 import tempfile
@@ -6,9 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import xarray as xr
+
 from neulvm_ppl.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+def is_result(source: object) -> bool:
+    """Whether ``source`` is a DataTree, or a path named like a saved one."""
+    if isinstance(source, str | os.PathLike):
+        return Path(source).suffix.lower() == ".nc"
+    return isinstance(source, xr.DataTree)
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:

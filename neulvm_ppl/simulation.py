@@ -16,6 +16,7 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import is_result
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso, micro
 from neulvm_ppl.models.binning import bin_index
@@ -194,7 +195,7 @@ def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
 
 def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, results.Sites]:
     """The network of ``source``, and its free values for each trial; a posterior gives each a draw."""
-    if isinstance(source, xr.DataTree) or (not isinstance(source, Network) and str(source).endswith(".nc")):
+    if is_result(source):
         result = results.load(source)
         count = result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"]
         chosen = np.random.default_rng(seed).choice(count, trials, replace=trials > count)

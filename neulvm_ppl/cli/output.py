@@ -5,14 +5,13 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterable
-from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike, check_writable
+from neulvm_ppl.files import PathLike, check_writable, is_result
 
 
 def check_outputs(
@@ -32,7 +31,7 @@ def check_outputs(
 
 
 def check_result_name(out: str) -> None:
-    if Path(out).suffix != ".nc":
+    if not is_result(out):
         raise InputError(f"{out} must end in .nc, by which the other commands know a result")
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from neulvm_ppl import checks, results
 from neulvm_ppl.data.recording import Stimulus
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import is_result
 from neulvm_ppl.measures import SWITCH_HYSTERESIS
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import with_values
@@ -64,8 +65,7 @@ def predict_pulse(
     trials, draws = checks.whole("trials", trials), checks.whole("draws", draws)
     if after < width + _VERDICT:
         raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
-    is_result = isinstance(source, xr.DataTree) or str(source).endswith(".nc")
-    draws = draws if is_result and results.load(source).attrs["kind"] == "posterior" else 1
+    draws = draws if is_result(source) and results.load(source).attrs["kind"] == "posterior" else 1
     network, sites = draws_for_trials(source, draws, seed)
     pair, rng, onset = _rivals(network, rivals), np.random.default_rng(seed), _SETTLE + _BEFORE
     shown, lead, verdict = (round(t / network.dt) for t in (_SETTLE, _BEFORE, _VERDICT))

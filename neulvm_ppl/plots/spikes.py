@@ -13,6 +13,7 @@ from neulvm_ppl import results
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.spans import intersect
+from neulvm_ppl.files import is_result
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.style import MISSING, colour, name_rows, new_figure, plain
 
@@ -75,7 +76,7 @@ def raster(spikes: Any, *, start: float | None = None, stop: float | None = None
 
     Unobserved time is grey. ``start`` and ``stop`` are seconds on the recording's clock.
     """
-    if isinstance(spikes, xr.DataTree) or str(spikes).endswith(".nc"):
+    if is_result(spikes):
         recording, names = spikes_of(results.load(spikes))
     else:
         recording = read(spikes)

@@ -1,6 +1,5 @@
 """The spikes inside a result of this package."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +8,20 @@ import xarray as xr
 from neulvm_ppl.data.readers.raw import reading
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import is_result
 
 
 def stored_recording(source: Any) -> Recording | None:
     """The recording of a result or of its file; None for any other source."""
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".nc" and Path(source).is_file():
+    if not is_result(source):
+        return None
+    if not isinstance(source, xr.DataTree):
+        if not Path(source).is_file():
+            return None
         with reading(Path(source), "a result"), xr.open_datatree(source, engine="h5netcdf") as tree:
             return stored_recording(tree)
-    if not isinstance(source, xr.DataTree):
-        return None
     if "recording" not in source.children:
         raise InputError("This result holds no spikes. Simulate again with record= (--record) above 0.")
     return Recording.from_dataset(source["recording"].to_dataset().load())
