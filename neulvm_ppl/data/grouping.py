@@ -6,7 +6,8 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from neulvm_ppl.data.recording import Recording, listing
+from neulvm_ppl.data.names import listing
+from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.spans import length
 from neulvm_ppl.errors import DataWarning, InputError
 

@@ -1,9 +1,7 @@
 """From a file or an object to a checked Recording."""
 
 import os
-import unicodedata
 import warnings
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -13,18 +11,19 @@ import numpy as np
 
 from neulvm_ppl.data import time_units
 from neulvm_ppl.data.limits import check_duration, check_size
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers import files
 from neulvm_ppl.data.readers.intervals import read_epochs, read_stimuli
 from neulvm_ppl.data.readers.labels import read_labels
 from neulvm_ppl.data.readers.memory import from_memory
 from neulvm_ppl.data.readers.raw import RawSpikes, reading
 from neulvm_ppl.data.readers.stored import stored_recording
-from neulvm_ppl.data.recording import Recording, listing
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.data.remarks import current_notes
 from neulvm_ppl.data.spans import as_numbers, as_spans, contains
 from neulvm_ppl.errors import DataWarning, InputError
 
 _UNLABELLED = "unlabelled"
-_REFRACTORY = 1e-3
 _COARSE = 2e-4
 
 
@@ -106,7 +105,7 @@ def read(
         recording = _labelled(recording, labels, given=populations is not None)
     if stimuli is not None:
         recording = replace(recording, stimuli=tuple(read_stimuli(stimuli, raw.tables)))
-    recording = replace(recording, notes=tuple(dict.fromkeys([*recording.notes, *_remarks(recording)])))
+    recording = replace(recording, notes=current_notes(recording))
     if new := [note for note in recording.notes if note not in known]:
         warnings.warn(" ".join(new), DataWarning, stacklevel=2)
     return recording
@@ -227,25 +226,3 @@ def _labelled(recording: Recording, labels: dict[str, str], *, given: bool) -> R
     note = f"Put {len(missing)} unit(s) without a label in the population {_UNLABELLED!r}: {listing(missing)}."
     labelled = recording.with_populations([labels.get(unit, _UNLABELLED) for unit in recording.units])
     return replace(labelled, notes=(*recording.notes, note))
-
-
-def _remarks(recording: Recording) -> Iterable[str]:
-    """Doubts about the selected data, each summed over the units."""
-    gaps = [np.diff(train) for train in recording.spike_times]
-    if duplicates := sum(np.count_nonzero(own == 0) for own in gaps):
-        yield f"Kept {duplicates:,} duplicate spike(s), at the same time as another of the same unit."
-    # Rounding must not push an interval of exactly 1 ms below it.
-    close = [np.count_nonzero((own > 0) & (own < _REFRACTORY - 1e-9)) for own in gaps]
-    if impure := [unit for unit, n, own in zip(recording.units, close, gaps, strict=True) if n > 0.01 * len(own)]:
-        yield (
-            f"In {len(impure)} unit(s), over 1% of intervals are under 1 ms, which suggests more than one "
-            f"neuron: {listing(impure)}."
-        )
-    for names in (set(recording.populations or ()), {stimulus.name for stimulus in recording.stimuli}):
-        plain = {name: unicodedata.normalize("NFKC", name).casefold().strip(" .") for name in sorted(names)}
-        counts = Counter(plain.values())
-        if alike := [name for name, key in plain.items() if counts[key] > 1]:
-            yield f"The names {listing(alike)} look alike but count as different: check their spelling."
-    first, last = recording.epochs[0, 0], recording.epochs[-1, 1]
-    if idle := [s.name for s in recording.stimuli if not np.any((s.start < last) & (s.stop > first))]:
-        yield f"Stimulus {listing(idle)} is never on during the recording: check its clock and time unit."

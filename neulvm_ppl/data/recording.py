@@ -2,60 +2,20 @@
 
 from __future__ import annotations
 
-import csv
-import json
-import math
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from neulvm_ppl.data.spans import as_numbers, as_spans, contains, intersect, length
+from neulvm_ppl.data import remarks, storage
+from neulvm_ppl.data.names import Labels, as_labels, listing, one_per_unit, unique
+from neulvm_ppl.data.spans import as_numbers, as_spans, contains, covering_epoch, intersect, length
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike, atomic
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-Labels = str | Iterable[Any] | Mapping[Any, Any]
-
-# An inferred span ends on a 20 ms grid, which the usual bin widths divide, so binning keeps the last spike.
-_GRID_HZ = 50
-
-
-@dataclass(frozen=True, eq=False, init=False)
-class Stimulus:
-    """Rectangular pulses, which add where they overlap.
-
-    `start` and `stop` are seconds on the recording's clock, and `amplitude` has no unit.
-    Each is given as a scalar or a list, and held with shape (pulse,).
-    """
-
-    name: str
-    start: np.ndarray
-    stop: np.ndarray
-    amplitude: np.ndarray
-
-    def __init__(self, name: str, start: ArrayLike, stop: ArrayLike, amplitude: ArrayLike = 1.0) -> None:
-        if not isinstance(name, str) or not name.strip():
-            raise InputError(f"A stimulus needs a name, such as 'light', not {name!r}.")
-        on, off, size = (
-            np.atleast_1d(as_numbers(values, f"The {what} of stimulus {name!r}"))
-            for what, values in [("start", start), ("stop", stop), ("amplitude", amplitude)]
-        )
-        if on.ndim != 1 or off.shape != on.shape or size.shape not in (on.shape, (1,)):
-            raise InputError(
-                f"Stimulus {name!r} needs one start, stop and amplitude per pulse, "
-                f"but their shapes are {on.shape}, {off.shape} and {size.shape}."
-            )
-        for i in np.flatnonzero(off <= on):
-            raise InputError(
-                f"Stimulus {name!r} has a pulse from {on[i]:.10g} to {off[i]:.10g} s. Each stop must follow its start."
-            )
-        _set(self, name=name, start=on, stop=off, amplitude=size * np.ones_like(on))
+from neulvm_ppl.files import PathLike
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -106,21 +66,21 @@ class Recording:
         *,
         span_inferred: bool = False,
     ) -> None:
-        names = _unique([str(unit) for unit in units], "unit")
-        trains = [_train(times, name) for name, times in _per_unit(names, spike_times, "spike trains")]
-        spans = _covering_epoch(trains) if epochs is None else as_spans(epochs, "The epochs")
+        names = unique([str(unit) for unit in units], "unit")
+        trains = [_train(times, name) for name, times in one_per_unit(names, spike_times, "spike trains")]
+        spans = covering_epoch(trains) if epochs is None else as_spans(epochs, "The epochs")
         if not len(spans):
             raise InputError("The list of epochs is empty. Give at least one (start, stop) pair.")
         intervals = None
         if unit_intervals is not None:
             intervals = tuple(
                 as_spans(own, f"The observation intervals of unit {name!r}", merge=True)
-                for name, own in _per_unit(names, unit_intervals, "sets of observation intervals")
+                for name, own in one_per_unit(names, unit_intervals, "sets of observation intervals")
             )
         stimuli = tuple(stimuli)
         if not all(isinstance(stimulus, Stimulus) for stimulus in stimuli):
             raise InputError("Each stimulus must be a Stimulus(name, start, stop, amplitude).")
-        _unique([stimulus.name for stimulus in stimuli], "stimulus")
+        unique([stimulus.name for stimulus in stimuli], "stimulus")
 
         kept = [train[contains(spans, train)] for train in trains]
         if intervals is not None:
@@ -128,11 +88,10 @@ class Recording:
         notes = tuple(notes)
         if dropped := sum(map(len, trains)) - sum(map(len, kept)):
             notes += (f"Dropped {dropped:,} spike(s) outside the observed time.",)
-        _set(
-            self,
+        vars(self).update(
             units=names,
             spike_times=tuple(kept),
-            populations=None if populations is None else _labels(names, populations),
+            populations=None if populations is None else as_labels(names, populations),
             epochs=spans,
             unit_intervals=intervals,
             stimuli=stimuli,
@@ -180,7 +139,7 @@ class Recording:
                 f"Most of the selected time lies outside the span of the spikes ({_extent(self.epochs)}), "
                 "and counts as silence.",
             )
-        return Recording(
+        part = Recording(
             [self.units[i] for i in chosen],
             [self.spike_times[i][contains(spans, self.spike_times[i])] for i in chosen],
             None if self.populations is None else [self.populations[i] for i in chosen],
@@ -190,6 +149,8 @@ class Recording:
             notes,
             span_inferred=self.span_inferred and not timed,
         )
+        # A recording without remarks gets them from `read`, which also warns of them.
+        return replace(part, notes=remarks.current_notes(part)) if any(map(remarks.is_remark, notes)) else part
 
     def with_populations(self, labels: Labels | None) -> Recording:
         """Relabel with one label for all units, a label for each, a {unit: label} mapping, or None."""
@@ -239,15 +200,7 @@ class Recording:
         Times read back exactly. A silent unit gets one row without a time. Epochs, observation
         intervals and stimuli are not written: `to_dataset` keeps those.
         """
-        try:
-            with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(["unit", "population", "time"] if self.populations else ["unit", "time"])
-                for i, train in enumerate(self.spike_times):
-                    lead = [self.units[i], self.populations[i]] if self.populations else [self.units[i]]
-                    writer.writerows([*lead, time] for time in train.tolist() or [""])
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+        storage.write_csv(self, path, overwrite=overwrite)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in the recording, as flat arrays that netCDF can hold.
@@ -255,56 +208,12 @@ class Recording:
         `spike_time` holds the trains one after another, and `spike_count` their lengths.
         Observation intervals and stimulus pulses are laid out in the same way.
         """
-        import xarray as xr
-
-        variables: dict[str, Any] = {
-            "spike_time": ("spike", np.concatenate([np.empty(0), *self.spike_times]), {"units": "s"}),
-            "spike_count": ("unit", np.array([len(train) for train in self.spike_times], dtype=np.int64)),
-            "epochs": (("epoch", "edge"), self.epochs, {"units": "s"}),
-        }
-        coords = {"unit": np.array(self.units, dtype=str), "edge": ["start", "stop"]}
-        if self.populations is not None:
-            variables["unit_population"] = ("unit", np.array(self.populations, dtype=str))
-        if self.unit_intervals is not None:
-            intervals = np.concatenate([np.empty((0, 2)), *self.unit_intervals])
-            variables["intervals"] = (("interval", "edge"), intervals, {"units": "s"})
-            variables["interval_count"] = ("unit", [len(own) for own in self.unit_intervals])
-        if self.stimuli:
-            coords["stimulus"] = [stimulus.name for stimulus in self.stimuli]
-            variables["pulse_count"] = ("stimulus", [len(stimulus.start) for stimulus in self.stimuli])
-            for field in ("start", "stop", "amplitude"):
-                variables[f"pulse_{field}"] = (
-                    "pulse",
-                    np.concatenate([getattr(s, field) for s in self.stimuli]),
-                )
-        attrs = {"notes": json.dumps(self.notes), "span_inferred": int(self.span_inferred)}
-        return xr.Dataset(variables, coords, attrs)
+        return storage.pack(self)
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset | xr.DataTree) -> Recording:
         """The inverse of `to_dataset`."""
-        arrays = {name: variable.values for name, variable in ds.variables.items()}
-
-        def pieces(name: str, count: str) -> list[np.ndarray]:
-            return np.split(arrays[name], np.cumsum(arrays[count], dtype=np.int64))[:-1]
-
-        try:
-            stimuli = []
-            if "pulse_count" in arrays:
-                fields = [pieces(f"pulse_{field}", "pulse_count") for field in ("start", "stop", "amplitude")]
-                stimuli = [Stimulus(str(n), *row) for n, *row in zip(arrays["stimulus"], *fields, strict=True)]
-            return cls(
-                arrays["unit"],
-                pieces("spike_time", "spike_count"),
-                arrays.get("unit_population"),
-                arrays["epochs"],
-                pieces("intervals", "interval_count") if "intervals" in arrays else None,
-                stimuli,
-                json.loads(ds.attrs.get("notes", "[]")),
-                span_inferred=bool(ds.attrs.get("span_inferred", 0)),
-            )
-        except KeyError:
-            raise InputError("The dataset holds no recording. Pass one made by Recording.to_dataset().") from None
+        return cls(**storage.unpack(ds))
 
     def _positions(self, units: str | int | Iterable[Any]) -> list[int]:
         wanted = [str(unit) for unit in units] if np.iterable(units) and not isinstance(units, str) else [str(units)]
@@ -337,17 +246,6 @@ class Recording:
         return spans
 
 
-def listing(names: Iterable[Any], limit: int = 8) -> str:
-    """Names for a message: quoted, and cut short if there are many."""
-    quoted = [repr(str(name)[:60]) for name in names]
-    return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit} more" if len(quoted) > limit else "")
-
-
-def _set(instance: object, **fields: Any) -> None:
-    for name, value in fields.items():
-        object.__setattr__(instance, name, value)
-
-
 def _extent(spans: np.ndarray) -> str:
     return f"{spans[0, 0]:.10g} to {spans[-1, 1]:.10g} s"
 
@@ -361,53 +259,8 @@ def _edge(value: float | None, name: str, default: float) -> float:
     return float(number)
 
 
-def _unique(names: Sequence[str], what: str) -> tuple[str, ...]:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"Each {what} needs a name of its own, but these repeat: {listing(repeated)}.")
-    if not all(name.strip() for name in names):
-        raise InputError(f"A {what} has a blank name. Give each one a name.")
-    return tuple(names)
-
-
-def _per_unit(units: Sequence[str], values: Iterable[Any], what: str) -> list[tuple[str, Any]]:
-    items = list(values) if np.iterable(values) else [values]
-    if len(items) != len(units):
-        raise InputError(f"There are {len(units)} units but {len(items)} {what}. Give one for each unit.")
-    return list(zip(units, items, strict=True))
-
-
 def _train(times: ArrayLike, unit: str) -> np.ndarray:
     train = as_numbers(times, f"The spike times of unit {unit!r}")
     if sum(size > 1 for size in train.shape) > 1:
         raise InputError(f"The spike times of unit {unit!r} must be a vector, not of shape {train.shape}.")
     return np.sort(train.ravel())
-
-
-def _labels(units: Sequence[str], labels: Labels) -> tuple[str, ...]:
-    if isinstance(labels, str):
-        labels = [labels] * len(units)
-    elif hasattr(labels, "items"):
-        by_unit = {str(unit): label for unit, label in labels.items()}
-        labels = [by_unit.get(unit) for unit in units]
-    pairs = _per_unit(units, labels, "population labels")
-    # NaN, the blank of a table, is the one value unequal to itself.
-    if blank := [unit for unit, label in pairs if label is None or not str(label).strip() or label != label]:
-        raise InputError(f"Unit {listing(blank)} has no population. Label every unit, or select the labelled ones.")
-    return tuple(str(label) for _, label in pairs)
-
-
-def _covering_epoch(trains: Sequence[np.ndarray]) -> np.ndarray:
-    pooled = np.sort(np.concatenate([np.empty(0), *trains]))
-    if not len(pooled):
-        raise InputError(
-            "There are no spikes. If the units really were silent, say when they were observed "
-            "with start= and stop= (--start, --stop) or epochs= (--epochs)."
-        )
-    first, last = float(pooled[0]), float(pooled[-1])
-    if max(-first, last) > 1e12:
-        raise InputError(f"Spike times of {first:g} to {last:g} cannot be seconds. Set time_unit= (--time-unit).")
-    gaps = np.diff(pooled)
-    # The clock started at 0 if the wait for the first spike is like the waits between spikes.
-    usual_wait = max(0.1, gaps.max(), 10 * gaps.mean()) if len(gaps) else 1.0
-    start = 0.0 if 0 <= first <= usual_wait else min(first, math.floor(first * _GRID_HZ) / _GRID_HZ)
-    return np.array([[start, (math.floor(last * _GRID_HZ + 1e-3) + 1) / _GRID_HZ]])

@@ -1,5 +1,8 @@
 """Sets of half-open time spans, held as (n, 2) arrays of [start, stop) in seconds."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,6 +10,8 @@ from neulvm_ppl.errors import InputError
 
 # Computed edges such as 0.1 + 0.2 and 0.3 should touch, not overlap.
 _TOUCHING = 1e-9
+# An inferred span ends on a 20 ms grid, which the usual bin widths divide, so binning keeps the last spike.
+_GRID_HZ = 50
 
 
 def as_numbers(values: ArrayLike, what: str) -> np.ndarray:
@@ -61,3 +66,21 @@ def contains(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
 def length(spans: np.ndarray) -> float:
     """The total time covered, in seconds."""
     return float(np.sum(spans[:, 1] - spans[:, 0]))
+
+
+def covering_epoch(trains: Sequence[np.ndarray]) -> np.ndarray:
+    """The one span that a recording is taken to have if nobody states it."""
+    pooled = np.sort(np.concatenate([np.empty(0), *trains]))
+    if not len(pooled):
+        raise InputError(
+            "There are no spikes. If the units really were silent, say when they were observed "
+            "with start= and stop= (--start, --stop) or epochs= (--epochs)."
+        )
+    first, last = float(pooled[0]), float(pooled[-1])
+    if max(-first, last) > 1e12:
+        raise InputError(f"Spike times of {first:g} to {last:g} cannot be seconds. Set time_unit= (--time-unit).")
+    gaps = np.diff(pooled)
+    # The clock started at 0 if the wait for the first spike is like the waits between spikes.
+    usual_wait = max(0.1, gaps.max(), 10 * gaps.mean()) if len(gaps) else 1.0
+    start = 0.0 if 0 <= first <= usual_wait else min(first, math.floor(first * _GRID_HZ) / _GRID_HZ)
+    return np.array([[start, (math.floor(last * _GRID_HZ + 1e-3) + 1) / _GRID_HZ]])

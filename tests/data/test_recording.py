@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording, Stimulus
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import DataWarning, InputError
 
 FULL = Recording(
     ["a", "ü"],
@@ -68,6 +68,17 @@ def test_window_defines_an_inferred_span_and_cuts_a_stated_one():
     assert part.epochs.tolist() == [[0.5, 1], [2, 2.5]]
     assert part.spike_times[0].tolist() == [0.5, 0.5]
     assert FULL.select(start=3).summary()["spikes"] == 0
+
+
+def test_a_selection_carries_only_the_remarks_that_hold_for_it():
+    with pytest.warns(DataWarning, match="In 2 unit"):
+        whole = read({"a": [0.1, 0.1005, 0.7], "b": [0.3, 1.2, 1.2005, 1.5, 1.5]})
+    part = whole.select(stop=1)
+    assert len(part.notes) == 1 and part.notes[0].startswith("In 1 unit(s)") and part.notes[0].endswith("'a'.")
+    assert read(part).notes == part.notes
+    assert whole.select(start=0.2, stop=1).notes == ()
+    with pytest.warns(DataWarning, match="In 1 unit"):
+        assert read(whole, stop=1).notes == part.notes
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes, check_size
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, natural_key
 from neulvm_ppl.data.readers.table import from_table
-from neulvm_ppl.data.recording import listing
 from neulvm_ppl.errors import InputError
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.data.recording import listing
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
 

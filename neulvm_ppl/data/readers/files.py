@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.arrays import read_numpy
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES
 from neulvm_ppl.data.readers.delimited import read_table
@@ -16,7 +17,6 @@ from neulvm_ppl.data.readers.nwb import read_nwb
 from neulvm_ppl.data.readers.phy import is_phy, read_phy
 from neulvm_ppl.data.readers.raw import RawSpikes, natural_key, reading
 from neulvm_ppl.data.readers.table import from_table
-from neulvm_ppl.data.recording import listing
 from neulvm_ppl.errors import InputError
 
 _KINDS = {".nwb": "an NWB file", ".mat": "a MATLAB file", ".npy": "a NumPy file", ".npz": "a NumPy file"}

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import INTERVAL_ROLES, find_columns, numbers, row_name, stated_unit
 from neulvm_ppl.data.readers.delimited import read_table
 from neulvm_ppl.data.readers.memory import comes_from
 from neulvm_ppl.data.readers.raw import encode, reading
-from neulvm_ppl.data.recording import Stimulus, listing
 from neulvm_ppl.data.spans import as_numbers
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.data.time_units import PER_SECOND
 from neulvm_ppl.errors import InputError
 

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import CELL_TYPE_ROLES, SPIKE_ROLES, find_columns
 from neulvm_ppl.data.readers.delimited import read_table
 from neulvm_ppl.data.readers.raw import RawSpikes, as_name, reading
-from neulvm_ppl.data.recording import listing
 from neulvm_ppl.errors import InputError
 
 

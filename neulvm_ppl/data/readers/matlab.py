@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.arrays import chosen, from_parallel, from_variables, is_vector
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, as_name
-from neulvm_ppl.data.recording import listing
 from neulvm_ppl.errors import InputError
 
 

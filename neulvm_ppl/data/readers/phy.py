@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from neulvm_ppl.data.limits import check_size
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns
 from neulvm_ppl.data.readers.delimited import read_table
 from neulvm_ppl.data.readers.raw import RawSpikes, as_name, encode, split_by
-from neulvm_ppl.data.recording import listing
 from neulvm_ppl.errors import InputError
 
 _CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")

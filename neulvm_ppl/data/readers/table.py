@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, numbers, row_name, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, encode, is_whole, split_by
-from neulvm_ppl.data.recording import listing
 from neulvm_ppl.errors import InputError
 
 _REMEDY = "Name the columns unit,population,time in a header row (population is optional)."
