@@ -10,13 +10,14 @@ from jax import Array, lax
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import stepping
 from neulvm_ppl.models import units as un
+from neulvm_ppl.models.binomial import binomial_quantile
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 
 
-def _binomial_draw(key: Array, grid: Grid, moments: eq.Moments) -> Array:
+def _binomial_draw(normal: Array, grid: Grid, moments: eq.Moments) -> Array:
     attempts = jnp.clip(jnp.ceil(moments.mean / (moments.chance + 1e-12) - 1e-3), 1, grid.size)
-    return jax.random.binomial(key, attempts, jnp.minimum(moments.mean / attempts, 1), dtype=attempts.dtype)
+    return binomial_quantile(attempts, jnp.minimum(moments.mean / attempts, 1), normal)
 
 
 def draw_counts(
@@ -27,22 +28,17 @@ def draw_counts(
     ``past`` (time, population) holds the counts of the prescribed bins.
     """
     shape = (len(past), len(grid.size), batch)
-    noise: Any = jax.random.normal(key, shape)
-    if binomial:
-        keys = jax.random.split(key, len(past) + 1)
-        noise = keys[1:], jax.random.uniform(keys[0], shape, minval=1e-3, maxval=1 - 1e-3)
+    noise = jax.random.normal(key, shape)
+    rounding = jax.random.uniform(jax.random.fold_in(key, 1), shape, minval=1e-3, maxval=1 - 1e-3) if binomial else None
 
     def step(state: stepping.State, inputs: tuple[Any, ...]) -> tuple[stepping.State, Any]:
-        index, now, given, chance = inputs
-
-        if binomial:
-            draw, rounding = partial(_binomial_draw, chance[0], grid), chance[1]
-        else:
-            draw, rounding = partial(stepping.gaussian_draw, chance), None
-        state, outcome = stepping.step(state, index, now, given[:, None], draw, dyn, grid, rounding=rounding)
+        index, now, given, normal, uniform = inputs
+        draw = partial(_binomial_draw, normal, grid) if binomial else partial(stepping.gaussian_draw, normal)
+        state, outcome = stepping.step(state, index, now, given[:, None], draw, dyn, grid, rounding=uniform)
         return state, (outcome.count, outcome.around)
 
-    return lax.scan(step, stepping.empty_state(grid, batch), (jnp.arange(len(past)), timeline, past, noise))[1]
+    inputs = (jnp.arange(len(past)), timeline, past, noise, rounding)
+    return lax.scan(step, stepping.empty_state(grid, batch), inputs)[1]
 
 
 def draw_spikes(

@@ -64,12 +64,14 @@ def step(
     ring, p_fire = eq.expose(state.ring, rise, age, dyn, grid)
     pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
     parts, old = eq.contribution(ring, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
-    young = eq.Totals(*(part.sum(0) for part in parts))
-    moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
+    # Without the barriers XLA repeats these sums, and the solution for the count, in each of their users.
+    young = lax.optimization_barrier(eq.Totals(*(part.sum(0) for part in parts)))
+    moments = lax.optimization_barrier(eq.count_moments(jax.tree.map(jnp.add, young, old), grid))
 
     last = state.recent[0] * grid.size
-    count = eq.count_from_draw(draw(moments), last, moments, dyn, grid)
+    count = eq.count_from_draw(lax.optimization_barrier(draw(moments)), last, moments, dyn, grid)
     count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
+    count = lax.optimization_barrier(count)
     spikes = eq.physical_count(count, grid)
 
     fired, mass = old.fired_mass, old.mass
