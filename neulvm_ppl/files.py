@@ -1,7 +1,8 @@
-"""Telling results from other sources, and writing files so that none is lost."""
+"""What readers and writers of files share. Writing never loses a result."""
 
 import os
 import tempfile
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,14 @@ def is_result(source: object) -> bool:
     if isinstance(source, str | os.PathLike):
         return Path(source).suffix.lower() == ".nc"
     return isinstance(source, xr.DataTree)
+
+
+def plain_text(text: str) -> str:
+    """``text`` without the differences that editors and web pages make, and that nobody can see."""
+    text = unicodedata.normalize("NFC", text).rstrip("\x1a")
+    for odd, plain in [("\r\n", "\n"), ("\r", "\n"), ("\xa0", " "), ("\u202f", " "), ("\ufeff", ""), ("\u200b", "")]:
+        text = text.replace(odd, plain)
+    return text
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:

@@ -41,5 +41,8 @@ def as_labels(units: Sequence[str], labels: Labels) -> tuple[str, ...]:
     pairs = one_per_unit(units, labels, "population labels")
     # NaN, the blank of a table, is the one value unequal to itself.
     if blank := [unit for unit, label in pairs if label is None or not str(label).strip() or label != label]:
-        raise InputError(f"Unit {listing(blank)} has no population. Label every unit, or select the labelled ones.")
+        raise InputError(
+            f"There is no population for unit(s) {listing(blank)}. "
+            "Label every unit by that name, or select the labelled ones with units= (--units)."
+        )
     return tuple(str(label) for _, label in pairs)

@@ -180,7 +180,8 @@ def _assemble(raw: RawSpikes, spans: np.ndarray | None, start: float | None, sto
     if not raw.units:
         raise InputError("There are no spikes in the source. Check that it is the right one.")
     if raw.trials is not None:
-        return Recording(raw.units, _on_one_clock(raw.times, raw.trials, spans), epochs=spans, notes=raw.notes)
+        times = _on_one_clock(raw.times, raw.trials, _trial_spans(raw.trial_names, spans))
+        return Recording(raw.units, times, epochs=spans, notes=raw.notes)
     if raw.intervals is None:
         # Silence is data only over a span that the caller states.
         if any(map(len, raw.times)) or (spans is None and stop is None):
@@ -203,13 +204,23 @@ def _closed(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.column_stack([spans[:, 0], np.where(hit, np.nextafter(stops, np.inf), stops)])
 
 
-def _on_one_clock(times: list[np.ndarray], trials: list[np.ndarray], spans: np.ndarray | None) -> list[np.ndarray]:
-    count = 1 + max(int(own.max(initial=0)) for own in trials)
-    if spans is None or len(spans) != count:
-        raise InputError(
-            f"The times restart in each of {count} trials. Give epochs= (--epochs) with one row of start and "
-            "stop for each, in the order of the trials: each time is then counted from its trial's start."
-        )
+def _trial_spans(names: list[str], spans: np.ndarray | None) -> np.ndarray:
+    """The span of each named trial."""
+    if spans is not None and len(spans) == len(names):
+        return spans
+    if spans is not None and all(name.isdecimal() for name in names):
+        # A trial without spikes has no row. Its number tells which it is, if it is clear where counting starts.
+        numbers = np.array([int(name) for name in names])
+        firsts = [first for first in (0, 1) if numbers.min() >= first and numbers.max() < first + len(spans)]
+        if len(firsts) == 1:
+            return spans[numbers - firsts[0]]
+    raise InputError(
+        f"The times restart in each of {len(names)} trials. Give epochs= (--epochs) with one row of start and "
+        "stop for each, in the order of the trials: each time is then counted from its trial's start."
+    )
+
+
+def _on_one_clock(times: list[np.ndarray], trials: list[np.ndarray], spans: np.ndarray) -> list[np.ndarray]:
     lengths = spans[:, 1] - spans[:, 0]
     if outside := sum(np.count_nonzero((t < 0) | (t >= lengths[k])) for t, k in zip(times, trials, strict=True)):
         raise InputError(

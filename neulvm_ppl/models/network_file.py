@@ -7,6 +7,7 @@ from pathlib import Path
 import tomli_w
 
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import plain_text
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network, suggestion
 
 NetworkLike = Network | str | os.PathLike[str]
@@ -49,7 +50,7 @@ def load_network(source: NetworkLike) -> Network:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return network_from_toml(text, path.stem)
+        return network_from_toml(plain_text(text), path.stem)
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text; a network file is TOML") from None
     except (InputError, OSError) as error:

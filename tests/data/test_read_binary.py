@@ -1,10 +1,8 @@
 import sys
 from datetime import UTC, datetime
 
-import h5py
 import numpy as np
 import pytest
-from scipy.io import savemat
 
 from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InputError
@@ -25,56 +23,6 @@ def cell(*items):
     return array
 
 
-@pytest.mark.parametrize(
-    "variables",
-    [
-        {"unit_t": cell(*TRAINS), "fs": 30000.0, "names": cell("a", "b")},
-        {"spikes": {"times": cell(*TRAINS), "UID": [1, 2]}},
-        {"spikes": cell(cell({"time": TRAINS[0]}, []), [], cell({"time": TRAINS[1]}))},
-        {"spike_times": [0.25, 0.75, 1.5], "spike_clusters": [1.0, 2.0, 1.0]},
-        {"data": [[1, 0.25], [2, 0.75], [1, 1.5]]},
-    ],
-)
-def test_matlab_layouts(tmp_path, variables):
-    savemat(tmp_path / "s.mat", variables)
-    assert times(read(tmp_path / "s.mat")) == TRAINS
-
-
-def test_matlab_structs_carry_labels_and_spans(tmp_path):
-    units = [
-        {"time": TRAINS[0], "cell_type": "E", "timerange": [0, 4]},
-        {"time": TRAINS[1], "cell_type": "I", "timerange": [0, 2]},
-    ]
-    savemat(tmp_path / "s.mat", {"spikes": cell(*units)})
-    recording = read(tmp_path / "s.mat")
-    assert (recording.populations, recording.duration) == (("E", "I"), 4)
-    assert recording.observed(1).tolist() == [[0, 2]]
-
-
-def test_matlab_ambiguity(tmp_path):
-    path = tmp_path / "s.mat"
-    savemat(path, {"a": cell(*TRAINS, []), "b": cell(*TRAINS, *TRAINS).reshape(2, 2)})
-    with pytest.raises(InputError, match="--variable"):
-        read(path)
-    assert times(read(path, variable="a")) == [*TRAINS, []]
-    with pytest.raises(InputError, match="units and trials"):
-        read(path, variable="b")
-    with pytest.raises(InputError, match="no variable 'c'"):
-        read(path, variable="c")
-
-
-def test_matlab_v73(tmp_path):
-    path = tmp_path / "s.mat"
-    with h5py.File(path, "w", userblock_size=512) as file:
-        items = [file.create_dataset(f"#refs#/{i}", data=[train]) for i, train in enumerate([*TRAINS, [0, 0]])]
-        items[-1].attrs["MATLAB_empty"] = 1
-        file.create_dataset("unit_t", data=[[item.ref] for item in items], dtype=h5py.ref_dtype)
-        file["unit_t"].attrs["MATLAB_class"] = np.bytes_("cell")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-    assert times(read(path)) == [*TRAINS, []]
-
-
 def test_numpy(tmp_path):
     np.savez(tmp_path / "s.npz", unit=[1, 2, 1], time_ms=[250, 750, 1500], population=["E", "I", "E"])
     recording = read(tmp_path / "s.npz")
@@ -87,6 +35,11 @@ def test_numpy(tmp_path):
     np.save(tmp_path / "s.npy", np.zeros((5, 100)))
     with pytest.raises(InputError, match="Binned counts"):
         read(tmp_path / "s.npy")
+
+
+def test_a_named_variable_keeps_its_units(tmp_path):
+    np.savez(tmp_path / "s.npz", when=[0.25, 0.75, 1.5], clusters=[1, 2, 1], depth=[9, 3, 9], type=cell("E", "I"))
+    assert times(read(tmp_path / "s.npz", variable="when")) == TRAINS
 
 
 @pytest.mark.parametrize(("name", "write"), [("s.npy", np.save), ("s.npz", np.savez)])
@@ -123,6 +76,13 @@ def test_phy(phy):
     assert len(read(phy / "spike_times.npy", quality="all").units) == 3
     with pytest.raises(InputError, match="--quality"):
         read(phy, quality="great")
+
+
+@pytest.mark.parametrize("text", ["cluster_id\n4\n9\n", "4\tgood\n9\tnoise\n", "\0"])
+def test_damaged_phy_labels_are_named(phy, text):
+    (phy / "cluster_group.tsv").write_text(text)
+    with pytest.raises(InputError, match=r"cluster_group\.tsv"):
+        read(phy)
 
 
 def test_phy_without_a_sample_rate(phy):

@@ -6,6 +6,7 @@ import pytest
 from neulvm_ppl.data import limits
 from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.models.network_file import load_network, network_to_toml
 
 pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.DataWarning")
 
@@ -41,6 +42,10 @@ def trains(recording):
         CLEAN.replace(",", " , "),
         CLEAN.replace(",", ";").replace(".", ","),
         "unit,population,time\n-,-,[ms]\n2,E,250\n2,E,1500\n10,I,750\n",
+        "unit,population,time_ms\n,type,ms\n2,E,250\n2,E,1500\n10,I,750\n",
+        CLEAN.replace("time\n", "time\n-,-,-\n"),
+        "unit,population,time\n2,E,250 ms\n2,E,1500.0 ms\n10,I,750ms\n",
+        CLEAN.replace(",", "\xa0").replace("E\xa01.5", "E\u200b 1.5"),
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Spike times\nRat 7, day 2\n\n" + CLEAN,
         "# " + CLEAN + "# the end\n",
@@ -67,6 +72,13 @@ def test_other_layouts(save, tmp_path):
         assert trains(read(save("u1,u2\n0.25,0.75\n1.5,\n"))) == {"u1": [0.25, 1.5], "u2": [0.75]}
 
 
+@pytest.mark.parametrize("padding", ["NaN", "NA"])
+def test_padded_columns(save, padding):
+    with pytest.warns(DataWarning, match="each of the columns"):
+        recording = read(save(f"u1,u2,u3\n0.25,0.75,{padding}\n1.5,{padding},{padding}\n"))
+    assert trains(recording) == {"u1": [0.25, 1.5], "u2": [0.75], "u3": []}
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -85,6 +97,12 @@ def test_other_layouts(save, tmp_path):
         (CLEAN + "2,I,0.5\n", "more than one population"),
         ('unit,time\n1,"1,250"\n1,"2,500"\n', "decimal mark"),
         ("unit;time\n1;0.5\n1;0,75\n", "decimal mark"),
+        ("unit;time_ms\n1;750\n1;1.500\n", "decimal mark in '1.500'"),
+        ("unit,time\n1,0.5 s\n1,700 ms\n", "not a finite number"),
+        ("unit,time_ms\n-,s\n1,0.5\n", "as if in ms"),
+        ("u1,u2\n#DIV/0!,0.25\n0.5,0.75\n", "#DIV/0!"),
+        ("time\n0.25\n#N/A\n0.75\n", "#N/A.*line 3"),
+        ("1,0.25\n2,0.75\n1,1.5\nEnd\n", "Line 4.*not a row"),
         ("unit,time,time\n1,0.5,0.6\n", "could each be"),
         ("unit,time,count\n1,0.5,3\n", "binned counts"),
         ("who,time\n1,0.5\n", "names the unit"),
@@ -107,6 +125,21 @@ def test_unit_numbers_that_restart_in_each_population(save):
     with pytest.warns(DataWarning, match="renamed"):
         recording = read(save("unit,population,time\n0,E,0.1\n1,E,0.2\n0,I,0.3\n1,I,0.4\n"))
     assert trains(recording) == {"E/0": [0.1], "E/1": [0.2], "I/0": [0.3], "I/1": [0.4]}
+
+
+@pytest.mark.parametrize(("site", "last"), [("Channel", 2), ("tetrode", 2), ("tetrode", 3)])
+def test_unit_numbers_that_restart_on_each_electrode(save, site, last):
+    with pytest.warns(DataWarning, match="renamed"):
+        recording = read(save(f"{site},Unit,Timestamp\n4,1,0.1\n4,2,0.2\n7,1,0.3\n7,{last},0.4\n"))
+    assert trains(recording) == {"4/1": [0.1], "4/2": [0.2], "7/1": [0.3], f"7/{last}": [0.4]}
+
+
+def test_columns_that_may_hide_other_units_or_clocks(save):
+    assert read(save("channel,unit,time\n4,1,0.1\n7,2,0.2\n")).units == ("1", "2")
+    with pytest.warns(DataWarning, match="several values in column 'channel'"):
+        assert trains(read(save("channel,unit,time\n4,1,0.1\n5,1,0.2\n7,2,0.3\n"))) == {"1": [0.1, 0.2], "2": [0.3]}
+    with pytest.warns(DataWarning, match="'session' has 2 values"):
+        read(save("session,unit,time\na,1,0.1\nb,1,0.2\n"))
 
 
 def test_labels_that_look_alike(save):
@@ -134,6 +167,42 @@ def test_times_that_restart_in_each_trial(save):
     assert trains(read(path, epochs=[[0, 1], [10, 12]])) == {"1": [0.25, 0.75, 10.5]}
     with pytest.raises(InputError, match="after the end"):
         read(path, epochs=[[0, 0.5], [0.5, 2]])
+
+
+def test_a_trial_without_spikes(save):
+    epochs = [[0, 1], [10, 11], [20, 21]]
+    for first in (0, 1):
+        recording = read(save(f"unit,trial,time\n1,{first},0.25\n1,{first},0.75\n1,{first + 2},0.5\n"), epochs=epochs)
+        assert (trains(recording), recording.duration) == ({"1": [0.25, 0.75, 20.5]}, 3)
+    with pytest.raises(InputError, match="restart in each of 2 trials"):
+        read(save("unit,trial,time\n1,1,0.25\n1,1,0.75\n1,2,0.5\n"), epochs=epochs)
+
+
+@pytest.mark.parametrize("row", ["blue light;250,5;1.000", "blue\xa0light\t250.5\t1,000"])
+def test_one_column_settles_the_decimal_mark_of_another(save, row):
+    header = (";" if ";" in row else "\t").join(["name", "start_ms", "duration_ms"])
+    (light,) = read(save(CLEAN), stimuli=save(f"{header}\n{row}\n", "s.csv")).stimuli
+    assert (light.name, light.start.tolist(), light.stop.tolist()) == ("blue light", [0.2505], [1.2505])
+
+
+def test_columns_that_disagree_on_the_decimal_mark(save):
+    with pytest.raises(InputError, match="decimal mark in '1,250'"):
+        read(save(CLEAN), epochs=save("start;stop\n0.5;1,250\n", "trials.csv"))
+
+
+def test_three_decimals_are_not_thousands(save):
+    assert trains(read(save("unit;time\n1;1.250\n1;2\n1;2.500\n"))) == {"1": [1.25, 2, 2.5]}
+
+
+def test_a_pulse_without_a_name(save):
+    with pytest.raises(InputError, match="have no name"):
+        read(save(CLEAN), stimuli=save("name,start,stop\ntone,0,1\n,1,2\n", "s.csv"))
+
+
+def test_a_pasted_network_file(save):
+    text = network_to_toml(load_network("winner-take-all"))
+    pasted = save(text.replace(" ", "\xa0").replace("\n", "\r"), "pasted.toml")
+    assert load_network(pasted) == load_network("winner-take-all")
 
 
 def test_epochs_stimuli_and_populations_from_files(save):

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,12 @@ import pandas as pd
 
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes, check_size
 from neulvm_ppl.data.names import listing
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, stated_unit
+from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, meaning, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, natural_key
 from neulvm_ppl.data.readers.table import from_table
 from neulvm_ppl.errors import InputError
+
+_COMPANIONS = {role: names for role, names in SPIKE_ROLES.items() if role != "time"}
 
 
 def read_numpy(path: Path, variable: str | None) -> RawSpikes:
@@ -26,7 +29,11 @@ def read_numpy(path: Path, variable: str | None) -> RawSpikes:
             check_size(spikes=loaded.size // 2 if loaded.ndim == 2 else loaded.size)
             return from_array(np.array(loaded))
         with loaded:
-            return from_variables({name: loaded[name] for name in chosen(list(loaded), variable)})
+            variables = {}
+            for name in chosen(list(loaded), variable):
+                with suppress(*(() if variable in (None, name) else (ValueError,))):  # a pickled companion
+                    variables[name] = loaded[name]
+            return from_variables(variables, variable)
     except ValueError as error:
         if isinstance(error, InputError) or not ("pickle" in str(error) or "Python objects" in str(error)):
             raise
@@ -37,10 +44,12 @@ def read_numpy(path: Path, variable: str | None) -> RawSpikes:
 
 
 def chosen(names: list[str], variable: str | None) -> list[str]:
-    """The variables to load."""
+    """The variables to load: all, or `variable` and those that may say whose spikes it holds."""
     if variable is not None and variable not in names:
         raise InputError(f"It has no variable {variable!r}. Set variable= (--variable) to one of {listing(names)}.")
-    return names if variable is None else [variable]
+    if variable is None:
+        return names
+    return [variable, *(name for name in names if name != variable and meaning(name, _COMPANIONS))]
 
 
 def is_vector(value: Any) -> bool:
@@ -82,8 +91,17 @@ def from_parallel(variables: Mapping[str, Any]) -> RawSpikes | None:
     return raw
 
 
-def from_variables(variables: Mapping[str, Any]) -> RawSpikes:
-    """Named arrays: parallel vectors, a single array, or a vector of times for each unit."""
+def from_variables(variables: Mapping[str, Any], variable: str | None = None) -> RawSpikes:
+    """Named arrays: parallel vectors, a single array, or a vector of times for each unit.
+
+    `variable` names the one that holds the times.
+    """
+    if variable is not None:
+        array = variables[variable]
+        beside = {k: v for k, v in variables.items() if k != variable and meaning(k, _COMPANIONS)}
+        beside = {k: v for k, v in beside.items() if len(v if isinstance(v, list) else np.ravel(v)) == array.size}
+        name = variable if find_columns([variable], SPIKE_ROLES).keys() == {"time"} else "time"
+        return from_parallel({**beside, name: array}) or from_array(array, variable)
     if raw := from_parallel(variables):
         return raw
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}

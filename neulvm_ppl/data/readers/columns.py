@@ -19,17 +19,17 @@ _UNITS = ["unit", "neuron", "cluster", "spikecluster", "cell", "sender"]
 SPIKE_ROLES: Roles = {
     "time": [
         *["time", "times", "spiketime", "spiketimes", "timestamp", "timestamps", "spiketimestamps"],
-        *["t", "ts", "spike", "spikes", *_SAMPLES],
+        *["t", "ts", "st", "spike", "spikes", *_SAMPLES],
     ],
     "unit": [
         *(stem + end for stem in _UNITS for end in ("", "s", "id", "ids", "name", "index", "number", "no")),
-        *["gid", "nodeid", "id", "ids", "i", "channel"],
+        *["gid", "nodeid", "clu", "id", "ids", "i", "channel"],
     ],
     "population": [
         *["population", "populations", "pop", "populationname", "populationid", "celltype"],
         *["putativecelltype", "neurontype", "cellclass", "type", "group"],
     ],
-    "trial": ["trial", "trials", "trialid", "trialnumber", "trialindex", "sweep"],
+    "trial": ["trial", "trials", "trialid", "trialnumber", "trialindex", "trialno", "sweep", "repetition"],
 }
 # Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
 CELL_TYPE_ROLES: Roles = {"population": SPIKE_ROLES["population"][:-2]}
@@ -40,6 +40,7 @@ INTERVAL_ROLES: Roles = {
     "amplitude": ["amplitude", "amp", "intensity", "strength"],
     "name": ["stimulus", "stimulusname", "name", "stim"],
 }
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
 def meaning(column: Any, roles: Roles) -> tuple[str, int, str | None] | None:
@@ -82,8 +83,8 @@ def row_name(column: pd.Series, position: int | np.integer) -> str:
     return f"{'line' if column.index.name == 'line' else 'row'} {column.index[position]}"
 
 
-def numbers(column: pd.Series) -> np.ndarray:
-    """A column as numbers, with NaN for blank cells. Either decimal mark is read."""
+def numbers(column: pd.Series, decimal: str | None = None) -> np.ndarray:
+    """A column as numbers, with NaN for blank cells. Either decimal mark is read; `decimal` settles doubt."""
     if column.dtype.kind == "m":
         raise InputError(f"Column {column.name!r} holds time deltas. Convert it with .dt.total_seconds().")
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
@@ -93,8 +94,11 @@ def numbers(column: pd.Series) -> np.ndarray:
     filled = np.flatnonzero(cells != "")
     try:
         values[filled] = cells[filled].astype(np.float64)
+        plain = not _points_may_group(cells, decimal)
     except ValueError:
-        values[filled] = _respelled(column.iloc[filled], cells[filled])
+        plain = False
+    if not plain:
+        values[filled] = _respelled(column.iloc[filled], cells[filled], decimal)
     for i in filled[~np.isfinite(values[filled])]:
         raise InputError(
             f"{cells[i][:40]!r} in column {column.name!r}, {row_name(column, i)}, is not a finite number. "
@@ -103,30 +107,55 @@ def numbers(column: pd.Series) -> np.ndarray:
     return values
 
 
-def _respelled(column: pd.Series, cells: np.ndarray) -> np.ndarray:
-    """Numbers with a decimal comma or grouped thousands. Other cells become NaN."""
-    texts = [re.sub(r"(?<=\d)[\s'](?=\d{3})", "", cell).replace("\N{MINUS SIGN}", "-") for cell in cells]
-    grouped = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-    # A cell proves its last mark to be the decimal one, unless that could also group thousands.
+def shared_decimal_mark(columns: Iterable[pd.Series]) -> str | None:
+    """The one decimal mark that these columns prove, to settle a column that leaves it open."""
+    marks = _proof(cell for column in columns for cell in column if isinstance(cell, str))
+    return next(iter(marks)) if len(marks) == 1 else None
+
+
+def _proof(texts: Iterable[str]) -> dict[str, int]:
+    """The first cell that proves each mark to be decimal. A last mark does, unless it could also group thousands."""
     proof: dict[str, int] = {}
     for i, text in enumerate(texts):
         if (last := re.fullmatch(r"[-+\d.,]*([.,])\d*([eE][-+]?\d+)?", text)) is not None:
-            if not grouped[last[1]].fullmatch(text):
+            if not _GROUPED[last[1]].fullmatch(text):
                 proof.setdefault(last[1], i)
             elif text.count(last[1]) > 1:
                 proof.setdefault("." if last[1] == "," else ",", i)
-    doubtful = next((i for i, text in enumerate(texts) if grouped[","].fullmatch(text)), None)
-    if len(proof) == 2:
-        i = max(proof.values())
-    elif not proof and doubtful is not None and column.attrs.get("separator") != ";":
-        i = doubtful
-    else:
-        decimal = next(iter(proof), "." if doubtful is None else ",")
-        return np.array([_number(text, decimal) for text in texts])
-    raise InputError(
-        f"It is unclear which is the decimal mark in {cells[i]!r} in column {column.name!r}, "
-        f"{row_name(column, i)}. Save the numbers with a decimal point and no thousands separator."
-    )
+    return proof
+
+
+def _points_may_group(cells: np.ndarray, decimal: str | None) -> bool:
+    """Whether there is reason to take '1.500' for 1500: a decimal comma elsewhere, or a plain '750' beside it."""
+    if decimal == "." or not all(_GROUPED["."].fullmatch(cell) for cell in cells if "." in cell):
+        return False
+    if decimal == ",":
+        return True
+    return any("." in c and c.endswith("0") for c in cells) and any(len(c) == 3 and c.isdigit() for c in cells)
+
+
+def _respelled(column: pd.Series, cells: np.ndarray, decimal: str | None) -> np.ndarray:
+    """Numbers with a decimal comma or grouped thousands. Other cells become NaN."""
+    texts = [re.sub(r"(?<=\d)[\s'](?=\d{3})", "", cell).replace("\N{MINUS SIGN}", "-") for cell in cells]
+    marks = _proof(texts)
+    if not marks:
+        # Each mark that may be the decimal one, with a cell that depends on it.
+        comma = next((i for i, text in enumerate(texts) if _GROUPED[","].fullmatch(text)), None)
+        marks = {decimal or ".": 0}
+        if comma is not None and column.attrs.get("separator") == ";":  # used because the comma is taken
+            marks = dict.fromkeys([decimal or ",", ","], comma)
+        elif decimal is None and comma is not None:
+            marks = dict.fromkeys(".,", comma)
+        elif decimal is None and _points_may_group(cells, None):
+            marks = dict.fromkeys(".,", next(i for i, text in enumerate(texts) if "." in text))
+    if len(marks) > 1:
+        i = max(marks.values())
+        raise InputError(
+            f"It is unclear which is the decimal mark in {cells[i]!r} in column {column.name!r}, "
+            f"{row_name(column, i)}. Save the numbers with a decimal point and no thousands separator."
+        )
+    (mark,) = marks
+    return np.array([_number(text, mark) for text in texts])
 
 
 def _number(text: str, decimal: str) -> float:

@@ -5,20 +5,23 @@ import csv
 import gzip
 import io
 import re
-import unicodedata
 from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
 from neulvm_ppl.data.limits import MAX_TEXT_BYTES, check_bytes
-from neulvm_ppl.data.readers.columns import Roles, meaning
+from neulvm_ppl.data.readers.columns import Roles, meaning, stated_unit
 from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import plain_text
 
 # The comma comes late because it may be a decimal mark.
 _SEPARATORS = ["\t", ";", "|", ",", " "]
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|nan|inf", re.IGNORECASE)
+# A spreadsheet's error, such as #N/A, is a damaged cell and no comment.
+_COMMENT = re.compile(r"[ \t]*(?:%|#(?!N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?))")
+_TIMED = ("time", "start", "stop", "duration")
 _LINES_SNIFFED = 200
 
 
@@ -32,7 +35,7 @@ def read_table(path: Path, roles: Roles) -> pd.DataFrame:
     separator, header, first = _named_layout(lines, roles) or _unnamed_layout(lines)
     # Blanking the lines, not removing them, keeps the line numbers true.
     body = "".join(text.split("\n", first)[first:])
-    comment = r"(?m)^[ \t]*[#%].*$" if separator == " " else rf"(?m)^[ \t]*[#%]([ \t#%].*|[^{separator}\n]*)$"
+    comment = f"(?m)^{_COMMENT.pattern}" + (".*$" if separator == " " else rf"([ \t#%].*|[^{separator}\n]*)$")
     body = re.sub(comment, "", body) if "#" in body or "%" in body else body
     widths = [len(_cells(line, separator)) for i, line in lines.items() if i >= first]
     width = max([len(header), *widths]) + 1
@@ -57,7 +60,8 @@ def read_table(path: Path, roles: Roles) -> pd.DataFrame:
             f"Line {line} has more cells than the header. If its numbers have a decimal comma, "
             "save the file with semicolons between the columns."
         )
-    lone = table.index[filled[0] & (filled.sum(axis=1) == 1)] if len(header) > 1 else []
+    cells = filled.sum(axis=1)
+    lone = table.index[filled[0] & (cells == 1)] if len(header) > 1 or cells.median() > 1 else []
     rows = body.split("\n") if len(lone) else []
     for line in lone:
         if separator not in (row := rows[line - first - 1]) and not _NUMBER.fullmatch(row.strip()):
@@ -68,20 +72,38 @@ def read_table(path: Path, roles: Roles) -> pd.DataFrame:
     table = table.loc[filled.any(axis=1) & ~pd.Series(repeated, table.index)]
     table = table[[i for i in table.columns if names.get(i) or (not header and filled[i].any())]]
     table.columns = [names[i] for i in table.columns] if header else range(table.shape[1])
-    table = _without_units_row(table) if header and len(table) else table
+    table = _units_to_header(table, roles) if header and len(table) else table
     if len(table) > 1 and table.iloc[-1, 0].casefold().rstrip(":") in ("total", "totals", "sum"):
         raise InputError(f"Line {table.index[-1]} is a row of totals, not data. Remove it.")
     table.attrs["separator"] = separator
     return table
 
 
-def _without_units_row(table: pd.DataFrame) -> pd.DataFrame:
-    """Move a row of units, such as '-,-,ms', into the header."""
-    cells = [cell.strip("()[]").casefold() for cell in table.iloc[0]]
-    if not any(cell in SPELLINGS for cell in cells) or not all(cell in ("", "-", *SPELLINGS) for cell in cells):
-        return table
-    names = [f"{name} ({cell})" if cell in SPELLINGS else name for name, cell in zip(table, cells, strict=True)]
-    return table.iloc[1:].set_axis(names, axis=1)
+def _units_to_header(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+    """Move time units into the header, from a row of their own ('-,-,ms') or from behind each number ('12.5 ms')."""
+    first = [cell.strip("()[]").casefold() for cell in table.iloc[0]]
+    timed = [(match := meaning(name, roles)) is not None and match[0] in _TIMED for name in table]
+    units = [SPELLINGS.get(cell) for cell in first]
+    if all(cell in ("", "-", *SPELLINGS) for cell in first) or (
+        any(unit and own for unit, own in zip(units, timed, strict=True)) and not any(map(_NUMBER.fullmatch, first))
+    ):
+        table = table.iloc[1:]
+    else:
+        units = [None] * len(first)
+        for i, cell in enumerate(first):
+            if timed[i] and (ending := re.search(r"(?<=[\d.]) ?([^\W\d]+)$", cell)) and ending[1] in SPELLINGS:
+                cells = table.iloc[:, i].str.casefold()
+                if cells.str.fullmatch(rf"(.*[\d.] ?{ending[1]})?").all():
+                    table.isetitem(i, cells.str.removesuffix(ending[1]).str.strip())
+                    units[i] = SPELLINGS[ending[1]]
+    names = list(table.columns)
+    for i, (name, unit) in enumerate(zip(table, units, strict=True)):
+        stated = stated_unit(name, roles)
+        if unit and stated and unit != stated:
+            raise InputError(f"Column {name!r} is named as if in {stated}, but marked as in {unit}. Correct one.")
+        if unit and not stated:
+            names[i] = f"{name} ({unit})"
+    return table.set_axis(names, axis=1)
 
 
 def _decode(path: Path) -> str:
@@ -99,8 +121,7 @@ def _decode(path: Path) -> str:
             text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError("This is not a text file. The formats read are CSV, text, NWB, Phy, MATLAB and NumPy.")
-    text = unicodedata.normalize("NFC", text)
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    return plain_text(text)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -116,7 +137,7 @@ def _named_layout(lines: dict[int, str], roles: Roles) -> tuple[str, list[str], 
     """The separator, the header and the number of lines before the data, if a line names a known column."""
     best, layout = (0, 0), None
     for i, line in lines.items():
-        commented = line.lstrip().startswith(("#", "%"))
+        commented = bool(_COMMENT.match(line))
         # numpy.savetxt writes the header as a comment.
         bare = re.sub(r"^\s*[#%] *", "", line)
         for separator in _SEPARATORS:
@@ -140,12 +161,12 @@ def _named_layout(lines: dict[int, str], roles: Roles) -> tuple[str, list[str], 
 def _is_data(line: str, separator: str) -> bool:
     cells = [cell for cell in _cells(line, separator) if cell]
     count = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return count > 0 and len(cells) - count <= 2 and not line.lstrip().startswith(("#", "%"))
+    return count > 0 and len(cells) - count <= 2 and not _COMMENT.match(line)
 
 
 def _unnamed_layout(lines: dict[int, str]) -> tuple[str, list[str], int]:
     """The layout of a table whose header is unfamiliar or absent."""
-    rows = {i: line for i, line in lines.items() if not line.lstrip().startswith(("#", "%"))}
+    rows = {i: line for i, line in lines.items() if not _COMMENT.match(line)}
     tail = [line.strip() for line in list(rows.values())[len(rows) // 2 :]]
     separator = next((s for s in _SEPARATORS if any(s in line for line in tail)), ",")
     data = [i for i, line in rows.items() if _is_data(line, separator)]

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from neulvm_ppl.data.names import listing
-from neulvm_ppl.data.readers.columns import INTERVAL_ROLES, find_columns, numbers, row_name, stated_unit
+from neulvm_ppl.data.readers.columns import (
+    INTERVAL_ROLES,
+    find_columns,
+    numbers,
+    row_name,
+    shared_decimal_mark,
+    stated_unit,
+)
 from neulvm_ppl.data.readers.delimited import read_table
 from neulvm_ppl.data.readers.memory import comes_from
 from neulvm_ppl.data.readers.raw import encode, reading
@@ -38,6 +45,8 @@ def read_stimuli(source: Any, tables: Tables, name: str | None = None) -> list[S
     table = _intervals(source, tables, "stimuli")
     if name is None and "name" in table:
         names, codes = encode(table["name"])
+        if "" in names:
+            raise InputError("Some pulses in the table of stimuli have no name. Name all, or remove the column.")
     else:
         default = Path(source).stem if isinstance(source, str | os.PathLike) else "stimulus"
         names, codes = [name or default], np.zeros(len(table), dtype=int)
@@ -86,10 +95,11 @@ def _standard(table: pd.DataFrame, option: str) -> pd.DataFrame:
             f"The table of {option} has the columns {listing(table.columns)}. "
             "It needs a header with start, and stop or duration."
         )
+    decimal = shared_decimal_mark(table[column] for role, column in columns.items() if role != "name")
 
     def values(role: str) -> np.ndarray:
         column = table[columns[role]]
-        result = numbers(column).astype(np.float64)
+        result = numbers(column, decimal).astype(np.float64)
         for i in np.flatnonzero(~np.isfinite(result)):
             raise InputError(f"The {role} is missing in {row_name(column, i)} of the {option}. Fill it in.")
         return result

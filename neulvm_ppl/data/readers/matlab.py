@@ -1,6 +1,6 @@
 """MATLAB files. Both versions are loaded as arrays, dicts (structs) and lists (cells, struct arrays)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,12 @@ import numpy as np
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.arrays import chosen, from_parallel, from_variables, is_vector
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, stated_unit
+from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, meaning, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, as_name
+from neulvm_ppl.data.readers.table import mark_trials
 from neulvm_ppl.errors import InputError
+
+_ONE_CLOCK = "Save one vector per unit, on one clock, and give the trials as epochs= (--epochs)."
 
 
 class _Grid(list):
@@ -19,23 +22,61 @@ class _Grid(list):
 
 
 def read_matlab(path: Path, variable: str | None) -> RawSpikes:
-    variables = _load(path, variable)
-    if raw := from_parallel(variables):
+    first, *fields = (None,) if variable is None else variable.split(".")
+    variables, name = _load(path, first), first
+    for field in fields:
+        if not isinstance(struct := variables[name or ""], dict) or field not in struct:
+            known = f" Its fields are {listing(struct, 20)}." if isinstance(struct, dict) else ""
+            raise InputError(f"{name!r} has no field {field!r}. Correct variable= (--variable).{known}")
+        variables, name = struct, field
+    if name is not None and isinstance(variables[name], np.ndarray):
+        return from_variables(variables, name)
+    found = list(_candidates(variables, variables if name is None else [name]))
+    if name is None and (raw := _parallel(variables, sole=not found)):
         return raw
-    nested = {name: value for name, value in variables.items() if _holds_times(value)}
-    if len(nested) > 1:
-        raise InputError(f"Each of {listing(nested)} could hold spike times. Name one in variable= (--variable).")
-    if not nested:
-        if variable is not None and not isinstance(variables[variable], np.ndarray):
-            raise InputError(
-                f"Variable {variable!r} holds no spike times. "
-                "Save a cell array of time vectors, or structs with a field named time."
-            )
+    names = [".".join([*(variable or "").split(".")[:-1], place]) for place, *_ in found]
+    if len(found) == 1 and name is None and _is_one_train(found[0][1]):
+        # It may as well be the time axis of a signal.
+        names += [key for key, value in variables.items() if is_vector(value) and _time_field({key: value})]
+    if len(names) > 1:
+        raise InputError(f"Each of {listing(names)} could hold spike times. Name one in variable= (--variable).")
+    if found:
+        ((place, value, beside),) = found
+        raw = from_parallel(value) if isinstance(value, dict) else None
+        return raw or _from_nested(place.rpartition(".")[2], value, beside)
+    if name is None and (not variables or any(isinstance(value, np.ndarray) for value in variables.values())):
         return from_variables(variables)
-    ((name, value),) = nested.items()
-    if isinstance(value, dict) and (raw := from_parallel(value)):
-        return raw
-    return _from_nested(name, value, variables)
+    raise InputError(
+        f"Found no spike times in {listing(variables if variable is None else [variable])}. Save a cell array of "
+        "time vectors or structs with a field named time, or name a vector as in variable='data.field' "
+        "(--variable data.field). MATLAB tables and other objects are not read."
+    )
+
+
+def _candidates(variables: dict[str, Any], names: Iterable[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """The cells and structs that hold times, however deep in structs: each one's dotted name, value and siblings."""
+    for name in names:
+        value = variables[name]
+        if isinstance(value, dict) and (not _holds_times(value) or _is_one_train(value)):
+            yield from ((f"{name}.{place}", *rest) for place, *rest in _candidates(value, value))
+        if _holds_times(value):
+            yield name, value, variables
+
+
+def _is_one_train(value: Any) -> bool:
+    if not isinstance(value, dict) or find_columns(value, {"unit": SPIKE_ROLES["unit"]}):
+        return False
+    return is_vector(value.get(_time_field(value) or ""))
+
+
+def _parallel(variables: dict[str, Any], *, sole: bool) -> RawSpikes | None:
+    """A saved workspace may hold a time axis t and a counter i, which matter only if nothing else holds times."""
+    try:
+        return from_parallel(variables)
+    except InputError:
+        if sole:
+            raise
+        return None
 
 
 def _load(path: Path, variable: str | None) -> dict[str, Any]:
@@ -84,7 +125,7 @@ def _from_hdf5(node: Any) -> Any:
             return type(next(iter(fields.values())))(structs)
         return fields
     if node.attrs.get("MATLAB_empty", 0):
-        return np.empty(0)
+        return {"char": "", "cell": [], "struct": []}.get(kind, np.empty(0))
     if "MATLAB_object_decode" in node.attrs:
         return None
     check_bytes(node.nbytes, MAX_ARRAY_BYTES)
@@ -108,8 +149,7 @@ def _leaves(value: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int
     """Whatever the cells hold, each with its MATLAB indices."""
     if isinstance(value, _Grid):
         raise InputError(
-            "The cell array has several rows and columns, so units and trials cannot be told apart. "
-            "Save one vector per unit, on one clock, and give the trials as epochs= (--epochs)."
+            f"The cell array has several rows and columns, so units and trials cannot be told apart. {_ONE_CLOCK}"
         )
     if isinstance(value, list):
         for i, item in enumerate(value, start=1):
@@ -125,6 +165,10 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
     leaves = list(_leaves(value))
     # Among structs, an empty cell is a cluster that does not exist. Among vectors, it is a silent unit.
     structs = [(place, leaf) for place, leaf in leaves if isinstance(leaf, dict)]
+    if structs and any(is_vector(leaf) and leaf.size > 1 for _, leaf in leaves):
+        raise InputError(f"{name!r} mixes structs with plain vectors. Save every unit in the same form.")
+    if len(leaves) > 1 and meaning(name, {"trial": SPIKE_ROLES["trial"]}):
+        raise InputError(f"The entries of {name!r} seem to be trials, not units. {_ONE_CLOCK}")
     raw = RawSpikes([], [], stated_unit(name, SPIKE_ROLES))
     for place, leaf in structs or leaves:
         raw.units.append("-".join(map(str, place or (1,))))
@@ -142,6 +186,12 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
     for key, column in beside.items():
         if isinstance(column, list) and len(column) == len(raw.units) and all(isinstance(v, str) for v in column):
             raw.metadata[key] = column
+    # FieldTrip counts each time from its trial, which a second cell array names.
+    trials = [struct.get("trial") for _, struct in structs] or beside.get("trial")
+    sizes = [len(train) for train in raw.times]
+    if isinstance(trials, list) and all(map(is_vector, trials)) and [own.size for own in trials] == sizes:
+        codes = np.repeat(np.arange(len(sizes)), sizes)
+        mark_trials(raw, codes, np.concatenate(raw.times), np.concatenate([own.ravel() for own in trials]))
     return raw
 
 

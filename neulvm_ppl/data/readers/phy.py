@@ -10,7 +10,7 @@ from neulvm_ppl.data.limits import check_size
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns
 from neulvm_ppl.data.readers.delimited import read_table
-from neulvm_ppl.data.readers.raw import RawSpikes, as_name, encode, split_by
+from neulvm_ppl.data.readers.raw import RawSpikes, as_name, encode, reading, split_by
 from neulvm_ppl.errors import InputError
 
 _CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")
@@ -93,11 +93,12 @@ def _cluster_columns(folder: Path) -> dict[str, dict[str, str]]:
     files = [path for path in folder.glob("cluster_*") if path.suffix in (".tsv", ".csv")]
     # cluster_info.tsv is a digest that may be out of date, so the other files override it.
     for path in sorted(files, key=lambda path: (path.stem != "cluster_info", path.suffix, path.name)):
-        table = read_table(path, SPIKE_ROLES)
+        with reading(path, "a text table"):
+            table = read_table(path, SPIKE_ROLES)
         key = find_columns(table.columns, {"unit": SPIKE_ROLES["unit"]}).get("unit")
+        if path.stem.startswith("cluster_group") and len(table) and (key is None or table.shape[1] < 2):
+            raise InputError(f"{path.name} needs a header with the columns cluster_id and group. Restore it.")
         if key is None:
-            if path.stem.startswith("cluster_group") and len(table):
-                raise InputError(f"{path.name} has no cluster_id column. Restore its header row.")
             continue
         for name in table.columns.drop(key):
             canonical = {"group": "group", "kslabel": "KSLabel"}.get(name.lower(), name)

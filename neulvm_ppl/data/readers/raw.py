@@ -31,8 +31,9 @@ class RawSpikes:
     metadata: dict[str, list[Any]] = field(default_factory=dict)
     # Named tables of intervals, for use as epochs or stimuli.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    # For each unit, the index of each spike's trial, if times restart in every trial.
+    # For each unit, each spike's trial as a position in `trial_names`, if times restart in every trial.
     trials: list[np.ndarray] | None = None
+    trial_names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 

@@ -1,0 +1,157 @@
+"""Every layout is saved both as version 5 and as version 7.3, which is HDF5."""
+
+import itertools
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from neulvm_ppl.data.read import read
+from neulvm_ppl.errors import DataWarning, InputError
+
+pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.DataWarning")
+
+COUNTER = itertools.count()
+TRAINS = [[0.25, 1.5], [0.75]]
+PARALLEL = {"st": [0.25, 0.75, 1.5], "clu": [1.0, 2.0, 1.0]}
+
+
+def times(recording):
+    return [train.tolist() for train in recording.spike_times]
+
+
+def cell(*items):
+    array = np.empty(len(items), dtype=object)
+    for i, item in enumerate(items):
+        array[i] = item
+    return array
+
+
+def structs(**fields):
+    return np.rec.fromarrays([cell(*values) for values in fields.values()], names=list(fields)).view(np.ndarray)
+
+
+def write_references(group, name, items):
+    store, items = group.file.require_group("#refs#"), np.atleast_2d(items).T
+    references = [write(store, str(next(COUNTER)), item).ref for item in items.flat]
+    return group.create_dataset(name, data=np.reshape(references, items.shape), dtype=h5py.ref_dtype)
+
+
+def write(group, name, value):
+    """A value as MATLAB lays it out: transposed, with its class as an attribute."""
+    if isinstance(value, dict):
+        node, kind = group.create_group(name), "struct"
+        for field, item in value.items():
+            write(node, field, item)
+    elif isinstance(value, np.ndarray) and value.dtype.names:
+        node, kind = group.create_group(name), "struct"
+        for field in value.dtype.names:
+            write_references(node, field, value[field])
+    else:
+        kind = "char" if isinstance(value, str) else "cell" if np.asarray(value).dtype == object else "double"
+        array = np.atleast_2d(np.array([*map(ord, value)], np.uint16) if kind == "char" else value)
+        if not array.size:
+            node = group.create_dataset(name, data=np.zeros(2, np.uint64))
+            node.attrs["MATLAB_empty"] = np.uint8(1)
+        elif kind == "cell":
+            node = write_references(group, name, array)
+        else:
+            node = group.create_dataset(name, data=array.T)
+    node.attrs["MATLAB_class"] = np.bytes_(kind)
+    return node
+
+
+@pytest.fixture(params=["5", "7.3"])
+def save(request, tmp_path):
+    path = tmp_path / "s.mat"
+
+    def save(**variables):
+        if request.param == "5":
+            savemat(path, variables)
+            return path
+        with h5py.File(path, "w", userblock_size=512) as file:
+            for name, value in variables.items():
+                write(file, name, value)
+        with path.open("r+b") as file:
+            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"unit_t": cell(*TRAINS), "fs": 30000.0, "names": cell("a", "b")},
+        {"unit_t": cell(*TRAINS).reshape(2, 1)},
+        {"spikes": cell(*TRAINS), "t": [0.0, 0.5, 1.0], "i": 2.0},
+        {"spikes": {"times": cell(*TRAINS), "ts": cell([250.0, 1500.0], [750.0]), "UID": [1, 2]}},
+        {"spikes": cell(cell({"time": TRAINS[0]}, []), [], cell({"time": TRAINS[1]}))},
+        {"units": structs(spikeTimes=TRAINS, depth=[10.0, 20.0])},
+        {"units": structs(time_ms=[[250.0, 1500.0], [750.0]])},
+        {"shanks": cell(structs(times=TRAINS), cell())},
+        {"session": {"name": "rat", "ephys": {"units": structs(times=TRAINS)}}},
+        {"session": {"rate": 1000.0, "unit_t": cell(*TRAINS)}},
+        {"spike_times": PARALLEL["st"], "spike_clusters": PARALLEL["clu"]},
+        {"sp": PARALLEL},
+        {"data": [[1, 0.25], [2, 0.75], [1, 1.5]]},
+    ],
+)
+def test_layouts(save, variables):
+    assert times(read(save(**variables))) == TRAINS
+
+
+def test_structs_carry_labels_and_spans(save):
+    recording = read(save(spikes=structs(time=TRAINS, cell_type=["E", "I"], timerange=[[0, 4], [0, 2]])))
+    assert (recording.populations, recording.duration) == (("E", "I"), 4)
+    assert recording.observed(1).tolist() == [[0, 2]]
+
+
+def test_an_empty_vector_is_a_silent_unit_and_an_empty_cell_none(save):
+    assert times(read(save(units=structs(times=[*TRAINS, []])))) == [*TRAINS, []]
+    assert times(read(save(units=cell(*TRAINS, [], cell())))) == [*TRAINS, []]
+
+
+@pytest.mark.parametrize("variable", [None, "unit_t"])
+def test_a_blank_label_loses_no_other(save, variable):
+    with pytest.warns(DataWarning, match="1 unit.* without a label"):
+        recording = read(save(unit_t=cell(*TRAINS), cell_type=cell("E", "")), variable=variable)
+    assert recording.populations == ("E", "unlabelled")
+
+
+def test_choosing_a_variable(save):
+    path = save(a=cell(*TRAINS, []), day={"b": cell(*TRAINS), "when": PARALLEL["st"], "cluster": PARALLEL["clu"]})
+    with pytest.raises(InputError, match=r"'a', 'day\.b'.*--variable"):
+        read(path)
+    assert times(read(path, variable="a")) == [*TRAINS, []]
+    for variable in ("day", "day.b", "day.when"):
+        assert times(read(path, variable=variable)) == TRAINS
+    for variable, message in [("c", "no variable 'c'"), ("day.c", "no field 'c'.*'when'"), ("a.c", "no field")]:
+        with pytest.raises(InputError, match=message):
+            read(path, variable=variable)
+
+
+def test_times_counted_from_each_trial(save):
+    path = save(spike={"time": cell([0.25, 0.75], [0.5]), "trial": cell([1.0, 1.0], [2.0]), "label": cell("a", "b")})
+    with pytest.raises(InputError, match="restart in each of 2 trials"):
+        read(path)
+    assert times(read(path, epochs=[[0, 1], [10, 11]])) == [[0.25, 0.75], [10.5]]
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"spikes": cell(*TRAINS, *TRAINS).reshape(2, 2)}, "units and trials"),
+        ({"units": structs(times=TRAINS * 2).reshape(2, 2)}, "units and trials"),
+        ({"trials": structs(spikes=TRAINS)}, "seem to be trials"),
+        ({"units": structs(times=[cell(*TRAINS), cell(*TRAINS)])}, "not a vector"),
+        ({"units": cell({"time": TRAINS[1]}, TRAINS[0])}, "mixes structs"),
+        ({"lfp": {"time": [0.0, 0.5, 1.0]}, "spikes": TRAINS[0]}, "'lfp', 'spikes'"),
+        ({"day": {"t": [0.0, 0.5, 1.0], "sorted": cell(*TRAINS)}}, r"'day\.sorted', 'day'"),
+        ({"day": {"name": "rat"}}, "no spike times in 'day'"),
+    ],
+)
+def test_refusals(save, variables, message):
+    with pytest.raises(InputError, match=message):
+        read(save(**variables))
