@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
-from neulvm_ppl.data.readers.raw import require
+from neulvm_ppl.data.readers.raw import reading, require
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import PathLike
 
 if TYPE_CHECKING:
     import pynapple as nap
-    import xarray as xr
 
 # pynapple's intervals are closed, and it parts touching ones by this much, with a warning.
 _PARTING = 1e-6
 
 
-def to_pynapple(result: xr.DataTree) -> nap.TsdFrame:
-    """The mean activity of a fit, a posterior or a simulation, in Hz per neuron.
+def to_pynapple(result: xr.DataTree | PathLike) -> nap.TsdFrame:
+    """The mean activity of a fit, a posterior or a simulation, or of its file, in Hz per neuron.
 
     The frame has a row per bin centre (s) and a column per population. Its time support is the
     recording's epochs.
     """
     pynapple = require("pynapple", "pynapple")
+    if isinstance(result, str | os.PathLike):
+        with reading(Path(result), "a result"):
+            result = xr.load_datatree(result, engine="h5netcdf")
     try:
         activity = result["latent"]["activity"].mean("sample").transpose("time", "population")
     except (KeyError, TypeError, ValueError, IndexError):

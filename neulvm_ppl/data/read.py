@@ -70,7 +70,8 @@ def read(
     quality
         The Phy labels to keep, such as 'good', or 'all'. By default, all but 'noise'.
     variable
-        The variable of a .mat or .npz file that holds the times, if several could.
+        The variable of a .mat or .npz file that holds the times, if several could. A field of a
+        MATLAB struct is named as in 'data.units'.
 
     Raises
     ------

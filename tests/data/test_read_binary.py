@@ -16,13 +16,6 @@ def times(recording):
     return [train.tolist() for train in recording.spike_times]
 
 
-def cell(*items):
-    array = np.empty(len(items), dtype=object)
-    for i, item in enumerate(items):
-        array[i] = item
-    return array
-
-
 def test_numpy(tmp_path):
     np.savez(tmp_path / "s.npz", unit=[1, 2, 1], time_ms=[250, 750, 1500], population=["E", "I", "E"])
     recording = read(tmp_path / "s.npz")
@@ -38,13 +31,13 @@ def test_numpy(tmp_path):
 
 
 def test_a_named_variable_keeps_its_units(tmp_path):
-    np.savez(tmp_path / "s.npz", when=[0.25, 0.75, 1.5], clusters=[1, 2, 1], depth=[9, 3, 9], type=cell("E", "I"))
+    np.savez(tmp_path / "s.npz", when=[0.25, 0.75, 1.5], clusters=[1, 2, 1], depth=[9, 3, 9], type=[None])
     assert times(read(tmp_path / "s.npz", variable="when")) == TRAINS
 
 
 @pytest.mark.parametrize(("name", "write"), [("s.npy", np.save), ("s.npz", np.savez)])
 def test_pickles_are_refused(tmp_path, name, write):
-    write(tmp_path / name, cell(*TRAINS))
+    write(tmp_path / name, np.array(TRAINS, dtype=object))
     with pytest.raises(InputError, match="never loaded"):
         read(tmp_path / name)
 

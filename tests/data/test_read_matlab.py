@@ -1,10 +1,12 @@
 """Every layout is saved both as version 5 and as version 7.3, which is HDF5."""
 
 import itertools
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from scipy.io import savemat
 
 from neulvm_ppl.data.read import read
@@ -130,6 +132,26 @@ def test_choosing_a_variable(save):
     for variable, message in [("c", "no variable 'c'"), ("day.c", "no field 'c'.*'when'"), ("a.c", "no field")]:
         with pytest.raises(InputError, match=message):
             read(path, variable=variable)
+
+
+@pytest.mark.parametrize("variable", [None, "unit_t"])
+def test_a_string_object_does_not_block_the_file(tmp_path, variable):
+    sample = Path(scipy.io.__file__).parent / "matlab/tests/data/testmatlabstring_7_WIN64.mat"
+    if not sample.exists():
+        pytest.skip("this SciPy ships no file with MATLAB strings")
+    path = tmp_path / "s.mat"
+    savemat(path, {"unit_t": cell(*TRAINS)})
+    path.write_bytes(path.read_bytes() + sample.read_bytes()[128:])  # its variables, without the header
+    assert times(read(path, variable=variable)) == TRAINS
+
+
+@pytest.mark.parametrize("save", ["7.3"], indirect=True)
+def test_labels_in_a_string_object_are_not_lost_silently(save):
+    path = save(unit_t=cell(*TRAINS), cell_type=[1.0, 2.0])
+    with h5py.File(path, "r+") as file:
+        file["cell_type"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
+    with pytest.warns(DataWarning, match="'cell_type'.*cellstr"):
+        assert times(read(path)) == TRAINS
 
 
 def test_times_counted_from_each_trial(save):

@@ -100,7 +100,7 @@ def test_neo():
     assert recording.observed(1).tolist() == [[0, 1]]
 
 
-def test_pynapple_in_and_out():
+def test_pynapple_in_and_out(tmp_path):
     nap = pytest.importorskip("pynapple")
     group = nap.TsGroup(
         {i: nap.Ts(np.array(train), time_support=nap.IntervalSet(0, 4)) for i, train in enumerate(TRAINS)},
@@ -117,5 +117,7 @@ def test_pynapple_in_and_out():
     assert frame.values.tolist() == [[3, 6], [4, 7], [5, 8]]
     assert list(frame.columns) == ["CA1", "CA3"]
     assert frame.time_support.values.tolist() == [[0, 2], [3, 4]]
+    xr.DataTree.from_dict(groups).to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    assert to_pynapple(tmp_path / "fit.nc").values.tolist() == frame.values.tolist()
     with pytest.raises(InputError, match="no activity"):
         to_pynapple(xr.DataTree())

@@ -72,6 +72,12 @@ def test_other_layouts(save, tmp_path):
         assert trains(read(save("u1,u2\n0.25,0.75\n1.5,\n"))) == {"u1": [0.25, 1.5], "u2": [0.75]}
 
 
+def test_a_column_per_unit_may_state_the_time_unit(save):
+    with pytest.warns(DataWarning, match="each of the columns"):
+        recording = read(save("a (ms),b (ms)\n2.5,7.5\n12.5,\n"))
+    assert trains(recording) == {"a (ms)": [0.0025, 0.0125], "b (ms)": [0.0075]}
+
+
 @pytest.mark.parametrize("padding", ["NaN", "NA"])
 def test_padded_columns(save, padding):
     with pytest.warns(DataWarning, match="each of the columns"):

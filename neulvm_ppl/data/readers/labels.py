@@ -23,7 +23,8 @@ def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
             columns = f" The units have the columns {listing(raw.metadata, 20)}." if raw.metadata else ""
             raise InputError(
                 f"populations= (--populations) is {str(source)!r}, which is neither a column nor a file "
-                f"with the columns unit,population.{columns}"
+                f"with the columns unit,population.{columns} "
+                f"To give every unit this label, pass it as a list (--populations {source},)."
             )
         return _from_file(Path(source))
     if hasattr(source, "items"):

@@ -1,6 +1,7 @@
 """MATLAB files. Both versions are loaded as arrays, dicts (structs) and lists (cells, struct arrays)."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.arrays import chosen, from_parallel, from_variables, is_vector
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, meaning, stated_unit
+from neulvm_ppl.data.readers.columns import CELL_TYPE_ROLES, SPIKE_ROLES, find_columns, meaning, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, as_name
 from neulvm_ppl.data.readers.table import mark_trials
 from neulvm_ppl.errors import InputError
@@ -58,7 +59,8 @@ def _candidates(variables: dict[str, Any], names: Iterable[str]) -> Iterator[tup
     for name in names:
         value = variables[name]
         if isinstance(value, dict) and (not _holds_times(value) or _is_one_train(value)):
-            yield from ((f"{name}.{place}", *rest) for place, *rest in _candidates(value, value))
+            for place, inner, siblings in _candidates(value, value):
+                yield f"{name}.{place}", inner, siblings
         if _holds_times(value):
             yield name, value, variables
 
@@ -91,9 +93,15 @@ def _load(path: Path, variable: str | None) -> dict[str, Any]:
         with h5py.File(path, "r") as file:
             names = chosen([name for name in file if not name.startswith("#")], variable)
             return {name: _from_hdf5(file[name]) for name in names}
-    names = chosen([name for name, *_ in whosmat(path) if not name.startswith("__")], variable)
-    loaded = loadmat(path, variable_names=names)
-    return {name: _from_scipy(loaded[name]) for name in names if name in loaded}
+    wanted = None
+    if variable is not None:
+        with suppress(TypeError):  # SciPy cannot list a file that holds a MATLAB object, such as a string
+            wanted = chosen([name for name, *_ in whosmat(path) if not name.startswith("__")], variable)
+    if wanted is None:
+        check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
+    loaded = loadmat(path, variable_names=wanted)
+    names = chosen([name for name in loaded if not name.startswith("__")], variable)
+    return {name: _from_scipy(loaded[name]) for name in names}
 
 
 def _cell(items: list[Any], shape: tuple[int, ...]) -> list[Any]:
@@ -186,6 +194,9 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
     for key, column in beside.items():
         if isinstance(column, list) and len(column) == len(raw.units) and all(isinstance(v, str) for v in column):
             raw.metadata[key] = column
+    fields = {**beside, **(structs[0][1] if structs else {})}
+    if opaque := [key for key, item in fields.items() if item is None and meaning(key, CELL_TYPE_ROLES)]:
+        raw.notes.append(f"Ignored {listing(opaque)}: MATLAB strings are not read. Save labels with char or cellstr.")
     # FieldTrip counts each time from its trial, which a second cell array names.
     trials = [struct.get("trial") for _, struct in structs] or beside.get("trial")
     sizes = [len(train) for train in raw.times]

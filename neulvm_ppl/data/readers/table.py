@@ -1,5 +1,6 @@
 """Tables of spikes, from a text file, a DataFrame or parallel arrays."""
 
+import re
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import SPIKE_ROLES, Roles, find_columns, meaning, numbers, row_name, stated_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, encode, is_whole, split_by
+from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
 
 _REMEDY = "Name the columns unit,population,time in a header row (population is optional)."
@@ -37,7 +39,10 @@ def from_table(table: pd.DataFrame) -> RawSpikes:
         trains = [train[~np.isnan(train)] for train in trains]
         if all(np.all(np.diff(train) >= 0) and (len(train) < 2 or not is_whole(train)) for train in trains):
             note = f"Read each of the columns {listing(table.columns)} as the spike times of one unit."
-            return RawSpikes([str(column) for column in table.columns], trains, notes=[note])
+            names = [str(column) for column in table.columns]
+            endings = {re.findall(r"[^\W_]+", f"x {name}".casefold())[-1] for name in names}
+            unit = SPELLINGS.get(endings.pop()) if len(endings) == 1 else None
+            return RawSpikes(names, trains, unit, notes=[note])
     raise InputError(f"None of the columns {listing(table.columns)} names the spike time. {_REMEDY}")
 
 
