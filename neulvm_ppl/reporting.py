@@ -51,6 +51,11 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _sentence(text: str) -> str:
+    """Warnings come both as clauses and as sentences. One that opens with a parameter keeps its case."""
+    return (text[0].upper() if text.split()[0].isalpha() else text[0]) + text[1:].removesuffix(".") + "."
+
+
 def _listed(names: pd.Index) -> str:
     return ", ".join(names[:_MOST_LISTED]) + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
 
@@ -104,7 +109,7 @@ def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrit
             warnings.append(f"The spikes say little about {_listed(vague)}: these intervals are mostly the prior's.")
         page |= {"learnt": learnt, "learnt_image": _image(plots.identifiability(learnt))}
     page |= {
-        "warnings": warnings,
+        "warnings": list(map(_sentence, warnings)),
         "data": _data(result) if "recording" in result.children else None,
         "activity": _image(plots.activity(result)),
         "close_up": _close_up(result),

@@ -111,9 +111,10 @@ def checks(result: ResultLike | criticism.Checks) -> Figure:
     tables = {beginning: found.table[found.table.index.str.startswith(beginning)] for beginning in _STATISTICS}
     kinds = [[b for b in part if len(tables[b])] for part in (list(tables)[:3], list(tables)[3:])]
     kinds = [row for row in kinds if row]
-    size = found.intervals.sizes["population"]
-    bands = math.ceil(size / 4)
-    columns = math.ceil(size / bands)
+    # An unrecorded population has no intervals.
+    shown = np.flatnonzero((found.intervals.values > 0).any(axis=(0, 2))).tolist() or [0]
+    bands = math.ceil(len(shown) / 4)
+    columns = math.ceil(len(shown) / bands)
     heights = [*(0.75 + 0.19 * max(len(tables[b]) for b in row) for row in kinds), 3.8 * bands]
     figure = new_figure(10, sum(heights) + 0.4)
     *above, below = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
@@ -123,11 +124,11 @@ def checks(result: ResultLike | criticism.Checks) -> Figure:
     grid = below.subplots(2 * bands, columns, squeeze=False)
     for k in range(bands * columns):
         densities, rescaling = grid[2 * (k // columns) :, k % columns][:2]
-        if k >= size:
+        if k >= len(shown):
             densities.remove()
             rescaling.remove()
             continue
-        _draw_intervals(densities, rescaling, found, k)
+        _draw_intervals(densities, rescaling, found, shown[k])
         if k % columns == 0:
             densities.set_ylabel("Density")
             rescaling.set_ylabel("CDF less uniform")

@@ -12,20 +12,23 @@ from matplotlib.figure import Figure
 from neulvm_ppl import results
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.data.spans import intersect
+from neulvm_ppl.data.spans import as_spans, intersect
 from neulvm_ppl.files import is_result
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.style import MISSING, colour, name_rows, new_figure, plain
 
 _MOST_TICKS = 12_000  # more spikes than this merge into a block, so their density is drawn
 _COLUMNS = 500
+_STIMULUS = "#fbeeb0"
 _ROW = 0.125  # inches that a unit's name needs
 
 
 def spikes_of(result: xr.DataTree) -> tuple[Recording, Sequence[str]]:
     """A result's recording, labelled as its network saw it, and the network's populations."""
     recording, names = results.recording_of(result), results.network_of(result).names
-    return recording.with_populations(names[0]) if len(names) == 1 else recording, names
+    if "constant_data" in result.children:
+        recording = recording.with_populations(np.asarray(result["constant_data/unit_population"]))
+    return recording, names
 
 
 def _shade_unobserved(axes: Axes, recording: Recording, order: Sequence[int], clock: Clock) -> None:
@@ -34,6 +37,14 @@ def _shade_unobserved(axes: Axes, recording: Recording, order: Sequence[int], cl
         missing = intersect(clock.spans, between[between[:, 0] < between[:, 1]])
         bars = list(zip(clock.place(missing[:, 0]), missing[:, 1] - missing[:, 0], strict=True))
         axes.broken_barh(bars, (row - 0.5, 1), color=MISSING, linewidth=0)
+
+
+def _shade_stimuli(axes: Axes, recording: Recording, clock: Clock) -> None:
+    pulses = [pulse for stimulus in recording.stimuli for pulse in zip(stimulus.start, stimulus.stop, strict=True)]
+    on = intersect(clock.spans, as_spans(pulses, "The pulses", merge=True))
+    if len(on):
+        bars = list(zip(clock.place(on[:, 0]), on[:, 1] - on[:, 0], strict=True))
+        axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), color=_STIMULUS, linewidth=0.5, zorder=-1)
 
 
 def _draw_density(axes: Axes, trains: list[np.ndarray], colours: list[str], clock: Clock) -> None:
@@ -58,6 +69,7 @@ def draw_raster(axes: Axes, recording: Recording, names: Sequence[str], clock: C
         axes.vlines(np.concatenate(trains), rows - 0.4, rows + 0.4, colors=[colours[r] for r in rows], linewidth=0.6)
     if recording.unit_intervals is not None:
         _shade_unobserved(axes, recording, order.tolist(), clock)
+    _shade_stimuli(axes, recording, clock)
     if len(order) * _ROW <= height:
         name_rows(axes, [recording.units[i] for i in order], 14)
         labelled = group[order]
@@ -74,7 +86,7 @@ def draw_raster(axes: Axes, recording: Recording, names: Sequence[str], clock: C
 def raster(spikes: Any, *, start: float | None = None, stop: float | None = None) -> Figure:
     """The spikes of a recording, a result or anything that `read` takes, coloured by population.
 
-    Unobserved time is grey. ``start`` and ``stop`` are seconds on the recording's clock.
+    Unobserved time is grey, and stimuli yellow. ``start`` and ``stop`` are seconds on the recording's clock.
     """
     if is_result(spikes):
         recording, names = spikes_of(results.load(spikes))

@@ -95,3 +95,10 @@ def test_a_notebook_shows_a_figure_once():
     before = plt.get_fignums()
     shown, _ = DisplayFormatter().format(nl.plots.raster([[0.1, 0.25]]))
     assert "image/png" in shown and plt.get_fignums() == before
+
+
+def test_the_raster_shades_stimuli_where_they_were_observed():
+    light = nl.Stimulus("light", [0.5, 10.25, 50], [2, 10.5, 51])
+    recording = nl.Recording("a", [[0.1, 10.1]], epochs=[[0, 1], [10, 11]], stimuli=[light])
+    (shading,) = (drawn for drawn in nl.plots.raster(recording).axes[0].collections if drawn.zorder < 0)
+    assert [tuple(path.get_extents().intervalx) for path in shading.get_paths()] == [(0.5, 1), (1.25, 1.5)]

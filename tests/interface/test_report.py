@@ -30,7 +30,8 @@ def test_a_posterior_is_one_page_with_warnings_first_and_names_as_text(neulvm, t
     assert neulvm("report", posterior, "--out", "page.html").status == 0
     page = Page("page.html")
     assert page.values("id") == [*COMMON, "diagnostics", "identifiability", "checks", "settings"]
-    assert page.text.index("did not converge") < page.text.index(nl.problems_of(posterior)[0]) < page.text.index("Data")
+    problem = nl.problems_of(posterior)[0][1:]
+    assert page.text.index("did not converge") < page.text.index(problem) < page.text.index("Data")
     assert tiny.name in page.text and "<i>tiny</i>" in page.text and not page.tags & {"b", "i", "script"}
     assert "log_evidence" in page.text and all(link.startswith("data:") for link in page.values("src", "href"))
     assert [base64.b64decode(source.split(",")[1])[1:4] for source in page.values("src")] == [b"PNG"] * 5
@@ -41,6 +42,14 @@ def test_a_fit_says_that_it_has_no_uncertainty(tmp_path, fitted):
     assert page.values("id") == [*COMMON, "diagnostics", "checks", "settings"] and "without uncertainty" in page.text
     with pytest.raises(nl.InputError, match="exists"):
         nl.report(fitted, tmp_path / "page.html")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_units_with_other_labels_beside_an_unrecorded_population(tmp_path, tiny):
+    fit = nl.fit(tiny.truth, "driven-population", restarts=0, effort=0.05, progress=False)
+    assert f"all4{nl.read(tiny.truth).summary()['spikes']}" in Page(nl.report(fit, tmp_path / "page.html")).text
+    titles = {axes.get_title() for axes in nl.plots.checks(fit).get_axes()}
+    assert "all" in titles and "drive" not in titles
 
 
 def test_a_long_simulation_without_spikes(tmp_path, tiny):
