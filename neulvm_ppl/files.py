@@ -37,8 +37,9 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
             raise InputError(f"{path} is a folder; give the name of a file")
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; choose another name, or pass overwrite=True (--overwrite)")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
+        # Missing folders are made only with the file, so that a refused command leaves nothing.
+        nearest = next(folder for folder in path.parents if os.path.lexists(folder))
+        tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
         raise InputError(f"cannot write {path} ({error.strerror}); choose another folder") from None
     return path
@@ -48,6 +49,7 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
 def atomic(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """A draft beside ``path`` that takes its place only once it is whole."""
     path = check_writable(path, overwrite=overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draft-") as folder:
         draft = Path(folder) / path.name
         yield draft

@@ -144,8 +144,12 @@ def load(source: ResultLike) -> xr.DataTree:
             raise InputError(f"there is no file {label}; give a result of fit, sample or simulate")
         try:
             result = xr.load_datatree(label, engine="h5netcdf")
-        except (OSError, ValueError) as error:
-            raise InputError(f"{label} is not a netCDF result, or it is damaged ({error})") from None
+        except PermissionError:
+            raise InputError(f"cannot read {label}; check its permissions") from None
+        except (OSError, ValueError):
+            raise InputError(
+                f"{label} is not a netCDF result, or it is damaged; give a result of fit, sample or simulate"
+            ) from None
     if "format_version" not in result.attrs or "network" not in result.attrs:
         raise InputError(f"{label} was not written by neulvm_ppl; give a result of fit, sample or simulate")
     if result.attrs["format_version"] != RESULT_FORMAT:

@@ -63,7 +63,8 @@ def _inference(parser: argparse.ArgumentParser, verb: Callable[..., Any], method
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="neulvm", description=nl.__doc__, allow_abbrev=False)
+    closing = "Times are in seconds. COMMAND --help lists the flags of a command."
+    parser = _Parser(prog="neulvm", description=nl.__doc__, epilog=closing, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"neulvm {version('neulvm-ppl')}")
     verbs = parser.add_subparsers(required=True, metavar="COMMAND")
 

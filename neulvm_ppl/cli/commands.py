@@ -65,7 +65,8 @@ def init(spikes: list[str], *, out: str, overwrite: bool = False, **options: Any
     recording = read_spikes(spikes, flags)
     start = nl.init(recording, out, overwrite=overwrite, **options)
     for population in start.network.populations:
-        print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
+        own = f"{start.grouping.labels.count(population.name)} unit(s), sign {population.sign}"
+        print(f"{population.name}: {own if population.recorded else 'not recorded; a noisy input that all share'}")
     if start.grouping.labels != recording.populations and not math.isnan(start.grouping.silhouette):
         print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
     output.print_written(*files_of(out))
@@ -105,6 +106,16 @@ def simulate(
     output.print_written(out, spikes, plot)
 
 
+def _check_grouped(recording: nl.Recording, network: nl.Network, file: str) -> None:
+    """Point to the groups that `init` wrote, if the network needs them and they were left out."""
+    if sum(p.recorded for p in network.populations) < 2 or set(recording.populations or [""]) <= set(network.names):
+        return
+    from neulvm_ppl.starting import files_of
+
+    if (table := files_of(file)[1]).is_file():
+        raise InputError(f"the units are not labelled with the populations of {file}; add --populations {table}")
+
+
 def _infer(
     verb: Callable[..., xr.DataTree],
     spikes: list[str],
@@ -123,6 +134,8 @@ def _infer(
     if any(Path(path).resolve().is_relative_to(folder.resolve()) for path in (out, plot) if path):
         raise InputError(f"the checkpoint {folder} needs a folder of its own; name another")
     loaded, recording, is_new = nl.load_network(network), read_spikes(spikes, flags), not folder.exists()
+    if "populations" not in flags:
+        _check_grouped(recording, loaded, network)
     if not is_new and not quiet:
         print(f"Resuming from {folder}", file=sys.stderr)
     try:
@@ -178,5 +191,7 @@ def compare(
 
 def report(result: str, *, out: str, overwrite: bool = False, **options: Any) -> None:
     """Write a result as one HTML page."""
+    if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
+        raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
     output.check_outputs([out], [result], overwrite=overwrite)
     output.print_written(nl.report(result, out, overwrite=overwrite, **options))

@@ -56,7 +56,8 @@ def _number(value: float) -> str:
 
 
 def print_table(table: pd.DataFrame) -> None:
-    print(table.to_string(float_format=_number, na_rep="", index_names=False))
+    # The name of the index goes into the corner, where it needs no line of its own.
+    print(table.rename_axis(index=None, columns=table.index.name).to_string(float_format=_number, na_rep=""))
 
 
 def print_written(*paths: PathLike | None) -> None:
@@ -67,6 +68,7 @@ def print_estimates(result: xr.DataTree) -> None:
     if len(table := nl.summary(result)):
         print("Parameters, in mV (tau_mem in s):")
         print_table(table)
-    print(f"The {result.attrs['kind']} {'converged' if result.attrs['converged'] else 'did NOT converge'}.")
-    for problem in nl.problems_of(result):
+    verdict, problems = "converged" if result.attrs["converged"] else "did NOT converge", nl.problems_of(result)
+    print(f"The {result.attrs['kind']} {verdict}.{' Take note:' * bool(problems)}")
+    for problem in problems:
         print(f"  - {problem}")

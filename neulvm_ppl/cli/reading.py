@@ -17,7 +17,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},
     "stimuli": {"action": "append", "metavar": "TABLE", "help": "a start,stop file or an NWB table; may repeat"},
     "quality": {"metavar": "LABELS", "help": "the Phy labels to keep, as in good,mua"},
-    "variable": {"metavar": "NAME", "help": "the variable of a .mat or .npz file"},
+    "variable": {"metavar": "NAME", "help": "the times in a .mat or .npz file, as in spikes or data.units"},
 }
 
 

@@ -23,6 +23,12 @@ def test_inspect_reads_a_simulation_and_its_spike_file_alike(neulvm, tiny):
     assert f"Population {tiny.name}: 4 unit(s)" in neulvm("inspect", tiny.spikes).out
 
 
+def test_the_case_of_a_suffix_does_not_matter(neulvm, tiny):
+    assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 4, "--out", "new/folder/A.NC").status == 0
+    assert neulvm("simulate", "new/folder/A.NC", "--duration", 2, "--record", 4, "--out", "b.nc").status == 0
+    assert nl.read("new/folder/A.NC").summary() == nl.read("b.nc").summary()
+
+
 def test_reading_flags(neulvm):
     Path("a.csv").write_text("unit,time\n1,100\n1,1500\n2,700\n3,900\n1,2500\n")
     Path("trials.csv").write_text("start,stop\n0,1\n1.2,2\n")
@@ -135,6 +141,9 @@ FIT = "fit s.csv --network single-population"
         ("compare old.nc old.nc", "damaged"),
         ("compare old.nc --stop 3", "--held-out"),
         ("report old.nc --out a.html", "damaged"),
+        ("report old.nc --out a.pdf", ".html"),
+        ("simulate cluster-states --duration -1 --out new/a.nc", "duration"),
+        ("inspect s.csv --populations E", "--populations E,"),
         ("init s.csv --out a.toml --groups 5", "Ask for fewer"),
         ("demo --out .", "overview.png exists"),
     ],

@@ -22,6 +22,8 @@ def test_the_printed_command_fits(neulvm):
     flags = ["--time-unit", "ms", "--units", "a,b,c,d", "--stop", 2, "--groups", 2]
     ran = neulvm("init", "my spikes.csv", *flags, "--out", "net.toml")
     assert ran.status == 0 and Path("net-groups.png").exists() and "# adaptation" in Path("net.toml").read_text()
+    forgetful = neulvm("fit", "my spikes.csv", *flags[:-2], "--network", "net.toml", "--out", "a.nc")
+    assert forgetful.status == 1 and "add --populations net-units.csv" in forgetful.err
     assert neulvm(*suggested(ran), "--restarts", 0, "--effort", 0.05).status == 0
     recording = nl.recording_of("net-fit.nc")
     assert recording.populations == ("P1", "P1", "P2", "P2") and recording.duration == 2
