@@ -6,7 +6,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -17,24 +16,18 @@ from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
 from neulvm_ppl.models.neulvm import has_offsets, make_units
-from neulvm_ppl.models.parameters import PER_POPULATION, Parameters, assemble, free_slots
+from neulvm_ppl.models.parameters import PER_POPULATION, assemble_draws, free_slots
 
 RESULT_FORMAT = 1
 ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
 
 
-def parameters_from_sites(network: Network, sites: Mapping[str, Any], count: int) -> Parameters:
-    """`Parameters` with a leading axis of ``count`` draws."""
-    free = {slot.name: np.reshape(sites[slot.name], count) for slot in free_slots(network)}
-    return jax.tree.map(np.asarray, jax.vmap(lambda one: assemble(network, one), axis_size=count)(free))
-
-
 def parameter_dataset(
     network: Network, sites: Mapping[str, Any], shape: tuple[int, int], binned: Binned | None = None
 ) -> xr.Dataset:
     """Draws of the sites, each (chain, draw, ...), as labelled parameters."""
-    values = parameters_from_sites(network, sites, shape[0] * shape[1])
+    values = assemble_draws(network, sites, shape[0] * shape[1])
     dims = {"J": ("target", "source"), "gain": ("population", "stimulus")}
     free = {slot.field for slot in free_slots(network)}
     names = list(network.names)

@@ -25,7 +25,7 @@ from neulvm_ppl.models.micro import Heterogeneity
 from neulvm_ppl.models.network import Network, suggestion
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate, make_units
-from neulvm_ppl.models.parameters import Parameters, stated_sites, structure
+from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure
 from neulvm_ppl.models.timeline import Timeline, inputs, lay_out, own_inputs
 
 _BURN_IN = 2.0  # s before a stationary start
@@ -275,7 +275,7 @@ def simulate(
     bins, burn_in = int(bin_index(np.array(duration), 0.0, network.dt)), _BURN_IN * (initial == "stationary")
     plan = _Plan(structure(network), bins, burn_in, np.array(rates), clusters, np.array(recorded), stimuli)
     posterior = results.parameter_dataset(network, sites, (1, trials))
-    parameters = results.parameters_from_sites(network, sites, trials)
+    parameters = assemble_draws(network, sites, trials)
     if level == "meso":
         runs = _meso_trials(plan, parameters, seed, noise == "binomial")
     else:

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 from jax import Array, lax
+from numpyro import handlers
 from numpyro.infer import SVI
 from numpyro.primitives import mutable
 
@@ -20,7 +21,7 @@ from neulvm_ppl.inference.line_search import lbfgs
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import counts_at_rate, has_offsets, model
+from neulvm_ppl.models.neulvm import PopulationCounts, counts_at_rate, has_offsets, model
 
 _ADAM_RATE = 1e-3  # on n / N, as in the paper
 
@@ -56,27 +57,38 @@ def rate_offsets(data: Observations, network: Network) -> np.ndarray:
     return (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
 
 
-@compiled("network", "paper", "adam")
+def _count_term(populations: PopulationCounts, counts: Array, objective: str) -> Array:
+    if objective == "binomial":
+        return populations.binomial_log_prob(counts)
+    if objective == "gaussian":
+        return populations.log_prob(counts)
+    # The mode of the noise, not of the counts: a small variance then earns nothing.
+    return dist.Normal().log_prob(populations.standardize(counts)[0]).sum()
+
+
+@compiled("network", "objective")
 def _climb(
     values: dict[str, Array],
     scales: dict[str, Array],
     data: Observations,
     anchor: Anchor,
     steps: int,
+    count_weight: float,
     network: Network,
-    paper: bool,
-    adam: bool,
+    objective: str,
 ) -> dict[str, Array]:
-    """One E- or M-step: each of ``values`` moves in units of its scale, so a scale of 0 holds it."""
+    """One E- or M-step: each of ``values`` moves in units of its scale, so a scale of 0 holds it.
+
+    The ``objective`` is the density of the counts: "noise", or the paper's "gaussian" (E) and "binomial" (M).
+    """
 
     def joint() -> None:
-        with numpyro.handlers.trace() as trace:
+        counts: Any = numpyro.sample("path", dist.Normal().expand(values["counts"].shape).to_event(2).mask(False))
+        with handlers.block(hide=["counts"]), handlers.trace() as trace, handlers.substitute(data={"counts": counts}):
             model(network, data)
-        noise, log_jacobian = trace["counts"]["fn"].standardize(trace["counts"]["value"])
-        mutable("population_term", {"loss": jnp.zeros(())})["loss"] = 0.5 * (noise**2).sum() - log_jacobian
-        if not paper:
-            # The mode of the noise, not of the counts: a small variance then earns nothing.
-            numpyro.factor("noise_scale", -log_jacobian)
+        term = count_weight * _count_term(trace["counts"]["fn"], counts, objective)
+        mutable("population_term", {"loss": jnp.zeros(())})["loss"] = -term
+        numpyro.factor("count_term", term)
 
     def guide() -> None:
         at = moved({name: numpyro.param(f"{name}_change", jnp.zeros_like(value)) for name, value in values.items()})
@@ -89,11 +101,12 @@ def _climb(
         )
         if network.past_rhythm:
             numpyro.sample("past_volleys", dist.Delta(at["volleys"], event_dim=2))
-        numpyro.sample("counts", dist.Delta(at["counts"], event_dim=2))
+        numpyro.sample("path", dist.Delta(at["counts"], event_dim=2))
 
     def moved(change: dict[str, Any]) -> dict[str, Array]:
         return {name: values[name] + scales[name] * change[name] for name in values}
 
+    adam = objective == "gaussian"
     optimiser = numpyro.optim.optax_to_numpyro(optax.adam(_ADAM_RATE) if adam else lbfgs())
     svi, patience = SVI(joint, guide, optimiser, OrderedELBO()), 3 if adam else 12
 
@@ -118,24 +131,26 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
     size, spikes = make_grid(network).size[:, 0], np.asarray(data.spikes).sum(0, dtype=int)
     spread = network.offset_sds[data.population]
 
-    def climb(moving: dict[str, Any], steps: int, adam: bool) -> Arrays:
-        now = {name: np.float32(values[name]) for name in ("point", "standard_offset", "past", "volleys", "counts")}
+    def climb(moving: dict[str, Any], steps: int, start: Arrays, count_weight: float = 1.0) -> Arrays:
+        objective = ("gaussian" if "counts" in moving else "binomial") if plan.paper else "noise"
+        now = {name: np.float32(start[name]) for name in ("point", "standard_offset", "past", "volleys", "counts")}
         scales = {name: np.zeros_like(value) + np.float32(moving.get(name, 0)) for name, value in now.items()}
-        return jax.device_get(_climb(now, scales, data, anchor, steps, network, plan.paper, adam))
+        return jax.device_get(_climb(now, scales, data, anchor, steps, count_weight, network, objective))
 
     if not first:
         own = ~np.asarray(data.timeline.prescribed)[:, None]
         scale = size if plan.paper else np.sqrt(np.maximum(values["counts"], 0) + 1)
-        values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1}, plan.e_steps, plan.paper)
+        values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1}, plan.e_steps, values)
     # With the counts given, the parameters are known far better than any one offset.
     offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
     moving = {"point": 1.0, "standard_offset": offset_scale}
-    found = climb(moving, plan.m_steps, False)
-    if first and not np.array_equal(nearby := at_recorded_rates(network, anchor, values["point"]), values["point"]):
-        # Far from the recorded rates the hazards saturate or vanish, and leave no gradient to follow.
-        values = values | {"point": nearby}
-        found = max(climb(moving, plan.m_steps, False), found, key=lambda one: one["log_joint"])
-    return found
+    starts = [values]
+    # Far from the recorded rates the hazards saturate or vanish, and the counts' term leaves no gradient to follow.
+    if first and plan.paper:
+        starts.append(climb(moving, plan.m_steps, values, count_weight=0.0))
+    elif first and not np.array_equal(nearby := at_recorded_rates(network, anchor, values["point"]), values["point"]):
+        starts.append(values | {"point": nearby})
+    return max((climb(moving, plan.m_steps, start) for start in starts), key=lambda found: found["log_joint"])
 
 
 def baum_viterbi(

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from neulvm_ppl import results
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
@@ -17,8 +16,8 @@ from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import counts_at_rate, make_units, past_rate_prior, past_volleys_prior, volley_profile
-from neulvm_ppl.models.parameters import Parameters
+from neulvm_ppl.models.neulvm import make_units, past_counts, past_rate_prior, past_volleys_prior
+from neulvm_ppl.models.parameters import Parameters, assemble_draws
 
 _BLOCKS, _SHORTEST_BLOCK = 100, 10
 _MOST_REPLICATED_CELLS = 30_000_000  # draws x units x bins
@@ -66,10 +65,9 @@ def evenly(items: np.ndarray, count: int) -> np.ndarray:
 def _replicate(key: Array, parameters: Parameters, offset: Array, data: Observations, network: Network) -> Array:
     grid, keys = make_grid(network), jax.random.split(key, 3)
     dyn, units = eq.batched_dynamics(parameters, grid), make_units(network, data.population, offset)
-    past = counts_at_rate(past_rate_prior(network, len(data.trial_starts)).sample(keys[0]), grid)[data.timeline.trial]
-    if network.past_rhythm:
-        volleys = past_volleys_prior(len(data.trial_starts)).sample(jax.random.fold_in(keys[0], 1))
-        past *= volley_profile(network, volleys[data.timeline.trial].T, data.timeline.elapsed)[:, None]
+    rate = past_rate_prior(network, len(data.trial_starts)).sample(keys[0])
+    volleys = past_volleys_prior(len(data.trial_starts)).sample(jax.random.fold_in(keys[0], 1))
+    past = past_counts(network, rate, volleys, data.timeline)
     around = meso.draw_counts(keys[1], past, data.timeline, dyn, grid, batch=len(parameters.J), binomial=False)[1]
     return meso.draw_spikes(keys[2], around, data.timeline, units, dyn, grid)
 
@@ -82,7 +80,7 @@ def replicated_spikes(problem: Problem, sites: dict[str, Any], seed: int) -> xr.
     # A point estimate is simply run many times.
     chosen = evenly(np.arange(draws), count) if draws > 1 else np.zeros(count, int)
     picked = {name: values[:, chosen] for name, values in sites.items()}
-    parameters = results.parameters_from_sites(problem.network, picked, chains * len(chosen))
+    parameters = assemble_draws(problem.network, picked, chains * len(chosen))
     spikes = _replicate(jax.random.key(seed), parameters, offsets.mean((0, 1)), problem.data, problem.network)
     values = np.asarray(spikes)[problem.binned.inside].T.astype(np.int8)
     coords = {"chain": np.arange(chains), "draw": chosen if draws > 1 else np.arange(count)}

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.parameters import Parameters
@@ -223,6 +224,13 @@ def draw_from_count(count: Array, last: Array, moments: Moments, dyn: Dynamics, 
 def physical_count(count: Array, grid: Grid) -> Array:
     """A Gaussian count as the equations take it."""
     return jnp.clip(count, 0, grid.size)
+
+
+def binomial_log_probability(count: Array, moments: Moments, grid: Grid) -> Array:
+    """The paper's exact density of a count, Binomial(N, nbar / N), continued to counts that are not whole."""
+    count, chance = physical_count(count, grid), jnp.clip(moments.mean / grid.size, 1e-30, 1 - _TINY)
+    ways = gammaln(grid.size + 1) - gammaln(count + 1) - gammaln(grid.size - count + 1)
+    return ways + count * jnp.log(chance) + (grid.size - count) * jnp.log1p(-chance)
 
 
 def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.0) -> Array:

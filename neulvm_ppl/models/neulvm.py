@@ -61,6 +61,11 @@ class PopulationCounts(dist.Distribution):
         log_jacobian = jnp.where(prescribed, 0.0, found.log_jacobian).sum()
         return jnp.where(prescribed[:, None], counts, found.innovation.T), log_jacobian
 
+    def binomial_log_prob(self, counts: Array) -> Array:
+        """The log probability of a path as the paper states it, before the Gaussian approximation."""
+        each = eq.binomial_log_probability(counts.T, self.respond(counts).moments, make_grid(self.network))
+        return jnp.where(self.timeline.prescribed, 0.0, each).sum()
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         key, padding_key = jax.random.split(key)
         grid, batch = make_grid(self.network), math.prod(sample_shape)
@@ -156,6 +161,14 @@ def volley_profile(network: Network, standard: Array, elapsed: Array) -> Array:
     return jnp.exp(_VOLLEY_SHARPNESS * jnp.cos(2 * math.pi * phase)) / np.i0(_VOLLEY_SHARPNESS)
 
 
+def past_counts(network: Network, rate: Array, volleys: Any, timeline: Timeline) -> Array:
+    """The counts (time, population) of the prescribed bins, from each trial's past rate and volleys."""
+    past = counts_at_rate(rate, make_grid(network))[timeline.trial]
+    if network.past_rhythm:
+        past *= volley_profile(network, volleys[timeline.trial].T, timeline.elapsed)[:, None]
+    return past
+
+
 def model(network: Network, data: Observations) -> None:
     """The generative model, for `Predictive`, `handlers.condition`, any guide or any sampler.
 
@@ -173,12 +186,10 @@ def model(network: Network, data: Observations) -> None:
     grid, timeline = make_grid(network), jax.tree.map(jnp.asarray, data.timeline)
     parameters, units = sample_parameters(network, jnp.asarray(data.population))
     dyn = eq.dynamics(parameters, grid)
-    past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, len(data.trial_starts))))
-    past = counts_at_rate(past_rate, grid)[timeline.trial]
-    if network.past_rhythm:
-        volleys = jnp.asarray(numpyro.sample("past_volleys", past_volleys_prior(len(data.trial_starts))))
-        past *= volley_profile(network, volleys[timeline.trial].T, timeline.elapsed)[:, None]
-    populations = PopulationCounts(network, dyn, past, timeline)
+    trials = len(data.trial_starts)
+    past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, trials)))
+    volleys = jnp.asarray(numpyro.sample("past_volleys", past_volleys_prior(trials))) if network.past_rhythm else None
+    populations = PopulationCounts(network, dyn, past_counts(network, past_rate, volleys, timeline), timeline)
     counts: Any = numpyro.sample("counts", populations)
     numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))
     around = populations.respond(counts).around

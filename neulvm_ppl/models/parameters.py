@@ -72,24 +72,41 @@ def free_slots(network: Network) -> tuple[Slot, ...]:
     return tuple(s for s in _slots(network) if isinstance(s.parameter, Free))
 
 
-def assemble(network: Network, sites: Mapping[str, Any]) -> Parameters:
-    """`Parameters` from the fixed values and one value for each free site."""
-    size, free = len(network.names), free_slots(network)
+@lru_cache(maxsize=64)
+def _layout(network: Network) -> dict[str, tuple[np.ndarray, np.ndarray, list[str]]]:
+    """For each field: its fixed values, where its free sites go (..., site), and their names."""
+    size, layout = len(network.names), {}
     shapes = {"J": (size, size), "gain": (size, len(network.stimulus_names))}
-    fields = {}
     for field in Parameters._fields:
         fixed = np.zeros(shapes.get(field, (size,)))
-        mine = [s for s in free if s.field == field]
-        spread = np.zeros((*fixed.shape, len(mine)))
+        names = [s.name for s in free_slots(network) if s.field == field]
+        spread = np.zeros((*fixed.shape, len(names)))
         for slot in (s for s in _slots(network) if s.field == field):
             for entry in slot.entries:
                 if isinstance(slot.parameter, Free):
-                    spread[(*entry, mine.index(slot))] = slot.sign
+                    spread[(*entry, names.index(slot.name))] = slot.sign
                 else:
                     fixed[entry] = slot.parameter
+        layout[field] = fixed, spread, names
+    return layout
+
+
+def assemble(network: Network, sites: Mapping[str, Any]) -> Parameters:
+    """`Parameters` from the fixed values and one value for each free site."""
+    fields = {}
+    for field, (fixed, spread, names) in _layout(network).items():
         fields[field] = jnp.asarray(fixed)
-        if mine:
-            fields[field] += (spread * jnp.stack([jnp.asarray(sites[s.name]) for s in mine])).sum(-1)
+        if names:
+            fields[field] += (spread * jnp.stack([jnp.asarray(sites[name]) for name in names])).sum(-1)
+    return Parameters(**fields)
+
+
+def assemble_draws(network: Network, sites: Mapping[str, Any], count: int) -> Parameters:
+    """`Parameters` of NumPy arrays, with a leading axis of ``count`` draws."""
+    fields: dict[str, Any] = {}
+    for field, (fixed, spread, names) in _layout(network).items():
+        draws = np.array([np.reshape(sites[name], count) for name in names]).reshape(-1, count)
+        fields[field] = np.float32(fixed + np.moveaxis(spread @ draws, -1, 0))
     return Parameters(**fields)
 
 
