@@ -44,7 +44,7 @@ name = {name}
 size = {size}  # a guess at all its neurons, recorded or not; fewer make its activity noisier
 sign = "{sign}"  # {why}
 threshold = {{}}
-u_rest = {{}}
+u_rest = {u_rest}
 tau_mem = {{}}
 t_ref = {t_ref}  # the refractory period
 tau_syn = 0.01  # of its outgoing synapses
@@ -73,9 +73,10 @@ threshold = -2.3  # fires at exp(2.3) = 10 Hz, the past_rate
 u_rest = 0.0
 tau_mem = 0.01
 t_ref = 0.0
-tau_syn = 0.08  # how slowly the input changes
+tau_syn = 0.25  # how slowly the input changes
 """
-_DRIVE_WEIGHT = '{ prior = "lognormal(150, 1)" }'
+_DRIVE_WEIGHT = '{ prior = "lognormal(400, 1)" }'
+_DRIVEN_REST = '{ prior = "normal(-20, 60)" }  # it offsets the mean of the noisy input'
 
 
 class Start(NamedTuple):
@@ -107,7 +108,7 @@ def _step(recording: Recording) -> tuple[float, float]:
     return dt, share
 
 
-def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool) -> str:
+def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool, driven: bool) -> str:
     own = [k for k, row in enumerate(rows) if row["population"] == name]
     spikes, seconds = (np.array([rows[k][key] for k in own]) for key in ("spikes", "observed"))
     intervals = np.concatenate([np.diff(recording.spike_times[k]) for k in own])
@@ -118,6 +119,7 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
         rate=spikes.sum() / max(seconds.sum(), 1e-9),
         size=max(300, 2 * len(own)),
         sign=sign,
+        u_rest=_DRIVEN_REST if driven else "{}",
         why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
         t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _FEW * len(intervals) else 0.002,
         spread=np.clip(np.log((spikes + 1) / (seconds + 1)).std(), 0.5, 2.0),
@@ -146,7 +148,8 @@ def _network_text(recording: Recording) -> str:
         links += [(name, target, _DRIVE_WEIGHT) for target in names]
     return "".join([
         _HEAD.format(version=NETWORK_FORMAT, dt=dt, merged=merged, rate=rate),
-        *(_population(recording, rows, name, alone=len(names) == 1) for name in names),
+        "past_spread = 0.1  # the rate of the noisy input is known\n" * bool(drive),
+        *(_population(recording, rows, name, alone=len(names) == 1, driven=bool(drive)) for name in names),
         drive,
         _WIRING,
         *(_CONNECTION.format(source=_quoted(s), target=_quoted(t), weight=weight) for s, t, weight in links),

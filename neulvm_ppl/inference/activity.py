@@ -57,9 +57,8 @@ def steered(
     likelihood = problem.likelihood(particles, np.random.default_rng(seed), Journal())
     points, offsets = draws_of(result, problem, count)
     likelihood.standard_offset = np.where(np.isnan(offsets[0]), likelihood.standard_offset, offsets.mean(0))
-    runs = int(np.clip(100_000 // len(problem.data.spikes), 4, 32))
-    for learn in (1.0, 0.5):
-        likelihood(points[np.linspace(0, count - 1, runs).astype(int)], learn=learn * min(runs / 16, 1))
+    runs = int(np.clip(150_000 // len(problem.data.spikes), 4, 32))
+    likelihood.warm_up(points[np.linspace(0, count - 1, runs).astype(int)])
     return likelihood, points, np.where(np.isnan(offsets), likelihood.standard_offset, offsets)
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
+from jax.scipy.special import log_ndtr, logsumexp
 from numpyro.distributions import biject_to
 
 from neulvm_ppl.compiling import compiled, in_blocks
@@ -30,6 +30,10 @@ _LOG_SCALE, _SELF_EXCITATION_SCALE = 0.25, 0.04
 _NEAR_CRITICAL = 0.1  # self-excitation is resolved finely this close to a loop gain of 1, and coarsely beyond
 _GAINS = (0.5, 3.0)  # plausible for a weight other than self-excitation
 _PLAUSIBLE = {"u_rest": (3.0, 12.0), "threshold": (-0.03, 0.1), "gain": (-0.5, 0.5)}  # mV
+_PLAUSIBLE_IN_NOISE = _PLAUSIBLE | {"u_rest": (-8.0, 4.0), "threshold": (-0.5, 0.5)}  # mV
+_THRESHOLD_SCALE_IN_NOISE = 0.4
+_NOISE_SDS = (0.3, 4.0)  # mV; plausible for a noisy input
+_SATURATION = 2.5  # sds of a noisy input, beyond which the rate no longer follows it
 
 
 class Anchor(NamedTuple):
@@ -90,10 +94,38 @@ def _follows_rates(slot: Slot) -> bool:
     return slot.field in ("u_rest", "threshold") and slot.prior.family == "normal"
 
 
+def _noise_sources(network: Network) -> np.ndarray:
+    """Which populations are unrecorded and listen to no other, and so only supply noise."""
+    listening = {name for link in network.connections for name in link.target}
+    return np.array([not p.recorded and p.name not in listening for p in network.populations])
+
+
+def _carries_noise(slot: Slot, network: Network) -> bool:
+    return slot.field == "J" and slot.prior.family == "lognormal" and _noise_sources(network)[slot.entries[0][1]]
+
+
+def _is_in_noise(slot: Slot, network: Network) -> bool:
+    """Whether the slot's population gets a noisy input."""
+    sources, name = np.array(network.names)[_noise_sources(network)], network.names[slot.entries[0][0]]
+    return any(name in link.target and set(link.source) & set(sources) for link in network.connections)
+
+
+def _plausible(slot: Slot, network: Network) -> tuple[float, float]:
+    return (_PLAUSIBLE_IN_NOISE if _is_in_noise(slot, network) else _PLAUSIBLE)[slot.field]
+
+
+def _noise_per_weight(network: Network, anchor: Anchor, tau_mem: Array) -> Array:
+    """The sd of the voltage for each mV of weight from a source of noise, (target, source)."""
+    size, tau_syn = np.array([[p.size, p.tau_syn] for p in network.populations]).T
+    sd = tau_mem[:, None] * jnp.sqrt(anchor.rate / (2 * size * (tau_syn + tau_mem[:, None])))
+    return sd * _noise_sources(network)
+
+
 def _is_gain(slot: Slot, network: Network) -> bool:
     """A weight can be measured as a gain only if its targets' drives are coordinates themselves."""
     driven = {s.entries[0][0] for s in free_slots(network) if s.field == "u_rest" and _follows_rates(s)}
-    return slot.field == "J" and slot.prior.family != "uniform" and all(t in driven for t, _ in slot.entries)
+    weight = slot.field == "J" and slot.prior.family != "uniform" and not _carries_noise(slot, network)
+    return weight and all(t in driven for t, _ in slot.entries)
 
 
 def _looped(slot: Slot) -> list[int]:
@@ -116,6 +148,8 @@ def _scales(network: Network) -> np.ndarray:
             return _SELF_EXCITATION_SCALE
         if slot.field == "J" and slot.prior.family == "normal" and not _is_gain(slot, network):
             return slot.prior.second / 10
+        if slot.field == "threshold" and _follows_rates(slot) and _is_in_noise(slot, network):
+            return _THRESHOLD_SCALE_IN_NOISE
         if slot.prior.family == "normal":
             return _SCALES.get(slot.field, slot.prior.second / 5)
         return _LOG_SCALE
@@ -124,10 +158,12 @@ def _scales(network: Network) -> np.ndarray:
 
 
 def _susceptibilities(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> dict[str, Array]:
-    """The gain per mV of each weight that is measured as a gain."""
+    """The gain per mV of each weight that is measured as a gain, and the noise per mV of each that carries noise."""
     each = tau_mem / _operating_point(network, anchor, drive, tau_mem)[1]
     gains = [slot for slot in free_slots(network) if _is_gain(slot, network)]
-    return {s.name: each[np.array(_looped(s) or [target for target, _ in s.entries])].mean() for s in gains}
+    found = {s.name: each[np.array(_looped(s) or [target for target, _ in s.entries])].mean() for s in gains}
+    noisy = [slot for slot in free_slots(network) if _carries_noise(slot, network)]
+    return found | {s.name: _noise_per_weight(network, anchor, tau_mem)[s.entries[0]] for s in noisy}
 
 
 def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: str) -> dict[str, Array]:
@@ -137,6 +173,9 @@ def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: 
     if field == "threshold":
         adapted = values.adaptation * anchor.rate * np.array([p.tau_adaptation for p in network.populations])
         origin = _operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
+        if _noise_sources(network).any():
+            variance = ((values.J * _noise_per_weight(network, anchor, values.tau_mem)) ** 2).sum(1) + 1e-12
+            origin += variance / 2 + log_ndtr(_SATURATION - jnp.sqrt(variance))
     return {s.name: origin[s.entries[0][0]] for s in free_slots(network) if s.field == field and _follows_rates(s)}
 
 
@@ -203,7 +242,7 @@ def at_recorded_rates(network: Network, anchor: Anchor, point: np.ndarray) -> np
     moved = point.copy()
     for k, (slot, scale) in enumerate(zip(free_slots(network), _scales(network), strict=True)):
         if _follows_rates(slot):
-            moved[k] = np.clip(point[k], *np.array(_PLAUSIBLE[slot.field]) / scale)
+            moved[k] = np.clip(point[k], *np.array(_plausible(slot, network)) / scale)
         elif _self_excites(slot, network):
             moved[k] = min(point[k], 0)
     return moved
@@ -227,7 +266,9 @@ def plausible_points(network: Network, anchor: Anchor, rng: np.random.Generator,
     points = points_at(network, anchor, sites)
     for k, slot in enumerate(slots):
         if slot.prior.family == "normal" and slot.field in _PLAUSIBLE:
-            points[:, k] = rng.uniform(*_PLAUSIBLE[slot.field], count) / scales[k]
+            points[:, k] = rng.uniform(*_plausible(slot, network), count) / scales[k]
+        elif _carries_noise(slot, network):
+            points[:, k] = rng.uniform(np.log(_NOISE_SDS[0]), np.log(_NOISE_SDS[1]), count) / scales[k]
         elif _is_gain(slot, network):
             # Slow fluctuations need a loop gain near 1, so half the draws lie close to it.
             gain = np.exp(np.where(rng.random(count) < 0.5, rng.normal(0, 0.03, count), rng.uniform(-1.5, 0, count)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,85 +11,22 @@ from neulvm_ppl import checks
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.inference import baum_viterbi as bv
-from neulvm_ppl.inference import search
-from neulvm_ppl.inference.coordinates import plausible_points, with_live_weights
 from neulvm_ppl.inference.journal import Journal, fingerprint
-from neulvm_ppl.inference.likelihood import IMPOSSIBLE, Likelihood
+from neulvm_ppl.inference.modes import (
+    SMOOTHING_IN_STEPS,
+    UNEXPLAINED,
+    Restarts,
+    joint_estimate,
+    marginal_estimate,
+    plan_restarts,
+)
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import suggestion
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.parameters import free_slots
 
 METHODS = ("marginal", "joint", "paper")
-_LOST = 8.0  # an sd of the log likelihood at which the filter often loses the activity
-_MOST_CELLS = 28e6  # particles x bins x (units + age slots) in one estimate of the search
 _PAPER_SMOOTHING = 0.4  # s
-_SMOOTHING_IN_STEPS = (60, 15, 1.4, 30, 5)  # restarts take turns, since states may last seconds or volleys one step
-_UNEXPLAINED = "no parameter values under these priors can produce the spikes; widen the priors or free more parameters"
-
-
-class Restarts(NamedTuple):
-    points: np.ndarray  # (restart, coordinate)
-    smoothing: list[float]  # s
-    schedule: bv.Schedule
-
-
-def plan_restarts(problem: Problem, rng: np.random.Generator, count: int) -> Restarts:
-    widths = [problem.network.dt * _SMOOTHING_IN_STEPS[k % len(_SMOOTHING_IN_STEPS)] for k in range(count)]
-    return Restarts(plausible_points(problem.network, problem.anchor, rng, count), widths, bv.DEFAULT)
-
-
-def _joint_modes(problem: Problem, data: Observations, restarts: Restarts, journal: Journal) -> list[bv.Mode]:
-    with journal.stage("Baum-Viterbi", len(restarts.points) * restarts.schedule.rounds) as bar:
-        return [
-            bv.baum_viterbi(data, problem.network, problem.anchor, point, sigma, restarts.schedule, journal, bar)
-            for point, sigma in zip(restarts.points, restarts.smoothing, strict=True)
-        ]
-
-
-def marginal_mode(
-    problem: Problem, likelihood: Likelihood, restarts: Restarts, effort: float
-) -> tuple[search.Peak, list[bv.Mode]]:
-    """Baum-Viterbi's restarts and plausible draws compete; the search climbs from the best."""
-    rng, journal, data = likelihood.rng, likelihood.journal, problem.data
-    excerpt = search.window_of(data, problem.network, rng) if len(data.spikes) > search.WINDOW else data
-    modes = _joint_modes(problem, excerpt, restarts, journal) if len(restarts.points) else []
-    drawn = plausible_points(problem.network, problem.anchor, rng, math.ceil(effort * (32 + 8 * problem.dimension)))
-    # Smoothing noise reaches the M-step as input that did nothing, so Baum-Viterbi all but removes some weights.
-    revived = [with_live_weights(problem.network, mode.point) for mode in modes if np.isfinite(mode.point).all()]
-    candidates = np.vstack([*revived, drawn])
-    generations = max(math.ceil(effort * (10 + 3 * problem.dimension)), 2)
-    with journal.stage("Marginal likelihood", search.cost(candidates, generations)) as bar:
-        peak = search.search(likelihood, candidates, generations, bar)
-    cells_per_bin = len(data.population) + make_grid(problem.network).ages * len(problem.network.names)
-    affordable = 2 ** int(math.log2(effort * _MOST_CELLS / (len(excerpt.spikes) * cells_per_bin) + 1))
-    if peak.noise > _LOST and affordable >= 4 * likelihood.particles:
-        likelihood.particles = min(affordable, 8 * likelihood.particles)
-        candidates = np.vstack([peak.point, peak.tried[np.argsort(-peak.log_posterior)[:7]]])
-        with journal.stage("More particles", search.cost(candidates, generations // 2 + 1)) as bar:
-            peak = search.search(likelihood, candidates, generations // 2 + 1, bar, step=0.1)
-    if not peak.converged:
-        with journal.stage("Still climbing", search.cost(peak.point[None], generations)) as bar:
-            peak = search.search(likelihood, peak.point[None], generations, bar, step=peak.step, earlier=peak)
-    if peak.log_posterior.max() <= IMPOSSIBLE:
-        raise InputError(_UNEXPLAINED)
-    return peak, modes
-
-
-def _smooth_at(likelihood: Likelihood, point: np.ndarray, effort: float) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior mean of the counts at ``point``, and several estimates of its log likelihood."""
-    runs = int(np.clip(effort * 12e6 // (likelihood.particles * len(likelihood.data.spikes)), 4, 128))
-    with likelihood.journal.stage("Activity", runs + 2 * max(runs // 8, 2)) as bar:
-        for learn in (1.0, 0.5):
-            likelihood(np.tile(point, (max(runs // 8, 2), 1)), learn=learn * min(runs / 16, 1), bar=bar)
-        found = likelihood(np.tile(point, (runs, 1)), keep=("smoothed",), bar=bar)
-    if "standard_offset" in found:
-        likelihood.standard_offset = found["standard_offset"].mean(0)
-    estimates = found["log_likelihood"]
-    on_track = estimates >= 4 * np.median(estimates) - 3 * estimates.max()
-    return found["smoothed"][on_track].mean(0), estimates
 
 
 def _history(modes: list[bv.Mode]) -> dict[str, Any]:
@@ -172,7 +109,7 @@ def fit(
     schedule = bv.PAPER if method == "paper" else bv.DEFAULT
     if method != "marginal" and smoothing is None:
         # The joint density favours the smoothest start, so restarts compete fairly only at one width.
-        smoothing = _PAPER_SMOOTHING if method == "paper" else _SMOOTHING_IN_STEPS[0] * network.dt
+        smoothing = _PAPER_SMOOTHING if method == "paper" else SMOOTHING_IN_STEPS[0] * network.dt
     plan = Restarts(
         plan.points if given is None else given,
         plan.smoothing if smoothing is None else [smoothing] * len(plan.points),
@@ -183,25 +120,13 @@ def fit(
     settings |= {"effort": effort, "seed": seed}
     journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
 
-    failures, stats = [], {}
     if method == "marginal":
-        likelihood, point, modes = problem.likelihood(None, rng, journal), np.zeros(0), []  # type: ignore[var-annotated]
-        if problem.dimension:
-            peak, modes = marginal_mode(problem, likelihood, plan, effort)
-            point = peak.point
-            if not peak.converged:
-                failures.append(f"the search was still gaining {peak.late_gain:.0f} nats; raise effort (--effort)")
-        counts, estimates = _smooth_at(likelihood, point, effort)
-        offsets = likelihood.standard_offset
-        stats = {"log_likelihood": estimates.mean(), "log_likelihood_sd": estimates.std(ddof=1)}
+        found = marginal_estimate(problem, problem.likelihood(None, rng, journal), plan, effort)
     else:
-        modes = _joint_modes(problem, problem.data, plan, journal)
-        best = max(modes, key=lambda mode: np.nan_to_num(mode.log_joint[-1], nan=-np.inf))
-        point, counts, offsets = best.point, best.counts, best.standard_offset
-        if not best.converged and rounds is None:
-            failures.append(f"Baum-Viterbi had not settled after {schedule.rounds} rounds; try method 'marginal'")
-    sites = problem.sites_at(point[None, None]) | {"standard_offset": offsets[None, None]}
-    if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
-        raise InputError(_UNEXPLAINED)
-    groups = {"latent": problem.activity(counts[None]), "fit_stats": xr.Dataset(_history(modes) | stats)}
-    return problem.result("fit", sites, (1, 1), groups, settings, failures)
+        found = joint_estimate(problem, plan, journal)
+    sites = problem.sites_at(found.point[None, None]) | {"standard_offset": found.standard_offset[None, None]}
+    if not all(np.isfinite(x).all() for x in (found.counts, *sites.values())):
+        raise InputError(UNEXPLAINED)
+    stats = xr.Dataset(_history(found.modes) | found.stats, attrs={"mode": "marginal" if found.stats else "joint"})
+    groups = {"latent": problem.activity(found.counts[None]), "fit_stats": stats}
+    return problem.result("fit", sites, (1, 1), groups, settings, found.failures)

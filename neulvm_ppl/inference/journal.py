@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sys
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,12 +15,12 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import InferenceWarning, InputError
 from neulvm_ppl.files import PathLike, atomic
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network_file import network_to_toml
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _HEADER = "checkpoint.json"
 Arrays = dict[str, np.ndarray]
 
@@ -41,13 +42,18 @@ def _claim(folder: Path, run: str) -> None:
             draft.write_text(json.dumps(content))
     try:
         found = json.loads(header.read_text())
-        known, same = found["format_version"] == CHECKPOINT_FORMAT, found["run"] == run
+        age, same = CHECKPOINT_FORMAT - found["format_version"], found["run"] == run
     except (ValueError, KeyError, TypeError):
         raise InputError(f"the checkpoint {folder} is damaged; delete it to start over") from None
-    if not known:
+    if age < 0:
         raise InputError(f"the checkpoint {folder} has format {found['format_version']}; upgrade neulvm_ppl")
     if not same:
         raise InputError(f"the checkpoint {folder} belongs to other data or settings; delete it or name another")
+    if age:
+        note = f"the steps in {folder} are those of an earlier version of the method, so they are done again"
+        warnings.warn(note, InferenceWarning, stacklevel=4)
+        discard(folder)
+        _claim(folder, run)
 
 
 def discard(folder: PathLike) -> None:

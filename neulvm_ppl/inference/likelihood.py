@@ -12,6 +12,7 @@ from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference import particles as pf
 from neulvm_ppl.inference.coordinates import Anchor, sites_at
 from neulvm_ppl.inference.journal import Arrays, Journal
+from neulvm_ppl.inference.steering import Lesson
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
@@ -22,6 +23,9 @@ from neulvm_ppl.models.parameters import assemble
 
 IMPOSSIBLE = -1e30  # stands for a log likelihood that is not finite
 _SMOOTHING_LAG = 0.8  # s of later spikes that inform the smoothed counts
+_LESS_FORESIGHT = (0.2, 0.0)
+_STEERED = 3.0  # nats; a pass that gains less ends the warm-up
+_WARM_UP_CELLS = 50_000_000  # runs x bins x units
 _BATCH = 64  # evaluations between checkpoints
 
 
@@ -77,6 +81,7 @@ class Likelihood:
     rng: np.random.Generator
     journal: Journal
     steering: pf.Steering = field(init=False)
+    lesson: Lesson = field(init=False)
     evaluations: int = 0
 
     def __post_init__(self) -> None:
@@ -85,6 +90,7 @@ class Likelihood:
     def use(self, data: Observations) -> None:
         foresight = self.steering.foresight if hasattr(self, "steering") else np.float32(1)
         self.data, self.steering = data, pf.no_steering(data, self.network)._replace(foresight=foresight)
+        self.lesson = Lesson.of(self.steering.shift[None])
 
     def _batch(self, points: np.ndarray, seeds: np.ndarray, offsets: np.ndarray, keep: tuple[str, ...]) -> Arrays:
         sites, log_prior = sites_at(self.network, self.anchor, points)
@@ -105,7 +111,7 @@ class Likelihood:
             del found["pointwise"]
         # Only the better half teaches: the steering should suit the region that matters.
         better = found["log_likelihood"] >= np.median(found["log_likelihood"])
-        found["shift"] = np.nan_to_num(found["shift"][better]).mean(0)
+        found["shift"], found["shift_error"] = Lesson.of(found["shift"][better])
         if "standard_offset" in found:
             found["mean_offset"] = np.nan_to_num(found["standard_offset"][better]).mean(0)
         return found
@@ -130,8 +136,9 @@ class Likelihood:
             seeds = self.rng.integers(2**31, size=len(batch), dtype=np.uint32)
             own = np.tile(self.standard_offset, (len(batch), 1)) if offsets is None else offsets[batch]
             found = self.journal.step(self._batch, points[batch], seeds, own, keep)
-            shift, offset = found.pop("shift"), found.pop("mean_offset", self.standard_offset)
-            self.steering = self.steering._replace(shift=self.steering.shift + learn * (shift - self.steering.shift))
+            self.lesson = self.lesson.blend(Lesson(found.pop("shift"), found.pop("shift_error")), learn)
+            self.steering = self.steering._replace(shift=self.lesson.shift())
+            offset = found.pop("mean_offset", self.standard_offset)
             self.standard_offset = self.standard_offset + learn * (offset - self.standard_offset)
             self.evaluations += len(batch)
             parts.append(found)
@@ -143,10 +150,32 @@ class Likelihood:
         return self(np.tile(point, (count, 1)), learn=learn)["log_likelihood"]
 
     def choose_foresight(self, point: np.ndarray, runs: int) -> None:
-        """Keep foresight unless it clearly adds variance, which shows as a lower mean log estimate."""
-        tried = []
-        for foresight in (0, 1):
+        """Less foresight while it clearly adds variance, which shows as a lower log estimate.
+
+        It assumes that a rate persists, which suits a network's states and misleads amid bursts.
+        """
+
+        def estimates(foresight: float) -> np.ndarray:
             self.steering = self.steering._replace(foresight=np.float32(foresight))
-            tried.append(self.repeated(point, runs))
-        error = np.sqrt((tried[0].var() + tried[1].var()) / runs)
-        self.steering = self.steering._replace(foresight=np.float32(tried[1].mean() + error > tried[0].mean()))
+            return self.repeated(point, runs)
+
+        chosen = float(self.steering.foresight)
+        best = estimates(chosen) if chosen else np.zeros(0)
+        for foresight in (less for less in _LESS_FORESIGHT if less < chosen):
+            tried = estimates(foresight)
+            if tried.mean() - best.mean() < 2.5 * np.sqrt((tried.var(ddof=1) + best.var(ddof=1)) / runs):
+                break
+            chosen, best = foresight, tried
+        self.steering = self.steering._replace(foresight=np.float32(chosen))
+
+    def warm_up(self, points: np.ndarray) -> None:
+        """Learn the steering at ``points``, until the estimates stop rising or the budget is spent."""
+        passes = int(np.clip(_WARM_UP_CELLS // (len(points) * self.data.spikes.size), 2, 10))
+        last, pace = -np.inf, min(len(points) / 16, 1)
+        for done in range(passes):
+            level = np.median(self(points, learn=max(pace / (1 + done), 0.3))["log_likelihood"])
+            if level < last + _STEERED:
+                break
+            if passes > 2 and done in (0, 2):
+                self.choose_foresight(points[len(points) // 2], 4)
+            last = level

@@ -18,7 +18,7 @@ _SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before t
 
 
 def _rivals(network: Network, rivals: tuple[str, str] | None) -> list[int]:
-    names = list(rivals or (p.name for p in network.populations if p.sign != "inhibitory"))
+    names = list(rivals or (p.name for p in network.populations if p.recorded and p.sign != "inhibitory"))
     if len(set(names)) != 2 or len(names) != 2 or not set(names) <= set(network.names):
         raise InputError(f"name the two competing populations with rivals=, from {', '.join(network.names)}")
     return [network.names.index(name) for name in names]
@@ -50,7 +50,7 @@ def predict_pulse(
     after
         Seconds from the pulse to the end of a trial. The last 0.3 s decide who has won.
     rivals
-        Two populations; by default the two that are not inhibitory.
+        Two populations; by default the two recorded ones that are not inhibitory.
     trials, draws
         Trials for each draw, and how many draws of a posterior to use.
 

@@ -9,8 +9,8 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.inference import diagnostics, hamiltonian, predictive, pseudo_marginal
-from neulvm_ppl.inference.fitting import marginal_mode, plan_restarts
 from neulvm_ppl.inference.journal import Journal, fingerprint
+from neulvm_ppl.inference.modes import marginal_mode, plan_restarts
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.search import WINDOW
 from neulvm_ppl.models.network_file import NetworkLike

@@ -72,7 +72,9 @@ def search(
     start = best[np.argmax(score(np.repeat(best, 2, axis=0), 0.0).reshape(-1, 2).mean(1))]
     strategy = CMA(start, step, population_size=generation_size(len(start)), seed=int(rng.integers(2**31)))
     means = []
-    for _ in range(generations):
+    for generation in range(generations):
+        if generation in (0, generations // 3, 2 * generations // 3):
+            likelihood.choose_foresight(strategy.mean, 4)
         points = np.array([strategy.ask() for _ in range(strategy.population_size)])
         strategy.tell(list(zip(points, -score(points, 0.2), strict=True)))
         means.append(strategy.mean.copy())

@@ -77,9 +77,9 @@ def _population_indices(recording: Recording, network: Network) -> np.ndarray:
 
 
 def _with_gains(network: Network, recording: Recording) -> Network:
-    """Give each stimulus that the network does not know a free gain on every population."""
+    """Give each stimulus that the network does not know a free gain on every recorded population."""
     new = {s.name: None for s in recording.stimuli if s.name not in network.names + network.stimulus_names}
-    gains = [Gain(stimulus=name, target=(target,)) for name in new for target in network.names]
+    gains = [Gain(stimulus=name, target=(p.name,)) for name in new for p in network.populations if p.recorded]
     return network.replace(gains=[*network.gains, *gains]) if gains else network
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import coordinates, search
+from neulvm_ppl.inference import coordinates, modes, search
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
 
@@ -95,6 +95,30 @@ def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted,
         nl.fit(recording, NETWORK, checkpoint=folder, seed=1)
 
 
+def test_a_checkpoint_of_the_first_format_is_worked_again_and_a_later_one_refused(fitted, tmp_path):
+    nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)
+    header = tmp_path / "checkpoint.json"
+    content = json.loads(header.read_text())
+    header.write_text(json.dumps(content | {"format_version": 1}))
+    np.savez(tmp_path / "step-000001.npz", other=np.zeros(1))
+    with pytest.warns(nl.InferenceWarning, match="done again"):
+        assert nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)["latent"].equals(fitted["latent"])
+    header.write_text(json.dumps(content | {"format_version": 99}))
+    with pytest.raises(nl.InputError, match="upgrade"):
+        nl.fit(spikes(0), NETWORK, checkpoint=tmp_path)
+
+
+def test_a_lost_filter_warns_or_yields_to_the_joint_mode(fitted, monkeypatch):
+    assert fitted["fit_stats"].attrs["mode"] == "marginal"
+    monkeypatch.setattr(modes, "median_abs_deviation", lambda *_, **__: 100.0)
+    with pytest.warns(nl.InferenceWarning, match="keeps losing the activity"):
+        assert not nl.fit(spikes(0), NETWORK, restarts=1, effort=0.2, progress=False).attrs["converged"]
+    monkeypatch.setattr(modes, "_MOSTLY_SEEN", 0.0)
+    result = nl.fit(spikes(0), NETWORK, restarts=1, effort=0.2, progress=False)
+    assert result["fit_stats"].attrs["mode"] == "joint"
+    assert nl.summary(result).equals(nl.summary(nl.fit(spikes(0), NETWORK, method="joint", restarts=1, progress=False)))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -111,12 +135,12 @@ def test_bad_settings_are_refused(options, message):
         nl.fit(spikes(0), NETWORK, **options)
 
 
-@pytest.mark.parametrize("name", ["winner-take-all", "single-population"])
+@pytest.mark.parametrize("name", ["winner-take-all", "single-population", "driven-population"])
 def test_the_coordinates_invert_and_carry_the_prior(name):
     network = nl.load_network(name)
     rng = np.random.default_rng(0)
-    trains = [np.sort(rng.uniform(0, 5, 60)) for _ in network.names]
-    problem = Problem.of(nl.Recording(network.names, trains, network.names), network)
+    names = [p.name for p in network.populations if p.recorded]
+    problem = Problem.of(nl.Recording(names, [np.sort(rng.uniform(0, 5, 60)) for _ in names], names), network)
     truth, slots = stated_sites(network), free_slots(network)
     point = problem.points_at(truth, 1)[0]
 

@@ -102,7 +102,7 @@ def test_ready_made_networks_have_values_and_the_stated_free_parameters():
     free = {name: len(stated_sites(load_network(name))) for name in ready_made()}
     assert free == {
         "cluster-states": 1,
-        "driven-population": 4,
+        "driven-population": 5,
         "excitatory-inhibitory": 10,
         "single-population": 5,
         "winner-take-all": 12,
