@@ -4,6 +4,8 @@ import importlib
 import inspect
 import json
 import re
+import resource
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -34,6 +36,19 @@ def mean_sd(values: Any, digits: int = 2) -> str:
     values = np.asarray(values, dtype=float)
     spread = f" ± {values.std(ddof=1):.{digits}f}" if values.size > 1 else ""
     return f"{values.mean():.{digits}f}{spread}"
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    # Linux hands a child the peak of its parent, so there the process's own record is read.
+    status = Path("/proc/self/status")
+    if status.exists() and (own := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
+        return int(own[1]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def warnings_of(result: xr.DataTree) -> str:
+    return "; ".join(problem.rstrip(".") for problem in nl.problems_of(result)) or "none"
 
 
 def markdown_table(table: pd.DataFrame) -> str:

@@ -23,7 +23,6 @@ for PLDS or the GLM. It used other implementations.
 """
 
 import time
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -55,11 +54,6 @@ _QUICK_GRIDS: dict[str, dict[str, Any]] = {
 Case = dict[str, Any]
 
 
-def _own(study: Study) -> Study:
-    """Other studies share this one's finished cases."""
-    return study if study.name == "baselines" else replace(study, name="baselines", cases={})
-
-
 def _tune(study: Study, name: str) -> Case:
     data, model = segments.segments(study, segments.TUNING_SEED), MODELS[name]
     grid = study.size(_GRIDS, _QUICK_GRIDS)[name]
@@ -70,7 +64,7 @@ def _tune(study: Study, name: str) -> Case:
 
 def tuned(study: Study, name: str, **required: Any) -> dict[str, Any]:
     """The best settings on the tuning segments, as keywords for the model's ``estimate``."""
-    case = _own(study).case(f"tuning {name}", _tune, study, name)
+    case = study.case(f"tuning {name}", _tune, study, name)
     ranked = (case["settings"][i] for i in np.argsort(-np.array(case["r_40ms"])))
     return next(settings for settings in ranked if required.items() <= settings.items())
 
@@ -118,8 +112,8 @@ def _smooth_all(study: Study) -> Case:
 
 
 def _tuned_fits(study: Study) -> dict[str, Case]:
-    fits = {name: _own(study).case(name, _fit_all, study, name, tuned(study, name)) for name in MODELS}
-    return fits | {"smoothing": _own(study).case("smoothing", _smooth_all, study)}
+    fits = {name: study.case(name, _fit_all, study, name, tuned(study, name)) for name in MODELS}
+    return fits | {"smoothing": study.case("smoothing", _smooth_all, study)}
 
 
 def _paper_fits(study: Study) -> dict[str, Case]:
@@ -129,15 +123,7 @@ def _paper_fits(study: Study) -> dict[str, Case]:
         "SLDS": {"rounds": rounds},
         "GLM": tuned(study, "GLM", own_history=True),
     }
-    return {name: _own(study).case(f"{name} as in the paper", _fit_all, study, name, options[name]) for name in MODELS}
-
-
-def baseline_cases(study: Study, *, paper: bool = False) -> dict[str, list[Case]]:
-    """Each tuned baseline's r_4ms, r_40ms, switches (None for smoothing) and seconds, by reported segment.
-
-    ``paper`` gives the three models with the paper's settings instead.
-    """
-    return {name: fit["segments"] for name, fit in (_paper_fits if paper else _tuned_fits)(study).items()}
+    return {name: study.case(f"{name} as in the paper", _fit_all, study, name, options[name]) for name in MODELS}
 
 
 def _row(name: str, fit: Case) -> dict[str, str]:

@@ -50,7 +50,7 @@ def _population_likelihood(weights: Any, counts: Any, data: Observations, networ
     def one(weight: jax.Array) -> jax.Array:
         values = {SITE: weight, "counts": counts, "past_rate": np.full((1, 1), network.past_rate)}
         site = handlers.trace(handlers.substitute(nl.model, values)).get_trace(network, data)["counts"]
-        return site["fn"].log_prob(counts)
+        return site["fn"].binomial_log_prob(counts)
 
     return jax.lax.map(one, weights)
 
@@ -148,7 +148,7 @@ def run(study: Study) -> None:
     cases = {
         neurons: [
             study.case(f"{neurons} neurons, sample {sample}", _from_neurons, study, trial, neurons, sample)
-            for sample in range(study.size({2: 10, 599: 1}.get(neurons, 5), 1))
+            for sample in range(study.size(3 if neurons == 599 else 10, 1))
         ]
         for neurons in study.size((1, 2, 5, 10, 599), (2,))
     }

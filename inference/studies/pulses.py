@@ -18,7 +18,7 @@ import numpy as np
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference.studies.winner_take_all import fitted
-from inference.study import Study, mean_sd
+from inference.study import Study, mean_sd, warnings_of
 from neulvm_ppl.measures import rebin
 
 AMPLITUDES = (10.0, 30.0)  # mV
@@ -81,5 +81,5 @@ def run(study: Study) -> None:
     truth = sg.intervals(posterior, nl.load_network(sg.NETWORK))
     table.insert(1, "truth", np.sign(table["estimate"]) * [row["truth"] for row in truth.values()])
     study.table("The posterior behind the prediction", table)
-    problems = "; ".join(nl.problems_of(posterior)) or "none"
+    problems = warnings_of(posterior)
     study.text(f"It took {posterior.attrs['seconds']:.0f} s on one core, compilation included. Warnings: {problems}.")

@@ -33,7 +33,7 @@ from sklearn.linear_model import PoissonRegressor
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference.baselines import glm
-from inference.study import Study
+from inference.study import Study, warnings_of
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference import activity
 from neulvm_ppl.measures import smooth
@@ -77,7 +77,9 @@ def _given_paths(sites: Any, paths: Any, data: Observations, network: nl.Network
     return jax.lax.scan(lambda total, path: (total + one(path), None), 0.0 * data.spikes, paths)[0] / len(paths)
 
 
-def held_out_neurons(fit: xr.DataTree, test: nl.Recording, folds: list[np.ndarray], paths: int) -> np.ndarray:
+def held_out_neurons(
+    fit: xr.DataTree, test: nl.Recording, folds: list[np.ndarray], paths: int, particles: int
+) -> np.ndarray:
     """Each unit's spike probability (time, unit), from activity that its fold had no part in."""
     problem = activity.problem_for(fit, test)
     points, offsets = activity.draws_of(fit, problem, 1)
@@ -85,7 +87,7 @@ def held_out_neurons(fit: xr.DataTree, test: nl.Recording, folds: list[np.ndarra
     probability = np.zeros(problem.data.spikes.shape)
     for hidden in folds:
         others = activity.problem_for(fit, test.select(units=np.delete(test.units, hidden)))
-        likelihood, points, own = activity.steered(fit, others, paths, 32, 0)
+        likelihood, points, own = activity.steered(fit, others, paths, particles, 0)
         counts = likelihood(points, keep=("path",), offsets=own)["path"]
         probability[:, hidden] = np.asarray(_given_paths(sites, counts, problem.data, problem.network))[:, hidden]
     return probability[problem.binned.inside]
@@ -138,7 +140,7 @@ def _baseline(train: np.ndarray, test: np.ndarray, name: str) -> dict[str, float
 
 
 def _ours(study: Study, fit: xr.DataTree, train: np.ndarray, test: nl.Recording) -> dict[str, float]:
-    hidden = held_out_neurons(fit, test, folds_of(train.shape[1]), study.size(32, 4))
+    hidden = held_out_neurons(fit, test, folds_of(train.shape[1]), *study.size((48, 128), (4, 32)))
     found = {"time": held_out_time(fit, test), "neurons": hidden}
     return {kind: bits_per_spike(p, binned_spikes(test), train.mean(0)) for kind, p in found.items()}
 
@@ -160,7 +162,7 @@ def run(study: Study) -> None:
     ]
     study.table("Bits per spike", rows)
     study.table(f"The fit of {name}", nl.summary(fit).rename_axis("parameter").reset_index())
-    study.text("Its warnings: " + ("; ".join(nl.problems_of(fit)) or "none") + ".")
+    study.text(f"Its warnings: {warnings_of(fit)}.")
 
     shown, time = slice(0, round(10 / sg.DT)), np.asarray(fit["latent/time"])
     figure, (above, below) = plt.subplots(2, sharex=True, figsize=(10, 4.5), layout="constrained")

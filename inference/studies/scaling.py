@@ -6,8 +6,6 @@ pass for the activity grows with the duration.
 """
 
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +16,7 @@ import numpy as np
 
 import neulvm_ppl as nl
 from inference import segments as sg
-from inference.study import Study
+from inference.study import Study, peak_gigabytes
 
 NETWORK = "single-population"
 
@@ -26,15 +24,7 @@ NETWORK = "single-population"
 def _fit(study: Study, path: Path) -> dict[str, Any]:
     began = time.process_time()
     result = sg.quiet(nl.fit, study, path, NETWORK)
-    # Linux hands a child the peak of its parent, so there the process's own record is read.
-    status = Path("/proc/self/status")
-    own = [line.split()[1] for line in status.read_text().splitlines() if "VmHWM" in line] if status.exists() else []
-    peak = (
-        float(own[0])
-        if own
-        else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    )
-    found = {"seconds": time.process_time() - began, "GB": peak / 2**20}
+    found = {"seconds": time.process_time() - began, "GB": peak_gigabytes()}
     return found | {"finite": bool(np.isfinite(sg.estimate_of(result)).all()), "converged": result.attrs["converged"]}
 
 
@@ -49,5 +39,6 @@ def run(study: Study) -> None:
     rows = []
     for units, minutes in study.size([(10, 1.0), (10, 10.0), (100, 10.0), (100, 30.0)], [(10, 0.6)]):
         case = study.case(f"{units} units, {minutes:g} minutes", _measure, study, units, minutes)
-        rows.append({"units": units, "minutes": minutes, "seconds": round(case["seconds"]), "peak GB": case["GB"]})
+        cost = {"seconds": round(case["seconds"]), "peak GB": case["GB"], "converged": bool(case["converged"])}
+        rows.append({"units": units, "minutes": minutes} | cost)
     study.table("Cost", rows)

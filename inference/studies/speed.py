@@ -8,11 +8,12 @@ cache. The network is `winner-take-all`, and the data are 9 neurons for 10 s unl
   [nest](nest.md).
 - **The gradient** is that of the joint density by counts and parameters, against the jitted direct transcription of
   the paper's equations in the tests, with 1 s of age memory and the same Euler step.
+- **Fits** are those of the first 4 reported segments: the median time, and what it buys. The default is far slower
+  than the baselines, because it evaluates about a thousand particle filters. One round of `"joint"` only fits the
+  parameters to smoothed spikes, and loses the inhibition.
 - **The filter** row is one estimate of the likelihood with 32 particles: the unit of work of a fit.
 """
 
-import resource
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -20,13 +21,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from numpyro.infer.util import log_density
 
 import neulvm_ppl as nl
 from inference import nest_network
 from inference import segments as sg
 from inference.baselines import plds, slds
-from inference.study import Study
+from inference.study import Study, peak_gigabytes
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.coordinates import smoothed_rates
 from neulvm_ppl.inference.journal import Journal
@@ -35,6 +37,14 @@ from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.neulvm import counts_at_rate
 from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure
 from tests.models import transcription
+
+_INHIBITION = "J[I->E1+E2+I]"
+_FITS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "`restarts=1, effort=0.25`": {"restarts": 1, "effort": 0.25},
+    '`method="joint", restarts=1`': {"method": "joint", "restarts": 1},
+    '`method="joint", restarts=1, rounds=1`': {"method": "joint", "restarts": 1, "rounds": 1},
+}
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> dict[str, float]:
@@ -80,18 +90,31 @@ def _gradient(study: Study) -> dict[str, Any]:
     return found
 
 
+def _timed_fits(data: list[sg.Segment], fit: Callable[[nl.Recording], Any]) -> dict[str, Any]:
+    times, fits = [], []
+    for segment in (data[0], *data):
+        began = time.process_time()
+        fits.append(fit(segment.recording))
+        times.append(time.process_time() - began)
+    found = {"s": np.median(times[1:]), "compile (s)": max(times[0] - times[1], 0), "inhibition / truth": ""}
+    if isinstance(fits[0], xr.DataTree):
+        truth = stated_sites(nl.load_network(sg.NETWORK))[_INHIBITION]
+        found["inhibition / truth"] = np.median([stated_sites(nl.network_of(f))[_INHIBITION] / truth for f in fits[1:]])
+        fits = [sg.estimate_of(result) for result in fits]
+    return found | {"r, 40 ms": np.mean([sg.scores(x, s.truth)["r_40ms"] for x, s in zip(fits[1:], data, strict=True)])}
+
+
 def _fits(study: Study) -> dict[str, Any]:
-    recording = sg.segments(study)[0].recording
-    fit = partial(sg.quiet, nl.fit, study, recording, sg.NETWORK)
+    data = sg.segments(study)[: study.size(4, 1)]
     found = {
-        "default, 5 restarts": timed(fit, 1),
-        "joint, 1 restart": timed(partial(fit, method="joint", restarts=1), 1),
+        name: _timed_fits(data, lambda spikes, options=options: sg.quiet(nl.fit, study, spikes, sg.NETWORK, **options))  # type: ignore[misc]
+        for name, options in list(_FITS.items())[study.size(0, -1) :]
     }
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = peak_gigabytes()
     if not study.quick:
-        found["PLDS, the paper's settings"] = timed(partial(plds.estimate, recording, width=sg.DT, rounds=500), 1)
-        found["SLDS, the paper's settings"] = timed(partial(slds.estimate, recording, rounds=500), 1)
-    return {"fits": found, "peak": peak}
+        found["PLDS, the paper's settings"] = _timed_fits(data, partial(plds.estimate, width=sg.DT, rounds=500))
+        found["SLDS, the paper's settings"] = _timed_fits(data, partial(slds.estimate, rounds=500))
+    return {"fits": found, "peak": peak, "smoother": sg.best_smoother(data)["r_40ms"].mean()}
 
 
 def _filter(seconds: int, populations: int, neurons: int, size: int) -> dict[str, float]:
@@ -113,7 +136,7 @@ def run(study: Study) -> None:
     rows = [
         {"counts and trials": name, "ms per simulated s": 1e3 * ours["seconds"], "compile (s)": ours["compile"]}
         | {
-            f"times faster than NEST's {kind}": round(found[kind] / ours["seconds"])
+            f"times faster than NEST's {kind}": f"{found[kind] / ours['seconds']:.1f}"
             for kind in ("populations", "neurons")
         }
         for name, ours in found["ours"].items()
@@ -126,10 +149,8 @@ def run(study: Study) -> None:
         for name, one in found.items()
     ]
     study.table("The joint gradient", rows)
-    study.table(
-        "Fits", [{"fit": n, "s": one["seconds"], "compile (s)": one["compile"]} for n, one in fits["fits"].items()]
-    )
-    study.text(f"The process peaked at {fits['peak']:.2f} GB in our fits.")
+    study.table("Fits", [{"fit": name} | one for name, one in fits["fits"].items()])
+    study.text(f"Smoothing has r = {fits['smoother']:.3f}. The process peaked at {fits['peak']:.2f} GB in our fits.")
     base = {"seconds": 10, "populations": 3, "neurons": 9, "size": 400}
     changes = [{}, {"seconds": 100}, {"populations": 1}, {"populations": 8}, {"neurons": 90}, {"size": 1_000_000}]
     rows = []

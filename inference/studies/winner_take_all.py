@@ -8,6 +8,9 @@ activity of E1 and E2; switches are counted in 100 s of each fitted model's free
 
 The paper's r at 4 ms is nearly saturated, because the truth's own noise cannot be inferred. So r at 40 ms and a
 smoother, whose width is chosen on these very segments, stand beside it.
+
+The paper's models switch 7.8 ± 4.1 times. Its authors' code keeps every parameter within 0.4 to 2 times the truth
+throughout the fit, which no fit here does; that may be why its spread is smaller than ours.
 """
 
 from typing import Any
@@ -109,7 +112,8 @@ def run(study: Study) -> None:
         f"The network switches {true_rate:.1f} times per 100 s. Of {len(starts)} of the paper's starting points, "
         f"{np.count_nonzero(starts)} switch when run freely. Ten seconds hold few switches, and a fit follows them: "
         + "; ".join(f"from segments with {n}, {mean_sd(ours[seen == n], 1)}" for n in np.unique(seen))
-        + " per 100 s by the default method."
+        + " per 100 s by the default method. Counting each segment's true switches would give "
+        + f"{mean_sd(100 * seen / data[0].recording.duration, 1)}."
     )
     _example(study, data)
     study.table("Estimate / truth: median (10 % to 90 %)", ratio_rows(cases))

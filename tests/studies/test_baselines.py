@@ -3,8 +3,7 @@ import pytest
 
 from inference.__main__ import run
 from inference.baselines import glm, slds
-from inference.studies.baselines import baseline_cases, tuned
-from inference.study import Study
+from inference.studies.baselines import tuned
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +13,7 @@ def study(tmp_path_factory):
 
 @pytest.mark.parametrize(("name", "least"), [("PLDS", 0.85), ("SLDS", 0.85), ("smoothing", 0.85), ("GLM", 0.6)])
 def test_every_baseline_tracks_the_activity(study, name, least):
-    cases = baseline_cases(study)[name]
+    cases = study.cases[name]["segments"]
     assert len(cases) == 2
     for case in cases:
         assert {"r_4ms", "r_40ms", "switches", "seconds"} <= set(case)
@@ -26,13 +25,6 @@ def test_the_settings_are_the_best_on_the_tuning_segments(study):
     tuning = study.cases["tuning GLM"]
     assert tuned(study, "GLM") == tuning["settings"][np.argmax(tuning["r_40ms"])]
     assert tuned(study, "GLM").items() <= study.cases["GLM"]["settings"].items()
-
-
-def test_another_study_reuses_the_cases(study):
-    other = Study("headline", True, study.cache, study.out)
-    assert baseline_cases(other) == baseline_cases(study)
-    assert not other.cases
-    assert not (study.cache / "headline").exists()
 
 
 def test_the_page_is_written(study):

@@ -15,6 +15,7 @@ def test_the_default_fit_recovers_the_cluster_weight(quick):
     cases = quick("cluster_recovery").cases
     for weight in (60, 64):
         assert cases[f"J={weight}, sample 0"]["marginal"]["J"] == pytest.approx(weight, abs=2)
+        assert cases[f"J={weight}, sample 0"]["paper"]["J"] == pytest.approx(weight, abs=6)
     assert cases["2 neurons, sample 0"]["marginal"]["unseen"] > 20
 
 
