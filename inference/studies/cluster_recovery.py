@@ -8,13 +8,13 @@ likelihood, applied as if the smoothed spikes were the whole population; a grid 
 
 The transition trial is the first seed at J = 60.32 mV whose four clusters last 0.3 s and have become three by 0.8 s.
 Its past is no asynchronous state, so the marginal fits assume earlier volleys of unknown phase and frequency
-(`past_rhythm = 70`), and run at three quarters of the default effort. There are 10 choices of 2 neurons, 5 of the
-other numbers, and one of 599. A volley is *unseen* if no recorded neuron fired within 4 ms of it, and *found* if the
-estimate puts at least half its spikes within those 4 ms.
+(`past_rhythm = 70`), and run at three quarters of the default effort. There are 10 choices of each number of
+neurons, and 3 of 599, which differ by one neuron. A volley is *unseen* if no recorded neuron fired within 4 ms of it,
+and *found* if the estimate puts at least half its spikes within those 4 ms.
 
 Our version of the paper's method falls short of the paper's own results here: its E-step stops before it restores the
-unseen volleys, and some starts below 30 mV never leave the silent state. With 599 neurons the marginal fit can afford
-only 32 particles, which is too few.
+unseen volleys. The authors have published no code for this experiment. With 599 neurons no particle matches the
+spikes, and the default fit returns the joint mode.
 """
 
 from typing import Any

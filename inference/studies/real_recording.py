@@ -6,7 +6,8 @@ file in the environment variable `NEULVM_RECORDING`. Quick mode simulates a stan
 
 Every model learns from all units for 60 s and is scored on the next 60 s, by the Bernoulli likelihood of 4 ms bins,
 in bits per spike above constant rates. The two networks are ready-made ones; the second was designed on earlier
-minutes.
+minutes. Its lead over smoothing is slim, and may not hold elsewhere: all its units follow the activity with one gain,
+where the regression gives each its own.
 
 - **Held-out time.** Each bin is predicted from the earlier spikes of all units.
 - **Held-out neurons.** A quarter of the units at a time is hidden from the activity. Each of these is then predicted

@@ -11,17 +11,17 @@ import xarray as xr
 from neulvm_ppl import results
 from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InferenceWarning
+from neulvm_ppl.inference import misfits
 from neulvm_ppl.inference.baum_viterbi import rate_offsets
 from neulvm_ppl.inference.coordinates import Anchor, anchor_of, points_at, sites_at
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.likelihood import Likelihood
-from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, rebin, shared_variance
 from neulvm_ppl.models.binning import Binned, Observations, bin_recording
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate
-from neulvm_ppl.models.parameters import assemble, free_slots, structure, with_values
+from neulvm_ppl.models.parameters import free_slots, structure, with_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,31 +73,6 @@ class Problem:
         rates = np.maximum(counts[:, self.binned.inside], 0) / counts_at_rate(np.ones(1), make_grid(self.network))
         return results.activity_dataset(self.network, self.binned.time, rates)
 
-    def _short_memory(self, sites: Mapping[str, Any]) -> list[str]:
-        memory, tau_mem = self.network.memory, np.asarray(assemble(self.network, sites).tau_mem)
-        return [
-            f"tau_mem of {name} is {tau:.3g} s, so a reset outlasts the memory of {memory:g} s; "
-            f"set memory = {4 * tau:.2g} in the network and repeat"
-            for name, tau, rate in zip(self.network.names, tau_mem, self.anchor.rate, strict=True)
-            if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
-        ]
-
-    def _missed_fluctuations(self, activity: np.ndarray) -> list[str]:
-        """A model may explain each unit's bursts by its own past, and leave the population flat."""
-        width, inside, found = max(round(SHARED_BIN / self.network.dt), 1), self.binned.inside, []
-        for k, name in enumerate(self.network.names):
-            own = (self.data.population == k) & self.data.timeline.observed[inside].all(0)
-            spikes = self.data.spikes[inside][:, own].T
-            if spikes.sum(dtype=int) < 200 or spikes.shape[1] < 20 * width:
-                continue
-            shared, inferred = shared_variance(rebin(spikes, width)), rebin(activity[k], width)
-            if shared > MUCH_SHARED and inferred.var() < 0.1 * shared * inferred.mean() ** 2:
-                found.append(
-                    f"the units of {name} fluctuate together far more than the inferred activity does; give the "
-                    "network a noisy input, as 'driven-population' and neulvm init do"
-                )
-        return found
-
     def result(
         self,
         kind: str,
@@ -109,8 +84,12 @@ class Problem:
     ) -> xr.DataTree:
         """The DataTree of a fit or a posterior, with ``shape`` chains and draws. Warns of its ``failures``."""
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
-        problems = [*failures, *self._short_memory(medians)]
-        problems += self._missed_fluctuations(groups["latent"]["activity"].values.mean(0))
+        problems = [
+            *failures,
+            *misfits.short_memory(self.network, self.anchor.rate, medians),
+            *misfits.missed_fluctuations(self.binned, groups["latent"]["activity"].values.mean(0)),
+            *misfits.untypical_units(self.binned, sites["standard_offset"].mean((0, 1))),
+        ]
         # A failed fit is still handed back, so its network has to remain a valid one.
         medians |= {name: float(np.clip(medians[name], 1e-6, 1.99)) for name in medians if name.startswith("tau_mem")}
         if problems:

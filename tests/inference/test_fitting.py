@@ -9,7 +9,7 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import coordinates, modes, search
+from neulvm_ppl.inference import coordinates, misfits, modes, search
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
 
@@ -185,7 +185,15 @@ def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_drive(tmp_path):
     onsets = np.arange(0.5, 12, 1.0)
     trains = [np.sort((onsets[:, None] + rng.uniform(0, 0.15, (12, 3))).ravel()) for _ in range(8)]
     recording = nl.Recording(list("abcdefgh"), trains, ["E"] * 8, [[0, 12]])
-    assert "noisy input" in Problem.of(recording, NETWORK)._missed_fluctuations(np.ones((1, 3000)))[0]
+    assert "noisy input" in misfits.missed_fluctuations(nl.bin_recording(recording, NETWORK), np.ones((1, 3000)))[0]
     start = nl.init(recording, tmp_path / "network.toml")
     assert start.network.names == ("E", "drive")
     assert not nl.bin_recording(recording.with_populations(None), start.network).observations.population.any()
+
+
+def test_units_that_all_lean_one_way_are_flagged():
+    binned = nl.bin_recording(
+        nl.Recording(list("abcdefghijklmnop"), [[0.5]] * 16), nl.load_network("driven-population")
+    )
+    assert not misfits.untypical_units(binned, np.linspace(-2, 2.5, 16))
+    assert "3.3 times as excitable" in misfits.untypical_units(binned, np.full(16, 1.2))[0]

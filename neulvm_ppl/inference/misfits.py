@@ -1,0 +1,55 @@
+"""Signs in a result that its network does not suit the recording. Each comes with what to change."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, rebin, shared_variance
+from neulvm_ppl.models.binning import Binned
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import assemble
+
+_UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offset; and its effect on their rate
+
+
+def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) -> list[str]:
+    memory, tau_mem = network.memory, np.asarray(assemble(network, sites).tau_mem)
+    return [
+        f"tau_mem of {name} is {tau:.3g} s, so a reset outlasts the memory of {memory:g} s; "
+        f"set memory = {4 * tau:.2g} in the network and repeat"
+        for name, tau, rate in zip(network.names, tau_mem, rates, strict=True)
+        if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
+    ]
+
+
+def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[str]:
+    """A model may explain each unit's bursts by its own past, and leave the population flat."""
+    width, data, found = max(round(SHARED_BIN / binned.network.dt), 1), binned.observations, []
+    for k, name in enumerate(binned.network.names):
+        own = (data.population == k) & data.timeline.observed[binned.inside].all(0)
+        spikes = data.spikes[binned.inside][:, own].T
+        if spikes.sum(dtype=int) < 200 or spikes.shape[1] < 20 * width:
+            continue
+        shared, inferred = shared_variance(rebin(spikes, width)), rebin(activity[k], width)
+        if shared > MUCH_SHARED and inferred.var() < 0.1 * shared * inferred.mean() ** 2:
+            found.append(
+                f"the units of {name} fluctuate together far more than the inferred activity does; give the "
+                "network a noisy input, as 'driven-population' and neulvm init do"
+            )
+    return found
+
+
+def untypical_units(binned: Binned, standard_offset: np.ndarray) -> list[str]:
+    """Only the offsets' prior ties the level of the activity to the units' rates, and other terms can outweigh it."""
+    found = []
+    for k, population in enumerate(binned.network.populations):
+        own = standard_offset[binned.observations.population == k]
+        shift = population.offset_sd * own.sum() / max(len(own), 1)
+        if abs(own.sum()) > _UNTYPICAL * np.sqrt(len(own)) and abs(shift) > np.log(_LEAST_FACTOR):
+            found.append(
+                f"the units of {population.name} come out {np.exp(shift):.2g} times as excitable as its typical "
+                "neuron, so trust the course of its activity more than its level; "
+                "a lower offset_sd ties the level to their rate"
+            )
+    return found
