@@ -23,8 +23,7 @@ _CAPACITANCE = 250.0  # pF; it cancels
 
 class Run(NamedTuple):
     activity: np.ndarray  # Hz, (population, time) at 4 ms
-    build_seconds: float  # in CPU seconds
-    run_seconds: float
+    run_seconds: float  # of CPU time
 
 
 def _fresh_kernel(dt: float, seed: int) -> Any:
@@ -80,12 +79,12 @@ def _steps_per_bin(dt: float) -> int:
     return round(DT / dt)
 
 
-def _simulate(nest: Any, seconds: float, began: float) -> tuple[float, float]:
-    """Seconds spent building since ``began``, and running. Sorting the connections is part of building."""
+def _simulate(nest: Any, seconds: float) -> float:
+    """CPU seconds spent running, without the sorting of the connections."""
     with nest.RunManager():
         built = time.process_time()
         nest.Run(round(seconds * _MS, 6))
-        return built - began, time.process_time() - built
+        return time.process_time() - built
 
 
 def _activity(step: np.ndarray, count: np.ndarray | None, size: int, dt: float, span: tuple[float, float]) -> Any:
@@ -111,7 +110,7 @@ def run_micro(
     dt, span = dt or network.micro_dt, (burn_in, burn_in + duration)
     _steps_per_bin(dt)
     neurons, tau_mem, weights = _translate(network)
-    nest, began = _fresh_kernel(dt, seed), time.process_time()
+    nest = _fresh_kernel(dt, seed)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         nest.set(data_path=str(folder), overwrite_files=True)
@@ -124,11 +123,11 @@ def run_micro(
             writer = nest.Create("spike_recorder", params={"record_to": "ascii", "label": population.name})
             nest.Connect(groups[-1][: min(RECORDED, population.size)], writer, syn_spec={"delay": dt * _MS})
     _connect(nest, groups, weights, network)
-    seconds = _simulate(nest, span[1], began)
+    seconds = _simulate(nest, span[1])
     # Binned by their stamps, as the spikes in the files will be.
     steps = [np.asarray(recorder.events["times"]) / (dt * _MS) for recorder in recorders]
     activity = [_activity(step, None, p.size, dt, span) for step, p in zip(steps, network.populations, strict=True)]
-    return Run(np.stack(activity), *seconds)
+    return Run(np.stack(activity), seconds)
 
 
 def run_meso(
@@ -139,7 +138,7 @@ def run_meso(
     dt, span = dt or network.dt, (burn_in, burn_in + duration)
     _steps_per_bin(dt)
     neurons, tau_mem, weights = _translate(network)
-    nest, began = _fresh_kernel(dt, seed), time.process_time()
+    nest = _fresh_kernel(dt, seed)
     groups, meters = [], []
     for population, own, tau in zip(network.populations, neurons, tau_mem, strict=True):
         extra = {"N": population.size, "tau_m": tau, "q_sfa": [0.0], "tau_sfa": [tau], "BinoRand": True}
@@ -148,13 +147,13 @@ def run_meso(
         nest.Connect(meters[-1], groups[-1], syn_spec={"delay": dt * _MS})
     _connect(nest, groups, weights, network)
     # A multimeter receives its samples one delay late.
-    seconds = _simulate(nest, span[1] + nest.min_delay / _MS, began)
+    seconds = _simulate(nest, span[1] + nest.min_delay / _MS)
     activity = []
     for meter, population in zip(meters, network.populations, strict=True):
         events = meter.events
         step = np.asarray(events["times"]) / (dt * _MS) - 1
         activity.append(_activity(step, np.asarray(events["n_events"]), population.size, dt, span))
-    return Run(np.stack(activity), *seconds)
+    return Run(np.stack(activity), seconds)
 
 
 def burn_in(study: Study) -> float:

@@ -30,7 +30,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference.study import Study, mean_sd
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.coordinates import smoothed_rates
+from neulvm_ppl.inference.anchor import smoothed_rates
 from neulvm_ppl.measures import smooth
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.parameters import structure, with_values

@@ -30,7 +30,7 @@ from inference import segments as sg
 from inference.baselines import plds, slds
 from inference.study import Study, peak_gigabytes
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.coordinates import smoothed_rates
+from neulvm_ppl.inference.anchor import smoothed_rates
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.grid import make_grid

@@ -14,7 +14,8 @@ from numpyro.infer import SVI
 from numpyro.primitives import mutable
 
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.coordinates import Anchor, at_recorded_rates, smoothed_rates, to_sites
+from neulvm_ppl.inference.anchor import Anchor, smoothed_rates
+from neulvm_ppl.inference.coordinates import at_recorded_rates, to_sites
 from neulvm_ppl.inference.elbo import OrderedELBO
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.line_search import lbfgs

@@ -7,23 +7,25 @@ those rates. This is a change of variables alone: the priors are untouched.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr, logsumexp
 from numpyro.distributions import biject_to
 
 from neulvm_ppl.compiling import compiled, in_blocks
-from neulvm_ppl.measures import smooth
-from neulvm_ppl.models.binning import Binned, Observations
+from neulvm_ppl.inference.anchor import (
+    Anchor,
+    noise_per_weight,
+    noise_sources,
+    operating_point,
+    threshold_rise_in_noise,
+)
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Slot, assemble, free_slots
 
-_NODES, _SPACING = (np.arange(24)[:, None, None] + 0.5) / 6, 1 / 6  # ages, in mean intervals
-_STATE_SMOOTHING = 0.2  # s
 # One unit of each coordinate: roughly the change that ten seconds of a few neurons can tell.
 _SCALES = {"u_rest": 1.5, "threshold": 0.05, "gain": 1.0, "J": 0.15}
 _LOG_SCALE, _SELF_EXCITATION_SCALE = 0.25, 0.04
@@ -33,92 +35,24 @@ _PLAUSIBLE = {"u_rest": (3.0, 12.0), "threshold": (-0.03, 0.1), "gain": (-0.5, 0
 _PLAUSIBLE_IN_NOISE = _PLAUSIBLE | {"u_rest": (-8.0, 4.0), "threshold": (-0.5, 0.5)}  # mV
 _THRESHOLD_SCALE_IN_NOISE = 0.4
 _NOISE_SDS = (0.3, 4.0)  # mV; plausible for a noisy input
-_SATURATION = 2.5  # sds of a noisy input, beyond which the rate no longer follows it
-
-
-class Anchor(NamedTuple):
-    """The summary of a recording on which the coordinates are centred, in Hz."""
-
-    rate: Any  # (population,)
-    levels: Any  # the mean of the slow rate when it is low and when it is high, (2, population)
-
-
-def smoothed_rates(data: Observations, network: Network, sigma: float) -> np.ndarray:
-    """The recorded neurons' mean rate in Hz, smoothed over ``sigma`` seconds, (time, population)."""
-    columns = []
-    for k in range(len(network.names)):
-        watched = data.timeline.observed[:, data.population == k].sum(1)
-        rate = data.spikes[:, data.population == k].sum(1) / np.maximum(watched, 1) / network.dt
-        known = smooth(rate, sigma, network.dt, watched) if watched.any() else np.full(len(rate), network.past_rate)
-        columns.append(np.maximum(known, 0))
-    return np.stack(columns, axis=1)
-
-
-def anchor_of(binned: Binned) -> Anchor:
-    slow = smoothed_rates(binned.observations, binned.network, _STATE_SMOOTHING)[binned.inside]
-    rate = np.maximum(slow.mean(0), 0.1)
-    low, high = np.quantile(slow, [0.02, 0.98], axis=0)
-    for _ in range(5):  # two-means
-        upper = slow > (low + high) / 2
-        low, high = ((slow * part).sum(0) / np.maximum(part.sum(0), 1) for part in (~upper, upper))
-    return Anchor(rate, np.stack([np.clip(low, 0.2 * rate, 0.95 * rate), np.clip(high, 1.05 * rate, 5 * rate)]))
-
-
-def _threshold_for(network: Network, rate: Array, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
-    """By renewal theory, the threshold at which a steady ``drive`` gives ``rate``, and its slope in the drive."""
-    free_time = jnp.maximum(1 / rate - np.array([p.t_ref for p in network.populations]), 0.2 / rate)
-    charged = -jnp.expm1(-_NODES * free_time / tau_mem)
-    threshold = logsumexp(drive * charged[: round(1 / _SPACING)], axis=0) + jnp.log(free_time * _SPACING)
-    integral = np.tri(len(_NODES)) - np.eye(len(_NODES)) / 2
-    hazard = jnp.exp(jnp.minimum(drive * charged - threshold, 20)) * free_time * _SPACING
-    integrated, shift = jnp.tensordot(integral, hazard, 1), jnp.zeros_like(threshold)
-    for _ in range(3):
-        survival = jnp.exp(-integrated * jnp.exp(-shift))
-        lengthening = (survival * integrated).sum(0)
-        shift += jnp.clip((1 / _SPACING - survival.sum(0)) / (lengthening * jnp.exp(-shift) + 1e-3), -2, 2)
-    shortening = (survival * jnp.tensordot(integral, hazard * charged, 1)).sum(0)
-    return threshold + shift, (shortening + 1e-3) / (lengthening + 1e-3)
-
-
-def _operating_point(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
-    """The threshold, and the drive in mV per Hz about ``drive``, at which both of the anchor's levels hold."""
-    excess, stiffness = anchor.levels - anchor.rate, jnp.zeros_like(drive)
-    for _ in range(2):
-        threshold, slope = _threshold_for(network, anchor.levels, drive + stiffness * excess, tau_mem)
-        change = (threshold[0] - threshold[1]) / (slope[1] * excess[1] - slope[0] * excess[0])
-        stiffness = jnp.clip(stiffness + change, 1e-3, 30)
-    return threshold[0] + slope[0] * excess[0] * change, stiffness
 
 
 def _follows_rates(slot: Slot) -> bool:
     return slot.field in ("u_rest", "threshold") and slot.prior.family == "normal"
 
 
-def _noise_sources(network: Network) -> np.ndarray:
-    """Which populations are unrecorded and listen to no other, and so only supply noise."""
-    listening = {name for link in network.connections for name in link.target}
-    return np.array([not p.recorded and p.name not in listening for p in network.populations])
-
-
 def _carries_noise(slot: Slot, network: Network) -> bool:
-    return slot.field == "J" and slot.prior.family == "lognormal" and _noise_sources(network)[slot.entries[0][1]]
+    return slot.field == "J" and slot.prior.family == "lognormal" and noise_sources(network)[slot.entries[0][1]]
 
 
 def _is_in_noise(slot: Slot, network: Network) -> bool:
     """Whether the slot's population gets a noisy input."""
-    sources, name = np.array(network.names)[_noise_sources(network)], network.names[slot.entries[0][0]]
+    sources, name = np.array(network.names)[noise_sources(network)], network.names[slot.entries[0][0]]
     return any(name in link.target and set(link.source) & set(sources) for link in network.connections)
 
 
 def _plausible(slot: Slot, network: Network) -> tuple[float, float]:
     return (_PLAUSIBLE_IN_NOISE if _is_in_noise(slot, network) else _PLAUSIBLE)[slot.field]
-
-
-def _noise_per_weight(network: Network, anchor: Anchor, tau_mem: Array) -> Array:
-    """The sd of the voltage for each mV of weight from a source of noise, (target, source)."""
-    size, tau_syn = np.array([[p.size, p.tau_syn] for p in network.populations]).T
-    sd = tau_mem[:, None] * jnp.sqrt(anchor.rate / (2 * size * (tau_syn + tau_mem[:, None])))
-    return sd * _noise_sources(network)
 
 
 def _is_gain(slot: Slot, network: Network) -> bool:
@@ -159,11 +93,11 @@ def _scales(network: Network) -> np.ndarray:
 
 def _susceptibilities(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> dict[str, Array]:
     """The gain per mV of each weight that is measured as a gain, and the noise per mV of each that carries noise."""
-    each = tau_mem / _operating_point(network, anchor, drive, tau_mem)[1]
+    each = tau_mem / operating_point(network, anchor, drive, tau_mem)[1]
     gains = [slot for slot in free_slots(network) if _is_gain(slot, network)]
     found = {s.name: each[np.array(_looped(s) or [target for target, _ in s.entries])].mean() for s in gains}
     noisy = [slot for slot in free_slots(network) if _carries_noise(slot, network)]
-    return found | {s.name: _noise_per_weight(network, anchor, tau_mem)[s.entries[0]] for s in noisy}
+    return found | {s.name: noise_per_weight(network, anchor, tau_mem)[s.entries[0]] for s in noisy}
 
 
 def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: str) -> dict[str, Array]:
@@ -172,10 +106,9 @@ def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: 
     origin = -values.tau_mem * (values.J @ anchor.rate)
     if field == "threshold":
         adapted = values.adaptation * anchor.rate * np.array([p.tau_adaptation for p in network.populations])
-        origin = _operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
-        if _noise_sources(network).any():
-            variance = ((values.J * _noise_per_weight(network, anchor, values.tau_mem)) ** 2).sum(1) + 1e-12
-            origin += variance / 2 + log_ndtr(_SATURATION - jnp.sqrt(variance))
+        origin = operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
+        if noise_sources(network).any():
+            origin += threshold_rise_in_noise(network, anchor, values.J, values.tau_mem)
     return {s.name: origin[s.entries[0][0]] for s in free_slots(network) if s.field == field and _follows_rates(s)}
 
 

@@ -22,7 +22,8 @@ from numpyro.infer.reparam import Reparam
 from numpyro.infer.util import log_density
 
 from neulvm_ppl.compiling import compiled, on_all_cores
-from neulvm_ppl.inference.coordinates import Anchor, to_sites
+from neulvm_ppl.inference.anchor import Anchor
+from neulvm_ppl.inference.coordinates import to_sites
 from neulvm_ppl.inference.elbo import OrderedELBO
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.pseudo_marginal import Chains, pareto_k

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference import particles as pf
-from neulvm_ppl.inference.coordinates import Anchor, sites_at
+from neulvm_ppl.inference.anchor import Anchor
+from neulvm_ppl.inference.coordinates import sites_at
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.steering import Lesson
 from neulvm_ppl.models import equations as eq

@@ -12,8 +12,9 @@ from neulvm_ppl import results
 from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InferenceWarning
 from neulvm_ppl.inference import misfits
+from neulvm_ppl.inference.anchor import Anchor, anchor_of
 from neulvm_ppl.inference.baum_viterbi import rate_offsets
-from neulvm_ppl.inference.coordinates import Anchor, anchor_of, points_at, sites_at
+from neulvm_ppl.inference.coordinates import points_at, sites_at
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.likelihood import Likelihood
 from neulvm_ppl.models.binning import Binned, Observations, bin_recording

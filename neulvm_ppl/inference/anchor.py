@@ -1,0 +1,89 @@
+"""The recorded rates, and what they imply for thresholds and weights. `coordinates` are centred on them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr, logsumexp
+
+from neulvm_ppl.measures import smooth
+from neulvm_ppl.models.binning import Binned, Observations
+from neulvm_ppl.models.network import Network
+
+_NODES, _SPACING = (np.arange(24)[:, None, None] + 0.5) / 6, 1 / 6  # ages, in mean intervals
+_STATE_SMOOTHING = 0.2  # s
+_SATURATION = 2.5  # sds of a noisy input, beyond which the rate no longer follows it
+
+
+class Anchor(NamedTuple):
+    """The summary of a recording on which the coordinates are centred, in Hz."""
+
+    rate: Any  # (population,)
+    levels: Any  # the mean of the slow rate when it is low and when it is high, (2, population)
+
+
+def smoothed_rates(data: Observations, network: Network, sigma: float) -> np.ndarray:
+    """The recorded neurons' mean rate in Hz, smoothed over ``sigma`` seconds, (time, population)."""
+    columns = []
+    for k in range(len(network.names)):
+        watched = data.timeline.observed[:, data.population == k].sum(1)
+        rate = data.spikes[:, data.population == k].sum(1) / np.maximum(watched, 1) / network.dt
+        known = smooth(rate, sigma, network.dt, watched) if watched.any() else np.full(len(rate), network.past_rate)
+        columns.append(np.maximum(known, 0))
+    return np.stack(columns, axis=1)
+
+
+def anchor_of(binned: Binned) -> Anchor:
+    slow = smoothed_rates(binned.observations, binned.network, _STATE_SMOOTHING)[binned.inside]
+    rate = np.maximum(slow.mean(0), 0.1)
+    low, high = np.quantile(slow, [0.02, 0.98], axis=0)
+    for _ in range(5):  # two-means
+        upper = slow > (low + high) / 2
+        low, high = ((slow * part).sum(0) / np.maximum(part.sum(0), 1) for part in (~upper, upper))
+    return Anchor(rate, np.stack([np.clip(low, 0.2 * rate, 0.95 * rate), np.clip(high, 1.05 * rate, 5 * rate)]))
+
+
+def _threshold_for(network: Network, rate: Array, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
+    """By renewal theory, the threshold at which a steady ``drive`` gives ``rate``, and its slope in the drive."""
+    free_time = jnp.maximum(1 / rate - np.array([p.t_ref for p in network.populations]), 0.2 / rate)
+    charged = -jnp.expm1(-_NODES * free_time / tau_mem)
+    threshold = logsumexp(drive * charged[: round(1 / _SPACING)], axis=0) + jnp.log(free_time * _SPACING)
+    integral = np.tri(len(_NODES)) - np.eye(len(_NODES)) / 2
+    hazard = jnp.exp(jnp.minimum(drive * charged - threshold, 20)) * free_time * _SPACING
+    integrated, shift = jnp.tensordot(integral, hazard, 1), jnp.zeros_like(threshold)
+    for _ in range(3):
+        survival = jnp.exp(-integrated * jnp.exp(-shift))
+        lengthening = (survival * integrated).sum(0)
+        shift += jnp.clip((1 / _SPACING - survival.sum(0)) / (lengthening * jnp.exp(-shift) + 1e-3), -2, 2)
+    shortening = (survival * jnp.tensordot(integral, hazard * charged, 1)).sum(0)
+    return threshold + shift, (shortening + 1e-3) / (lengthening + 1e-3)
+
+
+def operating_point(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
+    """The threshold, and the drive in mV per Hz about ``drive``, at which both of the anchor's levels hold."""
+    excess, stiffness = anchor.levels - anchor.rate, jnp.zeros_like(drive)
+    for _ in range(2):
+        threshold, slope = _threshold_for(network, anchor.levels, drive + stiffness * excess, tau_mem)
+        change = (threshold[0] - threshold[1]) / (slope[1] * excess[1] - slope[0] * excess[0])
+        stiffness = jnp.clip(stiffness + change, 1e-3, 30)
+    return threshold[0] + slope[0] * excess[0] * change, stiffness
+
+
+def noise_sources(network: Network) -> np.ndarray:
+    """Which populations are unrecorded and listen to no other, and so only supply noise."""
+    listening = {name for link in network.connections for name in link.target}
+    return np.array([not p.recorded and p.name not in listening for p in network.populations])
+
+
+def noise_per_weight(network: Network, anchor: Anchor, tau_mem: Array) -> Array:
+    """The sd of the voltage for each mV of weight from a source of noise, (target, source)."""
+    size, tau_syn = np.array([[p.size, p.tau_syn] for p in network.populations]).T
+    sd = tau_mem[:, None] * jnp.sqrt(anchor.rate / (2 * size * (tau_syn + tau_mem[:, None])))
+    return sd * noise_sources(network)
+
+
+def threshold_rise_in_noise(network: Network, anchor: Anchor, weights: Array, tau_mem: Array) -> Array:
+    """By how much noisy inputs raise the threshold that gives the recorded rates, in mV, (population,)."""
+    variance = ((weights * noise_per_weight(network, anchor, tau_mem)) ** 2).sum(1) + 1e-12
+    return variance / 2 + log_ndtr(_SATURATION - jnp.sqrt(variance))
