@@ -124,13 +124,8 @@ def _recovery(study: Study) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
     for axis, method in zip(axes, METHODS, strict=True):
         fitted = np.array([case[method]["J"] for case in cases])
-        rows[method] = {"method": method, "r of fitted and true J": f"{np.corrcoef(fitted, truth)[0, 1]:.3f}"}
+        rows[method] = {"method": method, "r of fitted and true J": f"{np.corrcoef(fitted, truth)[0, 1]:.4f}"}
         rows[method] |= {"median error (mV)": f"{np.median(abs(fitted - truth)):.2f}"}
-        rows[method] |= {"errors above 10 mV": f"{(abs(fitted - truth) > 10).sum()} of {len(truth)}"}
-        near = abs(fitted - truth) <= 10
-        rows[method] |= {
-            "r without those": f"{np.corrcoef(fitted[near], truth[near])[0, 1]:.2f}" if near.sum() > 2 else ""
-        }
         rows[method] |= {"r of the activity": mean_sd([case[method]["r"] for case in cases])}
         axis.plot(truth + np.linspace(-0.2, 0.2, 10)[[sample for _, sample in pairs]], fitted, ".")
         axis.axline((60, 60), slope=1, color="0.5", lw=1)
@@ -138,7 +133,6 @@ def _recovery(study: Study) -> None:
     study.table("J from 6 neurons", rows.values())
     study.figure("weight", "Fitted against true J. The panels' scales differ.", figure)
     naive, paper, best = (rows[method]["r of fitted and true J"] for method in METHODS)
-    paper += " ({r without those} without far misses)".format(**rows["paper"])
     study.headline("Cluster states, r of fitted and true J", "0.81", paper, best, f"{naive} (naive)")
 
 
