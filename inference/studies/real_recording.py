@@ -7,7 +7,8 @@ file in the environment variable `NEULVM_RECORDING`. Quick mode simulates a stan
 Every model learns from all units for 60 s and is scored on the next 60 s, by the Bernoulli likelihood of 4 ms bins,
 in bits per spike above constant rates. The two networks are ready-made ones; the second was designed on earlier
 minutes. Its lead over smoothing is slim, and may not hold elsewhere: all its units follow the activity with one gain,
-where the regression gives each its own.
+where the regression gives each its own. The first has no noisy input and cannot make these bursts. Its fit fails,
+at the edge of runaway firing, and the paths that run away ruin its score.
 
 - **Held-out time.** Each bin is predicted from the earlier spikes of all units.
 - **Held-out neurons.** A quarter of the units at a time is hidden from the activity. Each of these is then predicted
@@ -150,12 +151,12 @@ def run(study: Study) -> None:
     with sg.no_warnings():
         first, second = _recording(study)
         train, test = binned_spikes(first), binned_spikes(second)
-        cases = {"constant rates": {"time": 0.0, "neurons": 0.0}}
+        fits, cases = {}, {"constant rates": {"time": 0.0, "neurons": 0.0}}
         names = ("smoothed population spikes", "coupled GLM without own past", "coupled GLM")
         for name in names[: study.size(3, 1)]:
             cases[name] = study.case(name, _baseline, train, test, name)
         for name in NETWORKS[study.size(0, 1) :]:
-            fit = study.result(f"real-{name}", sg.quiet, nl.fit, study, first, name)
+            fit = fits[name] = study.result(f"real-{name}", sg.quiet, nl.fit, study, first, name)
             cases[f"neuLVM, {name}"] = study.case(name, _ours, study, fit, train, second)
     rows = [
         {"model": n, "held-out time": f"{c['time']:.2f}", "held-out neurons": f"{c['neurons']:.2f}"}
@@ -163,7 +164,8 @@ def run(study: Study) -> None:
     ]
     study.table("Bits per spike", rows)
     study.table(f"The fit of {name}", nl.summary(fit).rename_axis("parameter").reset_index())
-    study.text(f"Its warnings: {warnings_of(fit)}.")
+    for name, one in fits.items():
+        study.text(f"The warnings of {name}: {warnings_of(one)}.")
 
     shown, time = slice(0, round(10 / sg.DT)), np.asarray(fit["latent/time"])
     figure, (above, below) = plt.subplots(2, sharex=True, figsize=(10, 4.5), layout="constrained")

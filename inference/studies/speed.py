@@ -1,7 +1,8 @@
 """Speed, as ratios measured in one run on one core.
 
-Times are CPU time, the best of a few repeats, without compilation, which is listed apart; run it with no compilation
-cache. The network is `winner-take-all`, and the data are 9 neurons for 10 s unless a row says otherwise.
+Times are CPU time, the best of a few repeats, without compilation, which is listed apart, in the first row that needs
+it; run it with no compilation cache.
+The network is `winner-take-all`, and the data are 9 neurons for 10 s unless a row says otherwise.
 
 - **Simulation** is `simulate` with its Binomial default or with Gaussian counts, against the run time of NEST at the
   same step (4 ms for populations, 0.2 ms for neurons). At 4 ms NEST's population model no longer switches; see

@@ -93,7 +93,9 @@ def _scales(network: Network) -> np.ndarray:
 
 def _susceptibilities(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> dict[str, Array]:
     """The gain per mV of each weight that is measured as a gain, and the noise per mV of each that carries noise."""
-    each = tau_mem / operating_point(network, anchor, drive, tau_mem)[1]
+    # Below reset each spike hastens the next, and the stiffness vanishes, which would pin every weight at zero.
+    memoryless = jnp.diff(jnp.log(anchor.levels), axis=0)[0] / jnp.diff(anchor.levels, axis=0)[0]
+    each = tau_mem / jnp.maximum(operating_point(network, anchor, drive, tau_mem)[1], memoryless / 2)
     gains = [slot for slot in free_slots(network) if _is_gain(slot, network)]
     found = {s.name: each[np.array(_looped(s) or [target for target, _ in s.entries])].mean() for s in gains}
     noisy = [slot for slot in free_slots(network) if _carries_noise(slot, network)]

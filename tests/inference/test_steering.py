@@ -44,3 +44,8 @@ def test_the_threshold_of_a_driven_population_lies_near_its_origin(problem):
 def test_an_unknown_stimulus_gets_no_gain_on_the_noisy_input():
     recording = nl.Recording(["a"], [[0.1, 0.5]], epochs=[[0, 1]], stimuli=[nl.Stimulus("tone", 0.2, 0.4)])
     assert [gain.target for gain in nl.bin_recording(recording, NETWORK).network.gains] == [("all",)]
+
+
+def test_a_weight_keeps_its_scale_when_the_drive_is_far_below_reset(problem):
+    sites = stated_sites(NETWORK) | {"tau_mem[all]": 0.05, "J[drive->all]": 70.0, "u_rest[all]": -46.0}
+    assert abs(problem.points_at(sites, 1)[0, list(sites).index("J[all->all]")]) < 40
