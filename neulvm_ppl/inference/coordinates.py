@@ -204,6 +204,10 @@ def plausible_points(network: Network, anchor: Anchor, rng: np.random.Generator,
             points[:, k] = rng.uniform(*_plausible(slot, network), count) / scales[k]
         elif _carries_noise(slot, network):
             points[:, k] = rng.uniform(np.log(_NOISE_SDS[0]), np.log(_NOISE_SDS[1]), count) / scales[k]
+        elif _self_excites(slot, network) and _is_in_noise(slot, network):
+            # The input explains the fluctuations, and would push any stronger loop into runaway firing.
+            gain = rng.uniform(0.01 if slot.prior.is_positive else -0.5, 0.1, count)
+            points[:, k] = _unbounded(slot, network, gain) / scales[k]
         elif _is_gain(slot, network):
             # Slow fluctuations need a loop gain near 1, so half the draws lie close to it.
             gain = np.exp(np.where(rng.random(count) < 0.5, rng.normal(0, 0.03, count), rng.uniform(-1.5, 0, count)))
