@@ -90,10 +90,14 @@ def best_smoother(data: Sequence[Segment]) -> dict[str, Any]:
     return best
 
 
+def switches_in(simulation: xr.DataTree) -> int:
+    activity = np.asarray(simulation["latent/activity"])[0]
+    return int(count_switches(activity[0], activity[1], DT))
+
+
 def switches(source: Any, seed: int) -> int:
     """Switches in 100 s of a network's or a fitted model's free run."""
-    activity = np.asarray(nl.simulate(source, duration=100, record=0, seed=seed)["latent/activity"])[0]
-    return int(count_switches(activity[0], activity[1], DT))
+    return switches_in(nl.simulate(source, duration=100, record=0, seed=seed))
 
 
 def intervals(result: xr.DataTree, truth: nl.Network) -> dict[str, dict[str, Any]]:

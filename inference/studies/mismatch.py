@@ -9,7 +9,6 @@ so the first that switches 5 times in 100 s is taken. Eight segments of 10 s are
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import neulvm_ppl as nl
@@ -20,15 +19,10 @@ from inference.study import Study, mean_sd
 _SPREAD = nl.Heterogeneity(J=2.0, threshold=0.07, u_rest=0.29, tau_mem=0.0004)
 
 
-def _switches(simulation: xr.DataTree) -> int:
-    activity = np.asarray(simulation["latent/activity"])[0]
-    return int(nl.count_switches(activity[0], activity[1], sg.DT))
-
-
 def _switching_run(study: Study) -> xr.DataTree:
     options: dict[str, Any] = {"duration": study.size(100, 4), "level": "micro", "record": 24}
     runs = (nl.simulate(sg.NETWORK, heterogeneity=_SPREAD, seed=seed, **options) for seed in range(3, 30))
-    return next(run for run in runs if _switches(run) >= study.size(5, 0))
+    return next(run for run in runs if sg.switches_in(run) >= study.size(5, 0))
 
 
 def run(study: Study) -> None:
@@ -45,7 +39,7 @@ def run(study: Study) -> None:
     plain = {"method": "smoother", "r, 4 ms": mean_sd(smoother["r_4ms"], 3), "r, 40 ms": mean_sd(smoother["r_40ms"], 3)}
     study.table("Activity", [*rows, plain])
     study.text(
-        f"This network switches {_switches(simulation)} times in its run; "
+        f"This network switches {sg.switches_in(simulation)} times in its run; "
         f"the models fitted by default, {column(cases['marginal'], 'switches', 1)} times per 100 s."
     )
     study.table("Estimate / mean true value: median (10 % to 90 %)", ratio_rows(cases))

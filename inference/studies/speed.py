@@ -108,7 +108,7 @@ def _timed_fits(data: list[sg.Segment], fit: Callable[[nl.Recording], Any]) -> d
 def _fits(study: Study) -> dict[str, Any]:
     data = sg.segments(study)[: study.size(4, 1)]
     found = {
-        name: _timed_fits(data, lambda spikes, options=options: sg.quiet(nl.fit, study, spikes, sg.NETWORK, **options))  # type: ignore[misc]
+        name: _timed_fits(data, partial(sg.quiet, nl.fit, study, network=sg.NETWORK, **options))
         for name, options in list(_FITS.items())[study.size(0, -1) :]
     }
     peak = peak_gigabytes()

@@ -137,10 +137,12 @@ class Likelihood:
             seeds = self.rng.integers(2**31, size=len(batch), dtype=np.uint32)
             own = np.tile(self.standard_offset, (len(batch), 1)) if offsets is None else offsets[batch]
             found = self.journal.step(self._batch, points[batch], seeds, own, keep)
-            self.lesson = self.lesson.blend(Lesson(found.pop("shift"), found.pop("shift_error")), learn)
-            self.steering = self.steering._replace(shift=self.lesson.shift())
+            lesson = Lesson(found.pop("shift"), found.pop("shift_error"))
             offset = found.pop("mean_offset", self.standard_offset)
-            self.standard_offset = self.standard_offset + learn * (offset - self.standard_offset)
+            if learn:
+                self.lesson = self.lesson.blend(lesson, learn)
+                self.steering = self.steering._replace(shift=self.lesson.shift())
+                self.standard_offset = self.standard_offset + learn * (offset - self.standard_offset)
             self.evaluations += len(batch)
             parts.append(found)
             if bar is not None:
