@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 import neulvm_ppl as nl
 from neulvm_ppl.compiling import compiled, in_blocks
-from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.neulvm import make_units, past_rate_prior
 from neulvm_ppl.models.parameters import assemble, free_slots

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 # ArviZ loads NumPyro lazily, and importing a submodule first would then leave it half initialised.
 import numpyro  # noqa: F401
 
+from neulvm_ppl.analysis.activity import infer_activity
+from neulvm_ppl.analysis.criticism import predictive_checks
+from neulvm_ppl.analysis.pulses import predict_pulse
+from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.data.export import to_pynapple
 from neulvm_ppl.data.grouping import group_units
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import DataWarning, InferenceWarning, InputError
-from neulvm_ppl.inference.activity import infer_activity
-from neulvm_ppl.inference.criticism import predictive_checks
-from neulvm_ppl.inference.diagnostics import summary
 from neulvm_ppl.inference.fitting import fit
-from neulvm_ppl.inference.pulses import predict_pulse
 from neulvm_ppl.inference.sampling import sample
 from neulvm_ppl.measures import count_switches
 from neulvm_ppl.models.binning import bin_recording
@@ -29,15 +29,15 @@ from neulvm_ppl.simulation import simulate
 
 if TYPE_CHECKING:
     from neulvm_ppl import plots
-    from neulvm_ppl.inference.comparison import compare
-    from neulvm_ppl.inference.identification import identifiability
+    from neulvm_ppl.analysis.comparison import compare
+    from neulvm_ppl.analysis.identification import identifiability
     from neulvm_ppl.reporting import report
     from neulvm_ppl.starting import init
 
 # These load Matplotlib, themselves or through ArviZ, so they wait for their first use.
 _DEFERRED = {
-    "compare": "inference.comparison",
-    "identifiability": "inference.identification",
+    "compare": "analysis.comparison",
+    "identifiability": "analysis.identification",
     "init": "starting",
     "plots": "plots",
     "report": "reporting",

@@ -13,10 +13,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from neulvm_ppl import plots, results
+from neulvm_ppl.analysis.criticism import predictive_checks
+from neulvm_ppl.analysis.identification import identifiability
+from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.files import PathLike, atomic, check_writable
-from neulvm_ppl.inference.criticism import predictive_checks
-from neulvm_ppl.inference.diagnostics import summary
-from neulvm_ppl.inference.identification import identifiability
 from neulvm_ppl.plots.spikes import spikes_of
 from neulvm_ppl.plots.style import png
 

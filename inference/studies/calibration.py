@@ -26,7 +26,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference import small
 from inference.study import Study
-from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.models.parameters import stated_sites
 from neulvm_ppl.results import sites_of

@@ -36,8 +36,8 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference.baselines import glm
 from inference.study import Study, warnings_of
+from neulvm_ppl.analysis import activity
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference import activity
 from neulvm_ppl.measures import smooth
 from neulvm_ppl.models.binning import Observations
 

@@ -1,8 +1,7 @@
-"""Whether a posterior can be trusted, and a table of what it says."""
+"""Whether a posterior can be trusted."""
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from arviz_stats.base import array_stats
 
 from neulvm_ppl import results
 from neulvm_ppl.inference.pseudo_marginal import TOLERABLE_VARIANCE
-from neulvm_ppl.models.parameters import free_slots
 
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.05, 100, 0.7
 _REMEDIES = {
@@ -20,7 +18,7 @@ _REMEDIES = {
 }
 
 
-def _mixing(draws: np.ndarray) -> tuple[float, float]:
+def mixing_of(draws: np.ndarray) -> tuple[float, float]:
     """R-hat and bulk ESS of (chain, draw); a chain that never moved has the worst of both."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -30,7 +28,7 @@ def _mixing(draws: np.ndarray) -> tuple[float, float]:
 
 def failures(method: str, sites: results.Sites, stats: results.Sites, summary: Mapping[str, float]) -> list[str]:
     """Each failed check, with what to try."""
-    mixing = pd.DataFrame({name: _mixing(draws) for name, draws in sites.items()}, ["r_hat", "ess"]).T
+    mixing = pd.DataFrame({name: mixing_of(draws) for name, draws in sites.items()}, ["r_hat", "ess"]).T
     found, remedy = [], _REMEDIES[method]
     if mixing.r_hat.max() >= MOST_R_HAT:
         found.append(f"the chains disagree (R-hat {mixing.r_hat.max():.2f} on {mixing.r_hat.idxmax()}); {remedy}")
@@ -47,16 +45,3 @@ def failures(method: str, sites: results.Sites, stats: results.Sites, summary: M
             f"{summary['log_likelihood_variance']:.1f}, and near 1 is wanted); raise particles or shorten the window"
         )
     return found
-
-
-def summary(result: results.ResultLike) -> pd.DataFrame:
-    """One row for each free parameter, in mV or s: the estimate, or the posterior with its 90 % interval."""
-    result = results.load(result)
-    sites, rows = results.sites_of(result), {}
-    for slot in free_slots(results.network_of(result)):
-        draws = slot.sign * sites[slot.name]
-        rows[slot.name] = {"estimate": np.median(draws)}
-        if result.attrs["kind"] == "posterior":
-            spread: tuple[Any, ...] = (draws.std(), *np.quantile(draws, [0.05, 0.95]), *_mixing(draws))
-            rows[slot.name] |= dict(zip(("sd", "5%", "95%", "r_hat", "ess_bulk"), spread, strict=True))
-    return pd.DataFrame.from_dict(rows, orient="index")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.compiling import compiled, on_all_cores
-from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.anchor import Anchor
 from neulvm_ppl.inference.coordinates import sites_at
 from neulvm_ppl.inference.journal import Arrays, Journal

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import NullFormatter
 from scipy import stats
 
+from neulvm_ppl.analysis import criticism, identification
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference import criticism, identification
 from neulvm_ppl.plots.style import BAND, BLUE, RED, TRUTH, colour, name_rows, new_figure, plain, tidy
 from neulvm_ppl.results import ResultLike
 

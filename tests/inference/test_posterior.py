@@ -9,8 +9,9 @@ from scipy.special import logsumexp
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import diagnostics, particles
-from neulvm_ppl.inference.criticism import rescale
+from neulvm_ppl.analysis.criticism import rescale
+from neulvm_ppl.filters import particles
+from neulvm_ppl.inference import diagnostics
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import free_slots

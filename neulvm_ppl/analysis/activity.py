@@ -11,7 +11,7 @@ from jax import Array
 from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference import particles as pf
+from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem

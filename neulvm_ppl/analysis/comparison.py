@@ -18,9 +18,10 @@ from arviz_stats.utils import ELPDData
 from scipy.special import logsumexp
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis import activity
 from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.inference import activity, fitting, predictive, sampling
+from neulvm_ppl.inference import fitting, predictive, sampling
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.network import Network
 

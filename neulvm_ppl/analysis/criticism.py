@@ -9,8 +9,9 @@ import xarray as xr
 from scipy import stats
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis import activity
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference import activity, predictive
+from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.measures import count_switches, rebin, smooth
 

@@ -1,0 +1,1 @@
+"""What is asked of a result: its summary, checks, identifiability, comparison and predictions."""

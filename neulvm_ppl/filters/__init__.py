@@ -1,0 +1,1 @@
+"""The likelihood with the counts summed out, as pure functions on arrays."""
