@@ -7,17 +7,25 @@ from typing import Any
 
 from neulvm_ppl.errors import InputError
 
+# Far beyond any use, so that only a slip of the finger meets them. `docs/commands.md` lists them.
+MOST_RESTARTS = 10_000
+MOST_EFFORT = 1_000
+MOST_ITERATIONS = 1_000_000
+MOST_SMOOTHING = 1_000_000  # s
+
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        span = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        span = f"{least} or more" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{name} must be a whole number, {span}, not {value!r}")
     return int(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: Any, most: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a finite number above 0, not {value!r}")
+    if float(value) > most:
+        raise InputError(f"{name} must be at most {most:,}, not {value!r}")
     return float(value)
 
 
@@ -28,6 +36,19 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
 
 def seed(value: Any) -> int:
     return whole("seed", value, 0, 2**31 - 1)
+
+
+def restarts(value: Any, least: int = 0) -> int:
+    return whole("restarts", value, least, MOST_RESTARTS)
+
+
+def effort(value: Any) -> float:
+    return positive("effort", value, MOST_EFFORT)
+
+
+def iterations(name: str, value: Any) -> int:
+    """A number of rounds, steps or draws."""
+    return whole(name, value, 1, MOST_ITERATIONS)
 
 
 def particles(value: Any) -> int:

@@ -62,8 +62,25 @@ def _save(folder: Path, name: str, value: Any) -> Any:
     return json.loads(text)
 
 
+def _require_dask() -> None:
+    try:
+        import distributed  # noqa: F401
+    except ImportError:
+        raise InputError('work on a cluster needs the extra dask; in the checkout, run pip install ".[dask]"') from None
+
+
 @contextmanager
-def _client(scheduler: Any, workers: int) -> Iterator[Any]:
+def dask_client(scheduler: Any, workers: int) -> Iterator[Any]:
+    """A `distributed.Client`. Whatever is opened for it is closed afterwards.
+
+    Parameters
+    ----------
+    scheduler
+        The address of a scheduler, a cluster or a client. None starts a cluster on loopback.
+    workers
+        How many processes, of one thread each, that cluster on loopback gets.
+    """
+    _require_dask()
     import dask
     from distributed import Client, LocalCluster
 
@@ -156,14 +173,11 @@ def run_many(
     if not isinstance(jobs, Mapping) or not all(isinstance(k, str) and k and callable(v) for k, v in jobs.items()):
         raise InputError("jobs must map names to calls, as in {'a': functools.partial(fit, spikes, network)}")
     workers = None if workers is None else checks.whole("workers", workers)
-    try:
-        import distributed  # noqa: F401
-    except ImportError:
-        raise InputError('run_many needs the extra dask; in the checkout, run pip install ".[dask]"') from None
+    _require_dask()
     folder = None if out is None else Path(out)
     values, errors, troubles = {} if folder is None else _saved(folder, list(jobs)), {}, []
     if left := {name: job for name, job in jobs.items() if name not in values}:
-        with _client(scheduler, min(workers or cores(), len(left))) as client:
+        with dask_client(scheduler, min(workers or cores(), len(left))) as client:
             for name, value, error in _outcomes(client, left, workers):
                 if error is not None:
                     errors[name] = error

@@ -97,10 +97,10 @@ def fit(
     A result of one chain and one draw. ``attrs["converged"]`` is 1 or 0; `problems_of` says what failed.
     """
     checks.one_of("method", method, METHODS)
-    effort, seed = checks.positive("effort", effort), checks.seed(seed)
-    restarts = checks.whole("restarts", restarts, 0 if method == "marginal" else 1)
-    rounds = None if rounds is None else checks.whole("rounds", rounds)
-    smoothing = None if smoothing is None else checks.positive("smoothing", smoothing)
+    effort, seed = checks.effort(effort), checks.seed(seed)
+    restarts = checks.restarts(restarts, 0 if method == "marginal" else 1)
+    rounds = None if rounds is None else checks.iterations("rounds", rounds)
+    smoothing = None if smoothing is None else checks.positive("smoothing", smoothing, checks.MOST_SMOOTHING)
     network = load_network(network)
     problem = Problem.of(spikes, network.replace(scheme="euler") if method == "paper" else network, start, stop)
     rng = np.random.default_rng(seed)

@@ -75,9 +75,9 @@ def sample(
     """
     checks.one_of("method", method, METHODS)
     chains, draws = checks.whole("chains", chains, 2, 64), checks.whole("draws", draws, 8, 100_000)
-    ess, restarts = checks.whole("ess", ess), checks.whole("restarts", restarts, 0)
-    effort, seed = checks.positive("effort", effort), checks.seed(seed)
-    warmup = checks.whole("warmup", {"svi": 1500}.get(method, 250) if warmup is None else warmup)
+    ess, restarts = checks.iterations("ess", ess), checks.restarts(restarts)
+    effort, seed = checks.effort(effort), checks.seed(seed)
+    warmup = checks.iterations("warmup", {"svi": 1500}.get(method, 250) if warmup is None else warmup)
     if particles is not None:
         particles = checks.particles(particles)
     if method == "particle" and ess > 0.6 * chains * draws:
