@@ -1,19 +1,26 @@
 """Summaries of population activity, on plain arrays whose last axis is time."""
 
 import numpy as np
-from scipy import signal
 
 SWITCH_SMOOTHING = 0.1  # s
 SWITCH_HYSTERESIS = 5.0  # Hz
 SHARED_BIN, MUCH_SHARED = 0.1, 0.5  # s; and a `shared_variance` that a quiet network cannot make
 
 
+def _convolve(series: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """With a centred kernel of odd length. `scipy.signal` would take longer to import than a short fit to run."""
+    length, reach = series.shape[-1], len(kernel) // 2
+    size = 1 << (length + reach).bit_length()  # what wraps around then falls outside the part that is kept
+    spectrum = np.fft.rfft(series.astype(float), size) * np.fft.rfft(kernel, size)
+    return np.fft.irfft(spectrum, size)[..., reach : reach + length]
+
+
 def smooth(series: np.ndarray, sigma: float, dt: float, weight: np.ndarray | None = None) -> np.ndarray:
     """A Gaussian average over ``sigma`` seconds that stays unbiased at the ends and where weight is 0."""
     reach = min(int(4 * sigma / dt) + 1, series.shape[-1])
-    kernel = signal.windows.gaussian(2 * reach + 1, sigma / dt).reshape((1,) * (series.ndim - 1) + (-1,))
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * dt / sigma) ** 2)
     weight = np.ones(series.shape) if weight is None else weight
-    total, norm = (signal.oaconvolve(x, kernel, mode="same", axes=-1) for x in (series * weight, weight))
+    total, norm = _convolve(series * weight, kernel), _convolve(weight, kernel)
     mean = (series * weight).sum(-1, keepdims=True) / np.maximum(weight.sum(-1, keepdims=True), 1e-12)
     return (total + 1e-6 * mean) / (norm + 1e-6)
 

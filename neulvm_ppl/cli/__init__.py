@@ -8,6 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from neulvm_ppl.cli import cache
 from neulvm_ppl.cli.arguments import make_parser
 from neulvm_ppl.errors import InputError
 
@@ -15,7 +16,8 @@ _OUT_OF_MEMORY = "out of memory; choose a shorter window (--start, --stop) or fe
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tqdm.write(f"warning: {message}", file=sys.stderr)
+    if not cache.absorbs(str(message)):
+        tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
 def _refuse(message: str, status: int = 1) -> int:
@@ -28,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(make_parser().parse_args(arguments))
     command = options.pop("command")
     try:
+        if options.pop("compiles"):
+            cache.keep_compiled_code()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("ignore", FutureWarning)  # between libraries; a user cannot act on them

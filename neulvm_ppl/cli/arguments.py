@@ -1,7 +1,9 @@
-"""The commands' flags. One that is left out is not passed on, so the defaults are those of the Python verbs."""
+"""The commands' flags. One that is left out is not passed on, so the defaults are those of the Python verbs.
+
+The help repeats those defaults, because importing a verb loads JAX. A test holds the two together.
+"""
 
 import argparse
-import inspect
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -9,8 +11,7 @@ from typing import Any, NoReturn
 import neulvm_ppl as nl
 from neulvm_ppl.cli import commands, demo
 from neulvm_ppl.cli.reading import FLAGS
-from neulvm_ppl.inference import fitting, sampling
-from neulvm_ppl.models.network_file import ready_made
+from neulvm_ppl.models.ready_made import ready_made
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,9 +28,8 @@ def _record(text: str) -> int | dict[str, int]:
         raise argparse.ArgumentTypeError("give a number, or numbers by population, as in E=3,I=2") from None
 
 
-def _option(parser: argparse.ArgumentParser, verb: Callable[..., Any], name: str, text: str, **details: Any) -> None:
-    """A flag for an argument of ``verb``, with its default in the help."""
-    default = inspect.signature(verb).parameters[name].default
+def _option(parser: argparse.ArgumentParser, name: str, default: Any, text: str, **details: Any) -> None:
+    """A flag for an argument of the verb, with its ``default`` in the help."""
     details.setdefault("type", int if default is None else type(default))
     parser.add_argument(f"--{name}", help=text if default is None else f"{text} (default: {default})", **details)
 
@@ -51,15 +51,16 @@ def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = F
         parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def _inference(parser: argparse.ArgumentParser, verb: Callable[..., Any], methods: tuple[str, ...]) -> None:
+def _inference(parser: argparse.ArgumentParser, methods: tuple[str, ...], restarts: int) -> None:
+    """The flags that `fit` and `sample` share. The first of the ``methods`` is the default."""
     _spikes(parser)
     parser.add_argument("--network", required=True, help=f"a TOML file, or one of {', '.join(ready_made())}")
     _output(parser, "FILE.nc", plot=True, quiet=True)
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
-    _option(parser, verb, "method", "how to infer", choices=methods)
-    _option(parser, verb, "restarts", "starts of Baum-Viterbi")
-    _option(parser, verb, "effort", "scales the length of the search")
-    _option(parser, verb, "seed", "of the random numbers")
+    _option(parser, "method", methods[0], "how to infer", choices=methods)
+    _option(parser, "restarts", restarts, "starts of Baum-Viterbi")
+    _option(parser, "effort", 1.0, "scales the length of the search")
+    _option(parser, "seed", 0, "of the random numbers")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -68,27 +69,27 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"neulvm {version('neulvm-ppl')}")
     verbs = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def add(command: Callable[..., None]) -> argparse.ArgumentParser:
+    def add(command: Callable[..., None], *, compiles: bool = True) -> argparse.ArgumentParser:
         options: dict[str, Any] = {"argument_default": argparse.SUPPRESS, "allow_abbrev": False}
         one = verbs.add_parser(command.__name__, help=command.__doc__, description=command.__doc__, **options)
-        one.set_defaults(command=command)
+        one.set_defaults(command=command, compiles=compiles)
         return one
 
     one = add(demo.demo)
     one.add_argument("--out", metavar="DIR", help="the folder to write (default: demo)")
     _output(one, None, quiet=True)
 
-    one = add(commands.inspect)
+    one = add(commands.inspect, compiles=False)
     _spikes(one)
     one.add_argument("--json", action="store_true", dest="as_json", help="print everything as JSON")
 
-    one = add(commands.init)
+    one = add(commands.init, compiles=False)
     _spikes(one)
     _output(one, "FILE.toml")
     one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the clearest)")
     one.add_argument("--normalize", action="store_true", help="group by time course rather than by rate")
-    _option(one, nl.group_units, "tau", "seconds over which spike trains are smoothed")
-    _option(one, nl.group_units, "seed", "of the random numbers")
+    _option(one, "tau", 1.0, "seconds over which spike trains are smoothed")
+    _option(one, "seed", 0, "of the random numbers")
 
     one = add(commands.simulate)
     one.add_argument("source", metavar="NETWORK_OR_RESULT", help=f"a .toml or .nc file, or {', '.join(ready_made())}")
@@ -96,20 +97,23 @@ def make_parser() -> argparse.ArgumentParser:
     _output(one, "FILE.nc", plot=True)
     one.add_argument("--spikes", metavar="FILE.csv", help="also write the recorded spikes")
     one.add_argument("--stimuli", **FLAGS["stimuli"])
-    _option(one, nl.simulate, "level", "population equations, or neuron by neuron", choices=("meso", "micro"))
-    _option(one, nl.simulate, "record", "neurons kept in each population, or as in E=3,I=2", type=_record)
-    _option(one, nl.simulate, "trials", "independent runs")
-    _option(one, nl.simulate, "seed", "of the random numbers")
+    _option(one, "level", "meso", "population equations, or neuron by neuron", choices=("meso", "micro"))
+    _option(one, "record", 3, "neurons kept in each population, or as in E=3,I=2", type=_record)
+    _option(one, "trials", 1, "independent runs")
+    _option(one, "seed", 0, "of the random numbers")
 
-    _inference(add(commands.fit), nl.fit, fitting.METHODS)
+    one = add(commands.fit)
+    _inference(one, ("marginal", "joint", "paper"), restarts=5)
+    one.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop then, with the best estimate so far")
+    one.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the fit")
 
     one = add(commands.sample)
-    _inference(one, nl.sample, sampling.METHODS)
-    _option(one, nl.sample, "chains", "Markov chains")
-    _option(one, nl.sample, "draws", "kept in each chain")
-    _option(one, nl.sample, "ess", "effective sample size that the particle method runs to")
-    _option(one, nl.sample, "particles", "in the filter (default: as many as its variance asks for)")
-    _option(one, nl.sample, "warmup", "warm-up draws of NUTS, or steps of SVI")
+    _inference(one, ("particle", "nuts", "svi"), restarts=3)
+    _option(one, "chains", 4, "Markov chains")
+    _option(one, "draws", 250, "kept in each chain")
+    _option(one, "ess", 150, "effective sample size that the particle method runs to")
+    _option(one, "particles", None, "in the filter (default: as many as its variance asks for)")
+    _option(one, "warmup", None, "warm-up draws of NUTS, or steps of SVI")
 
     one = add(commands.compare)
     one.add_argument("candidates", nargs="+", metavar="FILE.nc", help="results of sample or fit on the same spikes")

@@ -1,5 +1,7 @@
 """The commands: each checks its outputs, calls a verb, saves, and only then draws and prints."""
 
+from __future__ import annotations  # so that naming a type of the package does not load it
+
 import itertools
 import json
 import math
@@ -18,7 +20,6 @@ from neulvm_ppl.cli import output
 from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
 from neulvm_ppl.data.readers.intervals import read_stimuli
 from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.inference import journal
 
 _MOST_ROWS = 40
 _FIRST_FIT = 60.0  # s
@@ -128,6 +129,8 @@ def _infer(
     quiet: bool = False,
     **options: Any,
 ) -> None:
+    from neulvm_ppl.inference import journal
+
     flags, folder = take_flags(options), Path(checkpoint or f"{out}.checkpoint")
     output.check_result_name(out)
     output.check_outputs([out], [*files_read(spikes, flags), network], overwrite=overwrite, plot=plot)

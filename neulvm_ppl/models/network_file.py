@@ -9,14 +9,9 @@ import tomli_w
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import plain_text
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network, suggestion
+from neulvm_ppl.models.ready_made import ready_made
 
 NetworkLike = Network | str | os.PathLike[str]
-
-
-def ready_made() -> dict[str, Path]:
-    package = Path(__file__).parents[1]
-    in_wheel, in_checkout = package / "networks", package.parent / "models"
-    return {p.stem: p for p in sorted((in_wheel if in_wheel.is_dir() else in_checkout).glob("*.toml"))}
 
 
 def network_from_toml(text: str, name: str = "network") -> Network:

@@ -1,0 +1,68 @@
+"""The public names."""
+
+from . import plots
+from .analysis.activity import infer_activity
+from .analysis.comparison import compare
+from .analysis.criticism import predictive_checks
+from .analysis.identification import identifiability
+from .analysis.pulses import predict_pulse
+from .analysis.summary import summary
+from .data.export import to_pynapple
+from .data.grouping import group_units
+from .data.read import read
+from .data.recording import Recording, Stimulus
+from .errors import DataWarning, InferenceWarning, InputError
+from .inference.fitting import fit
+from .inference.sampling import sample
+from .measures import count_switches
+from .models.binning import bin_recording
+from .models.micro import Heterogeneity
+from .models.network import Connection, Free, Gain, Network, Population, Pulse
+from .models.network_file import load_network, network_to_toml
+from .models.neulvm import model
+from .parallel import run_many
+from .reporting import report
+from .results import load, network_of, problems_of, recording_of, save
+from .simulation import simulate
+from .starting import init
+
+__all__ = [
+    "Connection",
+    "DataWarning",
+    "Free",
+    "Gain",
+    "Heterogeneity",
+    "InferenceWarning",
+    "InputError",
+    "Network",
+    "Population",
+    "Pulse",
+    "Recording",
+    "Stimulus",
+    "bin_recording",
+    "compare",
+    "count_switches",
+    "fit",
+    "group_units",
+    "identifiability",
+    "infer_activity",
+    "init",
+    "load",
+    "load_network",
+    "model",
+    "network_of",
+    "network_to_toml",
+    "plots",
+    "predict_pulse",
+    "predictive_checks",
+    "problems_of",
+    "read",
+    "recording_of",
+    "report",
+    "run_many",
+    "sample",
+    "save",
+    "simulate",
+    "summary",
+    "to_pynapple",
+]

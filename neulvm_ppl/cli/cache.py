@@ -1,0 +1,54 @@
+"""Compiled code, kept between runs of the command in JAX's persistent cache."""
+
+import os
+import re
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+_SETTING = "JAX_COMPILATION_CACHE_DIR"
+_MOST_BYTES = 500_000_000
+_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
+
+
+def _own_folder() -> Path:
+    return platformdirs.user_cache_path("neulvm", appauthor=False) / "compiled"
+
+
+def _trim(folder: Path) -> None:
+    """Remove the entries used longest ago, beyond the limit. JAX's own limit would lock the folder for each use."""
+    entries = [(entry, entry.stat()) for entry in folder.glob("*-cache")]
+    entries.sort(key=lambda pair: max(pair[1].st_atime, pair[1].st_mtime), reverse=True)
+    total = 0
+    for entry, status in entries:
+        total += status.st_size
+        if total > _MOST_BYTES:
+            entry.unlink()
+
+
+def keep_compiled_code() -> None:
+    """Turn the cache on, if its folder can be written. JAX reads these settings as it is imported."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if _SETTING in os.environ:
+        return
+    with suppress(OSError, RuntimeError):  # the latter for a user without a home
+        folder = _own_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what it holds is run, so nobody else may write it
+        tempfile.TemporaryFile(dir=folder).close()
+        os.environ[_SETTING] = str(folder)
+        _trim(folder)
+
+
+def absorbs(warning: str) -> bool:
+    """Whether ``warning`` is JAX's about its cache, whose failure only costs time.
+
+    JAX never replaces an entry that a kill or a full disk cut short, so that function's entries are removed.
+    """
+    if (trouble := _TROUBLE.match(warning)) is None:
+        return False
+    with suppress(OSError, RuntimeError):
+        for entry in _own_folder().glob(f"{trouble[2]}-*-cache"):
+            entry.unlink()
+    return True
