@@ -9,9 +9,21 @@ from pathlib import Path
 
 import xarray as xr
 
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import InferenceWarning, InputError
 
 PathLike = str | os.PathLike[str]
+DRAFT_PREFIX = ".draft-"
+
+
+class WriteError(OSError):
+    """A write failed on the way, as on a full disk. Nothing of the file is left."""
+
+    def __str__(self) -> str:
+        return f"cannot write {self.filename} ({self.strerror}); make room, or choose another folder"
+
+
+class CheckpointWarning(InferenceWarning):
+    """Finished steps could not be kept or used. That costs time, and leaves the result as it is."""
 
 
 def is_result(source: object) -> bool:
@@ -36,7 +48,7 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
         if path.is_dir():
             raise InputError(f"{path} is a folder; give the name of a file")
         if path.exists() and not overwrite:
-            raise InputError(f"{path} exists; choose another name, or pass overwrite=True (--overwrite)")
+            raise InputError(f"{path} exists; choose another name, or pass overwrite=True (--overwrite)", code="exists")
         # Missing folders are made only with the file, so that a refused command leaves nothing.
         nearest = next(folder for folder in path.parents if os.path.lexists(folder))
         tempfile.TemporaryFile(dir=nearest).close()
@@ -49,8 +61,13 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
 def atomic(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """A draft beside ``path`` that takes its place only once it is whole."""
     path = check_writable(path, overwrite=overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draft-") as folder:
-        draft = Path(folder) / path.name
-        yield draft
-        os.replace(draft, path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=DRAFT_PREFIX, ignore_cleanup_errors=True) as folder:
+            draft = Path(folder) / path.name
+            yield draft
+            os.replace(draft, path)
+    except WriteError:  # of another file, whose draft was opened within this one's
+        raise
+    except OSError as error:
+        raise WriteError(error.errno, error.strerror or str(error), str(path)) from None

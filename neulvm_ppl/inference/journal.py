@@ -1,12 +1,15 @@
 """Checkpoints and progress. A run is deterministic, so it resumes by replaying its costly steps from disk."""
 
+import errno
 import hashlib
+import io
 import json
+import shutil
 import sys
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,83 +18,165 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.files import PathLike, atomic
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic, check_writable
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network_file import network_to_toml
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _HEADER = "checkpoint.json"
+_OWN_NAMES = (_HEADER, "step-*.npz", f"{DRAFT_PREFIX}*")
+_CHECKSUM_LENGTH = hashlib.sha256().digest_size
 Arrays = dict[str, np.ndarray]
 
 
 def fingerprint(binned: Binned, settings: Mapping[str, Any]) -> str:
+    """A hash of the data, the network and the settings, by which a checkpoint knows its run."""
     digest = hashlib.sha256((network_to_toml(binned.network) + json.dumps(settings, sort_keys=True)).encode())
     for array in jax.tree.leaves(binned.observations):
         digest.update(np.ascontiguousarray(array))
     return digest.hexdigest()
 
 
-def _claim(folder: Path, run: str) -> None:
-    header = folder / _HEADER
-    if not header.exists():
-        if folder.is_file() or any(path for path in folder.glob("*") if not path.name.startswith(".draft-")):
-            raise InputError(f"{folder} exists and is no checkpoint; name a new or empty folder")
-        content = {"format_version": CHECKPOINT_FORMAT, "run": run, "written_by": version("neulvm-ppl")}
-        with atomic(header, overwrite=True) as draft:
-            draft.write_text(json.dumps(content))
+def _inputs_of(compute: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+    """A hash of the function's name, and of the arrays, numbers and strings in the pytree of its arguments."""
+    if isinstance(compute, partial):
+        return _inputs_of(compute.func, (compute.args, compute.keywords, arguments))
+    digest = hashlib.sha256(getattr(compute, "__qualname__", type(compute).__qualname__).encode())
+    for place, leaf in jax.tree.leaves_with_path(arguments):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | str):
+            array = np.asarray(leaf)
+            digest.update(f"{jax.tree_util.keystr(place)} {array.dtype} {array.shape}".encode())
+            digest.update(array.tobytes())
+    return digest.digest()
+
+
+def _as_arrays(values: Mapping[str, Any]) -> Arrays:
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _read_step(path: Path, inputs: bytes) -> Arrays | None:
+    """None if the step is missing or damaged, or was made from other inputs."""
     try:
-        found = json.loads(header.read_text())
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    archive, checksum = stored[:-_CHECKSUM_LENGTH], stored[-_CHECKSUM_LENGTH:]
+    if hashlib.sha256(inputs + archive).digest() != checksum:
+        return None
+    with np.load(io.BytesIO(archive)) as arrays:
+        return dict(arrays)
+
+
+def _write_step(path: Path, inputs: bytes, arrays: Mapping[str, Any]) -> None:
+    """A NumPy archive, followed by one checksum of both the inputs and the archive."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    archive = buffer.getvalue()
+    with atomic(path, overwrite=True) as draft:
+        draft.write_bytes(archive + hashlib.sha256(inputs + archive).digest())
+
+
+def _write_header(folder: Path, run: str) -> None:
+    content = {"format_version": CHECKPOINT_FORMAT, "run": run, "written_by": version("neulvm-ppl")}
+    with atomic(folder / _HEADER, overwrite=True) as draft:
+        draft.write_text(json.dumps(content))
+
+
+def _is_own(path: Path) -> bool:
+    return any(path.match(pattern) for pattern in _OWN_NAMES)
+
+
+def _claim(folder: Path, run: str) -> None:
+    """Refuse a folder that is not this run's, and empty one of an earlier format."""
+    try:
+        found = json.loads((folder / _HEADER).read_bytes())
         age, same = CHECKPOINT_FORMAT - found["format_version"], found["run"] == run
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"the checkpoint {folder} is damaged; delete it to start over") from None
+    except (FileNotFoundError, NotADirectoryError):
+        if folder.is_file() or not all(map(_is_own, folder.glob("*"))):
+            raise InputError(f"{folder} exists and is no checkpoint; name a new or empty folder") from None
+        check_writable(folder / _HEADER, overwrite=True)
+        return
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"the checkpoint {folder} is damaged; delete it to start over", code="damaged") from None
     if age < 0:
         raise InputError(f"the checkpoint {folder} has format {found['format_version']}; upgrade neulvm_ppl")
     if not same:
         raise InputError(f"the checkpoint {folder} belongs to other data or settings; delete it or name another")
     if age:
         note = f"the steps in {folder} are those of an earlier version of the method, so they are done again"
-        warnings.warn(note, InferenceWarning, stacklevel=4)
+        warnings.warn(note, CheckpointWarning, stacklevel=4)
         discard(folder)
-        _claim(folder, run)
 
 
 def discard(folder: PathLike) -> None:
     """Remove a checkpoint, and nothing else that its folder may hold."""
-    folder = Path(folder)
-    for path in [*folder.glob("step-*.npz"), *folder.glob(".draft-*/*"), *folder.glob(_HEADER)]:
-        path.unlink()
-    for path in [*folder.glob(".draft-*"), folder]:
-        if path.is_dir() and not any(path.iterdir()):
-            path.rmdir()
+    # An identical run may have been faster, or may still be writing.
+    for path in filter(_is_own, list(Path(folder).glob("*"))):
+        shutil.rmtree(path, ignore_errors=True)  # a draft
+        with suppress(OSError):
+            path.unlink()
+    with suppress(OSError):
+        Path(folder).rmdir()
 
 
 class Journal:
-    """Numbers a run's costly steps, keeps their results in ``folder`` if there is one, and shows progress."""
+    """Keeps the results of a run's costly steps, and shows progress.
+
+    Parameters
+    ----------
+    folder
+        Where the steps are kept, if anywhere. Identical runs may share it, even at the same time.
+    run
+        The `fingerprint` of the run. It stands for whatever a step depends on beyond its arguments.
+    progress
+        Whether stages show a bar.
+    """
 
     def __init__(self, folder: PathLike | None = None, run: str = "", *, progress: bool = False) -> None:
-        self.folder, self.progress, self.steps = None if folder is None else Path(folder), progress, 0
+        self.folder = None if folder is None else Path(folder)
+        self.run = run
+        self.progress = progress
+        self.steps = 0
+        self._warned = False
         if self.folder is not None:
             _claim(self.folder, run)
+            self._keep(self.folder)
 
     def step(self, compute: Callable[..., Mapping[str, Any]], *arguments: Any) -> Arrays:
-        """``compute(*arguments)``, which must draw no random numbers that later steps depend on."""
+        """``compute(*arguments)``, or what that gave in an earlier run, at the same step and from the same inputs.
+
+        It must draw no random numbers that later steps depend on.
+        """
         self.steps += 1
-        path = None if self.folder is None else self.folder / f"step-{self.steps:06d}.npz"
-        if path is not None and path.exists():
-            try:
-                with np.load(path) as stored:
-                    return dict(stored)
-            except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-                pass  # a damaged step is simply done again
-        arrays: dict[str, Any] = {name: np.asarray(value) for name, value in compute(*arguments).items()}
-        if path is not None:
-            with atomic(path, overwrite=True) as draft:
-                np.savez(draft, **arrays)
+        if self.folder is None:
+            return _as_arrays(compute(*arguments))
+        path = self.folder / f"step-{self.steps:06d}.npz"
+        inputs = self.run.encode() + _inputs_of(compute, arguments)
+        if (arrays := _read_step(path, inputs)) is None:
+            arrays = _as_arrays(compute(*arguments))
+            self._keep(self.folder, partial(_write_step, path, inputs, arrays))
         return arrays
+
+    def _keep(self, folder: Path, write: Callable[[], None] = lambda: None) -> None:
+        """Write into the folder, which may have to be made again. A failure is no reason to give up the run."""
+        try:
+            if not (folder / _HEADER).exists():
+                _write_header(folder, self.run)
+            write()
+        except (OSError, InputError) as error:
+            # A folder that vanishes has been discarded by an identical run, and the next step makes it again.
+            if not self._warned and getattr(error, "errno", errno.ENOENT) != errno.ENOENT:
+                self._warned = True
+                warnings.warn(
+                    f"the run goes on, but may not be able to resume: {error}", CheckpointWarning, stacklevel=3
+                )
 
     @contextmanager
     def stage(self, name: str, total: int) -> Iterator[Any]:
+        """A progress bar of ``total`` units, which the caller moves with ``update``."""
         # A log file gets few updates.
         interval = 0.2 if sys.stderr.isatty() else 10.0
         form = "{desc:<22}{percentage:3.0f}%|{bar:25}| {elapsed}<{remaining}"
