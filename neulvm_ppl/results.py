@@ -9,9 +9,10 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from neulvm_ppl import netcdf
 from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike, atomic
+from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.files import PathLike
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
@@ -19,6 +20,7 @@ from neulvm_ppl.models.neulvm import has_offsets, make_units
 from neulvm_ppl.models.parameters import PER_POPULATION, assemble_draws, free_slots
 
 RESULT_FORMAT = 1
+_KINDS = ("simulation", "fit", "posterior")
 ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
 
@@ -113,40 +115,47 @@ def make_result(
         "seed": seed,
         "versions": json.dumps({name: version(name) for name in packages}),
         "problems": json.dumps(problems or []),
+        "problem_codes": json.dumps([Note.of(problem).code for problem in problems or []]),
     }
     return tree
 
 
 def save(result: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a result as netCDF. The file appears whole or not at all."""
-    packed = {"compression": "gzip", "compression_opts": 1}
-    encoding = {
-        node.path: {name: packed for name, v in node.data_vars.items() if v.size > 10_000 and v.dtype.kind in "fi"}
-        for node in result.subtree
-    }
-    with atomic(path, overwrite=overwrite) as draft:
-        result.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+    """Write a result as netCDF, with a checksum. The file appears whole or not at all."""
+    netcdf.write_tree(result, path, overwrite=overwrite)
+
+
+def _check_format(result: xr.DataTree, label: str) -> None:
+    if "format_version" not in result.attrs or "network" not in result.attrs:
+        raise InputError(f"{label} was not written by neulvm_ppl; give a result of fit, sample or simulate")
+    if not np.array_equal(result.attrs["format_version"], RESULT_FORMAT):
+        raise InputError(f"{label} has format {result.attrs['format_version']}; upgrade neulvm_ppl to open it")
+
+
+def _is_coherent(result: xr.DataTree) -> bool:
+    """Whether the text of a result still reads and agrees: all that can be checked of a file without a checksum."""
+    try:
+        names = set(network_from_toml(result.attrs["network"]).names)
+        for key in ("settings", "versions", "problems"):
+            json.loads(result.attrs[key])
+    except (KeyError, TypeError, ValueError):
+        return False
+    axes = [node[axis] for node in result.subtree for axis in ("population", "source", "target") if axis in node.coords]
+    return all(set(np.ravel(axis)) <= names for axis in axes) and result.attrs.get("kind") in _KINDS
 
 
 def load(source: ResultLike) -> xr.DataTree:
-    """Open a saved result in memory."""
-    label, result = "this DataTree", source
-    if not isinstance(result, xr.DataTree):
-        label = str(source)
-        if not Path(label).is_file():
-            raise InputError(f"there is no file {label}; give a result of fit, sample or simulate")
-        try:
-            result = xr.load_datatree(label, engine="h5netcdf")
-        except PermissionError:
-            raise InputError(f"cannot read {label}; check its permissions") from None
-        except (OSError, ValueError):
-            raise InputError(
-                f"{label} is not a netCDF result, or it is damaged; give a result of fit, sample or simulate"
-            ) from None
-    if "format_version" not in result.attrs or "network" not in result.attrs:
-        raise InputError(f"{label} was not written by neulvm_ppl; give a result of fit, sample or simulate")
-    if result.attrs["format_version"] != RESULT_FORMAT:
-        raise InputError(f"{label} has format {result.attrs['format_version']}; upgrade neulvm_ppl to open it")
+    """Open a saved result in memory. A damaged file is refused."""
+    if isinstance(source, xr.DataTree):
+        _check_format(source, "this DataTree")
+        return source
+    path = str(source)
+    if not Path(path).is_file():
+        raise InputError(f"there is no file {path}; give a result of fit, sample or simulate")
+    result = netcdf.read_tree(path)
+    _check_format(result, path)
+    if not _is_coherent(result):
+        raise netcdf.damaged(path)
     return result
 
 
@@ -164,5 +173,10 @@ def recording_of(result: ResultLike) -> Recording:
 
 
 def problems_of(result: ResultLike) -> list[str]:
-    """Every check that a result failed, and every change to its data, in plain words."""
-    return json.loads(load(result).attrs["problems"])
+    """Every check that a result failed, and every change to its data, in plain words.
+
+    Each is a string with a ``code`` for its kind, which is ``"other"`` where the result stores none.
+    """
+    attrs = load(result).attrs
+    texts, codes = json.loads(attrs["problems"]), json.loads(attrs.get("problem_codes", "[]"))
+    return list(map(Note, codes, texts) if len(codes) == len(texts) else map(Note.of, texts))

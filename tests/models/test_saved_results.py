@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -43,12 +44,11 @@ def test_a_file_is_replaced_only_on_request_and_only_whole(result, path, monkeyp
     with pytest.raises(InputError, match="exists"):
         nl.save(result, path)
 
-    def fail_halfway(self, draft, **options):
-        draft.write_bytes(b"half")
-        raise OSError("disk full")
+    def fail_at_the_end(_):
+        raise OSError(28, "disk full")
 
-    with monkeypatch.context() as patch, pytest.raises((OSError, InputError), match="disk full"):
-        patch.setattr(xr.DataTree, "to_netcdf", fail_halfway)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"cannot write .*run.nc \(disk full\)"):
+        patch.setattr(os, "fsync", fail_at_the_end)
         nl.save(result, path, overwrite=True)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
