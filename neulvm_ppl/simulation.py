@@ -14,6 +14,7 @@ from jax import Array
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled
+from neulvm_ppl.data.limits import MAX_DURATION, MAX_UNITS
 from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
@@ -30,9 +31,14 @@ from neulvm_ppl.models.timeline import Timeline, inputs, lay_out, own_inputs
 
 _BURN_IN = 2.0  # s before a stationary start
 _MICRO_CHUNK = 5_000_000  # neuron-steps held in memory at once
-_MOST_VALUES = 300_000_000  # bins x trials x (populations + recorded neurons)
+# The limits, which `docs/networks.md` lists.
+_MOST_TRIALS = 100_000
+_MOST_BYTES = 8e9
+_BYTES_PER_VALUE, _BYTES_PER_BIN = 25, 65  # as measured: of one population or neuron in one trial; of the timeline
 _MOST_NEURONS = 2_000_000
 _MOST_SCATTERED = 20_000
+_MOST_NEURON_STEPS = 1e12
+_MOST_CLUSTERS = 10_000
 
 
 class _Plan(NamedTuple):
@@ -139,13 +145,37 @@ def _micro_trial(plan: _Plan, parameters: Parameters, spread: Heterogeneity, see
     return _Trial(np.concatenate(counts)[: plan.bins], times)
 
 
-def _check_micro(network: Network, spread: Heterogeneity) -> None:
+def _check_size(network: Network, duration: float, burn_in: float, trials: int, units: int) -> None:
+    if duration < network.dt:
+        raise InputError(f"duration must be at least one step ({network.dt:g} s); raise it, or lower dt")
+    if units > MAX_UNITS:
+        raise InputError(f"a recording holds at most {MAX_UNITS:,} neurons, not {units:,}; lower record (--record)")
+    bins = (duration + burn_in) / network.dt + make_grid(network).past
+    needed = bins * (_BYTES_PER_BIN + _BYTES_PER_VALUE * trials * (len(network.names) + units))
+    if needed > _MOST_BYTES:
+        raise InputError(
+            f"this simulation would take {needed / _MOST_BYTES:.3g} times the limit of {_MOST_BYTES / 1e9:g} GB of "
+            "memory; lower duration, trials or record (--duration, --trials, --record), or simulate in parts"
+        )
+    if units and duration * trials > MAX_DURATION:
+        raise InputError(
+            f"the trials last {duration * trials / 86400:,.1f} days in all, and a recording at most "
+            f"{MAX_DURATION / 86400:g}; lower duration or trials (--duration, --trials), or record no neuron"
+        )
+
+
+def _check_micro(network: Network, spread: Heterogeneity, seconds: float) -> None:
     ratio, total = network.dt / network.micro_dt, sum(p.size for p in network.populations)
     if ratio < 1 - 1e-6 or abs(ratio - round(ratio)) > 1e-6:
         raise InputError(f"dt ({network.dt:g} s) must be a multiple of micro_dt ({network.micro_dt:g} s); change one")
     most = _MOST_SCATTERED if spread.J else _MOST_NEURONS
     if total > most:
         raise InputError(f"{total} neurons are too many to simulate one by one (limit {most}); use level 'meso'")
+    if (work := total * seconds / network.micro_dt) > _MOST_NEURON_STEPS:
+        raise InputError(
+            f"neurons x steps x trials is {work / _MOST_NEURON_STEPS:.3g} times the limit of {_MOST_NEURON_STEPS:g}; "
+            "lower duration or trials, raise micro_dt, or use level 'meso'"
+        )
 
 
 def _per_population(name: str, value: Any, network: Network, default: Any) -> list[Any]:
@@ -247,8 +277,9 @@ def simulate(
     """
     checks.one_of("level", level, ("meso", "micro"))
     checks.one_of("noise", noise, ("binomial", "gaussian"))
-    duration, trials, seed = checks.positive("duration", duration), checks.whole("trials", trials), checks.seed(seed)
-    clusters = None if isinstance(initial, str) else checks.whole("initial", initial)
+    duration, seed = checks.positive("duration", duration), checks.seed(seed)
+    trials = checks.whole("trials", trials, 1, _MOST_TRIALS)
+    clusters = None if isinstance(initial, str) else checks.whole("initial", initial, 1, _MOST_CLUSTERS)
     if clusters is None:
         checks.one_of("initial", initial, ("stationary", "asynchronous"))
     stimuli = (stimuli,) if isinstance(stimuli, Stimulus) else tuple(stimuli)
@@ -267,12 +298,9 @@ def simulate(
         checks.whole(f"record for {pop.name}", n if pop.recorded or isinstance(record, Mapping) else 0, 0, pop.size)
         for n, pop in zip(_per_population("record", record, network, 0), network.populations, strict=True)
     ]
-    if duration < network.dt or duration / network.dt * trials * (len(rates) + sum(recorded)) > _MOST_VALUES:
-        raise InputError(
-            f"duration must be at least one step ({network.dt:g} s), and bins x trials x (populations + "
-            f"recorded neurons) at most {_MOST_VALUES:,}; change it, or simulate in parts"
-        )
-    bins, burn_in = int(bin_index(np.array(duration), 0.0, network.dt)), _BURN_IN * (initial == "stationary")
+    burn_in = _BURN_IN * (initial == "stationary")
+    _check_size(network, duration, burn_in, trials, sum(recorded))
+    bins = int(bin_index(np.array(duration), 0.0, network.dt))
     plan = _Plan(structure(network), bins, burn_in, np.array(rates), clusters, np.array(recorded), stimuli)
     posterior = results.parameter_dataset(network, sites, (1, trials))
     parameters = assemble_draws(network, sites, trials)
@@ -280,7 +308,7 @@ def simulate(
         runs = _meso_trials(plan, parameters, seed, noise == "binomial")
     else:
         spread = heterogeneity or Heterogeneity()
-        _check_micro(network, spread)
+        _check_micro(network, spread, (duration + burn_in) * trials)
         runs = [
             _micro_trial(plan, jax.tree.map(lambda x, t=t: x[t], parameters), spread, seed, t) for t in range(trials)
         ]

@@ -1,6 +1,7 @@
 """The description of a network: its populations, their wiring, and what is known of both."""
 
 import difflib
+import itertools
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
@@ -22,6 +23,16 @@ from neulvm_ppl.models.priors import Prior
 
 NETWORK_FORMAT = 1
 
+# Far beyond any use, and low enough that a network is checked, or refused, at once. `docs/networks.md` lists them.
+MOST_POPULATIONS = 100
+_MOST_LINKS = MOST_POPULATIONS**2  # connections, and also gains
+_MOST_NEURONS = 10**9
+_SHORTEST_DT, _LONGEST_DT = 1e-5, 0.05  # s
+_SHORTEST_MICRO_DT = 1e-6  # s
+_LONGEST_WARMUP = 1000  # s
+_MOST_AGES = 5000  # steps of memory
+_MOST_EXPLAINED = 5  # mistakes in one message
+
 
 def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
@@ -29,11 +40,27 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _at_most(most: int) -> BeforeValidator:
+    """A limit on a list that is met before any of its entries is checked."""
+
+    def check(entries: Any) -> Any:
+        if isinstance(entries, list | tuple) and len(entries) > most:
+            raise ValueError(f"there are {len(entries):,}, and the limit is {most:,}; merge or remove some")
+        return entries
+
+    return BeforeValidator(check)
+
+
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[tuple[Name, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v), Field(min_length=1)]
+Names = Annotated[
+    tuple[Name, ...],
+    BeforeValidator(lambda v: (v,) if isinstance(v, str) else v),
+    Field(min_length=1),
+    _at_most(MOST_POPULATIONS),
+]
 
 _PLAINER = {
     "missing": "this key is required",
@@ -55,7 +82,8 @@ def _explain(error: ValidationError) -> str:
         text = _PLAINER.get(item["type"], item["msg"])
         if item["type"] != "too_short" or not problems:  # an invalid entry also shortens its list
             problems.append(f"{place}: " * bool(place) + text.removeprefix("Value error, "))
-    return "; ".join(problems)
+    more = len(problems) - _MOST_EXPLAINED
+    return "; ".join(problems[:_MOST_EXPLAINED]) + f"; and {more:,} more" * (more > 0)
 
 
 class _Table(BaseModel):
@@ -100,7 +128,7 @@ def _as_parameter(value: Any) -> Any:
         return Free(**value)
     if isinstance(value, Free):
         return value
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < 1e30:
+    if isinstance(value, bool) or not isinstance(value, Real) or not (value < 1e30 and -value < 1e30):
         raise ValueError("give a finite number to fix it, or { value = ..., prior = ... } to infer it")
     return value
 
@@ -135,7 +163,7 @@ class Population(_Table):
     """Identical integrate-and-fire neurons. Voltages are mV above reset, times are seconds."""
 
     name: Name
-    size: Annotated[int, Field(gt=0), BeforeValidator(_not_boolean)]
+    size: Annotated[int, Field(gt=0, le=_MOST_NEURONS), BeforeValidator(_not_boolean)]
     sign: Literal["excitatory", "inhibitory", "mixed"] = "excitatory"
     threshold: Parameter = Free()
     u_rest: Parameter = Free()
@@ -179,18 +207,26 @@ class Gain(_Table):
     weight: Parameter = Free()
 
 
+def _refuse_repeats(pairs: Iterable[tuple[str, str]]) -> None:
+    seen = set()
+    for pair in pairs:
+        if pair in seen:
+            raise ValueError(f"{pair[0]} -> {pair[1]} is given twice; keep one")
+        seen.add(pair)
+
+
 class Network(_Table):
     """Populations, connections and numerical settings; ``docs/networks.md`` lists every field."""
 
     name: str = "network"
-    populations: Annotated[tuple[Population, ...], Field(min_length=1)]
-    connections: tuple[Connection, ...] = ()
-    gains: tuple[Gain, ...] = ()
+    populations: Annotated[tuple[Population, ...], Field(min_length=1), _at_most(MOST_POPULATIONS)]
+    connections: Annotated[tuple[Connection, ...], _at_most(_MOST_LINKS)] = ()
+    gains: Annotated[tuple[Gain, ...], _at_most(_MOST_LINKS)] = ()
     dt: Positive = 0.004
     micro_dt: Positive = 0.0002
     scheme: Literal["midpoint", "euler"] = "midpoint"
     memory: Positive = 0.1
-    warmup: NonNegative = 0.2
+    warmup: Annotated[NonNegative, Field(le=_LONGEST_WARMUP)] = 0.2
     past_rate: Positive = 10.0
     past_spread: Positive = 0.7
     past_rhythm: NonNegative = 0.0
@@ -221,25 +257,33 @@ class Network(_Table):
     def _consistent(self) -> Self:
         if len(set(self.names)) < len(self.names):
             raise ValueError("two populations share a name; rename one")
-        if self.dt > 0.05:
-            raise ValueError(f"dt is {self.dt}; give it in seconds, 0.05 at most (0.004 is usual)")
-        shortest = max(p.t_ref for p in self.populations) + 3 * self.dt
-        if not shortest <= self.memory <= 5000 * self.dt:
-            raise ValueError(f"memory must be from {shortest:g} to {5000 * self.dt:g} s at this dt")
-        wired = [(s, t) for c in self.connections for s in c.source for t in c.target]
-        driven = [(g.stimulus, t) for g in self.gains for t in g.target]
-        for name in [n for pair in wired for n in pair] + [t for _, t in driven]:
-            if name not in self.names:
+        self._check_steps()
+        known = set(self.names)
+        ends = [c.source + c.target for c in self.connections] + [g.target for g in self.gains]
+        for name in itertools.chain.from_iterable(ends):
+            if name not in known:
                 raise ValueError(f"there is no population {name!r}; {suggestion(name, self.names)}")
-        for pairs in (wired, driven):
-            for pair in pairs:
-                if pairs.count(pair) > 1:
-                    raise ValueError(f"{pair[0]} -> {pair[1]} is given twice; keep one")
+        _refuse_repeats((s, t) for c in self.connections for s in c.source for t in c.target)
+        _refuse_repeats((g.stimulus, t) for g in self.gains for t in g.target)
         if set(self.stimulus_names) & set(self.names):
             raise ValueError("a stimulus named after a population drives it directly; rename it or its gain")
         for connection in self.connections:
             self._check_dale(connection)
         return self
+
+    def _check_steps(self) -> None:
+        if not _SHORTEST_DT <= self.dt <= _LONGEST_DT:
+            span = f"from {_SHORTEST_DT:.5f} to {_LONGEST_DT}"
+            raise ValueError(f"dt is {self.dt}; give it in seconds, {span} (0.004 is usual)")
+        if self.micro_dt < _SHORTEST_MICRO_DT:
+            least = f"{_SHORTEST_MICRO_DT:.6f} at least"
+            raise ValueError(f"micro_dt is {self.micro_dt}; give it in seconds, {least} (0.0002 is usual)")
+        t_ref = max(p.t_ref for p in self.populations)
+        shortest, longest = t_ref + 3 * self.dt, _MOST_AGES * self.dt
+        if shortest > longest:
+            raise ValueError(f"a t_ref of {t_ref:g} s outlasts the longest memory, {_MOST_AGES:,} steps; raise dt")
+        if not shortest <= self.memory <= longest:
+            raise ValueError(f"memory must be from {shortest:g} to {longest:g} s at this dt")
 
     def sign_of(self, connection: Connection) -> str:
         return self.populations[self.names.index(connection.source[0])].sign

@@ -1,6 +1,7 @@
 """Network files (TOML) and the ready-made networks."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 
@@ -12,12 +13,20 @@ from neulvm_ppl.models.network import NETWORK_FORMAT, Network, suggestion
 from neulvm_ppl.models.ready_made import ready_made
 
 NetworkLike = Network | str | os.PathLike[str]
+_MOST_BYTES = 10_000_000
+# tomllib takes time and memory as the square of a dotted key's parts.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
+_TOO_DEEP = "its keys or lists are nested far more deeply than those of any network; check that it is a network file"
 
 
 def network_from_toml(text: str, name: str = "network") -> Network:
+    if _DEEP_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
         table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except ValueError as error:
         raise InputError(f"not valid TOML: {error}") from None
     version = table.pop("format_version", NETWORK_FORMAT)
     if version not in (NETWORK_FORMAT, str(NETWORK_FORMAT)):
@@ -43,6 +52,8 @@ def load_network(source: NetworkLike) -> Network:
             raise InputError(f"{source} is neither a file nor a ready-made network; {suggestion(str(source), known)}")
         path = known[str(source)]
     try:
+        if path.stat().st_size > _MOST_BYTES:
+            raise InputError(f"it is over {_MOST_BYTES / 1e6:g} MB, the limit; give many pulses as stimuli (--stimuli)")
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         return network_from_toml(plain_text(text), path.stem)

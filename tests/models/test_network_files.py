@@ -7,6 +7,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.network import Connection, Free, Network, Population, Pulse
 from neulvm_ppl.models.network_file import load_network, network_from_toml, network_to_toml, ready_made
 from neulvm_ppl.models.parameters import free_slots, stated_parameters, stated_sites, structure, with_values
+from neulvm_ppl.simulation import simulate
 
 TEXT = ready_made()["winner-take-all"].read_text()
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -80,15 +81,60 @@ def test_any_value_is_read_or_refused_plainly(index, value):
         ("{ value = 3.7 }", "2024-01-01", "give a finite number"),
         ("{ value = 0.02 }", "20", "give it in seconds"),
         ("dt = 0.004", "dt = 4", "give it in seconds"),
+        ("dt = 0.004", "dt = 1e-7", "from 0.00001 to 0.05"),
+        ("dt = 0.004", "dt = 0.004\nwarmup = 1e9", "warmup: .* 1000"),
+        ("size = 200", "size = 200000000000", "populations.3: size"),
+        ("{ value = 3.7 }", "1" + "0" * 400, "give a finite number"),
+        ("{ value = 3.7 }", "1" * 5000, "not valid TOML"),
+        ("{ value = 3.7 }", "[" * 5000 + "]" * 5000, "nested"),
+        ("{ value = 3.7 }", "{ a = " * 5000 + "1" + "}" * 5000, "nested"),
+        ("tau_syn = 0.006", "a" + ' . "b".c' * 5000 + " = 1", "nested"),
         ("dt = 0.004", "dt = 0,004", "not valid TOML.*line 5"),
         ("format_version = 1", "format_version = 2", "upgrade"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_mistakes_are_named(tmp_path, old, new, message):
     path = tmp_path / "mine.toml"
     path.write_text(TEXT.replace(old, new, 1))
     with pytest.raises(InputError, match=f"mine.toml: .*({message})"):
         load_network(path)
+
+
+def test_a_damaged_file_is_read_or_refused_plainly(tmp_path):
+    path, whole, rng = tmp_path / "mine.toml", TEXT.encode(), np.random.default_rng(0)
+    refusals = []
+    for at in rng.integers(len(whole), size=100):
+        for filling in (rng.bytes(1), bytes(64), b""):
+            path.write_bytes(whole[:at] + filling + whole[at + (len(filling) or len(whole)) :])
+            try:
+                load_network(path)
+            except InputError as error:
+                refusals.append(str(error))
+    assert len(refusals) > 100 and all(text.startswith(str(path)) and "\n" not in text for text in refusals)
+
+
+def test_the_limits_of_a_network(tmp_path):
+    populations = [Population(name=str(k), size=1) for k in range(101)]
+    with pytest.raises(InputError, match="populations: there are 101, and the limit is 100"):
+        Network(populations=populations)
+    links = [Connection(source=str(s), target=str(t)) for s in range(100) for t in range(100)]
+    assert len(Network(populations=populations[:100], connections=links).connections) == 10_000
+    with pytest.raises(InputError, match=r"; and 95 more$"):
+        Network(populations=[{"name": "no size"}] * 100)
+    with pytest.raises(InputError, match="raise dt"):
+        Network(populations=[Population(name="E", size=1, t_ref=0.1)], dt=1e-5, memory=0.05)
+    (tmp_path / "big.toml").write_bytes(bytes(10_000_001))
+    with pytest.raises(InputError, match="over 10 MB"):
+        load_network(tmp_path / "big.toml")
+
+
+def test_a_simulation_that_no_recording_could_hold_is_refused_before_it_runs():
+    network = Network(populations=[Population(name="E", size=20_000, threshold=5, u_rest=5, tau_mem=0.01)], dt=0.02)
+    with pytest.raises(InputError, match="lower record"):
+        simulate(network, duration=1, record=10_001)
+    with pytest.raises(InputError, match="lower duration or trials"):
+        simulate(network, duration=400_000, trials=2, record=1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
