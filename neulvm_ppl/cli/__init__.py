@@ -1,5 +1,7 @@
 """The command ``neulvm``: here it turns warnings and refusals into plain lines."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -9,10 +11,15 @@ from typing import Any
 from tqdm import tqdm
 
 from neulvm_ppl.cli import cache
-from neulvm_ppl.cli.arguments import make_parser
 from neulvm_ppl.errors import InputError
 
-_OUT_OF_MEMORY = "out of memory; choose a shorter window (--start, --stop) or fewer units (--units)"
+_LESS_WORK = {
+    "simulate": "lower --duration, --trials or --record",
+    "compare": "use results of a shorter window or of fewer units",
+    "report": "use a result of a shorter window or of fewer units",
+    "demo": "close other programs",
+}
+_LESS_DATA = "choose a shorter window (--start, --stop) or fewer units (--units)"
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -20,37 +27,57 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
-def _refuse(message: str, status: int = 1) -> int:
-    print(f"neulvm: {message}", file=sys.stderr)
+def _refuse(message: str, error: BaseException, status: int = 1) -> int:
+    """One line, which ends in what the command has noted on the error: what was kept, and how to go on."""
+    print(f"neulvm: {'; '.join([message, *getattr(error, '__notes__', [])])}", file=sys.stderr)
     return status
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+def _flush_output() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Python flushes once more as it exits, and would then print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
+
+
+def _collect_less_garbage() -> None:
+    """Importing JAX makes a million objects that stay. Searching them for cycles, also at exit, slows short runs."""
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
+
+
+def _run(arguments: Sequence[str] | None) -> None:
+    from neulvm_ppl.cli.arguments import make_parser  # only here, where Ctrl-C is already caught
+
     options = vars(make_parser().parse_args(arguments))
     command = options.pop("command")
+    if options.pop("compiles"):
+        cache.keep_compiled_code()
     try:
-        if options.pop("compiles"):
-            cache.keep_compiled_code()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("ignore", FutureWarning)  # between libraries; a user cannot act on them
             command(**options)
-        sys.stdout.flush()
-    except InputError as error:
-        return _refuse(str(error))
-    except KeyboardInterrupt as error:
-        return _refuse("; ".join(["interrupted", *getattr(error, "__notes__", [])]), 130)
-    except BrokenPipeError:
-        # Python flushes once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except (OSError, UnicodeEncodeError) as error:
-        return _refuse(str(error))
-    except MemoryError:
-        return _refuse(_OUT_OF_MEMORY)
-    except RuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error):  # XLA's MemoryError
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):  # XLA's MemoryError
             raise
-        return _refuse(_OUT_OF_MEMORY)
+        raise InputError(f"out of memory; {_LESS_WORK.get(command.__name__, _LESS_DATA)}") from None
+    finally:
+        _flush_output()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one that the process was started with, and return its exit status."""
+    if arguments is None:
+        _collect_less_garbage()
+    try:
+        _run(arguments)
+    except KeyboardInterrupt as error:
+        return _refuse("interrupted", error, 130)
+    except BrokenPipeError:
+        return 141
+    except (InputError, OSError, UnicodeEncodeError) as error:
+        return _refuse(str(error), error)
     return 0

@@ -1,17 +1,14 @@
-"""The commands: each checks its outputs, calls a verb, saves, and only then draws and prints."""
+"""The commands: each checks its outputs, calls a verb, saves, and only then prints and draws."""
 
 from __future__ import annotations  # so that naming a type of the package does not load it
 
-import itertools
 import json
 import math
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -19,10 +16,10 @@ import neulvm_ppl as nl
 from neulvm_ppl.cli import output
 from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
 from neulvm_ppl.data.readers.intervals import read_stimuli
-from neulvm_ppl.errors import InferenceWarning, InputError
+from neulvm_ppl.errors import InputError
 
 _MOST_ROWS = 40
-_FIRST_FIT = 60.0  # s
+_LONG = 120.0  # s of recording, beyond which the wait for a fit deserves a word
 
 
 def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
@@ -46,17 +43,6 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
         print(f"... and {len(units) - _MOST_ROWS} more; --json lists all")
 
 
-def _first_stop(recording: nl.Recording) -> int | None:
-    """The end of a window short enough for a first fit, if the recording is much longer."""
-    first_spike = min(train[0] for train in recording.spike_times if len(train))
-    spans = np.maximum(recording.epochs, first_spike)
-    passed = np.cumsum(spans[:, 1] - spans[:, 0])
-    if passed[-1] <= 2 * _FIRST_FIT:
-        return None
-    last = np.searchsorted(passed, _FIRST_FIT)
-    return math.ceil(spans[last, 1] - (passed[last] - _FIRST_FIT))
-
-
 def init(spikes: list[str], *, out: str, overwrite: bool = False, **options: Any) -> None:
     """Group the units, and write a network file to start from."""
     from neulvm_ppl.starting import files_of
@@ -72,11 +58,9 @@ def init(spikes: list[str], *, out: str, overwrite: bool = False, **options: Any
         print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
     output.print_written(*files_of(out))
     flags["populations"] = start.units_file
-    if (stop := _first_stop(recording)) is not None:
-        flags["stop"] = stop
-        print(f"The recording is long, so --stop keeps this first fit to about {_FIRST_FIT:g} s of it.")
-    names = (f"{Path(out).with_suffix('')}-fit{f'-{k}' * (k > 1)}.nc" for k in itertools.count(1))
-    fresh = next(name for name in names if not Path(name).exists() and not Path(f"{name}.checkpoint").exists())
+    fresh = output.unused_result_name(f"{Path(out).with_suffix('')}-fit")
+    if recording.duration > _LONG:
+        print(f"A fit of these {recording.duration / 60:.0f} minutes may take as long; --time-limit SECONDS bounds it.")
     print("Look at the picture and the network file, then run:")
     print(output.command_line("fit", *spikes, *as_words(flags | {"network": out, "out": fresh})))
 
@@ -98,10 +82,11 @@ def simulate(
     if spikes is not None and record is not None and not (any(record.values()) if isinstance(record, dict) else record):
         raise InputError("--spikes needs recorded neurons; raise --record")
     result = nl.simulate(source, stimuli=read_stimuli(list(stimuli), {}), **options)
-    nl.save(result, out, overwrite=overwrite)
-    if spikes is not None:
-        nl.recording_of(result).to_csv(spikes, overwrite=overwrite)
-    output.draw("overview", plot, result, overwrite=overwrite)
+    out = output.save(result, out, overwrite=overwrite)
+    with output.noting(f"the result is saved as {out}"):
+        if spikes is not None:
+            nl.recording_of(result).to_csv(spikes, overwrite=overwrite)
+        output.draw("overview", plot, result, overwrite=overwrite)
     for name, rate in result["latent/activity"].mean(("sample", "time")).to_series().items():
         print(f"{name}: {rate:.3g} Hz")
     output.print_written(out, spikes, plot)
@@ -141,21 +126,19 @@ def _infer(
         _check_grouped(recording, loaded, network)
     if not is_new and not quiet:
         print(f"Resuming from {folder}", file=sys.stderr)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InferenceWarning)  # printed with the estimates
-            result = verb(recording, loaded, checkpoint=folder, progress=not quiet, **options)
-    except InputError:
-        if is_new:  # it would only stand in the way of the corrected command
-            journal.discard(folder)
-        raise
-    except KeyboardInterrupt as interruption:
-        interruption.add_note(f"the same command resumes from {folder}")
-        raise
-    nl.save(result, out, overwrite=overwrite)
+    with output.noting(f"the same command resumes from {folder}"):
+        try:
+            with output.problems_held_back():
+                result = verb(recording, loaded, checkpoint=folder, progress=not quiet, **options)
+        except InputError:
+            if is_new:  # it would only stand in the way of the corrected command
+                journal.discard(folder)
+            raise
+        out = output.save(result, out, overwrite=overwrite)
     journal.discard(folder)
-    output.draw("overview", plot, result, overwrite=overwrite)
-    output.print_estimates(result)
+    with output.noting(f"the result is saved as {out}"):
+        output.print_estimates(result)
+        output.draw("overview", plot, result, overwrite=overwrite)
     output.print_written(out, plot)
 
 
@@ -185,10 +168,10 @@ def compare(
     output.check_outputs([], [*candidates, *files_read(held_out or [], flags)], overwrite=overwrite, plot=plot)
     recording = read_spikes(held_out, flags) if held_out else None
     table = nl.compare(candidates, held_out=recording, progress=not quiet, **options)
-    output.draw("comparison", plot, table, overwrite=overwrite)
     output.print_table(table.dropna(axis=1, how="all"))
     print("Best first, in nats. Trust a difference (elpd_diff) beyond 4 and beyond twice its error (dse).")
     if plot is not None:
+        output.draw("comparison", plot, table, overwrite=overwrite)
         output.print_written(plot)
 
 

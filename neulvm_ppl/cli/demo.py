@@ -1,6 +1,5 @@
 """``neulvm demo``: the paper's winner-take-all experiment, from spikes to a picture."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ import xarray as xr
 
 import neulvm_ppl as nl
 from neulvm_ppl.cli import output
-from neulvm_ppl.errors import InferenceWarning, InputError
+from neulvm_ppl.errors import InputError
 from neulvm_ppl.measures import rebin, smooth
 
 _NETWORK, _DURATION = "winner-take-all", 10.0
@@ -56,13 +55,12 @@ def demo(*, out: str = "demo", overwrite: bool = False, quiet: bool = False) -> 
     nl.save(truth, truth_file, overwrite=overwrite)
     nl.recording_of(truth).to_csv(spike_file, overwrite=overwrite)
     print(f"Fitting {spike_file}", flush=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InferenceWarning)  # printed with the estimates
+    with output.problems_held_back():
         result = nl.fit(spike_file, _NETWORK, start=0, stop=_DURATION, progress=not quiet)
     nl.save(result, fit_file, overwrite=overwrite)
     output.draw("overview", picture, result, truth, overwrite=overwrite)
     output.print_estimates(result)
     _print_scores(result, truth)
     output.print_written(*files)
-    print("Nine neurons leave the parameters uncertain. For their intervals, run:")
-    print(output.command_line("sample", spike_file, "--network", _NETWORK, "--out", Path(out) / "posterior.nc"))
+    print("For a page on how well nine neurons determine each parameter, and on how well the model fits, run:")
+    print(output.command_line("report", fit_file, "--out", Path(out) / "report.html"))

@@ -1,17 +1,21 @@
 """Where the commands write, and what they print."""
 
+import itertools
 import os
 import shlex
 import shutil
 import sys
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
-from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike, check_writable, is_result
+from neulvm_ppl.errors import InferenceWarning, InputError
+from neulvm_ppl.files import CheckpointWarning, PathLike, check_writable, is_result
 
 
 def check_outputs(
@@ -35,12 +39,50 @@ def check_result_name(out: str) -> None:
         raise InputError(f"{out} must end in .nc, by which the other commands know a result")
 
 
+def unused_result_name(stem: PathLike) -> str:
+    """STEM.nc, or else STEM-2.nc and so on: the first that neither a file nor a checkpoint has."""
+    names = (f"{stem}{f'-{k}' * (k > 1)}.nc" for k in itertools.count(1))
+    return next(name for name in names if not Path(name).exists() and not Path(f"{name}.checkpoint").exists())
+
+
+def save(result: xr.DataTree, out: str, *, overwrite: bool) -> str:
+    """Save a result, and return its file. That is another than ``out`` if a different result took that meanwhile."""
+    try:
+        nl.save(result, out, overwrite=overwrite)
+    except InputError as error:
+        if error.code != "exists":
+            raise
+        with suppress(InputError):
+            if nl.load(out).identical(result):
+                return out
+        other = unused_result_name(Path(out).with_suffix(""))
+        warnings.warn(f"another program has written {out} meanwhile, so this result goes to {other}", stacklevel=1)
+        return save(result, other, overwrite=False)
+    return out
+
+
+@contextmanager
+def noting(kept: str) -> Iterator[None]:
+    """If a write fails within, or the user interrupts, the message goes on to say what is ``kept``."""
+    try:
+        yield
+    except (OSError, KeyboardInterrupt) as error:
+        error.add_note(kept)
+        raise
+
+
 def draw(name: str, path: PathLike | None, *arguments: object, overwrite: bool) -> None:
     """Save the plot ``name`` if one is wanted; only then is Matplotlib loaded."""
-    if path is not None:
-        from neulvm_ppl.plots.style import save_figure
+    if path is None:
+        return
+    from neulvm_ppl.plots.style import save_figure
 
+    try:
         save_figure(getattr(nl.plots, name)(*arguments), path, overwrite=overwrite)
+    except InputError as error:
+        if error.code != "exists":
+            raise
+        warnings.warn(f"another program has written {path} meanwhile, and that picture stays", stacklevel=1)
 
 
 def command_line(*words: object) -> str:
@@ -62,6 +104,15 @@ def print_table(table: pd.DataFrame) -> None:
 
 def print_written(*paths: PathLike | None) -> None:
     print(f"Wrote {', '.join(str(path) for path in paths if path is not None)}")
+
+
+@contextmanager
+def problems_held_back() -> Iterator[None]:
+    """Hide the warning that lists a result's problems, which `print_estimates` shows, but not a checkpoint's."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        warnings.simplefilter("default", CheckpointWarning)
+        yield
 
 
 def print_estimates(result: xr.DataTree) -> None:

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -96,9 +97,41 @@ def test_the_result_is_saved_before_the_picture_can_fail(neulvm, tiny, fitted, m
     def full(*_, **__):
         raise OSError(28, "No space left on device")
 
+    monkeypatch.setattr(nl, "fit", lambda *_, **__: nl.load(fitted))
     monkeypatch.setattr(commands.output, "draw", full)
     ran = neulvm("fit", *tiny.words, "--out", "out.nc", "--plot", "out.png")
-    assert ran.status == 1 and "No space left" in ran.err and nl.load("out.nc").identical(nl.load(fitted))
+    assert ran.status == 1 and "No space left on device; the result is saved as out.nc" in ran.err
+    assert "threshold[" in ran.out and nl.load("out.nc").identical(nl.load(fitted))
+
+
+@pytest.mark.parametrize("same", [True, False])
+def test_files_that_appear_during_a_fit_stay_and_no_result_is_lost(neulvm, tiny, fitted, monkeypatch, same):
+    def overtaken(*_, **__):
+        shutil.copy(fitted if same else tiny.truth, "out.nc")
+        Path("out.png").write_text("theirs")
+        return nl.load(fitted)
+
+    monkeypatch.setattr(nl, "fit", overtaken)
+    ran = neulvm("fit", *tiny.words, "--out", "out.nc", "--plot", "out.png")
+    ours = "out.nc" if same else "out-2.nc"
+    assert ran.status == 0 and f"Wrote {ours}" in ran.out and nl.load(ours).identical(nl.load(fitted))
+    assert set(os.listdir()) == {"out.nc", "out.png", ours} and Path("out.png").read_text() == "theirs"
+    assert nl.load("out.nc").attrs["kind"] == ("fit" if same else "simulation")
+
+
+def test_a_fit_passes_on_its_time_limit_and_its_scheduler(neulvm, tiny, fitted, monkeypatch):
+    given = {}
+    monkeypatch.setattr(nl, "fit", lambda *_, **options: given.update(options) or nl.load(fitted))
+    assert neulvm("fit", *tiny.words, "--out", "a.nc", "--time-limit", 2.5, "--scheduler", "head:1").status == 0
+    assert (given["time_limit"], given["scheduler"]) == (2.5, "head:1")
+
+
+def test_init_suggests_a_fit_of_the_whole_of_a_long_recording(neulvm):
+    nl.Recording("a", [[0.1, 200.3, 599.9]]).to_csv("long.csv")
+    *_, advice, _, command = neulvm("init", "long.csv", "--out", "net.toml").out.splitlines()
+    assert (
+        "10 minutes" in advice and "--time-limit" in advice and " fit long.csv " in command and "--stop" not in command
+    )
 
 
 def test_compare(neulvm, tiny, fitted, posterior):
@@ -130,6 +163,13 @@ FIT = "fit s.csv --network single-population"
         (f"{FIT} --out a.nc --plot a.xyz", "no picture format"),
         (f"{FIT} --out a.nc --plot overview.png", "--overwrite"),
         (f"{FIT} --out a.nc --effort 0", "effort"),
+        (f"{FIT} --out a.nc --effort 1e9", "at most 1,000"),
+        (f"{FIT} --out a.nc --restarts 1000000000", "from 0 to 10,000"),
+        ("sample s.csv --network single-population --out a.nc --warmup 1000000000", "to 1,000,000"),
+        ("simulate cluster-states --duration 0.004 --trials 10000000 --out a.nc", "from 1 to 100,000"),
+        ("simulate winner-take-all --duration 0.004 --trials 100000 --out a.nc", "8 GB of memory"),
+        ("simulate winner-take-all --duration 1e300 --out a.nc", "lower duration"),
+        ("simulate winner-take-all --duration 10 --trials 20000 --record 0 --level micro --out a.nc", "level 'meso'"),
         (f"{FIT} --out a.nc --checkpoint .", "folder of its own"),
         ("fit old.nc --network single-population --out old.nc --overwrite", "also an input"),
         ("sample s.csv --network single-population --out a.nc --chains 1", "chains"),
@@ -164,7 +204,10 @@ def test_running_out_of_memory_is_a_refusal(neulvm, monkeypatch, error):
 
     monkeypatch.setattr(commands, "read_spikes", exhaust)
     ran = neulvm("inspect", "any.csv")
-    assert ran.status == 1 and "out of memory" in ran.err
+    assert ran.status == 1 and "out of memory" in ran.err and "--stop" in ran.err
+    monkeypatch.setattr(commands, "read_stimuli", exhaust)
+    ran = neulvm("simulate", "winner-take-all", "--duration", 1, "--out", "a.nc")
+    assert ran.status == 1 and "out of memory; lower --duration" in ran.err
 
 
 def test_a_closed_pipe_is_silent_and_matplotlib_waits(tiny):
