@@ -33,6 +33,11 @@ _MEANINGS = {
     "acceptance_rate": "Share of the proposals that were accepted",
     "log_likelihood": "Log probability of the spikes at the estimate, in nats",
     "log_likelihood_sd": "Its scatter between runs of the filter",
+    "particle_log_likelihood": "The particle filter's log likelihood of the windows that were checked, in nats",
+    "gaussian_log_likelihood": "The Gaussian filter's, of the same windows; the two should be close",
+    "remaining_gain": "Nats that a Newton step would still gain; near 0 at the mode",
+    "gradients": "Gradients that were computed",
+    "columns": "Size of the Gaussian filter's belief: the columns of its covariance factor",
     "log_joint": "Best joint density that Baum-Viterbi reached, in nats",
 }
 
@@ -101,9 +106,13 @@ def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrit
                 f"The model does not reproduce {len(failed)} of {len(checks.table)} statistics of the data: "
                 f"{_listed(failed)}. Read its parameters with care, and try another network."
             )
-        page |= {"checks": checks.table, "checks_image": _image(plots.checks(checks))}
+        page |= {
+            "checks": checks.table.drop(columns=["kind", "populations"]),
+            "checks_image": _image(plots.checks(checks)),
+        }
         page["diagnostics"] = _diagnostics(result)
-    if kind == "posterior":
+    parameters = summary(result)
+    if "sd" in parameters:
         learnt = identifiability(result)
         if len(vague := learnt.parameters.index[learnt.parameters["verdict"] == "not identified"]):
             warnings.append(f"The spikes say little about {_listed(vague)}: these intervals are mostly the prior's.")
@@ -114,7 +123,8 @@ def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrit
         "activity": _image(plots.activity(result)),
         "close_up": _close_up(result),
         "connectivity": _image(plots.connectivity(result)),
-        "parameters": summary(result),
+        "parameters": parameters,
+        "laplace": results.uncertainty_group(result) == results.LAPLACE,
         "settings": json.loads(result.attrs["settings"]) | {"seed": result.attrs["seed"]},
         "versions": json.loads(result.attrs["versions"]),
     }

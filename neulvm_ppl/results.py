@@ -20,6 +20,7 @@ from neulvm_ppl.models.neulvm import has_offsets, make_units
 from neulvm_ppl.models.parameters import PER_POPULATION, assemble_draws, free_slots
 
 RESULT_FORMAT = 1
+LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
 _KINDS = ("simulation", "fit", "posterior")
 ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
@@ -69,6 +70,20 @@ def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "po
     if binned is not None and "offset" in draws:
         sites["standard_offset"] = standard_offsets(draws["offset"].values, binned)
     return sites
+
+
+def uncertainty_group(result: xr.DataTree) -> str | None:
+    """The group whose draws say how sure a result is of its parameters. A simulation and some fits have none."""
+    if result.attrs["kind"] == "posterior":
+        return "posterior"
+    if LAPLACE in result.children and all(np.isfinite(draws).all() for draws in result[LAPLACE].data_vars.values()):
+        return LAPLACE
+    return None
+
+
+def has_failed(result: xr.DataTree) -> bool:
+    """Whether a fit or a posterior did not converge."""
+    return not result.attrs.get("converged", 1)
 
 
 def activity_dataset(network: Network, time: np.ndarray, activity: np.ndarray) -> xr.Dataset:

@@ -18,11 +18,30 @@ from neulvm_ppl.measures import count_switches, rebin, smooth
 _CORRELATION_BIN = 0.1  # s
 _SWITCH_SMOOTHING = 0.2  # s; a few neurons are far noisier than their population
 _LEVEL = 0.01
+_NAMES = {
+    "rate": "rate of {} (Hz)",
+    "median_interval": "median interval of {} (s)",
+    "interval_cv": "interval CV of {}",
+    "correlation": "correlation of {}",
+    "switches": "switches between {}",
+    "rescaling": "time rescaling of {} (KS)",
+}
+
+
+class _Statistic(NamedTuple):
+    kind: str
+    populations: str  # one name, or two joined by "and"
+
+    @property
+    def name(self) -> str:
+        return _NAMES[self.kind].format(self.populations)
 
 
 class Checks(NamedTuple):
     """``table`` has one row per statistic: ``observed``, the replicates' ``5%``, ``median`` and ``95%``, a
-    two-sided ``p`` and whether it is ``ok`` (p above 0.01, or inside the replicates' range).
+    two-sided ``p`` and whether it is ``ok`` (p above 0.01, or inside the replicates' range). ``kind`` is one of
+    rate, median_interval, interval_cv, correlation, switches and rescaling, and ``populations`` says whose it is.
+    The table's ``attrs["failed"]`` says whether the result did not converge.
 
     ``intervals`` is the density of the log interspike interval, (source, population, interval in s), with
     the data as source 0 and then the replicates. ``rescaled`` holds each population's intervals after time
@@ -40,16 +59,16 @@ def _intervals(spikes: np.ndarray, run: np.ndarray) -> np.ndarray:
     return np.diff(time)[(np.diff(unit) == 0) & (np.diff(run[unit, time]) == 0)]
 
 
-def _statistics(problem: Problem, spikes: np.ndarray, observed: np.ndarray, run: np.ndarray) -> dict[str, float]:
+def _statistics(problem: Problem, spikes: np.ndarray, observed: np.ndarray, run: np.ndarray) -> dict[_Statistic, float]:
     network, found = problem.network, {}
     members = {name: problem.data.population == k for k, name in enumerate(network.names)}
     members = {name: rows for name, rows in members.items() if observed[rows].any()}
     for name, rows in members.items():
-        found[f"rate of {name} (Hz)"] = spikes[rows].sum() / observed[rows].sum() / network.dt
+        found[_Statistic("rate", name)] = spikes[rows].sum() / observed[rows].sum() / network.dt
         intervals = _intervals(spikes[rows], run[rows]) * network.dt
         enough = len(intervals) > 2
-        found[f"median interval of {name} (s)"] = np.median(intervals) if enough else np.nan
-        found[f"interval CV of {name}"] = intervals.std() / intervals.mean() if enough else np.nan
+        found[_Statistic("median_interval", name)] = np.median(intervals) if enough else np.nan
+        found[_Statistic("interval_cv", name)] = intervals.std() / intervals.mean() if enough else np.nan
     centred = observed * (spikes - spikes.sum(1, keepdims=True) / np.maximum(observed.sum(1, keepdims=True), 1))
     counts = rebin(centred, min(max(round(_CORRELATION_BIN / network.dt), 1), spikes.shape[1]))
     unit_length = counts / (np.linalg.norm(counts, axis=1, keepdims=True) + 1e-12)
@@ -57,14 +76,15 @@ def _statistics(problem: Problem, spikes: np.ndarray, observed: np.ndarray, run:
     for first, second in itertools.combinations_with_replacement(members, 2):
         pairs = np.outer(members[first], members[second]) & ~np.eye(len(spikes), dtype=bool)
         if pairs.any():
-            found[f"correlation of {first} and {second}"] = correlation[pairs].mean()
+            found[_Statistic("correlation", f"{first} and {second}")] = correlation[pairs].mean()
     rates = {
         pop.name: smooth(spikes[rows].mean(0) / network.dt, _SWITCH_SMOOTHING, network.dt)
         for pop in network.populations
         if pop.sign != "inhibitory" and (rows := members.get(pop.name)) is not None
     }
     for first, second in itertools.combinations(rates, 2):
-        found[f"switches between {first} and {second}"] = int(count_switches(rates[first], rates[second], network.dt))
+        switches = count_switches(rates[first], rates[second], network.dt)
+        found[_Statistic("switches", f"{first} and {second}")] = int(switches)
     return found
 
 
@@ -101,12 +121,12 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
         data.timeline.observed[inside].T,
         np.cumsum(~data.timeline.observed, axis=0, dtype=np.int32)[inside].T,
     )
-    every = pd.DataFrame([_statistics(problem, spikes, observed, run) for spikes in trains])
-    rows = {
-        name: _row(column[0], column[1:].dropna().to_numpy())
-        for name, column in every.items()
-        if np.isfinite(column[0]) and column[1:].notna().any()
-    }
+    recorded, *replicates = (_statistics(problem, spikes, observed, run) for spikes in trains)
+    rows = {}
+    for statistic, value in recorded.items():
+        replicated = np.array([found[statistic] for found in replicates], dtype=float)
+        if np.isfinite(value) and not np.isnan(replicated).all():
+            rows[statistic] = _row(value, replicated[~np.isnan(replicated)])
 
     edges = np.unique(np.geomspace(1, min(5 / network.dt, observed.shape[1] + 1), 28).round()) - 0.5
     members = [data.population == k for k in range(len(network.names))]
@@ -122,6 +142,9 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
         if len(values := np.concatenate([[], *itertools.compress(each, member)])):
             rescaled[name], test = values, stats.kstest(values, "uniform")
             row = {"observed": test.statistic, "95%": stats.kstwo.ppf(0.95, len(values)), "p": test.pvalue}
-            rows[f"time rescaling of {name} (KS)"] = row | {"ok": bool(test.pvalue > _LEVEL)}
+            rows[_Statistic("rescaling", name)] = row | {"ok": bool(test.pvalue > _LEVEL)}
     intervals = xr.DataArray(density, coords, ("source", "population", "interval"))
-    return Checks(pd.DataFrame.from_dict(rows, orient="index"), intervals, rescaled)
+    table = pd.DataFrame(list(rows.values()), [statistic.name for statistic in rows])
+    table[list(_Statistic._fields)] = list(rows)
+    table.attrs = {"failed": results.has_failed(result)}
+    return Checks(table, intervals, rescaled)

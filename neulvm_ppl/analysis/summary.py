@@ -1,7 +1,5 @@
 """`summary`: a table of what a result says of each free parameter."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,16 +7,32 @@ from neulvm_ppl import results
 from neulvm_ppl.models.parameters import free_slots
 
 
-def summary(result: results.ResultLike) -> pd.DataFrame:
-    """One row for each free parameter, in mV or s: the estimate, or the posterior with its 90 % interval."""
-    result = results.load(result)
-    sites, rows = results.sites_of(result), {}
-    for slot in free_slots(results.network_of(result)):
-        draws = slot.sign * sites[slot.name]
-        rows[slot.name] = {"estimate": np.median(draws)}
-        if result.attrs["kind"] == "posterior":
-            from neulvm_ppl.inference.diagnostics import mixing_of  # it loads ArviZ, which a fit does without
+def _spread(draws: np.ndarray) -> dict[str, float]:
+    return {"sd": draws.std(), "5%": np.quantile(draws, 0.05), "95%": np.quantile(draws, 0.95)}
 
-            spread: tuple[Any, ...] = (draws.std(), *np.quantile(draws, [0.05, 0.95]), *mixing_of(draws))
-            rows[slot.name] |= dict(zip(("sd", "5%", "95%", "r_hat", "ess_bulk"), spread, strict=True))
+
+def _mixing(draws: np.ndarray) -> dict[str, float]:
+    from neulvm_ppl.inference.diagnostics import mixing_of  # it loads ArviZ, which a fit does without
+
+    return dict(zip(("r_hat", "ess_bulk"), mixing_of(draws), strict=True))
+
+
+def summary(result: results.ResultLike) -> pd.DataFrame:
+    """One row for each free parameter, in mV or s.
+
+    The ``estimate`` is a fit's mode or a posterior's median. ``sd``, ``5%`` and ``95%`` are those of the posterior, or
+    for a fit those of Laplace's approximation to it; a fit without that approximation lacks these columns. A
+    posterior also has ``r_hat`` and ``ess_bulk``.
+    """
+    result = results.load(result)
+    group = results.uncertainty_group(result)
+    sites = results.sites_of(result)
+    draws = {} if group is None else results.sites_of(result, group=group)
+    rows = {}
+    for slot in free_slots(results.network_of(result)):
+        row = rows[slot.name] = {"estimate": np.median(slot.sign * sites[slot.name])}
+        if group is not None:
+            row |= _spread(slot.sign * draws[slot.name])
+        if group == "posterior":
+            row |= _mixing(slot.sign * draws[slot.name])
     return pd.DataFrame.from_dict(rows, orient="index")

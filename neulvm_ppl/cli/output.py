@@ -119,6 +119,8 @@ def print_estimates(result: xr.DataTree) -> None:
     if len(table := nl.summary(result)):
         print("Parameters, in mV (tau_mem in s):")
         print_table(table)
+        if result.attrs["kind"] == "fit" and "sd" in table:
+            print("The estimate is the mode. Its sd and its 90 % interval are from Laplace's approximation.")
     verdict, problems = "converged" if result.attrs["converged"] else "did NOT converge", nl.problems_of(result)
     print(f"The {result.attrs['kind']} {verdict}.{' Take note:' * bool(problems)}")
     for problem in problems:

@@ -17,34 +17,41 @@ from neulvm_ppl.results import ResultLike
 _VERDICTS = {"identified": BLUE, "weakly identified": "#8fc1e0", "not identified": "0.65"}
 _NOTABLE_SENSITIVITY = 0.05
 _MOST_COMBINATIONS = 12
-# The beginning of a statistic's name, and the title of its panel.
-_STATISTICS = {
-    "rate of ": "Rate (Hz)",
-    "median interval of ": "Median interval (s)",
-    "interval CV of ": "Interval CV",
-    "correlation of ": "Correlation of spike counts",
-    "switches between ": "Switches",
-}
+# The kinds of statistic in each row of panels, with their titles.
+_STATISTICS = (
+    {"rate": "Rate (Hz)", "median_interval": "Median interval (s)", "interval_cv": "Interval CV"},
+    {"correlation": "Correlation of spike counts", "switches": "Switches"},
+)
 
 
 def _legend_above(axes: Axes) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8, borderaxespad=0)
 
 
-def _draw_parameters(figure: FigureBase, table: pd.DataFrame) -> None:
-    shrinkage, sensitivity = figure.subplots(1, 2, sharey=True)
+def _draw_shrinkage(shrinkage: Axes, table: pd.DataFrame) -> None:
     rows = np.arange(len(table))
     for verdict, shade in _VERDICTS.items():
         if (own := (table["verdict"] == verdict).to_numpy()).any():
             shrinkage.barh(rows[own], table["shrinkage"][own].clip(lower=0.005), color=shade, label=verdict)
     shrinkage.set(xlim=(0, 1), xlabel="Shrinkage: share of the prior's variance that is gone")
+    name_rows(shrinkage, list(table.index), 34)
+
+
+def _draw_sensitivity(sensitivity: Axes, table: pd.DataFrame) -> None:
+    rows = np.arange(len(table))
     sensitivity.plot(table["prior_sensitivity"], rows, "o", color=RED, label="to the prior", clip_on=False)
     sensitivity.plot(table["likelihood_sensitivity"], rows, "x", color=TRUTH, label="to the likelihood", clip_on=False)
     sensitivity.axvline(_NOTABLE_SENSITIVITY, color="0.5", linestyle=":", label="notable beyond")
     sensitivity.set(xlim=(0, None), xlabel="Sensitivity of the posterior")
     sensitivity.grid(axis="y", color="0.92")
-    name_rows(shrinkage, list(table.index), 34)
-    for axes in (shrinkage, sensitivity):
+
+
+def _draw_parameters(figure: FigureBase, table: pd.DataFrame) -> None:
+    drawers = [_draw_shrinkage, _draw_sensitivity] if "prior_sensitivity" in table else [_draw_shrinkage]
+    if table.attrs.get("laplace"):
+        figure.suptitle("Each parameter, by Laplace's approximation of the posterior", fontsize=10)
+    for axes, draw in zip(figure.subplots(1, len(drawers), sharey=True, squeeze=False)[0], drawers, strict=True):
+        draw(axes, table)
         _legend_above(axes)
         tidy(axes)
 
@@ -59,7 +66,7 @@ def _draw_combinations(axes: Axes, table: pd.DataFrame) -> None:
 
 
 def identifiability(result: ResultLike | identification.Identifiability) -> Figure:
-    """Each parameter's shrinkage and sensitivity, and the best and the worst determined combinations."""
+    """Each parameter's shrinkage and, in a posterior, sensitivity; and the best and worst determined combinations."""
     found = result if isinstance(result, identification.Identifiability) else identification.identifiability(result)
     combinations, half = found.combinations, _MOST_COMBINATIONS // 2
     title = "Combinations of parameters, best determined first"
@@ -67,7 +74,7 @@ def identifiability(result: ResultLike | identification.Identifiability) -> Figu
         combinations = pd.concat([combinations[:half], combinations[-half:]])
         title = f"The {half} best and the {half} worst determined combinations of parameters"
     heights = [1 + 0.19 * len(table) for table in (found.parameters, combinations)]
-    figure = new_figure(10, sum(heights))
+    figure = new_figure(10, sum(heights), failed=found.parameters.attrs.get("failed", False))
     above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
     _draw_parameters(above, found.parameters)
     _draw_combinations(below.subplots(), combinations)
@@ -75,16 +82,15 @@ def identifiability(result: ResultLike | identification.Identifiability) -> Figu
     return figure
 
 
-def _draw_statistic(axes: Axes, table: pd.DataFrame, beginning: str) -> None:
+def _draw_statistic(axes: Axes, table: pd.DataFrame, title: str) -> None:
     rows, ok = np.arange(len(table)), table["ok"].to_numpy(dtype=bool)
     axes.hlines(rows, table["5%"], table["95%"], color=BLUE, alpha=0.35, linewidth=7)
     axes.plot(table["median"], rows, "|", color=BLUE, markersize=9)
     axes.plot(table["observed"][ok], rows[ok], "o", color=TRUTH, markersize=4)
     axes.plot(table["observed"][~ok], rows[~ok], "X", color=RED, markersize=7)
-    names = [name.removeprefix(beginning).removesuffix(" (Hz)").removesuffix(" (s)") for name in table.index]
-    name_rows(axes, names, 26)
+    name_rows(axes, list(table["populations"]), 26)
     axes.locator_params(axis="x", nbins=4)
-    axes.set_title(_STATISTICS[beginning], fontsize=10)
+    axes.set_title(title, fontsize=10)
     tidy(axes)
 
 
@@ -108,19 +114,19 @@ def _draw_intervals(densities: Axes, rescaling: Axes, found: criticism.Checks, k
 def checks(result: ResultLike | criticism.Checks) -> Figure:
     """The data against replicates from the model: rates, intervals, correlations, switches and time rescaling."""
     found = result if isinstance(result, criticism.Checks) else criticism.predictive_checks(result)
-    tables = {beginning: found.table[found.table.index.str.startswith(beginning)] for beginning in _STATISTICS}
-    kinds = [[b for b in part if len(tables[b])] for part in (list(tables)[:3], list(tables)[3:])]
-    kinds = [row for row in kinds if row]
+    tables = dict(iter(found.table.groupby("kind")))
+    rows = [{title: tables[kind] for kind, title in row.items() if kind in tables} for row in _STATISTICS]
+    rows = [row for row in rows if row]
     # An unrecorded population has no intervals.
     shown = np.flatnonzero((found.intervals.values > 0).any(axis=(0, 2))).tolist() or [0]
     bands = math.ceil(len(shown) / 4)
     columns = math.ceil(len(shown) / bands)
-    heights = [*(0.75 + 0.19 * max(len(tables[b]) for b in row) for row in kinds), 3.8 * bands]
-    figure = new_figure(10, sum(heights) + 0.4)
+    heights = [*(0.75 + 0.19 * max(map(len, row.values())) for row in rows), 3.8 * bands]
+    figure = new_figure(10, sum(heights) + 0.4, failed=found.table.attrs.get("failed", False))
     *above, below = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
-    for part, row in zip(above, kinds, strict=True):
-        for axes, beginning in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
-            _draw_statistic(axes, tables[beginning], beginning)
+    for part, row in zip(above, rows, strict=True):
+        for axes, title in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
+            _draw_statistic(axes, row[title], title)
     grid = below.subplots(2 * bands, columns, squeeze=False)
     for k in range(bands * columns):
         densities, rescaling = grid[2 * (k // columns) :, k % columns][:2]
@@ -133,7 +139,7 @@ def checks(result: ResultLike | criticism.Checks) -> Figure:
             densities.set_ylabel("Density")
             rescaling.set_ylabel("CDF less uniform")
     key = "Black: the data. Red cross: a failed check. Colour: 90 % of the model's replicates (95 % for rescaling)."
-    figure.suptitle(key, fontsize=9)
+    figure.supxlabel(key, fontsize=9)
     return figure
 
 

@@ -65,6 +65,14 @@ def _true_activity(truth: xr.DataTree, name: str) -> tuple[np.ndarray, np.ndarra
     return (np.arange(rates.size) + 0.5) * results.network_of(truth).dt, rates.values.ravel()
 
 
+def _band_of(result: xr.DataTree) -> tuple[np.ndarray, str] | None:
+    """The draws (draw, population, time) that give the activity its band, and the band's name."""
+    latent = result["latent"].to_dataset()
+    if "activity_paths" in latent:
+        return latent["activity_paths"].values, "90 % band (Laplace's approximation)"
+    return (latent["activity"].values, "90 % band") if latent.sizes["sample"] > 1 else None
+
+
 def _draw_activity(
     panels: Sequence[Axes], result: xr.DataTree, truth: xr.DataTree | None, clock: Clock, width: float | None
 ) -> None:
@@ -75,10 +83,12 @@ def _draw_activity(
         width = network.dt * next(f for f in factors if bins <= f * _MOST_POINTS)
     width = network.dt * max(round(checks.positive("bin_width", width) / network.dt), 1)
     several, simulated = rates.sizes["sample"] > 1, result.attrs["kind"] == "simulation"
+    band = _band_of(result)
     for k, (axes, name) in enumerate(zip(panels, network.names, strict=True)):
         x, y = _averaged(rates["time"].values, rates.values[:, k], clock, width)
-        if several:
-            axes.fill_between(x, *np.quantile(y, BAND, axis=0), color=colour(k), alpha=0.28, linewidth=0)
+        if band is not None:
+            draws = _averaged(rates["time"].values, band[0][:, k], clock, width)[1]
+            axes.fill_between(x, *np.quantile(draws, BAND, axis=0), color=colour(k), alpha=0.28, linewidth=0)
         if truth is not None and name in results.network_of(truth).names:
             axes.plot(*_averaged(*_true_activity(truth, name), clock, width), color=TRUTH, linewidth=0.7)
         axes.plot(x, y.mean(0), color=colour(k), linewidth=1.4, marker="." * (len(x) < 3))
@@ -88,8 +98,8 @@ def _draw_activity(
     tidy(*panels)
     mean = ("mean of the trials" if several else "simulated") if simulated else "inferred"
     shown: list[Line2D | Patch] = [Line2D([], [], color=colour(0), label=mean)]
-    if several:
-        shown.append(Patch(color=colour(0), alpha=0.28, label="90 % band"))
+    if band is not None:
+        shown.append(Patch(color=colour(0), alpha=0.28, label=band[1]))
     if truth is not None:
         shown.append(Line2D([], [], color=TRUTH, linewidth=0.7, label="true"))
     step = f"{1e3 * width:g} ms" if width < 1 else f"{width:g} s"
@@ -106,8 +116,9 @@ def _weight(value: Any) -> str:
 def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTree | None) -> None:
     network, axes = results.network_of(result), figure.subplots()
     names, size = network.names, len(network.names)
-    draws = np.asarray(result["posterior/J"]).reshape(-1, size, size)
-    middle, (low, high) = np.median(draws, axis=0), np.quantile(draws, BAND, axis=0)
+    group = results.uncertainty_group(result) or "posterior"  # a simulation's trials may differ too
+    middle = np.median(np.asarray(result["posterior/J"]), axis=(0, 1))
+    low, high = np.quantile(np.asarray(result[f"{group}/J"]), BAND, axis=(0, 1))
     wired = {(t, s) for link in network.connections for t in link.target for s in link.source}
     absent = np.array([[(t, s) not in wired for s in names] for t in names])
     true: np.ndarray = np.full((size, size), np.nan)
@@ -133,7 +144,10 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
     axes.grid(which="minor", color="0.8")
     axes.tick_params(which="both", length=0)
     axes.set(xlabel="Source", ylabel="Target")
-    axes.set_title("Connectivity J (mV)" + "\nmedian and 90 % interval" * bool((low < high).any()), fontsize=10)
+    key = (
+        "mode and 90 % interval\n(Laplace's approximation)" if group == results.LAPLACE else "median and 90 % interval"
+    )
+    axes.set_title("Connectivity J (mV)" + f"\n{key}" * bool((low < high).any()), fontsize=10)
 
 
 def _matrix_inches(populations: int) -> float:
@@ -148,24 +162,24 @@ def activity(
     stop: float | None = None,
     bin_width: float | None = None,
 ) -> Figure:
-    """Each population's activity: the mean and, of several samples, the 90 % band.
+    """Each population's activity: the mean and, of several samples or of a fit's paths, the 90 % band.
 
     ``truth`` is the simulation that made the spikes. Each sample is first averaged over ``bin_width``
     seconds, by default so that at most 300 points are drawn; the band is that of these averages.
     """
     result, truth = _load(result, truth)
     size = result["latent"].sizes["population"]
-    figure = new_figure(10, 1.2 + _PANEL * size)
+    figure = new_figure(10, 1.2 + _PANEL * size, failed=results.has_failed(result))
     panels = figure.subplots(size, squeeze=False)[:, 0]
     _draw_activity(list(panels), result, truth, _clock(result, start, stop), bin_width)
     return figure
 
 
 def connectivity(result: ResultLike, truth: ResultLike | None = None) -> Figure:
-    """The weights J[target, source], with a posterior's 90 % intervals and a simulation's true values."""
+    """The weights J[target, source], with their 90 % intervals and a simulation's true values."""
     result, truth = _load(result, truth)
     side = _matrix_inches(result["latent"].sizes["population"])
-    figure = new_figure(side, side)
+    figure = new_figure(side, side, failed=results.has_failed(result))
     _draw_connectivity(figure, result, truth)
     return figure
 
@@ -180,7 +194,7 @@ def overview(
     if recorded := "recording" in result.children:
         heights.insert(0, float(np.clip(0.14 * result["recording"].sizes["unit"], 0.8, 2.4)))
     widths = [8.0, _matrix_inches(size)]
-    figure = new_figure(sum(widths), max(sum(heights) + 1.3, widths[1]))
+    figure = new_figure(sum(widths), max(sum(heights) + 1.3, widths[1]), failed=results.has_failed(result))
     left, right = figure.subfigures(1, 2, width_ratios=widths, squeeze=False)[0]
     panels = list(left.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
     if recorded:

@@ -1,41 +1,66 @@
 """What all figures share: the canvas, colours, the user's names and saving."""
 
 import io
+import itertools
+import unicodedata
 from pathlib import Path
 
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.plots import fonts
 
 BAND = (0.05, 0.95)
 BLUE, RED, TRUTH, MISSING = "#0072b2", "#c8352b", "0.15", "0.9"
 _COLOURS = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#7b52ab", "#3fa7d6", "#8c564b")
 _FORMATS = (".png", ".pdf", ".svg")
 _DPI = 120
+_BANNER = 0.3  # inches
 
 
 class _Figure(Figure):
     """Unknown to pyplot, so it needs no screen and no closing, and a notebook shows it only as a cell's value."""
 
+    def draw(self, renderer: RendererBase) -> None:
+        for text in self.findobj(Text):
+            fonts.add_fallback_fonts(text)
+        super().draw(renderer)
+
     def _repr_png_(self) -> bytes:
         return png(self)
 
 
-def new_figure(width: float, height: float) -> Figure:
-    return _Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+def new_figure(width: float, height: float, *, failed: bool = False) -> Figure:
+    """A canvas of this size in inches. That of a ``failed`` result gets a banner, in the place of its title."""
+    figure = _Figure(figsize=(width, height + _BANNER * failed), dpi=_DPI, layout="constrained")
+    if failed:
+        box = {"facecolor": RED, "linewidth": 0, "pad": 2.5}
+        figure.suptitle("NOT CONVERGED: do not rely on this", color="white", size=10, weight="bold", bbox=box)
+    return figure
 
 
 def colour(population: int) -> str:
     return _COLOURS[population % len(_COLOURS)]
 
 
+def _columns(text: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
+
+
+def _start(text: str, columns: int) -> str:
+    return text[: sum(total <= columns for total in itertools.accumulate(map(_columns, text)))]
+
+
 def plain(name: object, limit: int = 24) -> str:
-    """A name from the user's files as a label: one short line, in which a dollar sign is not TeX."""
-    text = "".join(c if c.isprintable() else " " for c in str(name))
-    if len(text) > limit:  # similar names tend to differ at their ends
-        text = f"{text[: limit // 2]}…{text[1 - limit // 2 :]}"
+    """A name from the user's files as a label: one line of ``limit`` columns, all drawable, and never TeX."""
+    letters = unicodedata.normalize("NFC", str(name))
+    text = "".join(fonts.drawable(letter) if letter.isprintable() else " " for letter in letters)
+    if _columns(text) > limit:  # similar names tend to differ at their ends
+        text = f"{_start(text, limit // 2)}…{_start(text[::-1], limit // 2 - 1)[::-1]}"
     return text.replace("$", r"\$")
 
 

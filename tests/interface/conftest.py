@@ -2,8 +2,12 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import xarray as xr
 
+import neulvm_ppl as nl
+from neulvm_ppl import results
 from neulvm_ppl.cli import main
 
 NETWORK = """
@@ -59,6 +63,26 @@ def tiny(tmp_path_factory):
 def fitted(tiny):
     assert _run("fit", *tiny.words, "--out", tiny.folder / "fit.nc") == 0
     return tiny.folder / "fit.nc"
+
+
+@pytest.fixture
+def bare_fit(fitted):
+    """A converged fit without intervals, as those of the methods joint and paper and of earlier releases are."""
+    fit = nl.load(fitted).drop_nodes(results.LAPLACE, errors="ignore")
+    fit["latent"] = fit["latent"].to_dataset()[["activity"]]
+    fit.attrs["converged"] = 1
+    return fit
+
+
+@pytest.fixture
+def laplace_fit(bare_fit):
+    """A fit with known draws: each parameter evenly from 0 to 200, and the activity from its mean to 100 Hz above."""
+    fit = bare_fit.copy()
+    sites = dict.fromkeys(results.sites_of(fit), np.arange(201.0))
+    fit[results.LAPLACE] = results.parameter_dataset(nl.network_of(fit), sites, (1, 201))
+    paths = fit["latent/activity"].values + np.arange(101.0)[:, None, None]
+    fit["latent/activity_paths"] = xr.DataArray(paths, dims=("path", "population", "time"))
+    return fit
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import pytest
 
 import neulvm_ppl as nl
@@ -62,6 +63,17 @@ def test_sample_takes_its_flags_and_says_what_failed(posterior, capsys):
     commands.output.print_estimates(result)
     printed = capsys.readouterr().out
     assert "did NOT converge" in printed and "too few effective draws" in printed and "r_hat" in printed
+
+
+def test_a_fit_is_summarised_by_its_mode_and_the_spread_of_its_draws(bare_fit, laplace_fit, capsys):
+    table = nl.summary(laplace_fit)
+    assert table[["estimate"]].equals(nl.summary(bare_fit))
+    assert table[["sd", "5%", "95%"]].to_numpy() == pytest.approx(np.tile([np.arange(201).std(), 10, 190], (2, 1)))
+    for fit in (bare_fit, laplace_fit):
+        commands.output.print_estimates(fit)
+        assert ("Laplace's approximation" in capsys.readouterr().out) == (fit is laplace_fit)
+    laplace_fit["approximate_posterior/J"].values[0, 0] = np.nan
+    assert nl.summary(laplace_fit).equals(nl.summary(bare_fit))
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])

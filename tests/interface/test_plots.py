@@ -7,6 +7,7 @@ from IPython.core.formatters import DisplayFormatter
 import neulvm_ppl as nl
 from neulvm_ppl import results
 from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.plots import fonts, style
 
 pytestmark = pytest.mark.filterwarnings("error:constrained_layout", "ignore::neulvm_ppl.errors.DataWarning")
 
@@ -67,20 +68,71 @@ def test_unobserved_time_of_a_unit_is_shaded():
     assert not first.get_paths() and tuple(second.get_paths()[0].get_extents().intervalx) == (1, 3)
 
 
-def test_the_truth_is_drawn_and_must_match(tiny, fitted):
-    figure = nl.plots.overview(fitted, tiny.truth)
-    assert "true 4.0" in texts(figure) and "90 % band" not in texts(figure)
+def test_the_truth_is_drawn_and_must_match(tiny, bare_fit):
+    figure = nl.plots.overview(bare_fit, tiny.truth)
+    assert "true 4.0" in texts(figure) and not any("90 %" in text or "CONVERGED" in text for text in texts(figure))
     true = nl.load(tiny.truth)["latent/activity"].values.ravel()
     assert figure.axes[1].lines[0].get_ydata() == pytest.approx(true.reshape(-1, 2).mean(1))
     with pytest.raises(nl.InputError, match="the truth has the populations"):
-        nl.plots.connectivity(fitted, made_up(1, 1, [(0, 1)]))
+        nl.plots.connectivity(bare_fit, made_up(1, 1, [(0, 1)]))
 
 
-def test_checks_and_identifiability(fitted, posterior):
-    assert {"Rate (Hz)", "Time-rescaled interval"} <= set(texts(nl.plots.checks(fitted)))
-    assert "Posterior sd / prior sd" in texts(nl.plots.identifiability(posterior))
+def test_a_fit_shows_its_mode_with_the_intervals_and_the_band_of_its_draws(laplace_fit):
+    figure = nl.plots.overview(laplace_fit)
+    shown, mode = texts(figure), laplace_fit["posterior/J"].item()
+    assert f"{mode:.1f}" in shown and "10.0 to 190" in shown and sum("Laplace" in text for text in shown) == 2
+    line, band = figure.axes[1].lines[0].get_ydata(), figure.axes[1].collections[0].get_paths()[0].vertices[:, 1]
+    assert line.mean() == pytest.approx(laplace_fit["latent/activity"].mean().item(), rel=1e-4)
+    assert (band.min(), band.max()) == pytest.approx((line.min() + 5, line.max() + 95), rel=1e-4)
+
+
+def test_a_result_that_did_not_converge_is_marked_on_each_picture(laplace_fit):
+    laplace_fit.attrs["converged"] = 0
+    for name in ("activity", "connectivity", "overview", "identifiability"):
+        assert "NOT CONVERGED" in getattr(nl.plots, name)(laplace_fit).get_suptitle()
+
+
+def test_checks_are_drawn_by_their_kind_whatever_their_names(bare_fit):
+    bare_fit.attrs["converged"] = 0
+    found = nl.predictive_checks(bare_fit)
+    assert found.table["kind"].tolist() == ["rate", "median_interval", "interval_cv", "correlation", "rescaling"]
+    figure = nl.plots.checks(found._replace(table=found.table.reset_index(drop=True)))
+    assert {"Rate (Hz)", "Correlation of spike counts", "Time-rescaled interval"} <= set(texts(figure))
+    assert "NOT CONVERGED" in figure.get_suptitle()
+
+
+def test_identifiability_has_sensitivities_only_for_a_posterior(bare_fit, laplace_fit, posterior):
+    assert {"Posterior sd / prior sd", "to the prior"} <= set(texts(nl.plots.identifiability(posterior)))
+    found = nl.identifiability(laplace_fit)
+    assert list(found.parameters) == ["sd_ratio", "shrinkage", "verdict"]
+    assert found.parameters["sd_ratio"].iloc[-1] == pytest.approx(np.arange(201).std(ddof=1) / 10)  # the threshold's
+    shown = texts(nl.plots.identifiability(found))
+    assert "to the prior" not in shown and any("Laplace" in text for text in shown)
     with pytest.raises(nl.InputError, match="no uncertainty"):
-        nl.plots.identifiability(fitted)
+        nl.plots.identifiability(bare_fit)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_name_takes_its_letters_from_any_font_that_has_them():
+    name = "\N{MATHEMATICAL SCRIPT CAPITAL A}"  # not in the usual font, but in another that comes with Matplotlib
+    figure = nl.plots.raster(nl.Recording([name], [[0.1, 0.25]]))
+    assert name in texts(figure) and style.png(figure)
+
+
+def test_a_name_that_no_font_has_is_spelled_out_with_one_plain_warning(monkeypatch):
+    monkeypatch.setattr(fonts, "_font_with", lambda _: None)
+    fonts._warn_once.cache_clear()
+    with pytest.warns(UserWarning) as caught:
+        shown = texts(nl.plots.raster(nl.Recording(["神经元", "细胞"], [[0.1], [0.25]])))
+    (said,) = (str(warning.message) for warning in caught)
+    assert {"ShenJingYuan", "XiBao"} <= set(shown) and "install a font" in said
+
+
+def test_wide_letters_count_double_when_a_name_is_shortened(monkeypatch):
+    monkeypatch.setattr(fonts, "drawable", str)
+    assert (
+        style.plain("第二层的兴奋性神经元", 12) == "第二层…经元" and style.plain("abcdefghijklm", 12) == "abcdef…ijklm"
+    )
 
 
 def test_a_pulse_leaves_out_draws_without_trials():

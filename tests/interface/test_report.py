@@ -1,8 +1,10 @@
 import base64
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import neulvm_ppl as nl
 
@@ -37,11 +39,21 @@ def test_a_posterior_is_one_page_with_warnings_first_and_names_as_text(neulvm, t
     assert [base64.b64decode(source.split(",")[1])[1:4] for source in page.values("src")] == [b"PNG"] * 5
 
 
-def test_a_fit_says_that_it_has_no_uncertainty(tmp_path, fitted):
-    page = Page(nl.report(fitted, tmp_path / "page.html"))
+def test_a_fit_says_whence_its_intervals_come_and_explains_its_statistics(tmp_path, laplace_fit):
+    for name in ("particle_log_likelihood", "gaussian_log_likelihood", "remaining_gain", "gradients", "columns"):
+        laplace_fit[f"fit_stats/{name}"] = xr.DataArray(123)
+    page = Page(nl.report(laplace_fit, tmp_path / "page.html"))
+    assert page.values("id") == [*COMMON, "diagnostics", "identifiability", "checks", "settings"]
+    assert "Laplace's approximation" in page.text and "without uncertainty" not in page.text
+    assert "The spikes say little about" in page.text and "estimatesd5%95%" in page.text
+    assert all(re.search(rf"\n{name}\S*[A-Z][a-z]", page.text) for name in laplace_fit["fit_stats"].data_vars)
+
+
+def test_a_fit_without_intervals_says_so(tmp_path, bare_fit):
+    page = Page(nl.report(bare_fit, tmp_path / "page.html"))
     assert page.values("id") == [*COMMON, "diagnostics", "checks", "settings"] and "without uncertainty" in page.text
     with pytest.raises(nl.InputError, match="exists"):
-        nl.report(fitted, tmp_path / "page.html")
+        nl.report(bare_fit, tmp_path / "page.html")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
