@@ -30,7 +30,7 @@ def summary(result: results.ResultLike) -> pd.DataFrame:
     draws = {} if group is None else results.sites_of(result, group=group)
     rows = {}
     for slot in free_slots(results.network_of(result)):
-        row = rows[slot.name] = {"estimate": np.median(slot.sign * sites[slot.name])}
+        row = rows[slot.name] = {"estimate": float(np.median(slot.sign * sites[slot.name]))}
         if group is not None:
             row |= _spread(slot.sign * draws[slot.name])
         if group == "posterior":

@@ -4,7 +4,7 @@ import difflib
 import itertools
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import (
@@ -128,7 +128,7 @@ def _as_parameter(value: Any) -> Any:
         return Free(**value)
     if isinstance(value, Free):
         return value
-    if isinstance(value, bool) or not isinstance(value, Real) or not (value < 1e30 and -value < 1e30):
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < 1e30:
         raise ValueError("give a finite number to fix it, or { value = ..., prior = ... } to infer it")
     return value
 
