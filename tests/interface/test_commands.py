@@ -146,6 +146,17 @@ def test_init_suggests_a_fit_of_the_whole_of_a_long_recording(neulvm):
     )
 
 
+def test_a_second_demo_replaces_the_first(neulvm, tiny, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(nl, "simulate", lambda *_, **__: nl.load(tiny.truth))
+    monkeypatch.setattr(nl, "fit", interrupt)
+    first, second = neulvm("demo"), neulvm("demo")
+    assert first.status == second.status == 130 and "Fitting" in second.out
+    assert "Replacing" not in first.out and "Replacing the last demo" in second.out
+
+
 def test_compare(neulvm, tiny, fitted, posterior):
     ran = neulvm("compare", fitted, "--plot", "ranks.png", "--quiet")
     assert ran.status == 0 and "no coupling" in ran.out and "Akaike" in ran.out and Path("ranks.png").exists()
