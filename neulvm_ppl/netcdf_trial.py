@@ -1,5 +1,6 @@
 """A script that reads all of an HDF5 file, and exits with 0 unless the library fails, crashes or hangs on it."""
 
+import faulthandler
 import signal
 import sys
 
@@ -10,9 +11,11 @@ _SLOWEST_READ = 10_000_000  # bytes per second
 
 
 def _allow(seconds: float) -> None:
-    """The timer's signal ends the process, even within a loop in C."""
+    """End the process after ``seconds`` more, even within a loop in C."""
     if hasattr(signal, "setitimer"):
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    else:  # Windows can only time the wall clock
+        faulthandler.dump_traceback_later(10 * seconds, exit=True)
 
 
 def _read(_: str, item: h5py.HLObject) -> None:
