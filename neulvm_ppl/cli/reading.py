@@ -16,8 +16,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "units": {"metavar": "NAMES", "help": "the units to keep, as in 3,7,12"},
     "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},
     "stimuli": {"action": "append", "metavar": "TABLE", "help": "a start,stop file or an NWB table; may repeat"},
-    "quality": {"metavar": "LABELS", "help": "the Phy labels to keep, as in good,mua"},
-    "variable": {"metavar": "NAME", "help": "the times in a .mat or .npz file, as in spikes or data.units"},
+    "quality": {"metavar": "LABELS", "help": "the quality labels to keep, as in good,mua"},
+    "variable": {"metavar": "NAME", "help": "the times in a .mat, .npz, .h5 or .nwb file, as in data.units or t,who"},
 }
 
 

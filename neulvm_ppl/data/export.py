@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from neulvm_ppl.data.readers.raw import reading, require
+from neulvm_ppl.data.readers.raw import require
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
+from neulvm_ppl.netcdf import read_tree
 
 if TYPE_CHECKING:
     import pynapple as nap
@@ -28,12 +28,13 @@ def to_pynapple(result: xr.DataTree | PathLike) -> nap.TsdFrame:
     """
     pynapple = require("pynapple", "pynapple")
     if isinstance(result, str | os.PathLike):
-        with reading(Path(result), "a result"):
-            result = xr.load_datatree(result, engine="h5netcdf")
+        result = read_tree(result)
     try:
         activity = result["latent"]["activity"].mean("sample").transpose("time", "population")
     except (KeyError, TypeError, ValueError, IndexError):
-        raise InputError("This holds no activity. Pass the result of fit, sample or simulate.") from None
+        raise InputError(
+            "This holds no activity. Pass the result of fit, sample or simulate.", code="no_activity"
+        ) from None
     support = None
     if "recording" in result:
         start, stop = np.array(result["recording"]["epochs"]).T

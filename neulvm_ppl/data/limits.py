@@ -14,17 +14,22 @@ def check_size(*, units: int = 0, spikes: int = 0) -> None:
     if units > MAX_UNITS:
         raise InputError(
             f"There are {units:,} units, and the limit is {MAX_UNITS:,}. "
-            "Check that units and times are not swapped, or save only the units you need."
+            "Check that units and times are not swapped, or save only the units you need.",
+            code="too_large",
         )
     if spikes > MAX_SPIKES:
-        raise InputError(f"There are {spikes:,} spikes, and the limit is {MAX_SPIKES:,}. Save only the part you need.")
+        raise InputError(
+            f"There are {spikes:,} spikes, and the limit is {MAX_SPIKES:,}. Save only the part you need.",
+            code="too_large",
+        )
 
 
 def check_duration(seconds: float) -> None:
     if seconds > MAX_DURATION:
         raise InputError(
             f"The recording lasts {seconds / 86400:,.1f} days, and the limit is {MAX_DURATION / 86400:g}. "
-            "Check time_unit= (--time-unit), or select a part with start= and stop= (--start, --stop)."
+            "Check time_unit= (--time-unit), or select a part with start= and stop= (--start, --stop).",
+            code="too_large",
         )
 
 
@@ -32,5 +37,6 @@ def check_bytes(size: int, limit: int) -> None:
     if size > limit:
         raise InputError(
             f"The data take over {limit / 1e6:,.0f} MB, the limit for this format. "
-            "Save only the spike times, or use NWB or a Phy folder."
+            "Save only the spike times, or use NWB or a Phy folder.",
+            code="too_large",
         )

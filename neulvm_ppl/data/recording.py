@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from neulvm_ppl.data import remarks, storage
-from neulvm_ppl.data.names import Labels, as_labels, listing, one_per_unit, unique
-from neulvm_ppl.data.spans import as_numbers, as_spans, contains, covering_epoch, intersect, length
+from neulvm_ppl.data.names import Labels, as_labels, as_names, listing, one_per_unit, unique
+from neulvm_ppl.data.spans import as_numbers, as_spans, covering_epoch, intersect, length, within
 from neulvm_ppl.data.stimulus import Stimulus
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike
 
 
@@ -40,7 +41,7 @@ class Recording:
     stimuli
         What was presented.
     notes
-        What the reader changed or doubts.
+        What the reader changed or doubts, as sentences. Each has a `code` that names its kind.
     span_inferred
         Whether `epochs` was taken from the spikes because nobody stated it.
     """
@@ -51,7 +52,7 @@ class Recording:
     epochs: np.ndarray
     unit_intervals: tuple[np.ndarray, ...] | None
     stimuli: tuple[Stimulus, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     span_inferred: bool
 
     def __init__(
@@ -70,7 +71,7 @@ class Recording:
         trains = [_train(times, name) for name, times in one_per_unit(names, spike_times, "spike trains")]
         spans = covering_epoch(trains) if epochs is None else as_spans(epochs, "The epochs")
         if not len(spans):
-            raise InputError("The list of epochs is empty. Give at least one (start, stop) pair.")
+            raise InputError("The list of epochs is empty. Give at least one (start, stop) pair.", code="intervals")
         intervals = None
         if unit_intervals is not None:
             intervals = tuple(
@@ -79,15 +80,15 @@ class Recording:
             )
         stimuli = tuple(stimuli)
         if not all(isinstance(stimulus, Stimulus) for stimulus in stimuli):
-            raise InputError("Each stimulus must be a Stimulus(name, start, stop, amplitude).")
+            raise InputError("Each stimulus must be a Stimulus(name, start, stop, amplitude).", code="stimuli")
         unique([stimulus.name for stimulus in stimuli], "stimulus")
 
-        kept = [train[contains(spans, train)] for train in trains]
+        kept = [within(spans, train) for train in trains]
         if intervals is not None:
-            kept = [train[contains(own, train)] for train, own in zip(kept, intervals, strict=True)]
-        notes = tuple(notes)
+            kept = [within(own, train) for train, own in zip(kept, intervals, strict=True)]
+        noted = tuple(map(Note.of, notes))
         if dropped := sum(map(len, trains)) - sum(map(len, kept)):
-            notes += (f"Dropped {dropped:,} spike(s) outside the observed time.",)
+            noted += (Note("outside_observed", f"Dropped {dropped:,} spike(s) outside the observed time."),)
         vars(self).update(
             units=names,
             spike_times=tuple(kept),
@@ -95,7 +96,7 @@ class Recording:
             epochs=spans,
             unit_intervals=intervals,
             stimuli=stimuli,
-            notes=notes,
+            notes=noted,
             span_inferred=span_inferred or epochs is None,
         )
 
@@ -135,13 +136,11 @@ class Recording:
         spans = self._window(start, stop, epochs) if timed else self.epochs
         notes = self.notes
         if self.span_inferred and length(spans) > 2 * length(intersect(spans, self.epochs)):
-            notes += (
-                f"Most of the selected time lies outside the span of the spikes ({_extent(self.epochs)}), "
-                "and counts as silence.",
-            )
+            outside = f"Most of the selected time lies outside the span of the spikes ({_extent(self.epochs)})"
+            notes += (Note("silent_window", f"{outside}, and counts as silence."),)
         part = Recording(
             [self.units[i] for i in chosen],
-            [self.spike_times[i][contains(spans, self.spike_times[i])] for i in chosen],
+            [within(spans, self.spike_times[i]) for i in chosen],
             None if self.populations is None else [self.populations[i] for i in chosen],
             spans,
             None if self.unit_intervals is None else [self.unit_intervals[i] for i in chosen],
@@ -150,7 +149,7 @@ class Recording:
             span_inferred=self.span_inferred and not timed,
         )
         # A recording without remarks gets them from `read`, which also warns of them.
-        return replace(part, notes=remarks.current_notes(part)) if any(map(remarks.is_remark, notes)) else part
+        return with_remarks(part) if any(note.code in remarks.CODES for note in notes) else part
 
     def with_populations(self, labels: Labels | None) -> Recording:
         """Relabel with one label for all units, a label for each, a {unit: label} mapping, or None."""
@@ -191,16 +190,18 @@ class Recording:
             "populations": populations,
             "per_unit": per_unit,
             "stimuli": {stimulus.name: len(stimulus.start) for stimulus in self.stimuli},
-            "notes": list(self.notes),
+            "notes": [str(note) for note in self.notes],
+            "note_codes": [note.code for note in self.notes],
         }
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the plain spike file: `unit,population,time`, or `unit,time` without labels.
 
-        Times read back exactly. A silent unit gets one row without a time. Epochs, observation
+        Times and names read back exactly. A name that a spreadsheet would run, such as =1+1, is written
+        behind an apostrophe. A silent unit gets one row without a time. Epochs, observation
         intervals and stimuli are not written: `to_dataset` keeps those.
         """
-        storage.write_csv(self, path, overwrite=overwrite)
+        storage.write_csv(self._fields(), path, overwrite=overwrite)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in the recording, as flat arrays that netCDF can hold.
@@ -208,22 +209,28 @@ class Recording:
         `spike_time` holds the trains one after another, and `spike_count` their lengths.
         Observation intervals and stimulus pulses are laid out in the same way.
         """
-        return storage.pack(self)
+        return storage.pack(self._fields())
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset | xr.DataTree) -> Recording:
         """The inverse of `to_dataset`."""
         return cls(**storage.unpack(ds))
 
+    def _fields(self) -> storage.Fields:
+        return cast(storage.Fields, vars(self))
+
     def _positions(self, units: str | int | Iterable[Any]) -> list[int]:
-        wanted = [str(unit) for unit in units] if np.iterable(units) and not isinstance(units, str) else [str(units)]
+        wanted = as_names(units)
         position = {name: i for i, name in enumerate(self.units)}
         if unknown := [name for name in wanted if name not in position]:
             raise InputError(
-                f"No unit is named {listing(unknown)}. Choose units= (--units) from {listing(self.units)}."
+                f"No unit is named {listing(unknown)}. Choose units= (--units) from {listing(self.units)}.",
+                code="empty_selection",
             )
         if not wanted:
-            raise InputError("No unit is selected. Name at least one in units= (--units), or leave it out.")
+            raise InputError(
+                "No unit is selected. Name at least one in units= (--units), or leave it out.", code="empty_selection"
+            )
         return [position[name] for name in dict.fromkeys(wanted)]
 
     def _window(self, start: float | None, stop: float | None, epochs: ArrayLike | None) -> np.ndarray:
@@ -241,9 +248,25 @@ class Recording:
         if not len(spans):
             raise InputError(
                 f"The selection holds no observed time: the recording runs from {_extent(self.epochs)}. "
-                "Give start=, stop= and epochs= (--start, --stop, --epochs) in seconds on that clock."
+                "Give start=, stop= and epochs= (--start, --stop, --epochs) in seconds on that clock.",
+                code="empty_selection",
             )
         return spans
+
+
+def with_remarks(recording: Recording) -> Recording:
+    """`recording` with the doubts about its own spikes and names noted afresh."""
+    notes = [note for note in recording.notes if note.code not in remarks.CODES]
+    notes += remarks.on_intervals(recording.units, recording.spike_times)
+    if not any(note.code == "silent_window" for note in notes):
+        unit_seconds = sum(length(recording.observed(i)) for i in range(len(recording.units)))
+        notes += remarks.on_silence(recording.spike_times, recording.epochs, unit_seconds)
+    notes += remarks.on_names(recording.populations or ())
+    notes += remarks.on_stimuli(recording.stimuli, recording.epochs)
+    # The spikes are checked already, and `replace` would sort and copy them again.
+    remarked = copy(recording)
+    vars(remarked)["notes"] = tuple(dict.fromkeys(notes))
+    return remarked
 
 
 def _extent(spans: np.ndarray) -> str:
@@ -262,5 +285,8 @@ def _edge(value: float | None, name: str, default: float) -> float:
 def _train(times: ArrayLike, unit: str) -> np.ndarray:
     train = as_numbers(times, f"The spike times of unit {unit!r}")
     if sum(size > 1 for size in train.shape) > 1:
-        raise InputError(f"The spike times of unit {unit!r} must be a vector, not of shape {train.shape}.")
-    return np.sort(train.ravel())
+        raise InputError(
+            f"The spike times of unit {unit!r} must be a vector, not of shape {train.shape}.", code="unclear_layout"
+        )
+    train = train.ravel()
+    return train if np.all(train[1:] >= train[:-1]) else np.sort(train)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import InputError, Note
 
 # Computed edges such as 0.1 + 0.2 and 0.3 should touch, not overlap.
 _TOUCHING = 1e-9
@@ -22,9 +22,11 @@ def as_numbers(values: ArrayLike, what: str) -> np.ndarray:
             raise TypeError(f"found {array.dtype}")
         array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{what} must be plain numbers ({error}).") from None
+        raise InputError(f"{what} must be plain numbers ({error}).", code="bad_value") from None
     if bad := np.count_nonzero(~np.isfinite(array)):
-        raise InputError(f"{what}: {bad} of {array.size} values are NaN or infinite. Remove or correct them.")
+        raise InputError(
+            f"{what}: {bad} of {array.size} values are NaN or infinite. Remove or correct them.", code="bad_value"
+        )
     return array
 
 
@@ -34,9 +36,13 @@ def as_spans(values: ArrayLike, what: str, *, merge: bool = False) -> np.ndarray
     if spans.size == 0 or spans.shape == (2,):
         spans = spans.reshape(-1, 2)
     if spans.ndim != 2 or spans.shape[1] != 2:
-        raise InputError(f"{what} must be (start, stop) pairs in seconds, not of shape {spans.shape}.")
+        raise InputError(
+            f"{what} must be (start, stop) pairs in seconds, not of shape {spans.shape}.", code="intervals"
+        )
     for start, stop in spans[spans[:, 1] <= spans[:, 0]]:
-        raise InputError(f"{what}: {start:.10g} to {stop:.10g} s is empty. Each stop must follow its start.")
+        raise InputError(
+            f"{what}: {start:.10g} to {stop:.10g} s is empty. Each stop must follow its start.", code="intervals"
+        )
     spans = spans[np.argsort(spans[:, 0], kind="stable")]
     if merge and len(spans):
         reach = np.maximum.accumulate(spans[:, 1])
@@ -45,7 +51,8 @@ def as_spans(values: ArrayLike, what: str, *, merge: bool = False) -> np.ndarray
     for i in np.flatnonzero(spans[1:, 0] < spans[:-1, 1] - _TOUCHING):
         raise InputError(
             f"{what} overlap: one ends at {spans[i, 1]:.10g} s, the next starts at {spans[i + 1, 0]:.10g} s. "
-            "Shorten or join them, so that no spike counts twice."
+            "Shorten or join them, so that no spike counts twice.",
+            code="intervals",
         )
     spans[:-1, 1] = np.minimum(spans[:-1, 1], spans[1:, 0])
     return spans
@@ -63,6 +70,36 @@ def contains(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(spans.ravel(), times, side="right") % 2 == 1
 
 
+def within(spans: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """The times of a sorted train that lie in the spans; the train itself if all do."""
+    inside = np.diff(np.searchsorted(train, spans)).sum()
+    return train if inside == len(train) else train[contains(spans, train)]
+
+
+def holds_all(spans: np.ndarray, trains: Sequence[np.ndarray]) -> bool:
+    """Whether every spike lies in a span or at its very end, which other formats count as inside."""
+    return all(np.isin(train[~contains(spans, train)], spans[:, 1]).all() for train in trains)
+
+
+def without(spans: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The time in `spans` that is not in `gaps`."""
+    return intersect(spans, np.r_[-np.inf, gaps.ravel(), np.inf].reshape(-1, 2))
+
+
+def merged(spans: np.ndarray, what: str) -> np.ndarray:
+    """The time that a source's intervals cover. They may overlap, and some may have no length."""
+    spans = np.reshape(spans, (-1, 2))
+    return as_spans(spans[spans[:, 0] != spans[:, 1]], what, merge=True)
+
+
+def time_observed(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How much of `spans` has passed at each time."""
+    if not len(spans):
+        return np.zeros_like(times)
+    passed = np.r_[0.0, np.cumsum(spans[:, 1] - spans[:, 0])]
+    return np.interp(times, spans.ravel(), np.column_stack([passed[:-1], passed[1:]]).ravel())
+
+
 def length(spans: np.ndarray) -> float:
     """The total time covered, in seconds."""
     return float(np.sum(spans[:, 1] - spans[:, 0]))
@@ -70,17 +107,36 @@ def length(spans: np.ndarray) -> float:
 
 def covering_epoch(trains: Sequence[np.ndarray]) -> np.ndarray:
     """The one span that a recording is taken to have if nobody states it."""
-    pooled = np.sort(np.concatenate([np.empty(0), *trains]))
+    pooled = np.concatenate([np.empty(0), *trains])
+    pooled.sort()
     if not len(pooled):
         raise InputError(
             "There are no spikes. If the units really were silent, say when they were observed "
-            "with start= and stop= (--start, --stop) or epochs= (--epochs)."
+            "with start= and stop= (--start, --stop) or epochs= (--epochs).",
+            code="no_spikes",
         )
     first, last = float(pooled[0]), float(pooled[-1])
     if max(-first, last) > 1e12:
-        raise InputError(f"Spike times of {first:g} to {last:g} cannot be seconds. Set time_unit= (--time-unit).")
+        raise InputError(
+            f"Spike times of {first:g} to {last:g} cannot be seconds. Remove any placeholders and wrapped numbers, "
+            "or set time_unit= (--time-unit).",
+            code="time_unit",
+        )
     gaps = np.diff(pooled)
     # The clock started at 0 if the wait for the first spike is like the waits between spikes.
     usual_wait = max(0.1, gaps.max(), 10 * gaps.mean()) if len(gaps) else 1.0
     start = 0.0 if 0 <= first <= usual_wait else min(first, math.floor(first * _GRID_HZ) / _GRID_HZ)
     return np.array([[start, (math.floor(last * _GRID_HZ + 1e-3) + 1) / _GRID_HZ]])
+
+
+def end_to_end(spans: np.ndarray, what: str) -> tuple[np.ndarray, Note | None]:
+    """Where on one clock to put spans that each have their own, and a note unless they can stay where they are."""
+    if np.all(spans[1:, 0] >= spans[:-1, 1]):
+        return spans, None
+    lengths = spans[:, 1] - spans[:, 0]
+    # Whole seconds keep the times recognisable.
+    bounds = np.r_[0.0, np.cumsum(np.ceil(lengths - _TOUCHING))]
+    placed = np.column_stack([bounds[:-1], np.minimum(bounds[:-1] + lengths, bounds[1:])])
+    starts = ", ".join(f"{start:.10g}" for start in placed[:3, 0]) + ", ..." * (len(spans) > 3)
+    text = f"The clock restarts in each of {len(spans)} {what}, so they became epochs that start at {starts} s."
+    return placed, Note("laid_end_to_end", text)

@@ -1,61 +1,86 @@
 """The two stored forms of a Recording: the plain spike file, and the Dataset inside a result."""
 
-from __future__ import annotations
-
-import csv
 import json
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, TypedDict
 
 import numpy as np
 import xarray as xr
 
+from neulvm_ppl.data.cells import to_cell
 from neulvm_ppl.data.stimulus import Stimulus
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike, atomic
 
-if TYPE_CHECKING:
-    from neulvm_ppl.data.recording import Recording
+# Files from before notes had codes hold only their words. These are the notes that a selection must make afresh.
+_OLD_WORDS = {
+    "duplicates": "duplicate spike(s), at the same time as another of the same unit",
+    "short_intervals": "over 1% of intervals are under 1 ms, which suggests more than one neuron",
+    "similar_names": "look alike but count as different: check their spelling",
+    "idle_stimulus": "is never on during the recording: check its clock and time unit",
+}
 
 
-def write_csv(recording: Recording, path: PathLike, *, overwrite: bool) -> None:
+class Fields(TypedDict):
+    """The attributes of a Recording, which are also its arguments."""
+
+    units: Sequence[str]
+    spike_times: Sequence[np.ndarray]
+    populations: Sequence[str] | None
+    epochs: np.ndarray
+    unit_intervals: Sequence[np.ndarray] | None
+    stimuli: Sequence[Stimulus]
+    notes: Sequence[Note]
+    span_inferred: bool
+
+
+def write_csv(fields: Fields, path: PathLike, *, overwrite: bool) -> None:
+    names = [fields["units"], fields["populations"]] if fields["populations"] else [fields["units"]]
     try:
         with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(["unit", "population", "time"] if recording.populations else ["unit", "time"])
-            for i, train in enumerate(recording.spike_times):
-                lead = [recording.units[i], *(recording.populations or ())[i : i + 1]]
-                writer.writerows([*lead, time] for time in train.tolist() or [""])
+            file.write("unit,population,time\n" if fields["populations"] else "unit,time\n")
+            for train, *own in zip(fields["spike_times"], *names, strict=True):
+                lead = ",".join(map(to_cell, own))
+                file.writelines(f"{lead},{time}\n" for time in train.tolist() or [""])
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.", code="unwritable") from None
 
 
-def pack(recording: Recording) -> xr.Dataset:
+def pack(fields: Fields) -> xr.Dataset:
+    trains, intervals, stimuli = fields["spike_times"], fields["unit_intervals"], fields["stimuli"]
     variables: dict[str, Any] = {
-        "spike_time": ("spike", np.concatenate([np.empty(0), *recording.spike_times]), {"units": "s"}),
-        "spike_count": ("unit", np.array([len(train) for train in recording.spike_times], dtype=np.int64)),
-        "epochs": (("epoch", "edge"), recording.epochs, {"units": "s"}),
+        "spike_time": ("spike", np.concatenate([np.empty(0), *trains]), {"units": "s"}),
+        "spike_count": ("unit", np.array([len(train) for train in trains], dtype=np.int64)),
+        "epochs": (("epoch", "edge"), fields["epochs"], {"units": "s"}),
     }
-    coords = {"unit": np.array(recording.units, dtype=str), "edge": ["start", "stop"]}
-    if recording.populations is not None:
-        variables["unit_population"] = ("unit", np.array(recording.populations, dtype=str))
-    if recording.unit_intervals is not None:
-        intervals = np.concatenate([np.empty((0, 2)), *recording.unit_intervals])
-        variables["intervals"] = (("interval", "edge"), intervals, {"units": "s"})
-        variables["interval_count"] = ("unit", [len(own) for own in recording.unit_intervals])
-    if recording.stimuli:
-        coords["stimulus"] = [stimulus.name for stimulus in recording.stimuli]
-        variables["pulse_count"] = ("stimulus", [len(stimulus.start) for stimulus in recording.stimuli])
+    coords = {"unit": np.array(fields["units"], dtype=str), "edge": ["start", "stop"]}
+    if fields["populations"] is not None:
+        variables["unit_population"] = ("unit", np.array(fields["populations"], dtype=str))
+    if intervals is not None:
+        variables["intervals"] = (("interval", "edge"), np.concatenate([np.empty((0, 2)), *intervals]), {"units": "s"})
+        variables["interval_count"] = ("unit", [len(own) for own in intervals])
+    if stimuli:
+        coords["stimulus"] = [stimulus.name for stimulus in stimuli]
+        variables["pulse_count"] = ("stimulus", [len(stimulus.start) for stimulus in stimuli])
         for field in ("start", "stop", "amplitude"):
-            variables[f"pulse_{field}"] = (
-                "pulse",
-                np.concatenate([getattr(s, field) for s in recording.stimuli]),
-            )
-    attrs = {"notes": json.dumps(recording.notes), "span_inferred": int(recording.span_inferred)}
+            variables[f"pulse_{field}"] = ("pulse", np.concatenate([getattr(s, field) for s in stimuli]))
+    attrs = {
+        "notes": json.dumps(fields["notes"]),
+        "note_codes": json.dumps([note.code for note in fields["notes"]]),
+        "span_inferred": int(fields["span_inferred"]),
+    }
     return xr.Dataset(variables, coords, attrs)
 
 
-def unpack(ds: xr.Dataset | xr.DataTree) -> dict[str, Any]:
-    """The arguments of the Recording that was packed."""
+def _notes(attrs: dict[Any, Any]) -> list[Note]:
+    texts = json.loads(attrs.get("notes", "[]"))
+    codes = json.loads(attrs.get("note_codes", "[]"))
+    if len(codes) != len(texts):
+        codes = [next((code for code, words in _OLD_WORDS.items() if words in text), "other") for text in texts]
+    return list(map(Note, codes, texts))
+
+
+def unpack(ds: xr.Dataset | xr.DataTree) -> Fields:
     arrays = {name: variable.values for name, variable in ds.variables.items()}
 
     def pieces(name: str, count: str) -> list[np.ndarray]:
@@ -67,14 +92,16 @@ def unpack(ds: xr.Dataset | xr.DataTree) -> dict[str, Any]:
             fields = [pieces(f"pulse_{field}", "pulse_count") for field in ("start", "stop", "amplitude")]
             stimuli = [Stimulus(str(n), *row) for n, *row in zip(arrays["stimulus"], *fields, strict=True)]
         return {
-            "units": arrays["unit"],
+            "units": arrays["unit"].tolist(),
             "spike_times": pieces("spike_time", "spike_count"),
-            "populations": arrays.get("unit_population"),
+            "populations": arrays["unit_population"].tolist() if "unit_population" in arrays else None,
             "epochs": arrays["epochs"],
             "unit_intervals": pieces("intervals", "interval_count") if "intervals" in arrays else None,
             "stimuli": stimuli,
-            "notes": json.loads(ds.attrs.get("notes", "[]")),
+            "notes": _notes(ds.attrs),
             "span_inferred": bool(ds.attrs.get("span_inferred", 0)),
         }
     except KeyError:
-        raise InputError("The dataset holds no recording. Pass one made by Recording.to_dataset().") from None
+        raise InputError(
+            "The dataset holds no recording. Pass one made by Recording.to_dataset().", code="no_spikes"
+        ) from None

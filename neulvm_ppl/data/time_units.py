@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neulvm_ppl.data.limits import MAX_DURATION
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.errors import InputError, Note
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60}
 SPELLINGS = {
@@ -27,7 +27,8 @@ def canonical(time_unit: str) -> str:
     unit = SPELLINGS.get(str(time_unit).strip().casefold())
     if unit is None:
         raise InputError(
-            f"{time_unit!r} is not a time unit. Set time_unit= (--time-unit) to {', '.join(PER_SECOND)} or samples."
+            f"{time_unit!r} is not a time unit. Set time_unit= (--time-unit) to {', '.join(PER_SECOND)} or samples.",
+            code="time_unit",
         )
     return unit
 
@@ -38,12 +39,13 @@ def per_second(unit: str, sample_rate: float | None) -> float:
         return PER_SECOND[unit]
     if sample_rate is None or not 0 < sample_rate < np.inf:
         raise InputError(
-            "Times are sample numbers, but no usable sample rate is given. Set sample_rate= (--sample-rate) in Hz."
+            "Times are sample numbers, but no usable sample rate is given. Set sample_rate= (--sample-rate) in Hz.",
+            code="time_unit",
         )
     return sample_rate
 
 
-def doubt(trains: Sequence[np.ndarray], *, stated: bool) -> str | None:
+def doubt(trains: Sequence[np.ndarray], *, stated: bool) -> Note | None:
     """Why these times may not be seconds, or None.
 
     If the source has not `stated` its unit and the evidence is strong, the doubt is raised as an InputError.
@@ -77,7 +79,7 @@ def doubt(trains: Sequence[np.ndarray], *, stated: bool) -> str | None:
     ]
     evidence = f"read as seconds, {reason}.{''.join(likely)}"
     if stated:
-        return f"The time unit that the source states may be wrong: {reason}. {REMEDY}"
+        return Note("time_unit", f"The time unit that the source states may be wrong: {reason}. {REMEDY}")
     if strong:
-        raise InputError(f"The time unit is not stated and is doubtful: {evidence} {REMEDY}")
-    return f"The times were taken as seconds, which is doubtful: {reason}.{''.join(likely)} {REMEDY}"
+        raise InputError(f"The time unit is not stated and is doubtful: {evidence} {REMEDY}", code="time_unit")
+    return Note("time_unit", f"The times were taken as seconds, which is doubtful: {reason}.{''.join(likely)} {REMEDY}")

@@ -65,7 +65,8 @@ def test_phy(phy):
     with pytest.warns(DataWarning, match="1 cluster.* noise"):
         recording = read(phy)
     assert (recording.units, times(recording), recording.populations) == (("3", "4"), TRAINS, None)
-    assert read(phy, quality="good", populations="area").populations == ("CA1", "CA3")
+    with pytest.warns(DataWarning, match="1 unit.* unsorted in 'group'.* label in 'KSLabel'"):
+        assert read(phy, quality="good", populations="area").populations == ("CA1", "CA3")
     assert len(read(phy / "spike_times.npy", quality="all").units) == 3
     with pytest.raises(InputError, match="--quality"):
         read(phy, quality="great")
@@ -82,7 +83,7 @@ def test_phy_without_a_sample_rate(phy):
     (phy / "params.py").write_text("sample_rate = load_rate()\n")
     with pytest.raises(InputError, match="--sample-rate"):
         read(phy)
-    assert times(read(phy, sample_rate=1000, quality="good")) == TRAINS
+    assert times(read(phy, sample_rate=1000, quality="all", units=[3, 4])) == TRAINS
 
 
 def write_nwb(path, units, trials=(), invalid=(), light=()):

@@ -27,6 +27,12 @@ pytestmark = [
         ("nest-brunel/brunel-py-ex-12502-0.gdf", 50, 1441, 0.0145, 0.9986),
         ("nest-brunel/brunel-py-in-12503-0.gdf", 50, 1422, 0.0141, 1.0),
         ("nest-brunel", 100, 2863, 0.0141, 1.0),
+        ("kilosort4", 403, 290_360, 0.00193333, 89.9994),
+        ("nlb-maze-small/sub-Jenkins_ses-small_desc-test_ecephys.nwb", 107, 32_897, 0.005467, 79.898367),
+        ("mea-culture/TC178-C57-DIV14_A.h5", 54, 61_694, 1.30156, 910.4588),
+        ("mea-culture/TC178-C57-DIV21_APV_A.h5", 55, 118_864, 2.69564, 903.44948),
+        ("cellexplorer/d533101.cell_metrics.cellinfo.mat", 1, 849, 3.0695, 240.0018),
+        ("axion/exampleRecording_1012016_plate1_DIV3_spike_list.csv.gz", 269, 100_957, 0.01048, 57.67824),
     ],
 )
 def test_counts(name, units, spikes, first, last):
@@ -45,3 +51,9 @@ def test_microseconds_are_asked_for():
 def test_stated_span_and_silent_units():
     summary = read(DATA / "nelpy-linear-track/spikes.mat").summary()
     assert (summary["start"], summary["stop"], summary["silent_units"]) == (4396.9975, 6365.2707, 6)
+    assert read(DATA / "mea-culture/TC178-C57-DIV14_A.h5").duration == 911.2
+
+
+def test_kilosorts_labels():
+    summary = read(DATA / "kilosort4", quality="good").summary()
+    assert (summary["units"], summary["spikes"]) == (253, 175_761)

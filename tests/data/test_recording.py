@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.netcdf import write_tree
 
 FULL = Recording(
     ["a", "ü"],
@@ -134,3 +136,46 @@ def test_reading_loads_no_heavy_library(pytestconfig):
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=pytestconfig.rootpath)
     assert done.stdout.strip() == "set()", done.stderr
+
+
+NAMES = ["=1+1", "@SUM(A1)", "+x", "-x", "'=1", "'plain", " =1", "a;=1", "神経", "3.0", "1e+05", "-1", "Total", "% 1"]
+
+
+def test_names_are_inert_in_a_spreadsheet_and_read_back(tmp_path):
+    Recording(NAMES, [[0.25, 0.5]] * len(NAMES), NAMES[:6] + NAMES[7:] + ["x"]).to_csv(tmp_path / "s.csv")
+    with (tmp_path / "s.csv").open(encoding="utf-8") as file:
+        cells = {cell for row in csv.reader(file) for cell in row}
+    assert {cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))} == {"-1"}
+    back = read(tmp_path / "s.csv")
+    assert dict(zip(back.units, back.populations, strict=True)) == dict(
+        zip(NAMES, NAMES[:6] + NAMES[7:] + ["x"], strict=True)
+    )
+
+
+def test_notes_keep_their_codes_in_a_file():
+    with pytest.warns(DataWarning):
+        recording = read([[0.5, 0.5, 0.9]])
+    stored = recording.to_dataset()
+    assert [note.code for note in Recording.from_dataset(stored).notes] == ["duplicates"]
+    # A file from before the codes has only the words, and its remarks must still follow a selection.
+    del stored.attrs["note_codes"]
+    assert Recording.from_dataset(stored).select(start=0.6).notes == ()
+    assert FULL.summary()["note_codes"] == ["other"]
+
+
+@pytest.mark.parametrize(
+    ("train", "code"),
+    [(np.linspace(100, 54_000, 10), "few_spikes"), (np.r_[np.arange(0.05, 10, 0.1), 100.5], "long_silence")],
+)
+def test_a_recording_of_almost_nothing_says_so(train, code):
+    with pytest.warns(DataWarning):
+        recording = read([train], time_unit="s")
+    assert [note.code for note in recording.notes] == [code]
+    assert recording.select(start=train[0], stop=train[0] + 5).notes == ()
+
+
+def test_a_damaged_result_gives_no_spikes(tmp_path):
+    write_tree(xr.DataTree.from_dict({"recording": FULL.to_dataset()}), path := tmp_path / "r.nc", overwrite=False)
+    path.write_bytes(path.read_bytes().replace(np.float64(2.5).tobytes(), np.float64(2.25).tobytes()))
+    with pytest.raises(InputError, match="damaged"):
+        read(path)

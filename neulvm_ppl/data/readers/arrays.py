@@ -1,59 +1,67 @@
-"""NumPy files, and the plain arrays that they share with MATLAB files and with Python."""
+"""Named arrays, as NumPy, MATLAB and HDF5 files and Python's dicts hold them."""
 
-import zipfile
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes, check_size
+from neulvm_ppl.data.cells import as_name
+from neulvm_ppl.data.limits import MAX_UNITS, check_size
 from neulvm_ppl.data.names import listing
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns, meaning, stated_unit
-from neulvm_ppl.data.readers.raw import RawSpikes, natural_key
+from neulvm_ppl.data.readers.columns import (
+    QUALITY_COLUMNS,
+    SESSIONS,
+    SITES,
+    SPIKE_ROLES,
+    column_for,
+    find_columns,
+    has_role,
+    key_of,
+    meaning,
+    stated_unit,
+)
+from neulvm_ppl.data.readers.labelling import could_label, label_count
+from neulvm_ppl.data.readers.per_unit import from_named_trains, non_units
+from neulvm_ppl.data.readers.raw import RawSpikes, is_ascending, is_vector, is_whole, natural_key
 from neulvm_ppl.data.readers.table import from_table
+from neulvm_ppl.data.spans import holds_all
+from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
 
-_COMPANIONS = {role: names for role, names in SPIKE_ROLES.items() if role != "time"}
+Variables = Mapping[str, Any]
+
+_RATES = ("fs", "sr", "samplerate", "samplingrate", "samplingfrequency", "sampling")
+_SPANS = ("recordingtime", "timerange")
+_ROSTERS = ("cids", "names", "labels")
+# The numbers by which the MATLAB tools for Kilosort give Phy's labels, in a variable cgs.
+_CLUSTER_GROUPS = {"0": "noise", "1": "mua", "2": "good", "3": "unsorted"}
 
 
-def read_numpy(path: Path, variable: str | None) -> RawSpikes:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            check_bytes(sum(member.file_size for member in archive.infolist()), MAX_ARRAY_BYTES)
-    try:
-        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            check_size(spikes=loaded.size // 2 if loaded.ndim == 2 else loaded.size)
-            return from_array(np.array(loaded))
-        with loaded:
-            variables = {}
-            for name in chosen(list(loaded), variable):
-                with suppress(*(() if variable in (None, name) else (ValueError,))):  # a pickled companion
-                    variables[name] = loaded[name]
-            return from_variables(variables, variable)
-    except ValueError as error:
-        if isinstance(error, InputError) or not ("pickle" in str(error) or "Python objects" in str(error)):
-            raise
-        raise InputError(
-            "It holds pickled objects or is no NumPy file. Pickles can run code, so they are never loaded. "
-            "Save plain arrays, as in numpy.savez(path, unit=ids, time=times)."
-        ) from None
+class Choice(NamedTuple):
+    """The variables that the caller names for the times and for their units. Blank `labels` mean a single unit."""
+
+    times: str | None = None
+    labels: str | None = None
+
+    @classmethod
+    def of(cls, variable: str | None) -> "Choice":
+        return cls() if variable is None else cls(*(name.strip() for name in str(variable).split(",", 1)))
 
 
-def chosen(names: list[str], variable: str | None) -> list[str]:
-    """The variables to load: all, or `variable` and those that may say whose spikes it holds."""
-    if variable is not None and variable not in names:
-        raise InputError(f"It has no variable {variable!r}. Set variable= (--variable) to one of {listing(names)}.")
+def chosen(sizes: Mapping[str, int | None], variable: str | None) -> list[str]:
+    """The variables to load: all, or `variable` and those that may describe its spikes. A struct has no size."""
     if variable is None:
-        return names
-    return [variable, *(name for name in names if name != variable and meaning(name, _COMPANIONS))]
-
-
-def is_vector(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and sum(n > 1 for n in value.shape) <= 1
+        return list(sizes)
+    if variable not in sizes:
+        raise InputError(
+            f"It has no variable {variable!r}. Set variable= (--variable) to one of {listing(sizes)}.", code="variable"
+        )
+    return [
+        name
+        for name, size in sizes.items()
+        if name == variable or (size is not None and (size <= MAX_UNITS or size == sizes[variable]))
+    ]
 
 
 def from_array(array: np.ndarray, name: str = "0") -> RawSpikes:
@@ -61,60 +69,176 @@ def from_array(array: np.ndarray, name: str = "0") -> RawSpikes:
     if array.dtype.names:
         return from_table(pd.DataFrame(array.ravel()))
     if is_vector(array):
-        return RawSpikes([name], [array.ravel()], stated_unit(name, SPIKE_ROLES))
+        return RawSpikes([name], [array.ravel()], stated_unit(name, SPIKE_ROLES), bare=True)
     if array.ndim == 2 and 2 in array.shape and array.dtype.kind in "iuf":
         try:
             return from_table(pd.DataFrame(array if array.shape[1] == 2 else array.T))
         except InputError as error:
-            if "unnamed columns" not in str(error):
+            if error.code != "unnamed_columns":
                 raise
     raise InputError(
         f"It is unclear how an array of shape {array.shape} and type {array.dtype} holds spike times. "
-        "Give a vector of times per unit, or two vectors named unit and time. Binned counts cannot be used."
+        "Give a vector of times per unit, or two vectors named unit and time. Binned counts cannot be used.",
+        code="unclear_layout",
     )
 
 
-def from_parallel(variables: Mapping[str, Any]) -> RawSpikes | None:
-    """Vectors with an entry per spike, such as spike_times and spike_clusters, if there are such."""
-    columns = find_columns(variables, SPIKE_ROLES)
-    if not {"unit", "time"} <= columns.keys() or not is_vector(variables[columns["time"]]):
-        return None
-    vectors = {role: np.ravel(variables[name]) for role, name in columns.items()}
-    if (size := len(vectors["time"])) != len(vectors["unit"]):
-        raise InputError(
-            f"{columns['time']!r} has {size} entries but {columns['unit']!r} has {len(vectors['unit'])}. "
-            "Give the unit of every spike."
-        )
-    raw = from_table(pd.DataFrame({columns[role]: v for role, v in vectors.items() if len(v) == size}))
-    if unused := [columns[role] for role, v in vectors.items() if len(v) != size]:
-        raw.notes.append(f"Ignored {listing(unused)}, for lack of one entry per spike.")
-    return raw
-
-
-def from_variables(variables: Mapping[str, Any], variable: str | None = None) -> RawSpikes:
-    """Named arrays: parallel vectors, a single array, or a vector of times for each unit.
-
-    `variable` names the one that holds the times.
-    """
-    if variable is not None:
-        array = variables[variable]
-        beside = {k: v for k, v in variables.items() if k != variable and meaning(k, _COMPANIONS)}
-        beside = {k: v for k, v in beside.items() if len(v if isinstance(v, list) else np.ravel(v)) == array.size}
-        name = variable if find_columns([variable], SPIKE_ROLES).keys() == {"time"} else "time"
-        return from_parallel({**beside, name: array}) or from_array(array, variable)
-    if raw := from_parallel(variables):
+def from_variables(variables: Variables, choice: Choice) -> RawSpikes:
+    """Parallel vectors, a single array, or a vector of times for each unit."""
+    if raw := from_parallel(variables, choice):
         return raw
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
-    if len(arrays) == 1:
-        ((name, array),) = arrays.items()
-        return from_array(array, name)
-    ascending = all(is_vector(a) and np.all(a.ravel()[1:] >= a.ravel()[:-1]) for a in arrays.values())
-    if arrays and ascending and not find_columns(arrays, SPIKE_ROLES):
-        names = sorted(arrays, key=natural_key)
-        note = f"Read each of the variables {listing(names)} as the spike times of one unit."
-        return RawSpikes(names, [arrays[name].ravel() for name in names], notes=[note])
+    if choice.times is not None or len(arrays) == 1:
+        name = choice.times or next(iter(arrays))
+        return _with_settings(from_array(arrays[name], name), variables)
+    if arrays and all(map(is_vector, arrays.values())) and not find_columns(arrays, SPIKE_ROLES):
+        vectors = {name: arrays[name].ravel() for name in sorted(arrays, key=natural_key)}
+        trains = [vectors[name] for name in vectors.keys() - non_units(vectors)]
+        if trains and all(is_ascending(train) and not label_count(train) for train in trains):
+            return _with_settings(from_named_trains(vectors, "variables"), variables)
     if not variables:
-        raise InputError("There are no spikes in it.")
+        raise InputError("There are no spikes in it.", code="no_spikes")
     raise InputError(
-        f"It is unclear which of {listing(variables)} holds the spike times. Name it in variable= (--variable)."
+        f"It is unclear which of {listing(variables)} holds the spike times. Name it in variable= (--variable).",
+        code="variable",
     )
+
+
+def from_parallel(variables: Variables, choice: Choice, *, guess: bool = True) -> RawSpikes | None:
+    """A vector of times and those beside it that say whose they are, such as spike_clusters; None without such.
+
+    Unless `guess` is false, a vector may label the times whatever its name.
+    """
+    vectors = {name: vector for name, value in variables.items() if (vector := _as_vector(value)) is not None}
+    time = choice.times or column_for("time", (name for name in vectors if is_vector(vectors[name])))
+    if time is None or not is_vector(times := vectors.get(time)):
+        return None
+    assert times is not None
+    beside = {name: vector for name, vector in vectors.items() if name != time and len(vector) == len(times)}
+    others = {name: vector for name, vector in vectors.items() if len(vector) != len(times)}
+    labels = _labels(time, beside, choice, guess=guess)
+    if labels is None and choice.labels is None:
+        if guess and (raw := _from_counts(time, times, others)):
+            return _with_settings(raw, variables)
+        if choice.times is None and (unit := column_for("unit", others)):
+            raise InputError(
+                f"{time!r} has {len(times)} entries but {unit!r} has {len(others[unit])}. "
+                "Give the unit of every spike.",
+                code="unclear_layout",
+            )
+    table = {name: vector for name, vector in beside.items() if has_role(name, "trial", "segment")}
+    if labels is None and not (guess and table):
+        return None
+    if labels is not None:
+        table |= {name: vector for name, vector in beside.items() if name != labels and _describes_units(name)}
+        table["unit"] = beside[labels]
+    raw = from_table(pd.DataFrame({**table, time if has_role(time, "time") else "time": times}, copy=False))
+    if labels is not None and choice.labels is None and not has_role(labels, "unit"):
+        raw.note(
+            "guessed_labels",
+            f"Took {labels!r} for the unit of each spike: if it is something else, name the right variable as in "
+            f"variable='{time},unit' (--variable {time},unit), or none as in '{time},'.",
+        )
+    _describe_units(raw, others)
+    return _with_settings(raw, variables)
+
+
+def _as_vector(value: Any) -> np.ndarray | None:
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        return None
+    if isinstance(value, list | tuple | range | pd.Series | pd.Index):
+        value = np.asarray(value)
+    if not isinstance(value, np.ndarray) or value.dtype.names or sum(size > 1 for size in value.shape) > 1:
+        return None
+    return value.ravel().astype(value.dtype.newbyteorder("="), copy=False)
+
+
+def _labels(time: str, beside: dict[str, np.ndarray], choice: Choice, *, guess: bool) -> str | None:
+    """The vector that gives each spike's unit."""
+    if choice.labels is not None:
+        if choice.labels and choice.labels not in beside:
+            raise InputError(
+                f"No vector {choice.labels!r} has an entry for each of {time!r}. Correct variable= (--variable)."
+                + (f" Those that do are {listing(beside)}." if beside else ""),
+                code="variable",
+            )
+        return choice.labels or None
+    named = column_for("unit", beside)
+    if not guess or (named is not None and not meaning(named, SITES)):
+        return named
+    candidates = [name for name, vector in beside.items() if could_label(name, vector)]
+    # A channel or a cell type names the unit only if nothing finer does.
+    candidates = [name for name in candidates if not _describes_units(name)] or ([named] if named else candidates)
+    if len(candidates) > 1:
+        raise InputError(
+            f"Each of {listing(candidates)} could give the unit of the spikes in {time!r}. Name it as in variable="
+            f"'{time},{candidates[0]}' (--variable {time},{candidates[0]}), or none as in '{time},'.",
+            code="variable",
+        )
+    return candidates[0] if candidates else None
+
+
+def _describes_units(name: str) -> bool:
+    is_quality = QUALITY_COLUMNS.get(key_of(name), False)
+    return is_quality or has_role(name, "population") or bool(meaning(name, SITES) or meaning(name, SESSIONS))
+
+
+def _from_counts(time: str, times: np.ndarray, others: dict[str, np.ndarray]) -> RawSpikes | None:
+    """The trains one after another, beside a vector of their lengths or of where they start or end."""
+    for name, vector in others.items():
+        if not is_vector(vector) or not 1 < len(vector) < len(times) or not is_whole(vector) or vector.min() < 0:
+            continue
+        if vector.sum() == len(times):
+            ends = np.cumsum(vector)
+        elif vector[-1] == len(times) and is_ascending(vector):
+            ends = vector[1:] if vector[0] == 0 and not name.endswith("_index") else vector
+        else:
+            continue
+        check_size(units=len(ends))
+        trains = np.split(times, ends.astype(np.int64))[:-1]
+        columns = {key: own for key, own in others.items() if key != name and len(own) == len(ends)}
+        names = next(iter(_rosters(columns)), [str(i) for i in range(len(ends))])
+        raw = RawSpikes(names, trains, stated_unit(time, SPIKE_ROLES), ordered=True)
+        raw.metadata = {key: list(own) for key, own in columns.items()}
+        return raw
+    return None
+
+
+def _rosters(vectors: dict[str, np.ndarray]) -> list[list[str]]:
+    """The vectors that may list the units, each once."""
+    lists = [
+        [as_name(value) for value in vector]
+        for name, vector in vectors.items()
+        if len(vector) <= MAX_UNITS and (key_of(name) in _ROSTERS or has_role(name, "unit"))
+        if not meaning(name, SITES)
+    ]
+    return [names for names in lists if len(set(names)) == len(names)]
+
+
+def _describe_units(raw: RawSpikes, others: dict[str, np.ndarray]) -> None:
+    """Take the vectors with an entry per unit, if one of them lists the units."""
+    roster = next((names for names in _rosters(others) if set(raw.units) <= set(names)), [])
+    position = {unit: i for i, unit in enumerate(roster)}
+    columns = {name: vector for name, vector in others.items() if roster and len(vector) == len(roster)}
+    raw.metadata |= {name: [vector[position[unit]] for unit in raw.units] for name, vector in columns.items()}
+    if "cgs" in raw.metadata:
+        raw.metadata["group"] = [_CLUSTER_GROUPS.get(as_name(code), "") for code in raw.metadata["cgs"]]
+    telling = [name for name in others if has_role(name, "trial", "segment") or _describes_units(name)]
+    if unused := [name for name in telling if name not in columns and len(others[name]) > 1]:
+        raw.note("ignored", f"Ignored {listing(unused)}, for lack of one entry per spike or a list of the units.")
+
+
+def _with_settings(raw: RawSpikes, variables: Variables) -> RawSpikes:
+    """Take the time unit, the sample rate and the observed span from the small variables that state them."""
+    for name, value in variables.items():
+        key = key_of(name)
+        if key in ("timeunit", "timeunits") and isinstance(value, str | np.ndarray) and np.size(value) == 1:
+            raw.time_unit = raw.time_unit or SPELLINGS.get(as_name(np.ravel(value)[0]).casefold())
+        elif key in _RATES and is_vector(value) and value.size == 1:
+            raw.sample_rate = float(value.item())
+        elif key in _SPANS and is_vector(value) and value.size == 2 and raw.trials is None:
+            if holds_all(value.reshape(1, 2), raw.times):
+                raw.intervals = [value.reshape(1, 2)] * len(raw.units)
+            else:
+                raw.note("ignored", f"Ignored {name!r}, because some spikes lie outside it.")
+    return raw

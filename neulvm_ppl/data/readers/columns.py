@@ -23,16 +23,38 @@ SPIKE_ROLES: Roles = {
     ],
     "unit": [
         *(stem + end for stem in _UNITS for end in ("", "s", "id", "ids", "name", "index", "number", "no")),
-        *["gid", "nodeid", "clu", "id", "ids", "i", "channel"],
+        *["gid", "gids", "nodeid", "nodeids", "clu", "spikelabels", "spiketemplates", "sortcode"],
+        *["id", "ids", "i", "channel", "electrode"],
     ],
     "population": [
         *["population", "populations", "pop", "populationname", "populationid", "celltype"],
         *["putativecelltype", "neurontype", "cellclass", "type", "group"],
     ],
     "trial": ["trial", "trials", "trialid", "trialnumber", "trialindex", "trialno", "sweep", "repetition"],
+    "segment": ["segment", "segments", "segmentid", "segmentindex", "segmentnumber"],
 }
+SITES: Roles = {
+    site: [site + end for end in ("", "s", "id", "name", "number", "no")]
+    for site in ("channel", "electrode", "tetrode", "shank", "probe")
+}
+SESSIONS: Roles = {"session": ["session", "sessionid", "recording", "animal", "subject", "mouse", "rat"]}
 # Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
 CELL_TYPE_ROLES: Roles = {"population": SPIKE_ROLES["population"][:-2]}
+# The columns that judge a sorting, the most trusted first: people, then programs that check a sorter, then the sorter.
+# True marks those that do so whatever their words; the others only if they use some of QUALITY_WORDS.
+QUALITY_COLUMNS = {
+    **{"group": False, "clustergroup": True, "quality": True, "unitquality": True, "clusterquality": True},
+    **dict.fromkeys(
+        ["curation", "label", "labels", "unitlabel", "unittype", "unittag", "type", "classification"], False
+    ),
+    **dict.fromkeys(["bcunittype", "bombcelllabel", "unitrefinelabel", "decoderlabel", "kslabel", "ks2label"], True),
+}
+QUALITY_WORDS = {
+    **dict.fromkeys(["good", "sua", "su", "single", "singleunit", "accept", "accepted"], "good"),
+    **dict.fromkeys(["mua", "mu", "multi", "multiunit"], "mua"),
+    **dict.fromkeys(["noise", "artifact", "artefact", "bad", "reject", "rejected"], "noise"),
+    **dict.fromkeys(["unsorted", "unclassified", ""], "unsorted"),
+}
 INTERVAL_ROLES: Roles = {
     "start": ["start", "starttime", "tstart", "onset", "onsettime", "begin", "on", "from"],
     "stop": ["stop", "stoptime", "tstop", "end", "endtime", "tend", "offset", "offsettime", "off", "to"],
@@ -45,17 +67,19 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 
 def meaning(column: Any, roles: Roles) -> tuple[str, int, str | None] | None:
     """The role of a column, the rank of its name, and the time unit that the name states."""
-    text = re.sub(r"([a-z])([A-Z])", r"\1 \2", str(column)).casefold()
-    words = re.findall(r"[^\W_]+", text)
+    words = words_of(column)
     readings: list[tuple[str, str | None]] = [("".join(words), None)]
     if words and words[-1] in SPELLINGS:
         stem = "".join(word for word in words[:-1] if word != "in")
         readings.append((stem or "time", SPELLINGS[words[-1]]))
-    for name, unit in readings:
-        for role, names in roles.items():
-            if name in names:
-                return role, names.index(name), "samples" if name in _SAMPLES else unit
-    return None
+    matches = [
+        (role, names.index(name), "samples" if name in _SAMPLES else unit)
+        for name, unit in readings
+        for role, names in roles.items()
+        if name in names
+    ]
+    # Run together, 'time_s' spells 'times', and still states its unit.
+    return (*matches[0][:2], matches[-1][2]) if matches else None
 
 
 def find_columns(columns: Iterable[Any], roles: Roles) -> dict[str, Any]:
@@ -68,9 +92,31 @@ def find_columns(columns: Iterable[Any], roles: Roles) -> dict[str, Any]:
     for role, candidates in found.items():
         best = [column for rank, column in candidates if rank == min(rank for rank, _ in candidates)]
         if len(best) > 1:
-            raise InputError(f"The columns {listing(best)} could each be the {role}. Keep only one of them.")
+            raise InputError(
+                f"The columns {listing(best)} could each be the {role}. Keep only one of them.", code="unclear_layout"
+            )
         chosen[role] = best[0]
     return chosen
+
+
+def column_for(role: str, columns: Iterable[Any]) -> Any:
+    """The column of spikes that plays one role, or None."""
+    return find_columns(columns, {role: SPIKE_ROLES[role]}).get(role)
+
+
+def key_of(name: Any) -> str:
+    """A name without case or punctuation."""
+    return "".join(words_of(name))
+
+
+def has_role(column: Any, *roles: str) -> bool:
+    """Whether a column of spikes is named for one of these roles."""
+    return (match := meaning(column, SPIKE_ROLES)) is not None and match[0] in roles
+
+
+def words_of(name: Any) -> list[str]:
+    """The words of a name, without case: 'spike' and 'time' for SpikeTime."""
+    return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(name)).casefold())
 
 
 def stated_unit(column: Any, roles: Roles) -> str | None:
@@ -86,7 +132,9 @@ def row_name(column: pd.Series, position: int | np.integer) -> str:
 def numbers(column: pd.Series, decimal: str | None = None) -> np.ndarray:
     """A column as numbers, with NaN for blank cells. Either decimal mark is read; `decimal` settles doubt."""
     if column.dtype.kind == "m":
-        raise InputError(f"Column {column.name!r} holds time deltas. Convert it with .dt.total_seconds().")
+        raise InputError(
+            f"Column {column.name!r} holds time deltas. Convert it with .dt.total_seconds().", code="bad_value"
+        )
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         return column.to_numpy()
     cells = column.astype(object).where(column.notna(), "").map(str).to_numpy(dtype=object)
@@ -102,7 +150,8 @@ def numbers(column: pd.Series, decimal: str | None = None) -> np.ndarray:
     for i in filled[~np.isfinite(values[filled])]:
         raise InputError(
             f"{cells[i][:40]!r} in column {column.name!r}, {row_name(column, i)}, is not a finite number. "
-            "Correct or remove that row."
+            "Correct or remove that row.",
+            code="bad_value",
         )
     return values
 
@@ -111,6 +160,10 @@ def shared_decimal_mark(columns: Iterable[pd.Series]) -> str | None:
     """The one decimal mark that these columns prove, to settle a column that leaves it open."""
     marks = _proof(cell for column in columns for cell in column if isinstance(cell, str))
     return next(iter(marks)) if len(marks) == 1 else None
+
+
+def proves_decimal_point(texts: Iterable[str]) -> bool:
+    return _proof(texts).keys() == {"."}
 
 
 def _proof(texts: Iterable[str]) -> dict[str, int]:
@@ -152,7 +205,8 @@ def _respelled(column: pd.Series, cells: np.ndarray, decimal: str | None) -> np.
         i = max(marks.values())
         raise InputError(
             f"It is unclear which is the decimal mark in {cells[i]!r} in column {column.name!r}, "
-            f"{row_name(column, i)}. Save the numbers with a decimal point and no thousands separator."
+            f"{row_name(column, i)}. Save the numbers with a decimal point and no thousands separator.",
+            code="bad_value",
         )
     (mark,) = marks
     return np.array([_number(text, mark) for text in texts])

@@ -1,112 +1,153 @@
-"""Choose the reader for a path, and join several files into one set of units."""
+"""From paths to spikes: find what a folder holds, and choose the reader for each file."""
 
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from neulvm_ppl.data.names import listing
-from neulvm_ppl.data.readers.arrays import read_numpy
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES
-from neulvm_ppl.data.readers.delimited import read_table
+from neulvm_ppl.data.readers import neo_objects, neuroscope, phy, sortings
+from neulvm_ppl.data.readers.arrays import Choice
+from neulvm_ppl.data.readers.companions import label_from_files, named_like_labels
+from neulvm_ppl.data.readers.hdf5 import read_hdf5
 from neulvm_ppl.data.readers.matlab import read_matlab
-from neulvm_ppl.data.readers.nest import is_nest, read_nest, recorder_name
+from neulvm_ppl.data.readers.nest import is_nest, read_nest
+from neulvm_ppl.data.readers.numpy_files import read_numpy
 from neulvm_ppl.data.readers.nwb import read_nwb
-from neulvm_ppl.data.readers.phy import is_phy, read_phy
 from neulvm_ppl.data.readers.raw import RawSpikes, natural_key, reading
-from neulvm_ppl.data.readers.table import from_table
+from neulvm_ppl.data.readers.text import read_spike_text
 from neulvm_ppl.errors import InputError
 
-_KINDS = {".nwb": "an NWB file", ".mat": "a MATLAB file", ".npy": "a NumPy file", ".npz": "a NumPy file"}
+# The formats in which `variable` can choose, by their endings.
+_WITH_VARIABLES: dict[str, tuple[str, Callable[[Path, Choice], RawSpikes]]] = {
+    ".nwb": ("an NWB file", read_nwb),
+    ".mat": ("a MATLAB file", read_matlab),
+    ".npz": ("a NumPy file", read_numpy),
+    **dict.fromkeys([".h5", ".hdf5", ".hdf"], ("an HDF5 file", read_hdf5)),
+}
 _NOT_READ = {
     **dict.fromkeys([".xlsx", ".xls", ".ods"], "Workbooks are not read. Save the sheet as CSV."),
-    **dict.fromkeys([".pkl", ".pickle"], "Pickles can run code, so they are never loaded. Save as CSV."),
+    **dict.fromkeys(
+        [".pl2", ".smrx", ".mcd", ".nex5"],
+        "This format needs its maker's program. Export the spikes as .plx, .smr, .nex or text.",
+    ),
 }
+# Sorters and archives nest their output, as in alf/probe00/pykilosort.
+_DEPTH = 3
+# A longer list of files has one for each unit, rather than times and their labels.
+_MOST_PAIRED = 16
 
 
-def expand(path: Path) -> list[Path]:
-    """The path itself or, for a folder of NEST output, its files."""
-    if not os.path.exists(path):
-        raise InputError(f"{path}: No such file or folder. Check the path.")
-    with reading(path, "a folder"):
-        if not path.is_dir() or is_phy(path):
-            return [path]
-        files = sorted((file for file in path.iterdir() if file.is_file()), key=lambda f: natural_key(f.name))
-        if nest := [file for file in files if is_nest(file)]:
-            return nest
-        found = f" It holds {listing(file.name for file in files)}." if files else ""
-        raise InputError(f"This folder is not the output of Phy, Kilosort or NEST. Name the spike file.{found}")
+class _Source(NamedTuple):
+    """A file, a folder or a set of files that holds one sorting."""
+
+    path: Path
+    kind: str
+    read: Callable[[], RawSpikes]
 
 
-def read_file(
-    path: Path, *, sample_rate: float | None, quality: str | Iterable[str] | None, variable: str | None
-) -> RawSpikes:
-    suffix = path.suffix.lower()
-    phy = is_phy(path)
-    with reading(path, "a Phy folder" if phy else _KINDS.get(suffix, "a text table")):
-        if quality is not None and not phy:
-            raise InputError("quality= (--quality) applies only to Phy folders. Select with units= (--units).")
-        if variable is not None and suffix not in (".mat", ".npz"):
-            raise InputError("variable= (--variable) applies only to .mat and .npz files. Leave it out.")
-        if suffix in _NOT_READ:
-            raise InputError(_NOT_READ[suffix])
-        if phy:
-            return read_phy(path, quality)
-        if suffix == ".nwb":
-            return read_nwb(path)
-        if suffix == ".mat":
-            return read_matlab(path, variable)
-        if suffix in (".npy", ".npz"):
-            return read_numpy(path, variable)
-        return read_nest(path, sample_rate) if is_nest(path) else from_table(read_table(path, SPIKE_ROLES))
-
-
-def join(paths: Sequence[Path], parts: Sequence[RawSpikes], labels: Sequence[str] | None) -> RawSpikes:
-    """Files recorded together, already in seconds. Each is a population, unless each holds a single unit."""
-    if any(part.trials is not None for part in parts):
-        raise InputError("Times that restart in every trial can be read from one file only. Join the files.")
-    nest = all(path.is_file() and is_nest(path) for path in paths)
-    names = _short_names(paths, nest)
-    single = not nest and all(len(part.units) == 1 for part in parts)
-    # The threads of one NEST recorder share a name, and their spikes belong together.
-    trains: dict[tuple[str, str], list[np.ndarray]] = {}
-    details: dict[tuple[str, str], dict[str, object]] = {}
-    for k, (name, part) in enumerate(zip(names, parts, strict=True)):
-        for i, unit in enumerate(part.units):
-            trains.setdefault((name, unit), []).append(part.times[i])
-            own = details[name, unit] = {key: values[i] for key, values in part.metadata.items()}
-            if labels is not None:
-                own["population"] = labels[k]
-            elif not single and len(set(names)) > 1:
-                own["population"] = own.get("population") or name
-    keys = sorted(trains, key=lambda key: natural_key(key[1])) if nest else list(trains)
-    units = [unit for _, unit in keys]
-    if len(set(units)) < len(units):
-        units = [name if single else f"{name}/{unit}" for name, unit in keys]
-    joined = RawSpikes(units, [np.concatenate(trains[key]) for key in keys], "s")
-    columns = dict.fromkeys(column for own in details.values() for column in own)
-    joined.metadata = {column: [details[key].get(column) for key in keys] for column in columns}
-    joined.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    joined.tables = {name: table for part in parts for name, table in part.tables.items()}
-    if all(part.intervals is not None for part in parts):
-        joined.intervals = [own for part in parts for own in part.intervals or ()]
-    elif any(part.intervals is not None for part in parts):
-        joined.notes.append("Ignored the observed spans, because only some of the files state them.")
-    return joined
-
-
-def _short_names(paths: Sequence[Path], nest: bool) -> list[str]:
-    """A name for each file: 'ex' and 'in' for brunel-ex-11-0.dat and brunel-in-12-0.dat."""
+def read_files(paths: Sequence[Path], *, sample_rate: float | None, variable: str | None) -> dict[Path, RawSpikes]:
+    """The spikes of each sorting that the paths name, in their order."""
+    for path in paths:
+        if not os.path.exists(path):
+            raise InputError(f"{path}: No such file or folder. Check the path.", code="missing_file")
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("A file is listed twice. List each file once.")
-    if not nest:
-        stems = [path.stem for path in paths]
-        return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
-    recorders = [recorder_name(path) for path in paths]
-    labels = [re.sub(r"-\d+$", "", name) for name in recorders]
-    names = labels if len(set(labels)) == len(set(recorders)) else recorders
-    prefixes = [names[0][: mark.end()] for mark in re.finditer("[-_]", names[0])]
-    shared = max((p for p in prefixes if all(name.startswith(p) for name in names)), key=len, default="")
-    return [name.removeprefix(shared) or name for name in names]
+    sources = _sources([found for path in paths for found in _expand(path)], sample_rate, variable)
+    parts: dict[Path, RawSpikes] = {}
+    used_up: set[Path | None] = set()
+    # A file of labels is no source of its own, which shows only once its times are read.
+    for source in sorted(sources, key=lambda source: named_like_labels(source.path)):
+        if source.path in used_up:
+            continue
+        with reading(source.path, source.kind):
+            raw = parts[source.path] = source.read()
+            if raw.bare and raw.trials is None and len(sources) <= _MOST_PAIRED and variable is None:
+                used_up.add(label_from_files(raw, source.path, paths))
+    return {source.path: parts[source.path] for source in sources if source.path not in used_up}
+
+
+def _expand(path: Path) -> list[Path]:
+    """The path itself or, for a folder that is no sorting, the one sorting in it or below it."""
+    with reading(path, "a folder"):
+        if not path.is_dir():
+            return [path]
+        folders = [path]
+        for _ in range(_DEPTH + 1):
+            found = {folder: members for folder in folders if (members := _members(folder))}
+            if len(found) == 1:
+                return next(iter(found.values()))
+            if found:
+                raise InputError(
+                    f"It holds several sortings: {listing(folder.relative_to(path) for folder in found)}. "
+                    "Name one, or list those that were recorded together.",
+                    code="unclear_layout",
+                )
+            folders = [inner for folder in folders for inner in sorted(folder.glob("[!.]*/"))]
+        names = sorted(file.name for file in path.iterdir())
+        raise InputError(
+            "This folder is not the output of Phy, Kilosort, SpikeInterface, NeuroScope or NEST, nor in the ALF "
+            f"standard. Name the spike file.{f' It holds {listing(names)}.' if names else ''}",
+            code="unclear_layout",
+        )
+
+
+def _members(folder: Path) -> list[Path]:
+    """The folder if it is a sorting, or else those of its files that together are one."""
+    if _folder_source(folder) is not None:
+        return [folder]
+    files = sorted((file for file in folder.glob("*") if file.is_file()), key=lambda file: natural_key(file.name))
+    cached = [file for file in files if file.name == "sorting_cached.npz"]
+    return cached or [file for file in files if neuroscope.session_of(file)] or list(filter(is_nest, files))
+
+
+def _folder_source(path: Path) -> _Source | None:
+    """The sorting, if `path` is the folder of one or a file that stands for it."""
+    folder = path if path.is_dir() else path.parent
+    if (times := phy.times_file(path)) is not None:
+        return _Source(folder, "a sorter's folder", partial(phy.read_phy, times))
+    if path.name in (folder.name, "spikes.npy", sortings.FOLDER_INFO) and (folder / sortings.FOLDER_INFO).exists():
+        return _Source(folder, "a SpikeInterface folder", partial(sortings.read_sorting_folder, folder))
+    if path.is_dir() and path.suffix == ".zarr":
+        return _Source(folder, "a SpikeInterface sorting", partial(sortings.read_zarr, folder))
+    return None
+
+
+def _sources(paths: list[Path], sample_rate: float | None, variable: str | None) -> list[_Source]:
+    """One source for each sorting, however many of its files are named."""
+    sources: dict[Path, _Source] = {}
+    for path in paths:
+        with reading(path, "a spike file"):
+            if variable is not None and path.suffix.lower() not in _WITH_VARIABLES:
+                raise InputError(
+                    "variable= (--variable) applies only to MATLAB, .npz, HDF5 and NWB files. Leave it out.",
+                    code="variable",
+                )
+            if (session := neuroscope.session_of(path)) is not None:
+                shanks = [other for other in paths if neuroscope.session_of(other) == session]
+                source = _Source(session, "NeuroScope files", partial(neuroscope.read_neuroscope, session, shanks))
+            else:
+                source = _folder_source(path) or _file_source(path, sample_rate, Choice.of(variable))
+        sources.setdefault(source.path, source)
+    return list(sources.values())
+
+
+def _file_source(path: Path, sample_rate: float | None, choice: Choice) -> _Source:
+    suffix = path.suffix.lower()
+    if suffix in _NOT_READ:
+        raise InputError(_NOT_READ[suffix], code="unreadable")
+    if suffix in (".pkl", ".pickle"):
+        raise InputError("Pickles can run code, so they are never loaded. Save as CSV.", code="pickle")
+    if suffix in _WITH_VARIABLES:
+        kind, read = _WITH_VARIABLES[suffix]
+        return _Source(path, kind, partial(read, path, choice))
+    if suffix == ".npy":
+        return _Source(path, "a NumPy file", partial(read_numpy, path, choice))
+    if suffix == ".mda":
+        return _Source(path, "MountainSort's firings", partial(sortings.read_mda, path))
+    if suffix in neo_objects.OPENERS:
+        return _Source(path, f"a {suffix} file", partial(neo_objects.read_neo, path, suffix))
+    if is_nest(path):
+        return _Source(path, "a NEST file", partial(read_nest, path, sample_rate))
+    return _Source(path, "a text table", partial(read_spike_text, path))

@@ -18,8 +18,7 @@ from neulvm_ppl.data.readers.columns import (
     stated_unit,
 )
 from neulvm_ppl.data.readers.delimited import read_table
-from neulvm_ppl.data.readers.memory import comes_from
-from neulvm_ppl.data.readers.raw import encode, reading
+from neulvm_ppl.data.readers.raw import comes_from, encode, natural_key, reading
 from neulvm_ppl.data.spans import as_numbers
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.data.time_units import PER_SECOND
@@ -44,9 +43,12 @@ def read_stimuli(source: Any, tables: Tables, name: str | None = None) -> list[S
         return [each for item in source for each in read_stimuli(item, tables)]
     table = _intervals(source, tables, "stimuli")
     if name is None and "name" in table:
-        names, codes = encode(table["name"])
+        names = sorted(set(table["name"]), key=natural_key)
+        codes = pd.Index(names).get_indexer(table["name"])
         if "" in names:
-            raise InputError("Some pulses in the table of stimuli have no name. Name all, or remove the column.")
+            raise InputError(
+                "Some pulses in the table of stimuli have no name. Name all, or remove the column.", code="stimuli"
+            )
     else:
         default = Path(source).stem if isinstance(source, str | os.PathLike) else "stimulus"
         names, codes = [name or default], np.zeros(len(table), dtype=int)
@@ -61,7 +63,10 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         if not os.path.isfile(source):
             choices = f", or one of the intervals tables {listing(tables)}" if tables else ""
-            raise InputError(f"There is no file {str(source)!r}. Set {option}= (--{option}) to a table file{choices}.")
+            raise InputError(
+                f"There is no file {str(source)!r}. Set {option}= (--{option}) to a table file{choices}.",
+                code="missing_file",
+            )
         with reading(Path(source), "a text table"):
             return _standard(read_table(Path(source), INTERVAL_ROLES), option)
     if comes_from(source, "pynapple") and hasattr(source, "as_dataframe"):
@@ -78,7 +83,9 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         array = np.atleast_2d(as_numbers(source, f"{option}="))
         if array.ndim > 2:
-            raise InputError(f"{option}= must have a row of start and stop per interval, not shape {array.shape}.")
+            raise InputError(
+                f"{option}= must have a row of start and stop per interval, not shape {array.shape}.", code="intervals"
+            )
         source = pd.DataFrame(array)
     return _standard(source, option)
 
@@ -86,14 +93,17 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
 def _standard(table: pd.DataFrame, option: str) -> pd.DataFrame:
     """The table with the columns start, stop (s), amplitude and perhaps name."""
     if table.empty:
-        raise InputError(f"The table of {option} has no rows. Add some, or leave out {option}= (--{option}).")
+        raise InputError(
+            f"The table of {option} has no rows. Add some, or leave out {option}= (--{option}).", code="intervals"
+        )
     if list(table.columns) == [0, 1] or (option == "stimuli" and list(table.columns) == [0, 1, 2]):
         table = table.set_axis(["start", "stop", "amplitude"][: table.shape[1]], axis=1)
     columns = find_columns(table.columns, INTERVAL_ROLES)
     if "start" not in columns or not columns.keys() & {"stop", "duration"}:
         raise InputError(
             f"The table of {option} has the columns {listing(table.columns)}. "
-            "It needs a header with start, and stop or duration."
+            "It needs a header with start, and stop or duration.",
+            code="intervals",
         )
     decimal = shared_decimal_mark(table[column] for role, column in columns.items() if role != "name")
 
@@ -101,13 +111,15 @@ def _standard(table: pd.DataFrame, option: str) -> pd.DataFrame:
         column = table[columns[role]]
         result = numbers(column, decimal).astype(np.float64)
         for i in np.flatnonzero(~np.isfinite(result)):
-            raise InputError(f"The {role} is missing in {row_name(column, i)} of the {option}. Fill it in.")
+            raise InputError(
+                f"The {role} is missing in {row_name(column, i)} of the {option}. Fill it in.", code="intervals"
+            )
         return result
 
     def seconds(role: str) -> np.ndarray:
         unit = stated_unit(columns[role], INTERVAL_ROLES) or stated_unit(columns["start"], INTERVAL_ROLES) or "s"
         if unit not in PER_SECOND:
-            raise InputError(f"Column {columns[role]!r} is in {unit}. Give the {option} in seconds.")
+            raise InputError(f"Column {columns[role]!r} is in {unit}. Give the {option} in seconds.", code="intervals")
         return values(role) / PER_SECOND[unit]
 
     result = pd.DataFrame({"start": seconds("start")})
@@ -115,5 +127,6 @@ def _standard(table: pd.DataFrame, option: str) -> pd.DataFrame:
     if option == "stimuli":
         result["amplitude"] = values("amplitude") if "amplitude" in columns else 1.0
         if "name" in columns:
-            result["name"] = table[columns["name"]].to_numpy()
+            names, codes = encode(table[columns["name"]])
+            result["name"] = np.array(names, dtype=object)[codes]
     return result

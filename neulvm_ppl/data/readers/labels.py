@@ -4,11 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from neulvm_ppl.data.cells import as_name, from_cell
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import CELL_TYPE_ROLES, SPIKE_ROLES, find_columns
 from neulvm_ppl.data.readers.delimited import read_table
-from neulvm_ppl.data.readers.raw import RawSpikes, as_name, reading
+from neulvm_ppl.data.readers.raw import RawSpikes, reading
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import plain_text
 
 
 def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
@@ -24,22 +26,31 @@ def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
             raise InputError(
                 f"populations= (--populations) is {str(source)!r}, which is neither a column nor a file "
                 f"with the columns unit,population.{columns} "
-                f"To give every unit this label, pass it as a list (--populations {source},)."
+                f"To give every unit this label, pass it as a list (--populations {source},).",
+                code="populations",
             )
-        return _from_file(Path(source))
+        labels = _from_file(Path(source))
+        # A table cannot keep the spaces around a name, nor characters that look like others.
+        return labels | {
+            unit: labels[key]
+            for unit in raw.units
+            if unit not in labels and (key := plain_text(unit).strip()) in labels
+        }
     if hasattr(source, "items"):
         return _by_unit([as_name(unit) for unit, _ in source.items()], [label for _, label in source.items()])
-    labels = list(source) if hasattr(source, "__iter__") else []
-    if len(labels) not in (1, len(raw.units)):
+    listed = list(source) if hasattr(source, "__iter__") else []
+    if len(listed) not in (1, len(raw.units)):
         raise InputError(
-            f"populations= (--populations) has {len(labels)} labels for {len(raw.units)} units. "
-            "Give one for each unit of the source, or one for each file."
+            f"populations= (--populations) has {len(listed)} labels for {len(raw.units)} units. "
+            "Give one for each unit of the source, or one for each file.",
+            code="populations",
         )
-    return _by_unit(raw.units, labels * len(raw.units) if len(labels) == 1 else labels)
+    return _by_unit(raw.units, listed * len(raw.units) if len(listed) == 1 else listed)
 
 
 def _by_unit(units: list[str], labels: list[Any]) -> dict[str, str]:
-    return {unit: name for unit, label in zip(units, labels, strict=True) if (name := as_name(label))}
+    names = [label.strip() if isinstance(label, str) else as_name(label) for label in labels]
+    return {unit: name for unit, name in zip(units, names, strict=True) if name}
 
 
 def _from_file(path: Path) -> dict[str, str]:
@@ -47,9 +58,13 @@ def _from_file(path: Path) -> dict[str, str]:
         table = read_table(path, SPIKE_ROLES)
         columns = find_columns(table.columns, SPIKE_ROLES)
         if not {"unit", "population"} <= columns.keys():
-            raise InputError("A table of populations needs a header with the columns unit and population.")
+            raise InputError(
+                "A table of populations needs a header with the columns unit and population.", code="populations"
+            )
         labels: dict[str, str] = {}
-        for line, unit, label in table[[columns["unit"], columns["population"]]].map(as_name).itertuples():
+        for line, unit, label in table[[columns["unit"], columns["population"]]].map(from_cell).itertuples():
             if label and labels.setdefault(unit, label) != label:
-                raise InputError(f"Line {line} gives unit {unit!r} a second population. Keep only one.")
+                raise InputError(
+                    f"Line {line} gives unit {unit!r} a second population. Keep only one.", code="populations"
+                )
         return labels

@@ -6,83 +6,145 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.data.readers.arrays import from_array, from_variables
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns
-from neulvm_ppl.data.readers.raw import RawSpikes
+from neulvm_ppl.data.readers import neo_objects
+from neulvm_ppl.data.readers.arrays import Choice, from_array, from_parallel, from_variables
+from neulvm_ppl.data.readers.columns import column_for, has_role
+from neulvm_ppl.data.readers.labelling import label_count
+from neulvm_ppl.data.readers.pynapple_objects import from_pynapple, states_support
+from neulvm_ppl.data.readers.raw import RawSpikes, comes_from
+from neulvm_ppl.data.readers.sortings import from_sorting
 from neulvm_ppl.data.readers.table import from_table
-from neulvm_ppl.data.spans import as_numbers
+from neulvm_ppl.data.spans import as_numbers, holds_all, merged
 from neulvm_ppl.errors import InputError
-
-
-def comes_from(value: Any, library: str) -> bool:
-    return any(kind.__module__.split(".")[0] == library for kind in type(value).__mro__)
 
 
 def from_memory(source: Any) -> RawSpikes:
     if isinstance(source, pd.DataFrame):
-        return from_table(source)
-    if comes_from(source, "pynapple") and isinstance(source, Mapping):
-        return _from_tsgroup(source)
-    if comes_from(source, "neo") and hasattr(source, "spiketrains"):
-        source = source.spiketrains
+        indexed = any(has_role(name, "unit", "time", "trial") and name not in source for name in source.index.names)
+        return from_table(source.reset_index() if indexed else source)
+    if isinstance(source, pd.Series) and source.dtype.kind in "iuf":
+        return _from_series(source)
+    if comes_from(source, "spikeinterface"):
+        return from_sorting(source)
+    if comes_from(source, "pynapple"):
+        return from_pynapple(source)
     if isinstance(source, Mapping):
-        columns = find_columns(source, SPIKE_ROLES)
-        if {"unit", "time"} <= columns.keys():
-            times = as_numbers(source[columns["time"]], "The spike times").ravel()
-            return from_variables({**source, columns["time"]: times})
-        return _from_trains([str(name) for name in source], list(source.values()))
-    if comes_from(source, "quantities") or comes_from(source, "pynapple"):
-        return _from_trains(["0"], [source])
-    if isinstance(source, np.ndarray) and source.dtype != object:
+        return _from_mapping(source)
+    if comes_from(source, "neo") and not isinstance(source, np.ndarray):
+        holds_trains = hasattr(source, "spiketrains") and not hasattr(source, "epochs")
+        source = source.spiketrains if holds_trains else source if np.iterable(source) else [source]
+    elif comes_from(source, "quantities"):
+        return _from_quantity(source)
+    elif isinstance(source, np.ndarray) and source.dtype != object:
         return from_array(source)
     if not np.iterable(source) or isinstance(source, bytes) or hasattr(source, "read"):
         raise InputError(
-            f"Cannot read spikes from a {type(source).__name__}. "
-            "Give a path, a list or dict of time vectors, "
-            "a DataFrame, a pynapple TsGroup or a list of Neo SpikeTrains."
+            f"Cannot read spikes from a {type(source).__name__}. Give a path, a list or dict of time vectors, "
+            "a DataFrame, a pynapple TsGroup, a SpikeInterface sorting, or a Neo Block or its SpikeTrains.",
+            code="unclear_layout",
         )
-    trains = list(source)
-    if trains and all(np.isscalar(item) for item in trains):
-        trains = [trains]
-    names = [str(getattr(train, "name", None) or "") for train in trains]
+    return _from_items(list(source))
+
+
+def _from_items(items: list[Any]) -> RawSpikes:
+    if items and all(np.isscalar(item) for item in items):
+        return _from_trains(["0"], [items])
+    if items and all(comes_from(item, "neo") for item in items):
+        if all(hasattr(item, "segments") and not hasattr(item, "spiketrains") for item in items):
+            return neo_objects.from_blocks(items)
+        if all(hasattr(item, "spiketrains") for item in items):
+            return neo_objects.from_segments(items)
+        if all(_is_spiketrain(item) for item in items):
+            return neo_objects.from_spiketrains([items])
+    if len(items) == 2 and (raw := _from_pair(*items)):
+        raw.note("guessed_labels", "Took one of the two vectors for the unit of each spike, since its values repeat.")
+        return raw
+    names = [str(getattr(train, "name", None) or "") for train in items]
     if "" in names or len(set(names)) < len(names):
-        names = [str(i) for i in range(len(trains))]
-    return _from_trains(names, trains)
+        names = [str(i) for i in range(len(items))]
+    return _from_trains(names, items)
 
 
-def _from_tsgroup(group: Any) -> RawSpikes:
-    keys = list(group.keys())
-    raw = RawSpikes([str(key) for key in keys], [np.asarray(group[key].t) for key in keys], "s")
-    if len(group.time_support):
-        raw.intervals = [np.asarray(group.time_support.values)] * len(keys)
-    raw.metadata = {name: list(group.get_info(name)) for name in group.metadata_columns if name != "rate"}
+def _is_spiketrain(value: Any) -> bool:
+    return comes_from(value, "neo") and hasattr(value, "t_stop") and len(getattr(value, "shape", ())) == 1
+
+
+def _from_pair(first: Any, second: Any) -> RawSpikes | None:
+    """The times of all spikes and their units, in either order."""
+    try:
+        vectors = [np.asarray(first), np.asarray(second)]
+    except ValueError:
+        return None
+    labelling = [label_count(vector) > 0 for vector in vectors]
+    if vectors[0].shape != vectors[1].shape or sum(labelling) != 1:
+        return None
+    times, units = (second, first) if labelling[0] else (first, second)
+    return _from_mapping({"time": times, "unit": units})
+
+
+def _from_series(series: pd.Series) -> RawSpikes:
+    """Times indexed by their units, units indexed by their times, or one unit's times."""
+    if isinstance(series.index, pd.MultiIndex):
+        return from_table(series.rename(series.name or "time").reset_index())
+    pair = None if isinstance(series.index, pd.RangeIndex) else _from_pair(series.index.to_numpy(), series.to_numpy())
+    return pair or from_array(series.to_numpy())
+
+
+def _from_quantity(train: Any) -> RawSpikes:
+    """One train, unless its array annotations give each spike's unit."""
+    raw = neo_objects.from_spiketrains([[train]]) if _is_spiketrain(train) else _from_trains(["0"], [train])
+    annotations = getattr(train, "array_annotations", {})
+    if parted := from_parallel({**annotations, "time_s": raw.times[0]}, Choice("time_s")):
+        parted.intervals = raw.intervals and raw.intervals * len(parted.units)
+        parted.resolution = raw.resolution
+        return parted
+    raw.units = ["0"]
     return raw
+
+
+def _from_mapping(source: Mapping[Any, Any]) -> RawSpikes:
+    variables = {str(name): value for name, value in source.items()}
+    if (time := column_for("time", variables)) is not None:
+        timed = _from_trains([time], [variables[time]])
+        columns = {**variables, time: timed.times[0].ravel()}
+        named = column_for("unit", variables) is not None
+        if raw := from_variables(columns, Choice()) if named else from_parallel(columns, Choice()):
+            raw.time_unit = timed.time_unit or raw.time_unit
+            return raw
+    return _from_trains([str(name) for name in source], list(source.values()))
 
 
 def _from_trains(names: list[str], trains: list[Any]) -> RawSpikes:
     timed = [comes_from(train, "quantities") or comes_from(train, "pynapple") for train in trains]
     if any(timed) and not all(timed):
-        raise InputError("Some spike trains carry a time unit and some do not. Give all in the same form.")
+        raise InputError(
+            "Some spike trains carry a time unit and some do not. Give all in the same form.", code="time_unit"
+        )
+    if trains and all(map(_is_spiketrain, trains)):
+        raw = neo_objects.from_spiketrains([trains])
+        raw.units = names if len(names) == len(raw.units) else raw.units
+        return raw
     raw = RawSpikes(names, [_times(*pair) for pair in zip(names, trains, strict=True)], "s" if any(timed) else None)
-    if trains and all(comes_from(train, "neo") for train in trains):
-        raw.intervals = [np.array([[_seconds(train.t_start), _seconds(train.t_stop)]]) for train in trains]
-        keys = dict.fromkeys(key for train in trains for key in train.annotations)
-        raw.metadata = {key: [train.annotations.get(key) for train in trains] for key in keys}
+    raw.resolution = max((neo_objects.precision(t) for t in trains if comes_from(t, "quantities")), default=0.0)
+    supports = [
+        np.asarray(train.time_support.values) if comes_from(train, "pynapple") and states_support(train) else None
+        for train in trains
+    ]
+    if stated := [support for support in supports if support is not None]:
+        whole = merged(np.concatenate(stated), "The time supports")
+        if holds_all(whole, raw.times):
+            raw.intervals = [whole if support is None else support for support in supports]
     return raw
-
-
-def _seconds(quantity: Any) -> np.ndarray:
-    try:
-        per_second = 1 / float(quantity.units.rescale("s"))
-    except ValueError:
-        raise InputError(f"Spike times must have a unit of time, not {quantity.dimensionality}.") from None
-    return np.asarray(quantity.magnitude, dtype=np.float64) / per_second
 
 
 def _times(name: str, train: Any) -> np.ndarray:
     if comes_from(train, "quantities"):
-        return _seconds(train)
-    if comes_from(train, "pynapple") and hasattr(train, "t"):
+        return neo_objects.seconds(train)
+    if comes_from(train, "pynapple"):
+        if not hasattr(train, "t"):
+            raise InputError(f"Unit {name!r} is a {type(train).__name__}, not a Ts.", code="unclear_layout")
         return np.asarray(train.t)
     # An array keeps its type, so that its precision can be judged.
-    return train if isinstance(train, np.ndarray) else as_numbers(train, f"The spike times of unit {name!r}")
+    if isinstance(train, np.ndarray | pd.Series):
+        return np.ma.compressed(train) if np.ma.isMaskedArray(train) else np.asarray(train)
+    return as_numbers(train, f"The spike times of unit {name!r}")

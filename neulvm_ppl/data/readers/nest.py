@@ -34,14 +34,17 @@ def read_nest(path: Path, sample_rate: float | None) -> RawSpikes:
         table.columns = ["sender", "time_ms"]
     if list(table.columns[:2]) == ["sender", "time_step"] and table.shape[1] == 3:
         if sample_rate is None:
-            raise InputError("Times are in steps. Give the steps per second as sample_rate= (--sample-rate).")
+            raise InputError(
+                "Times are in steps. Give the steps per second as sample_rate= (--sample-rate).", code="time_unit"
+            )
         # The offset is in ms, and counts back from the end of the step.
         steps = numbers(table["time_step"]) - numbers(table.iloc[:, 2]) * sample_rate / 1000
         table = table[["sender"]].assign(time_step=steps)
     if table.shape[1] != 2:
         raise InputError(
             f"A NEST spike file has 2 columns, sender and time, but this has {table.shape[1]}. "
-            "Use the output of a spike recorder, not that of a multimeter."
+            "Use the output of a spike recorder, not that of a multimeter.",
+            code="unclear_layout",
         )
     raw = from_table(table)
     raw.time_unit = raw.time_unit or "ms"

@@ -1,46 +1,99 @@
 """The units table and the intervals tables of an NWB file."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import check_size
-from neulvm_ppl.data.readers.raw import RawSpikes, as_name, require
-from neulvm_ppl.data.spans import as_spans, contains, intersect
+from neulvm_ppl.data.names import listing
+from neulvm_ppl.data.readers.arrays import Choice
+from neulvm_ppl.data.readers.columns import key_of
+from neulvm_ppl.data.readers.raw import RawSpikes, is_ascending, require
+from neulvm_ppl.data.readers.rehearsal import rehearse_hdf5
+from neulvm_ppl.data.spans import merged
 from neulvm_ppl.errors import InputError
 
+_PROBE_COLUMNS = ("electrodegroup", "groupname", "probe", "probeid", "probename")
 
-def read_nwb(path: Path) -> RawSpikes:
+
+def read_nwb(path: Path, choice: Choice) -> RawSpikes:
     pynwb = require("pynwb", "nwb")
-    with warnings.catch_warnings():
-        # Remarks on schema versions and on unrelated parts of the file would bury ours.
-        warnings.simplefilter("ignore")
-        with pynwb.NWBHDF5IO(path, "r") as io:
-            file = io.read()
-            units = file.units
-            if units is None or "spike_times" not in units.colnames:
-                raise InputError("It has no units table with spike times. Use the file with the sorted units.")
-            check_size(units=len(units), spikes=len(units["spike_times"].target.data))
-            raw = RawSpikes([str(i) for i in units.id[:]], _ragged(units["spike_times"]), "s")
-            raw.metadata = _plain_columns(units)
-            if "obs_intervals" in units.colnames:
-                raw.intervals = _ragged(units["obs_intervals"])
-            tables = {**file.intervals, "epochs": file.epochs, "trials": file.trials}
-            tables["invalid_times"] = file.invalid_times
-            raw.tables = {name: pd.DataFrame(_plain_columns(t)) for name, t in tables.items() if t is not None}
-    if raw.intervals is not None and not any(map(len, raw.intervals)):
-        raw.intervals = None
-    if raw.intervals is None:
-        _observe_tables(raw)
-    _remove_invalid_times(raw)
+    rehearse_hdf5(path)
+    with pynwb.NWBHDF5IO(path, "r") as io:
+        file = io.read()
+        tables = {
+            _place(table): table
+            for table in file.objects.values()
+            if isinstance(table, pynwb.misc.Units) and "spike_times" in table.colnames
+        }
+        name = _chosen_table(sorted(tables), choice.times)
+        raw = _from_units(tables[name])
+        if choice.times is None and len(tables) > 1:
+            raw.note(
+                "ignored",
+                f"Ignored the units table(s) {listing(sorted(tables.keys() - {name}))}: variable= (--variable) "
+                "chooses one.",
+            )
+        intervals = {
+            **file.intervals,
+            "epochs": file.epochs,
+            "trials": file.trials,
+            "invalid_times": file.invalid_times,
+        }
+        raw.tables = {name: pd.DataFrame(_plain_columns(t)) for name, t in intervals.items() if t is not None}
+        groups = _electrode_groups(tables[name], file, raw)
+        if any(groups):
+            raw.metadata.setdefault("electrode_group", [own[0].name if own else "" for own in groups])
+        if file.invalid_times is not None and len(file.invalid_times):
+            raw.invalid = _invalid_times(file, raw, groups)
+    _tell_probes_apart(raw)
+    return raw
+
+
+def _place(table: Any) -> str:
+    """'units' for the file's own table, and 'ecephys/units' for one in a processing module."""
+    return table.name if table.parent.parent is None else f"{table.parent.name}/{table.name}"
+
+
+def _chosen_table(names: list[str], variable: str | None) -> str:
+    if not names:
+        raise InputError(
+            "It has no units table with spike times. Use the file with the sorted units.", code="no_spikes"
+        )
+    if variable is None:
+        matches = ["units"] if "units" in names else names
+    else:
+        wanted = variable.replace(".", "/").strip("/").removeprefix("processing/")
+        matches = [wanted] if wanted in names else [name for name in names if wanted in name.split("/")]
+    if len(matches) != 1:
+        raise InputError(f"Its units tables are {listing(names)}. Name one in variable= (--variable).", code="variable")
+    return matches[0]
+
+
+def _from_units(units: Any) -> RawSpikes:
+    check_size(units=len(units), spikes=len(units["spike_times"].target.data))
+    raw = RawSpikes([str(i) for i in units.id[:]], _ragged(units["spike_times"]), "s", ordered=True)
+    raw.metadata = _plain_columns(units)
+    if "obs_intervals" in units.colnames and len(units["obs_intervals"].target.data):
+        raw.intervals = _ragged(units["obs_intervals"])
+    # Some writers put the sample rate there.
+    if units.resolution is not None and 0 < units.resolution < 1:
+        raw.resolution = float(units.resolution)
     return raw
 
 
 def _ragged(index: Any) -> list[np.ndarray]:
-    return np.split(np.asarray(index.target.data[:]), np.asarray(index.data[:], dtype=np.int64))[:-1]
+    values, ends = np.asarray(index.target.data[:]), np.asarray(index.data[:], dtype=np.int64)
+    if not is_ascending(ends) or (ends[-1] if len(ends) else 0) != len(values):
+        raise InputError(
+            f"{index.name} does not part the {len(values):,} values of its column into rows. It is damaged, or has "
+            "wrapped around in too small an integer. Write the file again.",
+            code="unreadable",
+        )
+    return np.split(values, ends)[:-1]
 
 
 def _plain_columns(table: Any) -> dict[str, list[Any]]:
@@ -55,33 +108,63 @@ def _plain_columns(table: Any) -> dict[str, list[Any]]:
     return columns
 
 
-def _spans(table: pd.DataFrame | None) -> np.ndarray:
-    if table is None or table.empty:
-        return np.empty((0, 2))
-    spans = table[["start_time", "stop_time"]].to_numpy(dtype=float)
-    return as_spans(spans[spans[:, 1] > spans[:, 0]], "The intervals", merge=True)
+def _electrode_groups(units: Any, file: Any, raw: RawSpikes) -> list[list[Any]]:
+    """The electrode groups of each unit: its own, or those of its electrodes or of its peak channel."""
+    if "electrode_group" in units.colnames:
+        return [[group] if hasattr(group, "device") else [] for group in units["electrode_group"].data[:]]
+    if file.electrodes is None:
+        return [[] for _ in raw.units]
+    groups = list(file.electrodes["group"].data[:])
+    if "electrodes" in units.colnames:
+        column = units["electrodes"]
+        rows = _ragged(column) if hasattr(column, "target") else np.reshape(column.data[:], (-1, 1))
+    else:
+        row_of = {electrode: row for row, electrode in enumerate(file.electrodes.id[:])}
+        peaks = raw.metadata.get("peak_channel_id", [None] * len(raw.units))
+        rows = [np.array([row_of[peak]] if peak in row_of else [], dtype=int) for peak in peaks]
+    return [[groups[row] for row in own if 0 <= row < len(groups)] for own in rows]
 
 
-def _observe_tables(raw: RawSpikes) -> None:
-    """Trials or epochs that hold every spike are the time that was recorded. Others only annotate it."""
-    for name in ("trials", "epochs"):
-        spans = _spans(raw.tables.get(name))
-        if len(spans) and all(np.all(contains(spans, t) | np.isin(t, spans[:, 1])) for t in raw.times):
-            raw.intervals = [spans] * len(raw.units)
-            if np.any(spans[1:, 0] > spans[:-1, 1]):
-                raw.notes.append(f"Every spike lies in the table {name!r}, so its gaps count as not observed.")
-            return
+def _names(groups: Any) -> set[str]:
+    return {key_of(name) for group in groups for name in (group.name, group.device.name)}
 
 
-def _remove_invalid_times(raw: RawSpikes) -> None:
-    invalid = _spans(raw.tables.get("invalid_times"))
-    active = [train for train in raw.times if len(train)]
-    if not len(invalid) or not active:
-        return
-    valid = np.r_[-np.inf, invalid.ravel(), np.inf].reshape(-1, 2)
-    whole = np.array([[min(map(np.min, active)), max(map(np.max, active))]])
-    raw.intervals = [
-        intersect(as_spans(own, "obs_intervals", merge=True), valid)
-        for own in raw.intervals or [whole] * len(raw.units)
+def _invalid_times(file: Any, raw: RawSpikes, groups: list[list[Any]]) -> list[np.ndarray]:
+    """For each unit, the rows of invalid_times that name its probe or name none."""
+    probes = [_names(own) for own in groups]
+    for name, column in raw.metadata.items():
+        if key_of(name) in _PROBE_COLUMNS:
+            probes = [own | {key_of(as_name(value))} - {""} for own, value in zip(probes, column, strict=True)]
+    known = _names(file.electrode_groups.values()).union(*probes)
+    named = [_named_in_row(file.invalid_times, row) & known for row in range(len(file.invalid_times))]
+    spans = raw.tables["invalid_times"][["start_time", "stop_time"]].to_numpy(dtype=float)
+    return [
+        merged(spans[[not own or not row or bool(own & row) for row in named]], "The invalid times") for own in probes
     ]
-    raw.notes.append(f"The {len(invalid)} span(s) in the table 'invalid_times' count as not observed.")
+
+
+def _named_in_row(table: Any, row: int) -> set[str]:
+    """The words in a row of intervals, and the electrode groups of the series to which it refers."""
+    names = set()
+    for column in set(table.colnames) - {"start_time", "stop_time"}:
+        cell = table[column][row]
+        for item in cell if isinstance(cell, list | np.ndarray) else [cell]:
+            electrodes = getattr(getattr(item, "timeseries", None), "electrodes", None)
+            if electrodes is not None:
+                groups = electrodes.table["group"].data
+                names |= {key_of(groups[int(i)].name) for i in electrodes.data[:]}
+            elif isinstance(item, str | bytes) or key_of(column) in _PROBE_COLUMNS:
+                names.add(key_of(getattr(item, "name", None) or as_name(item)))
+    return names
+
+
+def _tell_probes_apart(raw: RawSpikes) -> None:
+    """The sorting of each probe may number its units afresh."""
+    if len(set(raw.units)) == len(raw.units):
+        return
+    for name, column in raw.metadata.items():
+        names = [f"{as_name(probe)}/{unit}" for probe, unit in zip(column, raw.units, strict=True)]
+        if key_of(name) in _PROBE_COLUMNS and len(set(names)) == len(names):
+            raw.units = names
+            raw.note("renamed", f"Unit names restart in each {name}, so units were renamed as in {names[0]!r}.")
+            return

@@ -1,106 +1,158 @@
-"""The output folder of Kilosort and Phy."""
+"""The output folders of Kilosort and Phy, and their form in the ALF standard of the International Brain Laboratory."""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import check_size
 from neulvm_ppl.data.names import listing
-from neulvm_ppl.data.readers.columns import SPIKE_ROLES, find_columns
+from neulvm_ppl.data.readers.columns import SPIKE_ROLES, column_for, words_of
+from neulvm_ppl.data.readers.decoding import read_text
 from neulvm_ppl.data.readers.delimited import read_table
-from neulvm_ppl.data.readers.raw import RawSpikes, as_name, encode, reading, split_by
+from neulvm_ppl.data.readers.npy import load_array, unit_columns
+from neulvm_ppl.data.readers.raw import RawSpikes, encode, is_vector, is_whole, reading, split_by
+from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
 
 _CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")
+# An ALF name may have a namespace before it, and a dataset's identifier after it.
+_ALF = re.compile(r"(?:_[^_.]+_)?(?P<object>spikes|clusters)\.(?P<attribute>[^.]+)(\.[^.]+)*\.(npy|pqt|csv)")
+_ANNOTATIONS = {"0": "noise", "1": "mua", "2": "good", "3": "unsorted"}
+
+Columns = dict[str, dict[str, object]]
 
 
-def is_phy(path: Path) -> bool:
-    """Whether `path` is such a folder, or a file in one that people take for the whole."""
+def _alf_files(folder: Path, kind: str) -> dict[str, Path]:
+    matches = {path: _ALF.fullmatch(path.name) for path in sorted(folder.glob(f"*{kind}.*"))}
+    return {match["attribute"]: path for path, match in matches.items() if match and match["object"] == kind}
+
+
+def _clusters_file(folder: Path, *, alf: bool) -> Path | None:
+    if alf:
+        files = _alf_files(folder, "spikes")
+        return files.get("clusters") or files.get("templates")
+    return next((folder / name for name in _CLUSTERS if (folder / name).exists()), None)
+
+
+def times_file(path: Path) -> Path | None:
+    """The file of times, if `path` is such a folder, or a file in one that people take for the whole."""
     if path.is_dir():
-        return (path / "spike_times.npy").exists()
-    return path.name in ("spike_times.npy", "params.py", *_CLUSTERS) and any(
-        (path.parent / name).exists() for name in _CLUSTERS
-    )
+        phy = sorted(path.glob("spike_times*.npy"), key=lambda file: len(file.name))
+        usable = phy and (phy[0].name == "spike_times.npy" or _clusters_file(path, alf=False))
+        return phy[0] if usable else _alf_files(path, "spikes").get("times")
+    if match := _ALF.fullmatch(path.name):
+        is_times = match["object"] == "spikes" and match["attribute"].startswith("times")
+        times = path if is_times else _alf_files(path.parent, "spikes").get("times")
+        return times if _clusters_file(path.parent, alf=True) else None
+    is_times = re.fullmatch(r"spike_times.*\.npy", path.name) is not None
+    if (is_times or path.name in ("params.py", *_CLUSTERS)) and _clusters_file(path.parent, alf=False):
+        return path if is_times else times_file(path.parent) or path.with_name("spike_times.npy")
+    return None
 
 
-def read_phy(path: Path, quality: str | Iterable[str] | None) -> RawSpikes:
-    folder = path if path.is_dir() else path.parent
-    source = next((folder / name for name in _CLUSTERS if (folder / name).exists()), None)
-    if source is None:
-        raise InputError("spike_clusters.npy is missing. Copy it from the sorter's output.")
-    samples, clusters = (
-        np.load(file, mmap_mode="r", allow_pickle=False).reshape(-1) for file in (folder / "spike_times.npy", source)
-    )
-    check_size(spikes=len(samples))
-    if len(samples) != len(clusters):
+def read_phy(path: Path) -> RawSpikes:
+    """The sorting whose file of times is `path`."""
+    folder, alf = path.parent, _ALF.fullmatch(path.name) is not None
+    source = _clusters_file(folder, alf=alf)
+    if source is None or not path.exists():
+        missing = path.name if source else "spikes.clusters.npy" if alf else _CLUSTERS[0]
+        raise InputError(f"{missing} is missing. Copy it from the sorter's output.", code="missing_file")
+    times, clusters = _vector(path), _vector(source)
+    if len(times) != len(clusters):
         raise InputError(
-            f"spike_times.npy has {len(samples):,} entries but {source.name} has {len(clusters):,}. "
-            "Take both from the same sorting."
+            f"{path.name} has {len(times):,} entries but {source.name} has {len(clusters):,}. "
+            "Take both from the same sorting.",
+            code="unreadable",
         )
     units, codes = encode(clusters)
-    times = split_by(codes, np.asarray(samples), len(units))
-    columns = _cluster_columns(folder)
-    # The curator's label overrides Kilosort's.
-    curated, automatic = columns.get("group", {}), columns.get("KSLabel", {})
-    labels = [(curated.get(unit) or automatic.get(unit) or "unsorted").lower() for unit in units]
-    wanted = _wanted(quality, set(labels))
-    keep = [i for i, label in enumerate(labels) if label in wanted]
-    raw = RawSpikes([units[i] for i in keep], [times[i] for i in keep], "samples", _sample_rate(folder))
-    raw.metadata = {name: [values.get(unit, "") for unit in raw.units] for name, values in columns.items()}
-    if quality is None and "noise" in labels:
-        raw.notes.append(f"Left out {labels.count('noise')} cluster(s) labelled noise.")
-    if quality is None and "mua" in labels:
-        raw.notes.append(
-            f"Kept {labels.count('mua')} multi-unit cluster(s), although the model takes each unit for one "
-            "neuron: quality='good' (--quality good) leaves them out."
-        )
+    raw = RawSpikes(units, split_by(codes, times, len(units)), ordered=True)
+    stated = next((SPELLINGS[word] for word in words_of(path.stem) if word in SPELLINGS), None)
+    # Programs that align probes save seconds under a name of their own, such as spike_times_sec_adj.npy.
+    in_seconds = alf or (path.name != "spike_times.npy" and not is_whole(times))
+    raw.time_unit = stated or ("s" if in_seconds else "samples")
+    raw.sample_rate = _sample_rate(folder)
+    columns = _cluster_columns(folder) | (_alf_columns(folder, raw) if alf else {})
+    raw.metadata = {name: [values.get(unit, "") for unit in units] for name, values in columns.items()}
+    # Without any table of labels, Phy shows every cluster as unsorted.
+    if not {"group", "KSLabel"} & raw.metadata.keys() and not alf:
+        raw.metadata["group"] = ["unsorted"] * len(units)
     return raw
 
 
-def _wanted(quality: str | Iterable[str] | None, present: set[str]) -> set[str]:
-    if quality is None:
-        wanted = present - {"noise"}
-    else:
-        names = quality.split(",") if isinstance(quality, str) else quality
-        wanted = {str(name).strip().lower() for name in names}
-    if "all" in wanted:
-        return present
-    unknown = wanted - present - {"good", "mua", "noise", "unsorted"}
-    if present and (unknown or not wanted & present):
+def _vector(path: Path) -> np.ndarray:
+    array = load_array(path)
+    check_size(spikes=array.size)
+    if not is_vector(array):
         raise InputError(
-            f"The clusters are labelled {listing(sorted(present))}. "
-            "Set quality= (--quality) to some of these, or to 'all'."
+            f"{path.name} must be a vector of numbers. Copy it from the sorter's output.", code="unreadable"
         )
-    return wanted
+    return np.asarray(array).reshape(-1)
 
 
 def _sample_rate(folder: Path) -> float | None:
     """The value in params.py, which is Python and so is only searched, never run."""
     path = folder / "params.py"
-    text = path.read_text("utf-8-sig", errors="replace") if path.exists() else ""
-    values = re.findall(r"(?m)^sample_rate\s*=\s*([^#\n]*)", text)
+    text = read_text(path) if path.exists() else ""
+    values = re.findall(r"(?m)^[ \t]*sample_rate\s*=\s*([^#\n]*)", text)
     try:
         return float(re.sub(r"^(?:np\.)?float\d*\((.*)\)$", r"\1", values[-1].strip()))
     except (IndexError, ValueError):
         return None
 
 
-def _cluster_columns(folder: Path) -> dict[str, dict[str, str]]:
+def _cluster_columns(folder: Path) -> Columns:
     """The columns of all cluster tables, each as {cluster: value}."""
-    columns: dict[str, dict[str, str]] = {}
+    columns: Columns = {}
     files = [path for path in folder.glob("cluster_*") if path.suffix in (".tsv", ".csv")]
     # cluster_info.tsv is a digest that may be out of date, so the other files override it.
     for path in sorted(files, key=lambda path: (path.stem != "cluster_info", path.suffix, path.name)):
         with reading(path, "a text table"):
             table = read_table(path, SPIKE_ROLES)
-        key = find_columns(table.columns, {"unit": SPIKE_ROLES["unit"]}).get("unit")
-        if path.stem.startswith("cluster_group") and len(table) and (key is None or table.shape[1] < 2):
-            raise InputError(f"{path.name} needs a header with the columns cluster_id and group. Restore it.")
-        if key is None:
-            continue
-        for name in table.columns.drop(key):
-            canonical = {"group": "group", "kslabel": "KSLabel"}.get(name.lower(), name)
-            columns.setdefault(canonical, {}).update(zip(map(as_name, table[key]), table[name], strict=True))
+        usable = column_for("unit", table.columns) is not None and table.shape[1] > 1
+        if path.stem.startswith("cluster_group") and len(table) and not usable:
+            raise InputError(
+                f"{path.name} needs a header with the columns cluster_id and group. Restore it.", code="unreadable"
+            )
+        for name, values in _by_cluster(table).items():
+            columns.setdefault(name, {}).update(values)
+    return columns
+
+
+def _by_cluster(table: pd.DataFrame) -> Columns:
+    if (key := column_for("unit", table.columns)) is None:
+        return {}
+    clusters = [as_name(cluster) for cluster in table[key]]
+    canonical = {"group": "group", "kslabel": "KSLabel"}
+    return {
+        canonical.get(name.lower(), name): dict(zip(clusters, table[name], strict=True))
+        for name in table.columns.drop(key)
+    }
+
+
+def _alf_columns(folder: Path, raw: RawSpikes) -> Columns:
+    """The attributes of the clusters: arrays with an entry for each cluster number, and the table of metrics."""
+    files = _alf_files(folder, "clusters")
+    arrays, unread = unit_columns({name: path for name, path in files.items() if path.suffix == ".npy"}, len(raw.units))
+    columns: Columns = {name: {str(i): value for i, value in enumerate(array)} for name, array in arrays.items()}
+    if annotations := columns.get("_phy_annotation"):
+        columns["group"] = {unit: _ANNOTATIONS.get(as_name(code), "") for unit, code in annotations.items()}
+    if (path := files.get("metrics")) is not None and path.suffix != ".npy":
+        with reading(path, "a table"):
+            try:
+                columns |= _by_cluster(
+                    pd.read_parquet(path) if path.suffix == ".pqt" else read_table(path, SPIKE_ROLES)
+                )
+            except ImportError:
+                unread.append("metrics")
+    # The label is the share of the quality checks that a cluster passes.
+    if (shares := columns.get("label")) and "1" in map(as_name, shares.values()):
+        columns["label"] = {unit: "good" if as_name(share) == "1" else "mua" for unit, share in shares.items()}
+    if unread:
+        raw.note(
+            "ignored",
+            f"Ignored the clusters' {listing(unread)}: Parquet files need pyarrow, and pickles are never loaded.",
+        )
     return columns

@@ -5,10 +5,10 @@ from typing import Any
 
 import xarray as xr
 
-from neulvm_ppl.data.readers.raw import reading
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
+from neulvm_ppl.netcdf import read_tree
 
 
 def stored_recording(source: Any) -> Recording | None:
@@ -20,8 +20,9 @@ def stored_recording(source: Any) -> Recording | None:
     if not isinstance(source, xr.DataTree):
         if not Path(source).is_file():
             return None
-        with reading(Path(source), "a result"), xr.open_datatree(source, engine="h5netcdf") as tree:
-            return stored_recording(tree)
+        source = read_tree(source)
     if "recording" not in source.children:
-        raise InputError("This result holds no spikes. Simulate again with record= (--record) above 0.")
-    return Recording.from_dataset(source["recording"].to_dataset().load())
+        raise InputError(
+            "This result holds no spikes. Simulate again with record= (--record) above 0.", code="no_spikes"
+        )
+    return Recording.from_dataset(source["recording"].to_dataset())
