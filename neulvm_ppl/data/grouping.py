@@ -2,17 +2,19 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral, Real
 
 import numpy as np
 
+from neulvm_ppl.data.distances import van_rossum
 from neulvm_ppl.data.names import listing
+from neulvm_ppl.data.progress import shown
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.spans import length
 from neulvm_ppl.errors import DataWarning, InputError
 
-_STEPS_PER_TAU = 10
-_CELLS_PER_CHUNK = 1_000_000
+_MOST_AXES = 32
 _MOST_GROUPS = 8
 # Below this mean silhouette, clusters are conventionally taken to have no real structure.
 _WEAK = 0.25
@@ -61,6 +63,7 @@ def group_units(
     tau: float = 1.0,
     normalize: bool = False,
     seed: int = 0,
+    progress: bool = True,
 ) -> Grouping:
     """Sort units into populations whose firing rises and falls together.
 
@@ -80,12 +83,14 @@ def group_units(
         Divide each train by its mean rate, so that units group by time course rather than by rate.
     seed
         Seeds the starts of k-means.
+    progress
+        Show a bar for each step that takes more than a moment.
     """
     _check(recording, n_populations, tau, seed)
     seconds = np.array([length(recording.observed(i)) for i in range(len(recording.units))])
     counts = np.array([len(train) for train in recording.spike_times])
     rates = np.divide(counts, seconds, out=np.zeros(len(counts)), where=seconds > 0)
-    distances = _van_rossum(recording, tau, np.where(normalize & (rates > 0), rates, 1.0))
+    distances = van_rossum(recording, tau, np.where(normalize & (rates > 0), rates, 1.0), progress=progress)
     notes = []
     if (unknown := np.isnan(distances)).any():
         known = distances[~unknown & ~np.eye(len(rates), dtype=bool)]
@@ -94,11 +99,10 @@ def group_units(
 
     types = np.array(recording.populations or ["P"] * len(rates))
     active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
-    points = _embed(distances)
     if n_populations is None and recording.populations is None:
-        groups = {"P": _best_split(points, distances, active["P"], seed)}
+        groups = {"P": _best_split(distances, active["P"], seed, progress)}
     else:
-        groups = _split_types(points, active, n_populations or len(active), seed)
+        groups = _split_types(distances, active, n_populations or len(active), seed, progress)
 
     labels = types.astype(object)
     for kind, found in groups.items():
@@ -122,7 +126,9 @@ def _check(recording: Recording, n_populations: int | None, tau: float, seed: in
     if not isinstance(recording, Recording):
         raise InputError(f"Grouping needs a Recording, not a {type(recording).__name__}. Call read() first.")
     if not any(map(len, recording.spike_times)):
-        raise InputError("There are no spikes to group the units by. Select other units or another window.")
+        raise InputError(
+            "There are no spikes to group the units by. Select other units or another window.", code="no_spikes"
+        )
     if n_populations is not None and (not isinstance(n_populations, Integral) or n_populations < 1):
         raise InputError(f"The number of populations must be a whole number from 1 up, not {n_populations!r}.")
     if not isinstance(tau, Real) or not 1e-3 <= tau <= 1e3:
@@ -131,50 +137,22 @@ def _check(recording: Recording, n_populations: int | None, tau: float, seed: in
         raise InputError(f"seed= (--seed) must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
 
 
-def _van_rossum(recording: Recording, tau: float, scales: np.ndarray) -> np.ndarray:
-    """Distances on a grid of tau / 10, in chunks, so that memory does not grow with the duration.
-
-    The epochs are laid end to end. With f a filtered train and w its filtered exposure, f / w is the rate,
-    and the squared distance is the mean of (f_i / w_i - f_j / w_j)^2 with weights (w_i w_j)^2. That is
-    van Rossum's distance wherever both units have been observed for a few tau. NaN if they never both were.
-    """
-    from scipy.signal import lfilter
-
-    n = len(recording.units)
-    trains = [_time_observed(recording.epochs, train) for train in recording.spike_times]
-    own = [_time_observed(recording.epochs, recording.observed(i)) for i in range(n)]
-    step = min(tau, recording.duration) / _STEPS_PER_TAU
-    n_steps, chunk = int(recording.duration / step) + 1, max(_CELLS_PER_CHUNK // n, 100)
-    state = np.zeros((2, n, 1))
-    squares, products, weights = np.zeros((3, n, n))
-    for first in range(0, n_steps, chunk):
-        edges = np.arange(first, min(first + chunk, n_steps) + 1) * step
-        counts = np.diff([np.searchsorted(train, edges) for train in trains]) / scales[:, None]
-        exposure = np.diff([_time_observed(spans, edges) for spans in own])
-        filtered, state = lfilter([1.0], [1.0, -np.exp(-step / tau)], [counts, exposure], zi=state)
-        f, w = filtered * (exposure > 1e-6 * step)
-        squares += f**2 @ (w**2).T
-        products += (f * w) @ (f * w).T
-        weights += w**2 @ (w**2).T
-    total = np.maximum(squares + squares.T - 2 * products, 0.0)
-    distances = np.sqrt(np.divide(total, weights, out=np.full((n, n), np.nan), where=weights > 0))
-    np.fill_diagonal(distances, 0.0)
-    return distances
-
-
-def _time_observed(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """How much of `spans` has passed at each time."""
-    if not len(spans):
-        return np.zeros_like(times)
-    passed = np.r_[0.0, np.cumsum(spans[:, 1] - spans[:, 0])]
-    return np.interp(times, spans.ravel(), np.column_stack([passed[:-1], passed[1:]]).ravel())
-
-
 def _embed(distances: np.ndarray) -> np.ndarray:
-    """Points at the given distances (classical scaling), on which k-means equals k-means on the trains."""
-    squared = distances**2
-    gram = -0.5 * (squared - squared.mean(0) - squared.mean(1, keepdims=True) + squared.mean())
-    values, vectors = np.linalg.eigh(gram)
+    """Points at the given distances (classical scaling), on which k-means equals k-means on the trains.
+
+    Of many units, only the leading axes are kept. They hold what sets the groups apart (Ding and He 2004).
+    """
+    gram = distances**2
+    gram -= gram.mean(0)
+    gram -= gram.mean(1, keepdims=True)
+    gram *= -0.5
+    if len(gram) <= 2 * _MOST_AXES:
+        values, vectors = np.linalg.eigh(gram)
+    else:
+        from sklearn.utils.extmath import randomized_svd
+
+        vectors, sizes, right = randomized_svd(gram, _MOST_AXES, random_state=0)
+        values = sizes * np.sign(np.einsum("ij,ji->j", vectors, right))
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
@@ -191,9 +169,10 @@ def _k_means(points: np.ndarray, members: np.ndarray, k: int, seed: int) -> list
     return [members[found == i] for i in np.unique(found)]
 
 
-def _best_split(points: np.ndarray, distances: np.ndarray, members: np.ndarray, seed: int) -> list[np.ndarray]:
+def _best_split(distances: np.ndarray, members: np.ndarray, seed: int, progress: bool) -> list[np.ndarray]:
+    points = _embed(distances)
     best, best_score = [members], _WEAK
-    for k in range(2, min(_MOST_GROUPS, len(members) - 1) + 1):
+    for k in shown(range(2, min(_MOST_GROUPS, len(members) - 1) + 1), "grouping", progress=progress):
         groups = _k_means(points, members, k, seed)
         labels = np.zeros(len(points), dtype=int)
         for i, group in enumerate(groups):
@@ -204,28 +183,41 @@ def _best_split(points: np.ndarray, distances: np.ndarray, members: np.ndarray, 
 
 
 def _split_types(
-    points: np.ndarray, active: dict[str, np.ndarray], n_populations: int, seed: int
+    distances: np.ndarray, active: dict[str, np.ndarray], n_populations: int, seed: int, progress: bool
 ) -> dict[str, list[np.ndarray]]:
     """Give each further group to the type whose scatter it lowers most."""
     if n_populations < len(active):
         raise InputError(
             f"The units have {len(active)} cell types ({listing(active)}), which cannot form {n_populations} "
-            "population(s). Ask for more, or relabel the units with populations= (--populations)."
+            "population(s). Ask for more, or relabel the units with populations= (--populations).",
+            code="populations",
         )
+
+    groups = {kind: [members] for kind, members in active.items()}
+    if n_populations == len(active):
+        return groups
+    possible = sum(max(len(members), 1) for members in active.values())
+    if n_populations > possible:
+        raise InputError(
+            f"The active units form only {possible} population(s), not {n_populations}. Ask for fewer.",
+            code="populations",
+        )
+    points = _embed(distances)
 
     def scatter(groups: list[np.ndarray]) -> float:
         return sum(len(group) * points[group].var(axis=0).sum() for group in groups)
 
-    groups = {kind: [members] for kind, members in active.items()}
-    for count in range(len(active), n_populations):
-        finer = {
-            kind: split
-            for kind, members in active.items()
-            if len(members) > len(groups[kind])
-            and len(split := _k_means(points, members, len(groups[kind]) + 1, seed)) > len(groups[kind])
-        }
+    @cache
+    def split(kind: str, k: int) -> list[np.ndarray]:
+        return _k_means(points, active[kind], k, seed) if len(active[kind]) >= k else []
+
+    for count in shown(range(len(active), n_populations), "grouping", progress=progress):
+        finer = {kind: found for kind, own in groups.items() if len(found := split(kind, len(own) + 1)) > len(own)}
         if not finer:
-            raise InputError(f"The active units form only {count} population(s), not {n_populations}. Ask for fewer.")
+            raise InputError(
+                f"The active units form only {count} population(s), not {n_populations}. Ask for fewer.",
+                code="populations",
+            )
         kind = max(finer, key=lambda kind: scatter(groups[kind]) - scatter(finer[kind]))
         groups[kind] = finer[kind]
     return groups
@@ -243,4 +235,5 @@ def _silhouette(distances: np.ndarray, labels: np.ndarray, members: np.ndarray) 
 
     if not 1 < len(set(labels[members])) < len(members):
         return float("nan")
-    return float(silhouette_score(distances[np.ix_(members, members)], labels[members], metric="precomputed"))
+    among = distances if len(members) == len(distances) else distances[np.ix_(members, members)]
+    return float(silhouette_score(among, labels[members], metric="precomputed"))

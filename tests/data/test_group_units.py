@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neulvm_ppl import recording_of, simulate
-from neulvm_ppl.data import grouping
+from neulvm_ppl.data import distances, progress
 from neulvm_ppl.data.grouping import group_units
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import DataWarning, InputError
@@ -56,7 +56,7 @@ def test_distance_is_van_rossums(monkeypatch):
     exact = np.sqrt((overlap(a, a) + overlap(b, b) - 2 * overlap(a, b)) / 100)
     whole = group_units(recording, 1, tau=tau).distances
     assert whole[0, 1] == pytest.approx(exact, rel=0.02)
-    monkeypatch.setattr(grouping, "_CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(distances, "_CELLS_PER_CHUNK", 1)
     np.testing.assert_allclose(group_units(recording, 1, tau=tau).distances, whole)
 
 
@@ -104,3 +104,25 @@ def test_refusals(options):
 def test_plot_keeps_names_as_text():
     recording = Recording([r"$\bad$", "silent"], [[0.5], []], [r"$\worse$", "I"], epochs=[[0, 1], [2, 3]])
     plot_grouping(group_units(recording)).savefig(io.BytesIO(), format="png", dpi=40)
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning")
+def test_many_units_group_as_few_do(monkeypatch):
+    monkeypatch.setattr(distances, "_ROWS_PER_BLOCK", 7)
+    parts = alternating(0, 30)
+    rng = np.random.default_rng(0)
+    trains = [train[rng.random(len(train)) < 0.9] for train in parts.spike_times for _ in range(10)]
+    spans = [[0, 30]] * 89 + [[0, 20]]
+    recording = Recording(range(90), trains, epochs=[0, 30], unit_intervals=spans)
+    found = group_units(recording, 3)
+    assert [len(set(found.labels[first : first + 30])) for first in (0, 30, 60)] == [1, 1, 1]
+    few = group_units(recording.select(units=[0, 45, 89]), 3).distances
+    np.testing.assert_allclose(found.distances[np.ix_([0, 45, 89], [0, 45, 89])], few)
+
+
+def test_a_long_grouping_shows_its_progress(monkeypatch, capsys):
+    group_units(alternating(0), 3, progress=False)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    group_units(alternating(0), 3)
+    assert "distances: 100%" in capsys.readouterr().err
