@@ -1,7 +1,8 @@
 """`init`: from a recording to a commented network file that `fit` accepts."""
 
-import csv
 import re
+from contextlib import ExitStack
+from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import tomli_w
 
 from neulvm_ppl import plots
+from neulvm_ppl.data.cells import to_cell
 from neulvm_ppl.data.grouping import Grouping, group_units
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
@@ -18,11 +20,12 @@ from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, shared_variance
 from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.plots.style import save_figure
+from neulvm_ppl.plots.style import png
 
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _FEW = 0.02  # of the spikes may share a bin, or fall within the refractory period
 _MOST_POPULATIONS = 16
+_MOST_COUNTS = 5_000_000
 # A letter or two says so only as the whole label, or as the end of a recorder's name.
 _SIGNS = {
     "excitatory": r"^e[\d_]*$|(^|[-_])ex[\d_]*$|(?<![a-z])(exc|excitatory|pyr|pyramidal|glutamatergic)(?![a-z])",
@@ -131,10 +134,13 @@ def _needs_drive(recording: Recording) -> bool:
     edges = [np.arange(start, stop, SHARED_BIN) for start, stop in recording.epochs if stop - start > 2 * SHARED_BIN]
     if sum(map(len, edges)) < 100:
         return False
-    counts = [
-        np.concatenate([np.diff(np.searchsorted(train, part)) for part in edges]) for train in recording.spike_times
-    ]
-    return shared_variance(np.array(counts)) > MUCH_SHARED
+    # The estimate compares pairs of rows, so a row may as well pool several units if there are too many to hold.
+    flat, bounds = np.concatenate(edges), np.cumsum(list(map(len, edges)))[:-1] - 1
+    rows = min(len(recording.units), max(_MOST_COUNTS // len(flat), 2))
+    counts = np.zeros((rows, len(flat) - 1))
+    for k, train in enumerate(recording.spike_times):
+        counts[k % rows] += np.diff(np.searchsorted(train, flat))
+    return shared_variance(np.delete(counts, bounds, axis=1)) > MUCH_SHARED
 
 
 def _network_text(recording: Recording) -> str:
@@ -156,6 +162,20 @@ def _network_text(recording: Recording) -> str:
     ])  # fmt: skip
 
 
+def _units_table(grouping: Grouping) -> str:
+    rows = [("unit", "population"), *zip(grouping.recording.units, grouping.labels, strict=True)]
+    return "".join(",".join(to_cell(name, quoted=True) for name in row) + "\n" for row in rows)
+
+
+def _check_count(populations: int) -> None:
+    if populations > _MOST_POPULATIONS:
+        raise InputError(
+            f"{populations} populations have {populations**2} weights, too many to fit; ask for at most "
+            f"{_MOST_POPULATIONS} groups (--groups), or give coarser labels (--populations)",
+            code="too_large",
+        )
+
+
 def files_of(out: PathLike) -> list[Path]:
     """The network file, and the table and the picture beside it."""
     path = Path(out)
@@ -171,25 +191,27 @@ def init(
     normalize: bool = False,
     seed: int = 0,
     overwrite: bool = False,
+    progress: bool = True,
 ) -> Start:
     """Group the units, and write a network file for them.
 
     Beside ``out``, say network.toml, go the table network-units.csv, for `read`'s ``populations``, and the
-    picture network-groups.png. ``groups``, ``tau``, ``normalize`` and ``seed`` go to `group_units`.
+    picture network-groups.png. ``groups``, ``tau``, ``normalize``, ``seed`` and ``progress`` go to `group_units`.
+    If one of the files cannot be written, none is.
     """
     network_file, units_file, picture_file = (check_writable(path, overwrite=overwrite) for path in files_of(out))
-    grouping = group_units(read(spikes), groups, tau=tau, normalize=normalize, seed=seed)
-    if (count := len(set(grouping.labels))) > _MOST_POPULATIONS:
-        raise InputError(
-            f"{count} populations have {count**2} weights, too many to fit; ask for at most {_MOST_POPULATIONS} "
-            "groups (--groups), or give coarser labels (--populations)"
-        )
+    recording = read(spikes)
+    _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
+    grouping = group_units(recording, groups, tau=tau, normalize=normalize, seed=seed, progress=progress)
     text = _network_text(grouping.recording)
     network = network_from_toml(text, network_file.stem)
-    with atomic(units_file, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        rows = zip(grouping.recording.units, grouping.labels, strict=True)
-        csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL).writerows([("unit", "population"), *rows])
-    with atomic(network_file, overwrite=overwrite) as draft:
-        draft.write_text(text, encoding="utf-8")
-    save_figure(plots.grouping(grouping), picture_file, overwrite=overwrite)
+    contents = {
+        network_file: text.encode(),
+        units_file: _units_table(grouping).encode(),
+        picture_file: png(plots.grouping(grouping)),
+    }
+    # No draft takes its place before all are whole, or a second try would be refused for the files of the first.
+    with ExitStack() as drafts:
+        for path, content in contents.items():
+            drafts.enter_context(atomic(path, overwrite=overwrite)).write_bytes(content)
     return Start(network, grouping, network_file, units_file, picture_file)

@@ -1,3 +1,4 @@
+import errno
 import shlex
 from pathlib import Path
 
@@ -31,10 +32,10 @@ def test_the_printed_command_fits(neulvm):
     assert suggested(neulvm("init", "my spikes.csv", *flags, "--out", "net.toml", "--overwrite"))[-1] == "net-fit-2.nc"
 
 
-def test_a_long_recording_gets_a_window_with_spikes(neulvm):
+def test_a_long_recording_is_fitted_whole(neulvm):
     nl.Recording("a", [500 + trains(5, seconds=300)[0]]).to_csv("long.csv")
     words = suggested(neulvm("init", "long.csv", "--out", "net.toml"))
-    assert 560 <= float(words[words.index("--stop") + 1]) <= 562 and nl.load_network("net.toml").adapts
+    assert "--stop" not in words and nl.load_network("net.toml").adapts
 
 
 def test_signs_come_only_from_labels_that_state_them(tmp_path):
@@ -60,3 +61,25 @@ def test_bursts_get_a_finer_step(tmp_path, interval, dt):
     start = nl.init([bursts], tmp_path / "n.toml")
     binned = nl.bin_recording(start.grouping.recording, start.network)
     assert start.network.dt == dt and not binned.merged.any() and not binned.refractory.any()
+
+
+def test_formulas_are_inert_in_the_table_of_units(tmp_path):
+    recording = nl.Recording(["=1+1", "@SUM(A1)", "a "], trains(5, 5, 5), ["+E", "+E", "-I"])
+    start = nl.init(recording, tmp_path / "n.toml")
+    assert '"\'=1+1","\'+E"' in start.units_file.read_text()
+    assert nl.read(recording.with_populations(None), populations=start.units_file).populations == ("+E", "+E", "-I")
+
+
+def test_a_failed_write_leaves_none_of_the_files(neulvm, monkeypatch):
+    nl.Recording("ab", trains(5, 5)).to_csv("s.csv")
+    write = Path.write_bytes
+
+    def write_little(path, content):
+        if len(content) > 20_000:
+            raise OSError(errno.EFBIG, "File too large")
+        return write(path, content)
+
+    monkeypatch.setattr(Path, "write_bytes", write_little)
+    ran = neulvm("init", "s.csv", "--out", "net.toml")
+    assert ran.status == 1 and ran.err.count("\n") == 1 and "net-groups.png" in ran.err
+    assert [path.name for path in Path().iterdir()] == ["s.csv"]
