@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
@@ -42,10 +43,13 @@ def _flush_output() -> None:
         raise
 
 
-def _collect_less_garbage() -> None:
-    """Importing JAX makes a million objects that stay. Searching them for cycles, also at exit, slows short runs."""
+def _set_up_process() -> None:
+    """Settings that only the owner of the whole process may make."""
+    # The objects of JAX's imports all stay. Searching them for cycles, also at exit, slows a short run.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show ends no command
 
 
 def _run(arguments: Sequence[str] | None) -> None:
@@ -71,7 +75,7 @@ def _run(arguments: Sequence[str] | None) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default the one that the process was started with, and return its exit status."""
     if arguments is None:
-        _collect_less_garbage()
+        _set_up_process()
     try:
         _run(arguments)
     except KeyboardInterrupt as error:

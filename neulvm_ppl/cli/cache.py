@@ -48,7 +48,7 @@ def absorbs(warning: str) -> bool:
     """
     if (trouble := _TROUBLE.match(warning)) is None:
         return False
-    with suppress(OSError, RuntimeError):
-        for entry in _own_folder().glob(f"{trouble[2]}-*-cache"):
+    with suppress(OSError, KeyError):
+        for entry in Path(os.environ[_SETTING]).glob(f"{trouble[2]}-*-cache"):
             entry.unlink()
     return True

@@ -25,8 +25,9 @@ from neulvm_ppl.models.network_file import network_to_toml
 
 CHECKPOINT_FORMAT = 3
 _HEADER = "checkpoint.json"
-_OWN_NAMES = (_HEADER, "step-*.npz", f"{DRAFT_PREFIX}*")
-_CHECKSUM_LENGTH = hashlib.sha256().digest_size
+_STEPS, _DRAFTS = "step-*.npz", f"{DRAFT_PREFIX}*"
+_MARK = b"neulvm_ppl step"
+_SEAL_LENGTH = hashlib.sha256().digest_size + len(_MARK)
 Arrays = dict[str, np.ndarray]
 
 
@@ -57,26 +58,30 @@ def _as_arrays(values: Mapping[str, Any]) -> Arrays:
     return {name: np.asarray(value) for name, value in values.items()}
 
 
+def _seal(inputs: bytes, archive: bytes) -> bytes:
+    """What follows the NumPy archive in a step's file: one checksum of the inputs and the archive, and a mark."""
+    return hashlib.sha256(inputs + archive).digest() + _MARK
+
+
 def _read_step(path: Path, inputs: bytes) -> Arrays | None:
     """None if the step is missing or damaged, or was made from other inputs."""
     try:
         stored = path.read_bytes()
     except OSError:
         return None
-    archive, checksum = stored[:-_CHECKSUM_LENGTH], stored[-_CHECKSUM_LENGTH:]
-    if hashlib.sha256(inputs + archive).digest() != checksum:
+    archive, seal = stored[:-_SEAL_LENGTH], stored[-_SEAL_LENGTH:]
+    if seal != _seal(inputs, archive):
         return None
     with np.load(io.BytesIO(archive)) as arrays:
         return dict(arrays)
 
 
 def _write_step(path: Path, inputs: bytes, arrays: Mapping[str, Any]) -> None:
-    """A NumPy archive, followed by one checksum of both the inputs and the archive."""
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     archive = buffer.getvalue()
     with atomic(path, overwrite=True) as draft:
-        draft.write_bytes(archive + hashlib.sha256(inputs + archive).digest())
+        draft.write_bytes(archive + _seal(inputs, archive))
 
 
 def _write_header(folder: Path, run: str) -> None:
@@ -86,7 +91,11 @@ def _write_header(folder: Path, run: str) -> None:
 
 
 def _is_own(path: Path) -> bool:
-    return any(path.match(pattern) for pattern in _OWN_NAMES)
+    """Whether a journal wrote this. An identical run that ends can leave another's steps without their header."""
+    try:
+        return path.name == _HEADER or path.match(_DRAFTS) or (path.match(_STEPS) and path.read_bytes().endswith(_MARK))
+    except OSError:
+        return not path.exists()
 
 
 def _claim(folder: Path, run: str) -> None:
@@ -113,13 +122,13 @@ def _claim(folder: Path, run: str) -> None:
 
 def discard(folder: PathLike) -> None:
     """Remove a checkpoint, and nothing else that its folder may hold."""
-    # An identical run may have been faster, or may still be writing.
-    for path in filter(_is_own, list(Path(folder).glob("*"))):
-        shutil.rmtree(path, ignore_errors=True)  # a draft
-        with suppress(OSError):
-            path.unlink()
-    with suppress(OSError):
-        Path(folder).rmdir()
+    folder = Path(folder)
+    with suppress(OSError):  # an identical run may have been faster, or may still be writing
+        for draft in list(folder.glob(_DRAFTS)):
+            shutil.rmtree(draft, ignore_errors=True)
+        for path in [*folder.glob(_STEPS), folder / _HEADER]:
+            path.unlink(missing_ok=True)
+        folder.rmdir()
 
 
 class Journal:

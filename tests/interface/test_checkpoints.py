@@ -61,7 +61,7 @@ def test_a_step_with_any_byte_flipped_or_cut_short_is_done_again(tmp_path):
     Journal(tmp_path).step(counter.first)
     whole = path.read_bytes()
     flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 3)]
-    for calls, copy in enumerate([*flipped, b"", whole[:-1], whole[:-32]], 2):
+    for calls, copy in enumerate([*flipped, b"", whole[:-1], whole[:-47]], 2):
         path.write_bytes(copy)
         assert Journal(tmp_path).step(counter.first)["calls"] == calls
 
@@ -121,3 +121,6 @@ def test_other_files_are_neither_taken_for_a_checkpoint_nor_discarded(tmp_path):
             Journal(folder)
     with pytest.raises(nl.InputError, match="cannot write"):
         Journal(tmp_path / "notes.txt" / "steps")
+    (tmp_path / "notes.txt").rename(tmp_path / "step-000001.npz")
+    with pytest.raises(nl.InputError, match="is no checkpoint"):
+        Journal(tmp_path)

@@ -233,6 +233,14 @@ def test_running_out_of_memory_is_a_refusal(neulvm, monkeypatch, error):
     assert ran.status == 1 and "out of memory; lower --duration" in ran.err
 
 
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    (tmp_path / "a.csv").write_text("unit,time\n神,0.1\n神,0.3\n", encoding="utf-8")
+    printed = subprocess.check_output(
+        [*PROGRAM, "inspect", tmp_path / "a.csv"], env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert rb"\u795e" in printed
+
+
 def test_a_closed_pipe_is_silent_and_matplotlib_waits(tiny):
     script = "import sys; from neulvm_ppl.cli import main; sys.exit(main() + ('matplotlib' in sys.modules))"
     reader, writer = os.pipe()
