@@ -53,7 +53,7 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
         nearest = next(folder for folder in path.parents if os.path.lexists(folder))
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise InputError(f"cannot write {path} ({error.strerror}); choose another folder") from None
+        raise InputError(f"cannot write {path} ({error.strerror}); choose another folder", code="unwritable") from None
     return path
 
 

@@ -66,8 +66,9 @@ def noting(kept: str) -> Iterator[None]:
     """If a write fails within, or the user interrupts, the message goes on to say what is ``kept``."""
     try:
         yield
-    except (OSError, KeyboardInterrupt) as error:
-        error.add_note(kept)
+    except (OSError, InputError, KeyboardInterrupt) as error:
+        if not isinstance(error, InputError) or error.code == "unwritable":
+            error.add_note(kept)
         raise
 
 

@@ -1,6 +1,5 @@
 """Checkpoints and progress. A run is deterministic, so it resumes by replaying its costly steps from disk."""
 
-import errno
 import hashlib
 import io
 import json
@@ -19,13 +18,14 @@ import numpy as np
 from tqdm import tqdm
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic, check_writable
+from neulvm_ppl.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network_file import network_to_toml
 
 CHECKPOINT_FORMAT = 3
 _HEADER = "checkpoint.json"
 _STEPS, _DRAFTS = "step-*.npz", f"{DRAFT_PREFIX}*"
+_ATTEMPTS = 8
 _MARK = b"neulvm_ppl step"
 _SEAL_LENGTH = hashlib.sha256().digest_size + len(_MARK)
 Arrays = dict[str, np.ndarray]
@@ -76,26 +76,35 @@ def _read_step(path: Path, inputs: bytes) -> Arrays | None:
         return dict(arrays)
 
 
-def _write_step(path: Path, inputs: bytes, arrays: Mapping[str, Any]) -> None:
+def _packed_step(inputs: bytes, arrays: Mapping[str, Any]) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
-    archive = buffer.getvalue()
-    with atomic(path, overwrite=True) as draft:
-        draft.write_bytes(archive + _seal(inputs, archive))
+    return buffer.getvalue() + _seal(inputs, buffer.getvalue())
 
 
-def _write_header(folder: Path, run: str) -> None:
-    content = {"format_version": CHECKPOINT_FORMAT, "run": run, "written_by": version("neulvm-ppl")}
-    with atomic(folder / _HEADER, overwrite=True) as draft:
-        draft.write_text(json.dumps(content))
+def _write(path: Path, content: bytes, attempts: int = _ATTEMPTS) -> None:
+    """An identical run that ends discards the folder, perhaps amid this write, which is then tried again."""
+    try:
+        with atomic(path, overwrite=True) as draft:
+            draft.write_bytes(content)
+    except (OSError, InputError):
+        if attempts == 1:
+            raise
+        _write(path, content, attempts - 1)
+
+
+def _ensure_header(folder: Path, run: str) -> None:
+    if not (folder / _HEADER).exists():
+        content = {"format_version": CHECKPOINT_FORMAT, "run": run, "written_by": version("neulvm-ppl")}
+        _write(folder / _HEADER, json.dumps(content).encode())
 
 
 def _is_own(path: Path) -> bool:
     """Whether a journal wrote this. An identical run that ends can leave another's steps without their header."""
     try:
         return path.name == _HEADER or path.match(_DRAFTS) or (path.match(_STEPS) and path.read_bytes().endswith(_MARK))
-    except OSError:
-        return not path.exists()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)  # discarded just now
 
 
 def _claim(folder: Path, run: str) -> None:
@@ -106,7 +115,6 @@ def _claim(folder: Path, run: str) -> None:
     except (FileNotFoundError, NotADirectoryError):
         if folder.is_file() or not all(map(_is_own, folder.glob("*"))):
             raise InputError(f"{folder} exists and is no checkpoint; name a new or empty folder") from None
-        check_writable(folder / _HEADER, overwrite=True)
         return
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"the checkpoint {folder} is damaged; delete it to start over", code="damaged") from None
@@ -152,7 +160,7 @@ class Journal:
         self._warned = False
         if self.folder is not None:
             _claim(self.folder, run)
-            self._keep(self.folder)
+            _ensure_header(self.folder, run)
 
     def step(self, compute: Callable[..., Mapping[str, Any]], *arguments: Any) -> Arrays:
         """``compute(*arguments)``, or what that gave in an earlier run, at the same step and from the same inputs.
@@ -166,22 +174,19 @@ class Journal:
         inputs = self.run.encode() + _inputs_of(compute, arguments)
         if (arrays := _read_step(path, inputs)) is None:
             arrays = _as_arrays(compute(*arguments))
-            self._keep(self.folder, partial(_write_step, path, inputs, arrays))
+            self._keep(path, _packed_step(inputs, arrays))
         return arrays
 
-    def _keep(self, folder: Path, write: Callable[[], None] = lambda: None) -> None:
-        """Write into the folder, which may have to be made again. A failure is no reason to give up the run."""
+    def _keep(self, path: Path, content: bytes) -> None:
+        """Write a step. A failure is no reason to give up the run."""
         try:
-            if not (folder / _HEADER).exists():
-                _write_header(folder, self.run)
-            write()
+            _ensure_header(path.parent, self.run)  # again, if an identical run has discarded it
+            _write(path, content)
         except (OSError, InputError) as error:
-            # A folder that vanishes has been discarded by an identical run, and the next step makes it again.
-            if not self._warned and getattr(error, "errno", errno.ENOENT) != errno.ENOENT:
-                self._warned = True
-                warnings.warn(
-                    f"the run goes on, but may not be able to resume: {error}", CheckpointWarning, stacklevel=3
-                )
+            if not self._warned:
+                note = f"the run goes on, but may not be able to resume: {error}"
+                warnings.warn(note, CheckpointWarning, stacklevel=3)
+            self._warned = True
 
     @contextmanager
     def stage(self, name: str, total: int) -> Iterator[Any]:
