@@ -180,9 +180,10 @@ def _load(source: Any, populations: Any, options: _Options) -> tuple[RawSpikes, 
 def _clean(raw: RawSpikes, options: _Options) -> None:
     select_quality(raw, options.quality, options.units or ())
     to_seconds(raw, options.time_unit, options.sample_rate)
-    if not options.windowed:
-        refuse_strays(raw)
     asked = options.time_unit is not None or options.sample_rate is not None
+    # A window leaves strays out, unless they put the time unit in doubt.
+    if not options.windowed or not (asked or raw.time_unit):
+        refuse_strays(raw)
     if not asked and (doubt := time_units.doubt(raw.times, stated=raw.time_unit is not None)):
         raw.notes.append(doubt)
     if raw.trials is not None and raw.trials.are_segments:

@@ -307,6 +307,31 @@ def plexon(folder, trains):
     return folder / "s.plx", {}
 
 
+@layout
+def blackrock(folder, trains):
+    pytest.importorskip("neo")
+    date = (2020, 1, 3, 1, 0, 0, 0, 0)
+    head = struct.pack("<8sBBHIIII8H32s256sI", b"NEURALEV", 2, 3, 1, 368, 104, RATE, RATE, *date, b"", b"", 1)
+    electrode = struct.pack("<8sHBBHHhhBBH8s", b"NEUEVWAV", 1, 1, 1, 250, 0, 0, 0, len(trains), 2, 48, b"")
+    packets = (struct.pack("<IHB97x", sample, 1, unit) for sample, unit in zip(*pooled(trains), strict=True))
+    (folder / "s.nev").write_bytes(b"".join([head, electrode, *packets]))
+    return folder / "s.nev", {}
+
+
+@layout
+def neuralynx(folder, trains):
+    pytest.importorskip("neo")
+    settings = [
+        *["FileType Spike", "FileVersion 3.4", "TimeCreated 2020/01/01 10:00:00", 'ApplicationName Cheetah "6.3.2 "'],
+        *["AcqEntName SE1", "ADChannel 0", "NumADChannels 1", "ADBitVolts 0.00000003", "InputRange 1000"],
+        *["InputInverted True", "SamplingFrequency 32000", "WaveformLength 32", "AlignmentPt 8", "RecordSize 112"],
+    ]
+    head = "\r\n-".join(["######## Neuralynx Data File Header", *settings]).encode() + b"\r\n"
+    records = (struct.pack("<QII96x", s * 10**6 // RATE, 0, unit) for s, unit in zip(*pooled(trains), strict=True))
+    (folder / "SE1.nse").write_bytes(b"".join([head.ljust(2**14, b"\0"), *records]))
+    return folder / "SE1.nse", {}
+
+
 def neo_block(*segments, stop=25):
     neo = pytest.importorskip("neo")
     block = neo.Block()

@@ -276,3 +276,40 @@ def test_a_long_table_is_as_strict_as_a_short_one(tmp_path, row, outcome):
     else:
         with pytest.raises(InputError, match=outcome):
             read(path)
+
+
+def test_one_placeholder_for_a_silent_unit():
+    assert counts(read([*seconds(TRAINS), [-1]])) == [60, 100, 40, 0]
+
+
+def test_exports_as_spreadsheets_save_them_again(tmp_path):
+    path, _ = layouts.axion(tmp_path, TRAINS)
+    text(path, *('"' + line.replace(",", '","') + '"' for line in path.read_text().splitlines()))
+    assert counts(read(path)) == [60, 100, 40]
+    text(path, "a\tb", "ms\tms", "2.5\t7.5", "12.5\t")
+    assert [train.tolist() for train in read(path).spike_times] == [[0.0025, 0.0125], [0.0075]]
+    text(path, *rows(TRAINS, "{ms:,.2f}\t{unit}"))
+    assert read(path, time_unit="ms").summary()["last_spike"] == pytest.approx(TIMES[-1])
+
+
+def test_labels_may_be_fractions():
+    assert read({"t": TIMES, "code": UNITS + 0.1}).units == ("2.1", "3.1", "4.1")
+
+
+@pytest.mark.parametrize("site", ["ch", "Channel (Raw)", "brain_region", "well"])
+def test_other_names_of_sites(site):
+    assert counts(read(pd.DataFrame({site: UNITS, "unit": 1, "time": TIMES}))) == [60, 100, 40]
+
+
+def test_blocks_are_named_only_if_their_clocks_overlap():
+    table = pd.DataFrame({"unit": UNITS, "block": TIMES // 10, "time": TIMES})
+    assert codes(read(table)) == []
+    assert "'block'" in words(read(table.assign(time=TIMES % 10).sort_values("time")), "sessions")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [("", "empty"), ("version https://git-lfs.github.com/spec/v1", "git lfs")]
+)
+def test_what_a_failed_download_leaves(tmp_path, content, cause):
+    (tmp_path / "s.mat").write_text(content)
+    assert cause in refusal("unreadable", tmp_path / "s.mat")

@@ -37,6 +37,22 @@ def test_invalid_times_cut_the_probe_that_they_name(tmp_path, tag, expected):
     assert recording.duration == (30 if tag == "b" else 20)
 
 
+def test_probes_are_known_by_their_electrodes(tmp_path):
+    file = layouts.nwb_file()
+    for name in "AB":
+        file.add_electrode(group=file.create_electrode_group(name, "", "V1", file.create_device(name)), location="V1")
+    second = file.create_electrode_table_region([1], "of the second probe")
+    series = pytest.importorskip("pynwb.ecephys").ElectricalSeries(
+        name="raw", data=np.zeros(30), electrodes=second, rate=1.0
+    )
+    file.add_acquisition(series)
+    file.add_invalid_time_interval(5.0, 15.0, timeseries=[series])
+    for k, train in enumerate(seconds(TRAINS)):
+        file.add_unit(spike_times=train, electrodes=[k // 2], id=k % 2)
+    recording = read(layouts.save_nwb(tmp_path / "s.nwb", file))
+    assert (recording.units, counts(recording)) == (("A/0", "A/1", "B/0"), [60, 100, VALID[2]])
+
+
 def test_invalid_times_hold_when_another_file_is_joined(tmp_path):
     file = with_units()
     file.add_invalid_time_interval(5.0, 15.0)
@@ -102,6 +118,7 @@ def test_the_segments_of_a_neo_block():
     recording = read(block)
     assert (counts(recording), recording.epochs.tolist()) == ([120, 200, 40], [[0, 20], [20, 40]])
     assert recording.observed(2).tolist() == [[0, 20]] and codes(recording) == ["laid_end_to_end"]
+    assert counts(read([segment.spiketrains[0] for segment in block.segments])) == [120]
     for train in block.segments[1].spiketrains:
         train.name = None
     refusal("unclear_layout", block)

@@ -112,3 +112,13 @@ def test_a_column_of_yes_and_no():
     source = pd.DataFrame({"unit": UNITS, "time": SAMPLES / RATE, "is_noise": UNITS == 3})
     assert counts(read(source)) == [60, 40]
     assert "no quality labels" in refusal("quality", source.drop(columns="is_noise"), quality="good")
+
+
+def test_a_misspelt_label_is_named(tmp_path):
+    recording = read(label(layouts.phy(tmp_path, TRAINS)[0], "group", ["Good", "godo", "mua"]), quality="good")
+    assert recording.units == ("2",) and "'godo'" in words(recording, "quality_source")
+
+
+def test_unassigned_spikes_are_no_unit():
+    source = {"time": SAMPLES / RATE, "cluster": UNITS - 3}
+    assert read(source).units == ("0", "1") and len(read(source, quality="all").units) == 3

@@ -13,8 +13,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning")
 
 # Their libraries take long over each file.
 SLOW = ("nwb", "nix", "sorting_zarr")
-IN_MEMORY = ("tsd", "two_vectors", "dict_with_other_names", "series", "indexed_frame", "neo_in_memory")
-FILES = [name for name in LAYOUTS if name not in (*IN_MEMORY, "sorting_in_memory")]
+IN_MEMORY = (
+    "tsd",
+    "two_vectors",
+    "dict_with_other_names",
+    "series",
+    "indexed_frame",
+    "neo_in_memory",
+    "sorting_in_memory",
+)
+FILES = [name for name in LAYOUTS if name not in IN_MEMORY]
 
 
 @st.composite

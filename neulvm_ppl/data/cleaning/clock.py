@@ -74,15 +74,17 @@ def _is_placeholder(value: float, trains: list[np.ndarray], masks: list[np.ndarr
         return False
     if any(len(r) > 2 and is_ascending(r) and not is_ascending(t) for r, t in zip(rests, trains, strict=True)):
         return True
-    if sum(map(len, rests)) < _ENOUGH:
-        return False
+    others = sum(map(len, rests))
     repeats = [len(train) - len(rest) for train, rest in zip(trains, rests, strict=True)]
     # Every unit of a simulation may fire at 0, but only once.
-    if max(repeats) > 2 or (value != 0 and sum(repeats) > 1):
+    if others >= 3 * _ENOUGH and (max(repeats) > 2 or (value != 0 and sum(repeats) > 1)):
         return True
-    others = np.sort(np.concatenate(rests).astype(np.float64))
-    apart = min(abs(others[0] - value), abs(others[-1] - value)) > 3 * np.diff(others).max()
-    return bool(apart) and (value != 0 or sum(repeats) > 1)
+    if others < _ENOUGH or (value == 0 and sum(repeats) == 1):
+        return False
+    pooled = np.sort(np.concatenate(rests).astype(np.float64))
+    gaps = np.diff(pooled)
+    distance = min(abs(pooled[0] - value), abs(pooled[-1] - value))
+    return bool(distance > (5 * gaps.mean() if value < 0 else 3 * gaps.max()))
 
 
 def _check_order(raw: RawSpikes) -> None:

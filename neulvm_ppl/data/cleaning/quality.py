@@ -1,5 +1,6 @@
 """Keep the units that a curator or a sorter has labelled as wanted."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable
 
@@ -60,11 +61,14 @@ def select_quality(raw: RawSpikes, quality: str | Iterable[str] | None, named: C
                 code="quality",
             )
         _note_deciders(raw, columns, verdicts, wanted)
+        if unfamiliar := sorted(set(labels) - wanted - set(QUALITY_WORDS.values())):
+            raw.note("quality_source", f"Also left out the units labelled {listing(unfamiliar)}.")
     raw.keep_units(keep)
 
 
 def _label(value: object) -> str:
-    return QUALITY_WORDS.get(key_of(as_name(value)), as_name(value).casefold())
+    text = unicodedata.normalize("NFKC", as_name(value)).casefold()
+    return QUALITY_WORDS.get(key_of(text), text)
 
 
 def _label_columns(raw: RawSpikes) -> dict[str, list[str]]:
@@ -82,6 +86,11 @@ def _label_columns(raw: RawSpikes) -> dict[str, list[str]]:
         answers = [_ANSWERS.get(as_name(value).casefold()) for value in raw.metadata.get(names.get(key, ""), ())]
         if any(answer is not None for answer in answers):
             columns[names[key]] = [_UNSORTED if answer is None else meanings[answer] for answer in answers]
+    # Clustering programs give the number -1 to the spikes that they could not assign.
+    numbered = all(unit.isdecimal() or unit == "-1" for unit in raw.units) and len(raw.units) > 1
+    leftovers = [(numbered and unit == "-1") or _label(unit) == "noise" for unit in raw.units]
+    if any(leftovers):
+        columns["unit"] = ["noise" if leftover else _UNSORTED for leftover in leftovers]
     return columns
 
 

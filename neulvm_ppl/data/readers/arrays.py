@@ -111,9 +111,8 @@ def from_parallel(variables: Variables, choice: Choice, *, guess: bool = True) -
     """
     vectors = {name: vector for name, value in variables.items() if (vector := _as_vector(value)) is not None}
     time = choice.times or column_for("time", (name for name in vectors if is_vector(vectors[name])))
-    if time is None or not is_vector(times := vectors.get(time)):
+    if time not in vectors or not is_vector(times := vectors[time]):
         return None
-    assert times is not None
     beside = {name: vector for name, vector in vectors.items() if name != time and len(vector) == len(times)}
     others = {name: vector for name, vector in vectors.items() if len(vector) != len(times)}
     labels = _labels(time, beside, choice, guess=guess)
@@ -136,8 +135,8 @@ def from_parallel(variables: Variables, choice: Choice, *, guess: bool = True) -
     if labels is not None and choice.labels is None and not has_role(labels, "unit"):
         raw.note(
             "guessed_labels",
-            f"Took {labels!r} for the unit of each spike: if it is something else, name the right variable as in "
-            f"variable='{time},unit' (--variable {time},unit), or none as in '{time},'.",
+            f"Took {labels!r} for the unit of each spike: if it is something else, leave it out or, for a file, name "
+            f"the right one as in variable='{time},unit' (--variable {time},unit), or none as in '{time},'.",
         )
     _describe_units(raw, others)
     return _with_settings(raw, variables)
@@ -171,8 +170,9 @@ def _labels(time: str, beside: dict[str, np.ndarray], choice: Choice, *, guess: 
     candidates = [name for name in candidates if not _describes_units(name)] or ([named] if named else candidates)
     if len(candidates) > 1:
         raise InputError(
-            f"Each of {listing(candidates)} could give the unit of the spikes in {time!r}. Name it as in variable="
-            f"'{time},{candidates[0]}' (--variable {time},{candidates[0]}), or none as in '{time},'.",
+            f"Each of {listing(candidates)} could give the unit of the spikes in {time!r}. Call the right one unit or, "
+            f"for a file, name it as in variable='{time},{candidates[0]}' (--variable {time},{candidates[0]}), "
+            f"or none as in '{time},'.",
             code="variable",
         )
     return candidates[0] if candidates else None

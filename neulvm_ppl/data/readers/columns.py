@@ -33,11 +33,27 @@ SPIKE_ROLES: Roles = {
     "trial": ["trial", "trials", "trialid", "trialnumber", "trialindex", "trialno", "sweep", "repetition"],
     "segment": ["segment", "segments", "segmentid", "segmentindex", "segmentnumber"],
 }
+# Where a unit was recorded. A sorter may number the units of each site afresh.
 SITES: Roles = {
-    site: [site + end for end in ("", "s", "id", "name", "number", "no")]
-    for site in ("channel", "electrode", "tetrode", "shank", "probe")
+    site: [stem + end for stem in (site, *synonyms) for end in ("", "s", "id", "name", "number", "no", "index", "raw")]
+    for site, *synonyms in [
+        ("channel", "chan", "ch"),
+        ("electrode", "elec"),
+        ("tetrode", "tt", "electrodegroup", "channelgroup"),
+        ("shank",),
+        ("probe",),
+        ("well",),
+        ("area", "brainarea", "region", "brainregion"),
+    ]
 }
-SESSIONS: Roles = {"session": ["session", "sessionid", "recording", "animal", "subject", "mouse", "rat"]}
+# What may have a clock of its own. The names of a 'part' may as well stand for phases or conditions on one clock.
+SESSIONS: Roles = {
+    role: [stem + end for stem in stems for end in ("", "id", "name", "number", "index")]
+    for role, stems in {
+        "session": ["session", "recording", "animal", "subject", "mouse", "rat"],
+        "part": ["epoch", "block", "run", "episode", "day", "file", "experiment"],
+    }.items()
+}
 # Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
 CELL_TYPE_ROLES: Roles = {"population": SPIKE_ROLES["population"][:-2]}
 # The columns that judge a sorting, the most trusted first: people, then programs that check a sorter, then the sorter.

@@ -18,6 +18,7 @@ _TIME_WORDS = {"time", "times", "timestamps", "samples"}
 _TEXT = (".txt", ".csv", ".tsv", ".dat")
 # A file of labels is hardly larger than that of its times.
 _BYTES_PER_LABEL = 64
+_HEAD_BYTES = 2**16
 
 
 def named_like_labels(path: Path) -> bool:
@@ -59,7 +60,8 @@ def _note_unusable(raw: RawSpikes, path: Path, beside: list[Path]) -> None:
         for other in beside
         if other.suffix == path.suffix and named_like_labels(other) and stem <= set(words_of(other.stem))
     ]
-    if partners and not named_like_labels(path) and _TIME_WORDS & set(words_of(path.stem)):
+    says_times = not _TIME_WORDS.isdisjoint(words_of(path.stem))
+    if partners and says_times and not _label_files(partners, len(raw.times[0]), least=1):
         raw.note(
             "ignored",
             f"Read all spikes in {path.name} as one unit, because {listing(other.name for other in partners)} "
@@ -75,7 +77,7 @@ def _label_files(paths: list[Path], count: int, *, least: int) -> dict[Path, np.
             with reading(path, "labels"):
                 labels = _vector(path, count)
         except InputError:
-            continue  # it is no business of ours what else lies in the folder
+            continue  # any other file may lie in the folder
         if len(labels) == count and label_count(labels) >= least:
             found[path] = labels
     return found
@@ -87,6 +89,11 @@ def _vector(path: Path, count: int) -> np.ndarray:
     if path.suffix.lower() == ".npy":
         return np.asarray(load_array(path)).squeeze().reshape(count)
     if path.suffix.lower() not in _TEXT:
+        return np.empty(0)
+    # A folder may hold the times of hundreds of units, which show within their first lines that they never repeat.
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES).splitlines()
+    if len(set(head)) > max(0.9 * len(head), 100):
         return np.empty(0)
     cells = [line.strip() for line in read_text(path).split("\n") if line.strip() and not line.startswith("#")]
     # The first line may be a header.

@@ -52,7 +52,8 @@ def parse_table(text: str, roles: Roles) -> pd.DataFrame:
     time = find_columns(header, {"time": roles.get("time", [])}).get("time")
     position = None if time is None else header.index(time)
     body, notes = (body, []) if position is None else _without_footer(body, separator, position, first)
-    table = _regular_table(body, separator, header, rows, position) if len(lines) == _LINES_SNIFFED else None
+    named = [i for i, name in enumerate(header) if meaning(name, roles)]
+    table = _regular_table(body, separator, header, rows, position, named) if len(lines) == _LINES_SNIFFED else None
     if table is None:
         table = _any_table(body, separator, header, max(map(len, [header, *rows])) + 1, first)
         table = _units_to_header(table, roles) if header and len(table) else table
@@ -76,8 +77,8 @@ def _parse(body: str, separator: str, **options: Any) -> pd.DataFrame:
 
 def _without_footer(body: str, separator: str, time: int, first: int) -> tuple[str, list[Note]]:
     """Cut off a block that follows a blank row and a title, and has no times, such as a plate's description."""
-    blank, cell = rf"[ \t{separator}]*", rf"[^\n\t{separator}]*"
-    title = re.compile(rf"\n{blank}\n(?=\"?[^\W\d]{cell}{blank}\n{blank}\S)")
+    blank, cell = rf'[ \t"{separator}]*+', rf"[^\n\t{separator}]*+"
+    title = re.compile(rf"\n{blank}\n(?={blank}[^\W\d]{cell}{blank}\n{blank}\S)")
     for match in title.finditer(body, max(len(body) - _FOOTER_REACH, 0)):
         rows = [_cells(line, separator) for line in body[match.end() :].split("\n")[1:] if line.strip()]
         timed = [len(row) > time and bool(NUMBER.fullmatch(row[time])) for row in rows]
@@ -89,9 +90,12 @@ def _without_footer(body: str, separator: str, time: int, first: int) -> tuple[s
 
 
 def _regular_table(
-    body: str, separator: str, header: list[str], rows: list[list[str]], time: int | None
+    body: str, separator: str, header: list[str], rows: list[list[str]], time: int | None, named: list[int]
 ) -> pd.DataFrame | None:
-    """A long table with nothing irregular in it, parsed without a Python string for each cell. None for any other."""
+    """A long table with nothing irregular in it, parsed without a Python string for each cell. None for any other.
+
+    `rows` are its first rows, `time` the position of the times and `named` those of all columns with a role.
+    """
     widths = {len(row) for row in rows}
     if len(widths) != 1 or (header and not all(header)):
         return None
@@ -110,7 +114,8 @@ def _regular_table(
         return None
     if separator != " " and body.count(separator) != count * (len(columns) - 1):
         return None
-    types = {i: float if i == time else "category" for i in range(len(columns) + 1)}
+    floats = {time, *(i for i in dotted if header and i not in named)}
+    types = {i: float if i in floats else "category" for i in range(len(columns) + 1)}
     try:
         table = _parse(
             body,
@@ -118,7 +123,7 @@ def _regular_table(
             names=list(types),
             dtype=types,
             keep_default_na=False,
-            na_values={time: [""]},
+            na_values={i: [""] for i in floats},
             float_precision="round_trip",
         )
     except ValueError:
@@ -166,12 +171,16 @@ def _any_table(body: str, separator: str, header: list[str], width: int, first: 
     return table
 
 
+def _are_time_units(cells: list[str]) -> bool:
+    return all(cell.strip("()[]").casefold() in ("", "-", *SPELLINGS) for cell in cells)
+
+
 def _units_to_header(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
     """Move time units into the header, from a row of their own ('-,-,ms') or from behind each number ('12.5 ms')."""
     first = [cell.strip("()[]").casefold() for cell in table.iloc[0]]
     timed = [(match := meaning(name, roles)) is not None and match[0] in _TIMED for name in table]
     units = [SPELLINGS.get(cell) for cell in first]
-    if all(cell in ("", "-", *SPELLINGS) for cell in first) or (
+    if _are_time_units(first) or (
         any(unit and own for unit, own in zip(units, timed, strict=True)) and not any(map(NUMBER.fullmatch, first))
     ):
         table = table.iloc[1:]
@@ -219,7 +228,11 @@ def _named_layout(lines: dict[int, str], roles: Roles) -> tuple[str, list[str], 
             found = [match[0] for cell in cells if (match := meaning(cell, roles))]
             # A title or a comment may hold a column's name among other words.
             prose = (separator == " " or commented) and 2 * len(found) <= len(cells)
-            if prose or any(NUMBER.fullmatch(cell) for cell in cells):
+            if (
+                prose
+                or any(NUMBER.fullmatch(cell) for cell in cells)
+                or (i > min(lines) and len(cells) > 1 and _are_time_units(cells))
+            ):
                 continue
             score = (len(set(found)), not commented)
             if found and score > best:
@@ -260,6 +273,8 @@ def _unnamed_layout(lines: dict[int, str]) -> tuple[str, list[str], int]:
     first = next(i for i in data if len(_trimmed(_cells(rows[i], separator))) >= width or i == data[-1])
     # A short row of nothing but numbers is damaged data, not a title.
     first = min([first, *(i for i in data if all(map(NUMBER.fullmatch, _trimmed(_cells(rows[i], separator)))))])
-    above = [_trimmed(_cells(line, separator)) for i, line in rows.items() if i < first]
-    header = next((cells for cells in reversed(above) if cells), [])
+    above = {i: cells for i, line in rows.items() if i < first and (cells := _trimmed(_cells(line, separator)))}
+    if len(above) > 1 and _are_time_units(above[max(above)]):
+        first = above.popitem()[0]
+    header = above[max(above)] if above else []
     return separator, header if len(header) >= width else [], first

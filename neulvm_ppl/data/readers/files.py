@@ -139,6 +139,7 @@ def _file_source(path: Path, sample_rate: float | None, choice: Choice) -> _Sour
         raise InputError(_NOT_READ[suffix], code="unreadable")
     if suffix in (".pkl", ".pickle"):
         raise InputError("Pickles can run code, so they are never loaded. Save as CSV.", code="pickle")
+    _check_whole(path, binary=suffix in (*_WITH_VARIABLES, *neo_objects.OPENERS, ".mda"))
     if suffix in _WITH_VARIABLES:
         kind, read = _WITH_VARIABLES[suffix]
         return _Source(path, kind, partial(read, path, choice))
@@ -151,3 +152,15 @@ def _file_source(path: Path, sample_rate: float | None, choice: Choice) -> _Sour
     if is_nest(path):
         return _Source(path, "a NEST file", partial(read_nest, path, sample_rate))
     return _Source(path, "a text table", partial(read_spike_text, path))
+
+
+def _check_whole(path: Path, *, binary: bool) -> None:
+    """Name what a failed copy or download leaves, of which a library would only say that it cannot parse it."""
+    with path.open("rb") as file:
+        head = file.read(40)
+    if binary and not head:
+        raise InputError("The file is empty. Copy or save it again.", code="unreadable")
+    if head.startswith((b"version https://git-lfs", b"/annex/objects/")):
+        raise InputError(
+            "It only points to the data. Fetch them with git lfs pull or git annex get.", code="unreadable"
+        )

@@ -8,6 +8,9 @@ from neulvm_ppl.data.readers.raw import is_whole
 
 # Labels repeat, as times and measurements hardly do.
 _MOST_DISTINCT = 0.7
+# Fractions need more evidence. They may be names such as 4.1, for the first unit of tetrode 4.
+_MOST_FRACTIONS = 0.05
+_SAMPLE = 100_000
 _MEASUREMENTS = {
     *["amp", "amps", "amplitude", "amplitudes", "depth", "depths", "width", "widths", "peak", "peaks", "height"],
     *["x", "y", "z", "position", "positions", "phase", "trial", "trials", "stim", "stimulus", "condition"],
@@ -17,10 +20,14 @@ _MEASUREMENTS = {
 def label_count(values: np.ndarray) -> int:
     """The number of distinct labels in a vector, or 0 if its values are not like labels."""
     kind = values.dtype.kind
-    if values.ndim != 1 or kind not in "iufUSOT" or (kind == "f" and not is_whole(values[np.isfinite(values)])):
+    if values.ndim != 1 or kind not in "iufUSOT":
+        return 0
+    # The first entries spare a long vector of times from being hashed whole.
+    if len(values) > _SAMPLE and not label_count(values[:_SAMPLE]):
         return 0
     distinct = len(pd.unique(values.astype(values.dtype.newbyteorder("=")) if kind in "iuf" else values.astype(str)))
-    return distinct if distinct <= _MOST_DISTINCT * len(values) else 0
+    fractions = kind == "f" and not is_whole(values[np.isfinite(values)])
+    return distinct if distinct <= (_MOST_FRACTIONS if fractions else _MOST_DISTINCT) * len(values) else 0
 
 
 def names_something_else(name: str) -> bool:

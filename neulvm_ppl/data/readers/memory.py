@@ -55,7 +55,11 @@ def _from_items(items: list[Any]) -> RawSpikes:
         if all(hasattr(item, "spiketrains") for item in items):
             return neo_objects.from_segments(items)
         if all(_is_spiketrain(item) for item in items):
-            return neo_objects.from_spiketrains([items])
+            # Trains of several segments were not recorded together, even if they are handed over in one list.
+            segments: dict[int, list[Any]] = {}
+            for train in items:
+                segments.setdefault(id(train.segment), []).append(train)
+            return neo_objects.from_spiketrains([items] if id(None) in segments else list(segments.values()))
     if len(items) == 2 and (raw := _from_pair(*items)):
         raw.note("guessed_labels", "Took one of the two vectors for the unit of each spike, since its values repeat.")
         return raw

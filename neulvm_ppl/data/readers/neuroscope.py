@@ -45,7 +45,7 @@ def read_neuroscope(session: Path, paths: list[Path]) -> RawSpikes:
     for path, shank in shanks.items():
         samples, clusters = _column(path), _column(_partner(path, "clu"))
         # The first line counts the clusters.
-        if len(clusters) != len(samples) + 1 and len(samples):
+        if len(clusters) != len(samples) + 1 and len(samples) + len(clusters):
             raise InputError(
                 f"{path.name} has {len(samples):,} lines, so {_partner(path, 'clu').name} needs one more, "
                 f"but it has {len(clusters):,}. Take both from the same sorting.",

@@ -138,9 +138,14 @@ def _invalid_times(file: Any, raw: RawSpikes, groups: list[list[Any]]) -> list[n
     known = _names(file.electrode_groups.values()).union(*probes)
     named = [_named_in_row(file.invalid_times, row) & known for row in range(len(file.invalid_times))]
     spans = raw.tables["invalid_times"][["start_time", "stop_time"]].to_numpy(dtype=float)
-    return [
-        merged(spans[[not own or not row or bool(own & row) for row in named]], "The invalid times") for own in probes
-    ]
+    usable = np.isfinite(spans).all(axis=1) & (spans[:, 0] <= spans[:, 1])
+    if not usable.all():
+        raw.note(
+            "ignored",
+            f"Ignored {np.count_nonzero(~usable)} row(s) of 'invalid_times' that do not end after they start.",
+        )
+    applies = [usable & [not own or not row or bool(own & row) for row in named] for own in probes]
+    return [merged(spans[rows], "The invalid times") for rows in applies]
 
 
 def _named_in_row(table: Any, row: int) -> set[str]:

@@ -74,7 +74,7 @@ def read_phy(path: Path) -> RawSpikes:
     in_seconds = alf or (path.name != "spike_times.npy" and not is_whole(times))
     raw.time_unit = stated or ("s" if in_seconds else "samples")
     raw.sample_rate = _sample_rate(folder)
-    columns = _cluster_columns(folder) | (_alf_columns(folder, raw) if alf else {})
+    columns = _cluster_columns(folder, raw) | (_alf_columns(folder, raw) if alf else {})
     raw.metadata = {name: [values.get(unit, "") for unit in units] for name, values in columns.items()}
     # Without any table of labels, Phy shows every cluster as unsorted.
     if not {"group", "KSLabel"} & raw.metadata.keys() and not alf:
@@ -103,7 +103,7 @@ def _sample_rate(folder: Path) -> float | None:
         return None
 
 
-def _cluster_columns(folder: Path) -> Columns:
+def _cluster_columns(folder: Path, raw: RawSpikes) -> Columns:
     """The columns of all cluster tables, each as {cluster: value}."""
     columns: Columns = {}
     files = [path for path in folder.glob("cluster_*") if path.suffix in (".tsv", ".csv")]
@@ -111,6 +111,8 @@ def _cluster_columns(folder: Path) -> Columns:
     for path in sorted(files, key=lambda path: (path.stem != "cluster_info", path.suffix, path.name)):
         with reading(path, "a text table"):
             table = read_table(path, SPIKE_ROLES)
+        if not table.shape[1]:
+            raw.note("ignored", f"Ignored {path.name}, which is empty.")
         usable = column_for("unit", table.columns) is not None and table.shape[1] > 1
         if path.stem.startswith("cluster_group") and len(table) and not usable:
             raise InputError(

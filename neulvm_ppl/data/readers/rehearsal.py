@@ -39,13 +39,8 @@ def rehearse(load: Callable[[], object], size: int) -> None:
     with suppress(ChildProcessError):  # the caller may have children reaped for it
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         # What failed there could crash here, since such a reader strays beyond its own memory.
-        if status == _FAILED or -status in (
-            signal.SIGVTALRM,
-            signal.SIGSEGV,
-            signal.SIGBUS,
-            signal.SIGABRT,
-            signal.SIGFPE,
-        ):
+        crashes = (signal.SIGVTALRM, signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE)
+        if status == _FAILED or -status in crashes:
             raise InputError(
                 "It is incomplete or damaged: the library for its format fails on it. Copy or save it again.",
                 code="unreadable",

@@ -46,7 +46,7 @@ def from_rows(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
         raise InputError(f"The unit is blank in {row}. Fill it in or remove that row.", code="bad_value")
     raw = RawSpikes(units, [], stated_unit(columns["time"], SPIKE_ROLES), bare="unit" not in columns)
     raw.notes += table.attrs.get("notes", [])
-    if (columns["time"], columns.get("unit")) == ("timestamps", "node_ids"):
+    if (key_of(columns["time"]), key_of(columns.get("unit"))) == ("timestamps", "nodeids"):
         raw.time_unit = "ms"  # as the SONATA standard has it
     if "population" in columns and _judges_quality(table[columns["population"]]):
         rest = find_columns(table.columns.drop(columns["population"]), SPIKE_ROLES)
@@ -62,6 +62,7 @@ def from_rows(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
         if role in columns and raw.trials is None:
             marks = table[columns[role]].iloc[spikes]
             mark_trials(raw, codes[spikes], times[spikes], marks, segments=role == "segment")
+    _note_sessions(raw, times[spikes], others.iloc[spikes])
     _describe_units(raw, codes, others, on_sites=meaning(columns.get("unit"), SITES) is not None)
     return raw
 
@@ -87,14 +88,33 @@ def _rows_with_spikes(raw: RawSpikes, codes: np.ndarray, times: np.ndarray, colu
     return ~blank
 
 
+def _note_sessions(raw: RawSpikes, times: np.ndarray, others: pd.DataFrame) -> None:
+    for column, cells in others.items():
+        if (match := meaning(column, SESSIONS)) is None or (count := cells.nunique()) < 2:
+            continue
+        if match[0] == "session" or (raw.trials is None and _overlap(times, pd.factorize(cells)[0])):
+            raw.note(
+                "sessions",
+                f"Column {column!r} has {count} values, but all rows were read as one recording on one clock: "
+                "if each has a clock of its own, save it in a file of its own, or name the column segment.",
+            )
+
+
+def _overlap(times: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the times of one group start before those of another have ended."""
+    ranges = pd.Series(times).groupby(groups).agg(["min", "max"]).sort_values("min").to_numpy()
+    return bool(np.any(ranges[1:, 0] < ranges[:-1, 1]))
+
+
 def _describe_units(raw: RawSpikes, codes: np.ndarray, others: pd.DataFrame, *, on_sites: bool) -> None:
     """Keep the further columns that have one value for each unit, and note those that hint at a misreading."""
     first_rows = np.empty(len(raw.units), dtype=np.int64)
     first_rows[codes[::-1]] = np.arange(len(codes))[::-1]
     for column, cells in others.items():
-        if not all(map(pd.api.types.is_hashable, cells.iloc[first_rows])):
+        try:
+            kinds, values = pd.factorize(cells, use_na_sentinel=False)
+        except TypeError:  # its cells hold arrays, such as waveforms
             continue
-        kinds, values = pd.factorize(cells, use_na_sentinel=False)
         if np.array_equal(kinds[first_rows][codes], kinds):
             raw.metadata[str(column)] = [as_name(value) for value in values[kinds[first_rows]]]
         elif QUALITY_COLUMNS.get(key_of(column)):
@@ -103,12 +123,6 @@ def _describe_units(raw: RawSpikes, codes: np.ndarray, others: pd.DataFrame, *, 
             raw.note(
                 "merged_units",
                 f"Each site was read as one unit: if column {column!r} tells its neurons apart, name it unit.",
-            )
-        if meaning(column, SESSIONS) and len(values) > 1:
-            raw.note(
-                "sessions",
-                f"Column {column!r} has {len(values)} values, but all rows were read as one recording on one clock: "
-                "save each in a file of its own if they were not recorded together.",
             )
     if on_sites and all(matches := [_WELL.fullmatch(unit) for unit in raw.units]):
         wells = raw.metadata.setdefault("well", [match[1] for match in matches if match])
@@ -148,8 +162,8 @@ def _tell_sites_apart(raw: RawSpikes, codes: np.ndarray, others: pd.DataFrame) -
         pairs, pair_codes = _pairs(raw, codes, others[found[site]])
         if len(pairs) == len(raw.units):
             continue
-        # On a dense probe, the channel may be where each single spike was largest.
-        if site in ("channel", "electrode") and not (_names_restart(pairs, 1) or _counted_afresh(pairs)):
+        # On a dense probe, the channel may be where each single spike was largest. An area may be that of its wave.
+        if site in ("channel", "electrode", "area") and not (_names_restart(pairs, 1) or _counted_afresh(pairs)):
             raw.note(
                 "merged_units",
                 f"Some units have several values in column {found[site]!r}, and were still read as one each: "
@@ -188,9 +202,8 @@ def mark_trials(raw: RawSpikes, codes: np.ndarray, times: np.ndarray, trial: Any
     """Keep the trial of each spike if the times restart in every trial. `codes` is the unit of each spike."""
     names, trials = encode(trial)
     inside = trials != (names.index("") if "" in names else -1)
-    ranges = pd.Series(times[inside]).groupby(trials[inside]).agg(["min", "max"]).sort_values("min").to_numpy()
-    if np.any(ranges[1:, 0] < ranges[:-1, 1]):
+    if _overlap(times[inside], trials[inside]):
         spans = np.tile([0.0, np.nan], (len(names), 1)) if segments else None
         raw.trials = Trials(names, split_by(codes, trials, len(raw.units)), spans, segments)
-    elif len(ranges) > 1 and not segments:
+    elif len(set(names) - {""}) > 1 and not segments:
         raw.note("gaps", "The trial column does not say when trials start and stop: only epochs= (--epochs) does.")

@@ -81,7 +81,8 @@ def read_sorting_folder(folder: Path) -> RawSpikes:
     """The folder of `sorting.save`. SpikeInterface's own reader would unpickle the units' properties."""
     with reading(folder / FOLDER_INFO, "JSON"):
         info = json.loads((folder / FOLDER_INFO).read_text("utf-8-sig"))
-        units, count, rate = list(map(as_name, info["unit_ids"])), info["num_segments"], info["sampling_frequency"]
+        units = [as_name(unit) for unit in info["unit_ids"]]
+        count, rate = int(info["num_segments"]), float(info["sampling_frequency"])
     spikes = load_array(folder / "spikes.npy")
     check_size(spikes=len(spikes))
     raw = _from_vectors(units, spikes["unit_index"], spikes["sample_index"], spikes["segment_index"], count, rate)

@@ -92,6 +92,7 @@ def _by_content(table: pd.DataFrame) -> dict[str, Any] | None:
 
 def _kind(column: pd.Series) -> str:
     # Judged on most cells, so that a damaged one is reported later with its line.
-    sample = column.iloc[:: len(column) // 1000 + 1].astype(str).str.replace(",", ".")
+    sample = column.iloc[:: len(column) // 1000 + 1].astype(str)
+    sample = sample.str.replace(r"(?<=\d)[.,\s'](?=\d{3}[.,\s'])", "", regex=True).str.replace(",", ".")
     values = pd.to_numeric(sample, errors="coerce").dropna().to_numpy(dtype=float)
     return "text" if 2 * len(values) <= len(sample) else "whole" if is_whole(values) else "real"
