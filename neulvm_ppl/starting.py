@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from neulvm_ppl.plots.style import png
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _FEW = 0.02  # of the spikes may share a bin, or fall within the refractory period
 _MOST_POPULATIONS = 16
+_MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
 # A letter or two says so only as the whole label, or as the end of a recorder's name.
 _SIGNS = {
@@ -167,6 +169,19 @@ def _units_table(grouping: Grouping) -> str:
     return "".join(",".join(to_cell(name, quoted=True) for name in row) + "\n" for row in rows)
 
 
+def _picture(grouping: Grouping) -> bytes:
+    """Of more units than the picture has pixels, an even sample is drawn. All would take gigabytes."""
+    units, labels = np.array(grouping.recording.units), np.array(grouping.labels)
+    step = -(-len(units) // _MOST_DRAWN)
+    if step == 1:
+        return png(plots.grouping(grouping))
+    drawn = np.concatenate([np.flatnonzero(labels == label)[::step] for label in sorted(set(labels))])
+    part = grouping.recording.select(units=units[drawn])
+    figure = plots.grouping(replace(grouping, recording=part, distances=grouping.distances[np.ix_(drawn, drawn)]))
+    figure.suptitle(f"One in {step} of the {len(units):,} units", fontsize=10)
+    return png(figure)
+
+
 def _check_count(populations: int) -> None:
     if populations > _MOST_POPULATIONS:
         raise InputError(
@@ -208,7 +223,7 @@ def init(
     contents = {
         network_file: text.encode(),
         units_file: _units_table(grouping).encode(),
-        picture_file: png(plots.grouping(grouping)),
+        picture_file: _picture(grouping),
     }
     # No draft takes its place before all are whole, or a second try would be refused for the files of the first.
     with ExitStack() as drafts:
