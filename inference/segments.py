@@ -122,7 +122,7 @@ def no_warnings() -> Iterator[None]:
 def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **options: Any) -> xr.DataTree:
     """``nl.fit`` or ``nl.sample`` without output, and in quick mode with little effort. Results keep their warnings."""
     if study.quick:
-        options = {"effort": 0.1} | options
+        options = {"effort": 0.2} | options
         if verb is nl.sample:
             options |= {"ess": 2, "draws": 20, "restarts": 0, "particles": 32}
         elif options.get("method", "marginal") == "marginal":

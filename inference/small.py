@@ -13,10 +13,13 @@ from scipy.special import logsumexp
 
 import neulvm_ppl as nl
 from neulvm_ppl.compiling import compiled, in_blocks
+from neulvm_ppl.filters import gaussian
 from neulvm_ppl.filters import particles as pf
+from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.neulvm import make_units, past_rate_prior
+from neulvm_ppl.models.neulvm import past_rate_prior
 from neulvm_ppl.models.parameters import assemble, free_slots
+from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of
 
 UNITS, SECONDS = 6, 2.0
 SMALL = nl.Network(
@@ -39,11 +42,11 @@ SMALL = nl.Network(
 
 @compiled("network")
 def _from_prior(key: jax.Array, data: Observations, network: nl.Network) -> dict[str, Any]:
-    return Predictive(nl.model, num_samples=1)(key, network, data)
+    return Predictive(nl.marginal_model, num_samples=1)(key, network, data)
 
 
 def from_prior(seed: int) -> tuple[nl.Recording, dict[str, float]]:
-    """Spikes and parameters drawn from the NumPyro model of `SMALL`."""
+    """Spikes and parameters drawn from the marginal model of `SMALL`."""
     names, epochs = [f"unit {k}" for k in range(UNITS)], [[0, SECONDS]]
     blank = nl.bin_recording(nl.Recording(names, [[0.1]] * UNITS, epochs=epochs), SMALL)
     drawn = _from_prior(jax.random.key(seed), blank.observations._replace(spikes=None), SMALL)
@@ -68,7 +71,7 @@ def tiny_data() -> Observations:
 
 
 def summed_log_likelihood(data: Observations) -> float:
-    """The model's joint density, summed over a fine grid of every bin's count."""
+    """The joint model's density, summed over a fine grid of every bin's count. Its spikes are not counted in."""
     own, spacing = data.timeline.elapsed >= 0, 2.0
     past_rate = jnp.full((1, 1), TINY.past_rate)
 
@@ -83,12 +86,34 @@ def summed_log_likelihood(data: Observations) -> float:
     return float(logsumexp(in_blocks(joint, grid).astype(float)) + own.sum() * math.log(spacing) - fixed)
 
 
-def particle_estimates(data: Observations, steering: pf.Steering, particles: int, runs: int) -> np.ndarray:
+def tiny_model(data: Observations, *, counted_in: bool = True) -> tuple[StateSpace, Bin]:
+    values, bins = Values(assemble(TINY, {}), jnp.zeros(len(data.population))), bins_of(data, TINY)
+    if not counted_in:
+        bins = bins._replace(unwatched=jnp.ones_like(bins.unwatched), known=jnp.zeros_like(bins.known))
+    return StateSpace.of(TINY, values, data.population, counted_in=counted_in), bins
+
+
+def integrated_log_likelihood(space: StateSpace, bins: Bin) -> float:
+    """The exact value for a state-space model, by Gauss-Hermite quadrature over the noise of every own bin."""
+    own = np.flatnonzero(bins.now.elapsed >= 0)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(11)
+    choices = np.array(list(itertools.product(range(len(nodes)), repeat=len(own)))).T
+    noise = np.zeros((len(bins.age), 1, choices.shape[1]))
+    noise[own, 0] = nodes[choices]
+    emitted = jax.lax.scan(lambda state, x: space.advance(state, *x), space.initial(noise.shape[-1]), (bins, noise))[1]
+    each = eq.spike_log_probability(emitted.log_hazard, bins.spiked[..., None]) * bins.scored[..., None]
+    return float(logsumexp(np.asarray(each, float).sum((0, 1)) + np.log(weights / weights.sum())[choices].sum(0)))
+
+
+def gaussian_estimate(space: StateSpace, bins: Bin) -> float:
+    return float(jax.jit(lambda: gaussian.run_filter(space, bins).log_likelihood.sum())())
+
+
+def particle_estimates(space: StateSpace, bins: Bin, steering: pf.Steering, particles: int, runs: int) -> np.ndarray:
     """Log likelihoods from independent runs of the filter."""
-    parameters, units = assemble(TINY, {}), make_units(TINY, data.population, None)
 
     def one(key: jax.Array) -> jax.Array:
-        return pf.run_filter(key, parameters, units, data, steering, TINY, particles).log_likelihood.sum()
+        return pf.run_filter(key, space, bins, steering, particles).log_likelihood.sum()
 
     return np.asarray(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), runs)), dtype=float)
 

@@ -13,6 +13,7 @@ from .data.read import read
 from .data.recording import Recording, Stimulus
 from .errors import DataWarning, InferenceWarning, InputError
 from .inference.fitting import fit
+from .inference.marginal import marginal_model
 from .inference.sampling import sample
 from .measures import count_switches
 from .models.binning import bin_recording
@@ -49,6 +50,7 @@ __all__ = [
     "init",
     "load",
     "load_network",
+    "marginal_model",
     "model",
     "network_of",
     "network_to_toml",

@@ -1,13 +1,23 @@
 """Compiling and running JAX functions in the way that suits loops over small arrays, with no global setting."""
 
+import hashlib
+import inspect
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, wraps
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax import export
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import atomic
 
 _BLOCK = 512
 _MOST_CELLS_AT_ONCE = 60_000_000  # about 2 GB
@@ -30,17 +40,75 @@ def _supported_options() -> dict[str, Any]:
     return supported
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for outermost functions, deferred so that importing runs nothing."""
+@cache
+def _version() -> bytes:
+    """A hash of all that a traced program depends on besides its arguments."""
+    digest = hashlib.sha256(f"{jax.__version__} {version('numpyro')} {jax.default_backend()}".encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.digest()
+
+
+def _exported(function: Callable[..., Any], key: str, shapes: Sequence[Any], folder: Path) -> export.Exported:
+    """The traced ``function``, from its file beside JAX's compiled code if that is whole, and otherwise made anew."""
+    path = folder / f"traced-{hashlib.sha256(_version() + key.encode()).hexdigest()}-cache"
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return export.deserialize(bytearray(stored[32:]))
+    traced = export.export(jax.jit(function))(*shapes)
+    with suppress(OSError, InputError), atomic(path, overwrite=True) as draft:
+        content = bytes(traced.serialize())
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+    return traced
+
+
+def _traced_once(function: Callable[..., Any], static: Sequence[str]) -> Callable[..., Any]:
+    """JAX's persistent cache spares compiling but not tracing, which takes seconds for a filter. This spares both."""
+    signature = inspect.signature(function)
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        arguments = signature.bind(*args, **kwargs).arguments
+        if not (folder := jax.config.jax_compilation_cache_dir) or "://" in folder:
+            return function(**arguments)
+        fixed = {name: arguments.pop(name) for name in static}
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        key = f"{function.__module__}.{function.__name__} {fixed!r} {tree} {shapes} {jax.config.jax_enable_x64}"
+
+        def flat(*leaves: Any) -> Any:
+            return function(**jax.tree.unflatten(tree, leaves), **fixed)
+
+        return _exported(flat, key, shapes, Path(folder)).call(*leaves)
+
+    return call
+
+
+def compiled(*static: str, stored: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for outermost functions, deferred so that importing runs nothing.
+
+    Parameters
+    ----------
+    static
+        The arguments that are compiled in.
+    stored
+        Keep the traced program in JAX's persistent cache, if that is on. The function must return plain containers.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        lock = threading.Lock()
+
         @cache
         def jitted() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=_supported_options())
+            inner = _traced_once(function, static) if stored else function
+            return jax.jit(inner, static_argnames=static, compiler_options=_supported_options())
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return jitted()(*args, **kwargs)
+            with lock:  # or each thread would make, and compile, a function of its own
+                shared = jitted()
+            return shared(*args, **kwargs)
 
         return call
 
@@ -49,7 +117,7 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
     """A row-wise ``function`` applied in blocks of one size, so that any number of rows compiles once."""
-    some = np.asarray(rows if len(rows) else np.ones((1, rows.shape[1])), np.float32)  # no rows still have a shape
+    some = np.asarray(rows if len(rows) else np.ones((1, rows.shape[1])), float)  # no rows still have a shape
     padded = np.pad(some, [(0, -len(some) % _BLOCK), (0, 0)], mode="edge")
     parts = [function(block) for block in np.split(padded, len(padded) // _BLOCK)]
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(rows)], *parts)
@@ -64,8 +132,14 @@ def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T], cells: int
 
     Items of many ``cells`` (bins x units) get fewer threads, so that memory does not grow with the cores.
     """
+    x64 = jax.config.jax_enable_x64  # the caller's thread may have a setting of its own
+
+    def run(item: T) -> Any:
+        with jax.enable_x64(x64):
+            return jax.device_get(function(item))
+
     pool = ThreadPoolExecutor(max(min(cores(), _MOST_CELLS_AT_ONCE // cells), 1))
     try:
-        return list(pool.map(lambda item: jax.device_get(function(item)), items))
+        return list(pool.map(run, items))
     finally:
         pool.shutdown(cancel_futures=True)

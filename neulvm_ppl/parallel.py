@@ -139,7 +139,7 @@ def _finished(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterato
             yield running.pop(future), *outcome
 
 
-def _outcomes(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
+def outcomes_on(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
     """A job whose worker died may be blameless, so it gets another run, alone."""
     from distributed import KilledWorker
 
@@ -178,7 +178,7 @@ def run_many(
     values, errors, troubles = {} if folder is None else _saved(folder, list(jobs)), {}, []
     if left := {name: job for name, job in jobs.items() if name not in values}:
         with dask_client(scheduler, min(workers or cores(), len(left))) as client:
-            for name, value, error in _outcomes(client, left, workers):
+            for name, value, error in outcomes_on(client, left, workers):
                 if error is not None:
                     errors[name] = error
                     troubles.append(f"{name} failed ({type(error).__name__}: {error})")

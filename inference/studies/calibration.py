@@ -42,9 +42,10 @@ _OPTIONS: dict[str, dict[str, int]] = {
 
 def _exact(runs: int) -> dict[str, Any]:
     data = small.tiny_data()
-    found: dict[str, Any] = {"exact": small.summed_log_likelihood(data)}
+    model = small.tiny_model(data)
+    found: dict[str, Any] = {"exact": small.integrated_log_likelihood(*model)}
     for name, steering in (("plain", pf.no_steering(data, small.TINY)), ("steered", small.arbitrary_steering(data))):
-        ratio = np.exp(small.particle_estimates(data, steering, 4, runs) - found["exact"])
+        ratio = np.exp(small.particle_estimates(*model, steering, 4, runs) - found["exact"])
         found[name] = {"mean": ratio.mean(), "error": ratio.std() / np.sqrt(runs), "sd": ratio.std()}
     return found
 

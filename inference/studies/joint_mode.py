@@ -15,13 +15,14 @@ from inference import segments as sg
 from inference.studies.winner_take_all import column, fitted
 from inference.study import Study
 from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import stated_sites
 
 
 def _log_likelihood(segment: sg.Segment, network: nl.Network) -> float:
     problem = Problem.of(segment.recording, network)
-    likelihood = problem.likelihood(32, np.random.default_rng(0), Journal())
+    likelihood = Likelihood.of(problem, 32, np.random.default_rng(0), Journal())
     point = problem.points_at(stated_sites(network), 1)[0]
     likelihood.repeated(point, 16, learn=1.0)
     return float(likelihood.repeated(point, 8).mean())

@@ -12,15 +12,15 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.filters import particles as pf
+from neulvm_ppl.filters.stretches import by_bin
 from neulvm_ppl.inference.journal import Journal
-from neulvm_ppl.inference.likelihood import Likelihood
+from neulvm_ppl.inference.particle.likelihood import Likelihood, state_space_at
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import has_offsets, make_units
-from neulvm_ppl.models.parameters import assemble
+from neulvm_ppl.models.neulvm import has_offsets
+from neulvm_ppl.models.state_space import bins_of
 
 _MOST_PATH_BINS = 4_000_000  # samples x bins by default
 
@@ -54,7 +54,7 @@ def steered(
     result: xr.DataTree, problem: Problem, count: int, particles: int, seed: int
 ) -> tuple[Likelihood, np.ndarray, np.ndarray]:
     """A filter that has learnt these spikes, and ``count`` draws for it; new units get their best offsets."""
-    likelihood = problem.likelihood(particles, np.random.default_rng(seed), Journal())
+    likelihood = Likelihood.of(problem, particles, np.random.default_rng(seed), Journal())
     points, offsets = draws_of(result, problem, count)
     likelihood.standard_offset = np.where(np.isnan(offsets[0]), likelihood.standard_offset, offsets.mean(0))
     runs = int(np.clip(150_000 // len(problem.data.spikes), 4, 32))
@@ -65,12 +65,12 @@ def steered(
 @compiled("network", "particles")
 def _filter(seed: Any, sites: Any, offset: Array, data: Observations, network: Network, particles: int) -> Any:
     key, pick_key = jax.random.split(jax.random.key(seed))
-    units, keep = make_units(network, data.population, offset), ("counts", "log_weights", "spike_probability")
-    steering = pf.no_steering(data, network)
-    trace: Any = pf.run_filter(key, assemble(network, sites), units, data, steering, network, particles, keep)
+    space, keep = state_space_at(sites, offset, data, network), ("activity", "log_weights", "spike_probability")
+    trace: Any = pf.run_filter(key, space, bins_of(data, network), pf.no_steering(data, network), particles, keep)
     picked = jax.random.categorical(pick_key, trace.log_weights)[:, :, None, None]
-    counts = jnp.take_along_axis(eq.physical_count(trace.counts, make_grid(network)), picked, axis=-1)[..., 0]
-    return {"counts": pf.by_bin(counts, data), "spike_probability": pf.by_bin(trace.spike_probability, data)}
+    counts = make_grid(network).size[:, 0] * jnp.take_along_axis(trace.activity, picked, axis=-1)[..., 0]
+    bins = len(data.spikes)
+    return {"counts": by_bin(counts, bins), "spike_probability": by_bin(trace.spike_probability, bins)}
 
 
 def filtered(problem: Problem, points: np.ndarray, offsets: np.ndarray, particles: int, seed: int, what: str) -> Any:
@@ -79,7 +79,7 @@ def filtered(problem: Problem, points: np.ndarray, offsets: np.ndarray, particle
 
     def run(k: int) -> Array:
         one = {name: values[k] for name, values in sites.items()}
-        return _filter(seeds[k], one, np.float32(offsets[k]), problem.data, problem.network, particles)[what]
+        return _filter(seeds[k], one, offsets[k], problem.data, problem.network, particles)[what]
 
     return np.stack(on_all_cores(run, range(len(points)), problem.data.spikes.size))
 

@@ -12,7 +12,7 @@ def _spread(draws: np.ndarray) -> dict[str, float]:
 
 
 def _mixing(draws: np.ndarray) -> dict[str, float]:
-    from neulvm_ppl.inference.diagnostics import mixing_of  # it loads ArviZ, which a fit does without
+    from neulvm_ppl.inference.samplers.diagnostics import mixing_of  # it loads ArviZ, which a fit does without
 
     return dict(zip(("r_hat", "ess_bulk"), mixing_of(draws), strict=True))
 

@@ -1,39 +1,56 @@
 """`fit`: one best estimate of the parameters and of the hidden activity."""
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from neulvm_ppl import checks
+from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
-from neulvm_ppl.inference import baum_viterbi as bv
+from neulvm_ppl.inference import laplace, misfits
+from neulvm_ppl.inference.default import marginal_estimate, run_freely
+from neulvm_ppl.inference.estimate import OUT_OF_TIME, UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
-from neulvm_ppl.inference.modes import (
-    SMOOTHING_IN_STEPS,
-    UNEXPLAINED,
-    Restarts,
-    joint_estimate,
-    marginal_estimate,
-    plan_restarts,
-)
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.network import suggestion
+from neulvm_ppl.models.network import Network, suggestion
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.parameters import free_slots
 
-METHODS = ("marginal", "joint", "paper")
-_PAPER_SMOOTHING = 0.4  # s
+
+class _Method(NamedTuple):
+    estimate: Callable[[Problem, Options], Estimate]
+    least_restarts: int
+    smoothing: Callable[[Network], float | None]  # s, by default
+    scheme: str | None = None  # in place of the network's
 
 
-def _history(modes: list[bv.Mode]) -> dict[str, Any]:
-    table = np.full((len(modes), max((len(mode.log_joint) for mode in modes), default=0)), np.nan)
-    for row, mode in zip(table, modes, strict=True):
-        row[: len(mode.log_joint)] = mode.log_joint
-    return {"log_joint": (("restart", "round"), table)} if modes else {}
+def _baum_viterbi(*, paper: bool) -> Callable[[Problem, Options], Estimate]:
+    def estimate(problem: Problem, options: Options) -> Estimate:
+        from neulvm_ppl.inference.joint.method import joint_estimate  # loads Optax, which the default does without
+
+        found = joint_estimate(problem, options, paper=paper)
+        return found._replace(mode=run_freely(problem, found.mode, int(options.rng.integers(2**31))))
+
+    return estimate
+
+
+_METHODS = {
+    "marginal": _Method(marginal_estimate, 0, lambda _: None),
+    "joint": _Method(_baum_viterbi(paper=False), 1, lambda network: 60 * network.dt),
+    "paper": _Method(_baum_viterbi(paper=True), 1, lambda _: 0.4, "euler"),
+}
+METHODS = tuple(_METHODS)
+
+
+def _fit_stats(mode: Mode) -> xr.Dataset:
+    table = np.full((len(mode.histories), max(map(len, mode.histories), default=0)), np.nan)
+    for row, history in zip(table, mode.histories, strict=True):
+        row[: len(history)] = history
+    histories = {"log_joint": (("restart", "round"), table)} if table.size else {}
+    attrs = {"mode": "marginal", "filter": mode.filter} if mode.filter else {"mode": "joint"}
+    return xr.Dataset(histories | mode.stats, attrs=attrs)
 
 
 def _given_starts(problem: Problem, starts: Sequence[Mapping[str, float]]) -> np.ndarray:
@@ -66,6 +83,8 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    time_limit: float | None = None,
+    scheduler: Any = None,
 ) -> xr.DataTree:
     """Estimate a network's free parameters and its hidden activity.
 
@@ -76,57 +95,67 @@ def fit(
     network
         A `Network`, a TOML file or a ready-made name. The values of its free parameters are ignored.
     method
-        ``"joint"`` is Baum-Viterbi, stopped early. ``"marginal"`` goes on from there to the mode with the
-        activity summed out, which is free of the joint mode's bias. ``"paper"`` is Baum-Viterbi with the
-        paper's Euler step, optimisers and stopping rule.
+        ``"marginal"`` climbs to the mode with the activity summed out, and gives intervals. ``"joint"`` is
+        Baum-Viterbi, stopped early, and ``"paper"`` is that with the paper's Euler step, optimisers and stopping
+        rule. The weights of both are biased.
     start, stop
         The window to fit, in seconds.
     restarts, starts
-        How many times Baum-Viterbi starts; or the starting values themselves, each a dict by site name.
+        How many random starting points compete; or the starting values themselves, each a dict by site name.
     smoothing
-        The Gaussian width, in seconds, of the spikes that replace the first E-step. By default restarts vary it.
+        The Gaussian width, in seconds, of the spikes that replace the first E-step of Baum-Viterbi.
     rounds
-        Run exactly this many rounds of Baum-Viterbi, in place of the method's stopping rule.
+        Run exactly this many rounds of Baum-Viterbi, in place of its stopping rule. With this or with
+        ``smoothing``, ``"marginal"`` takes Baum-Viterbi's results as starting points.
     effort
-        Scales the length of the marginal search.
+        Scales the most steps that ``"marginal"`` may take.
     checkpoint
         A folder for finished steps. The same call then resumes, with the same result.
+    time_limit
+        Seconds after which the best estimate so far is returned, as not converged. Compiling, a step that has begun
+        and one last pass for the activity are not cut short.
+    scheduler
+        The address of a Dask scheduler, or a `distributed.Client`, whose workers then share the windows of the
+        ``"marginal"`` fit. By default this machine's cores do.
 
     Returns
     -------
-    A result of one chain and one draw. ``attrs["converged"]`` is 1 or 0; `problems_of` says what failed.
+    A result whose ``posterior`` is the estimate, as one chain of one draw. That of ``"marginal"`` also has draws in
+    ``approximate_posterior``. ``attrs["converged"]`` is 1 or 0; `problems_of` says what failed.
     """
+    budget = Budget() if time_limit is None else Budget(checks.positive("time_limit", time_limit))
     checks.one_of("method", method, METHODS)
+    chosen, network = _METHODS[method], load_network(network)
     effort, seed = checks.effort(effort), checks.seed(seed)
-    restarts = checks.restarts(restarts, 0 if method == "marginal" else 1)
+    restarts = checks.restarts(restarts, chosen.least_restarts)
     rounds = None if rounds is None else checks.iterations("rounds", rounds)
-    smoothing = None if smoothing is None else checks.positive("smoothing", smoothing, checks.MOST_SMOOTHING)
-    network = load_network(network)
-    problem = Problem.of(spikes, network.replace(scheme="euler") if method == "paper" else network, start, stop)
-    rng = np.random.default_rng(seed)
+    if smoothing is None:
+        smoothing = chosen.smoothing(network)
+    else:
+        smoothing = checks.positive("smoothing", smoothing, checks.MOST_SMOOTHING)
+    if scheduler is not None and method != "marginal":
+        raise InputError(f"method {method!r} cannot be shared among workers; leave scheduler out, or use run_many")
+    problem = Problem.of(spikes, network.replace(scheme=chosen.scheme or network.scheme), start, stop)
     given = None if starts is None else _given_starts(problem, starts)
-    plan = plan_restarts(problem, rng, restarts if given is None else len(given))
-    schedule = bv.PAPER if method == "paper" else bv.DEFAULT
-    if method != "marginal" and smoothing is None:
-        # The joint density favours the smoothest start, so restarts compete fairly only at one width.
-        smoothing = _PAPER_SMOOTHING if method == "paper" else SMOOTHING_IN_STEPS[0] * network.dt
-    plan = Restarts(
-        plan.points if given is None else given,
-        plan.smoothing if smoothing is None else [smoothing] * len(plan.points),
-        schedule if rounds is None else schedule._replace(rounds=rounds, tolerance=-math.inf),
-    )
-    settings = {"method": method, "restarts": len(plan.points), "smoothing": smoothing, "rounds": rounds}
+    restarts = restarts if given is None else len(given)
+
+    settings = {"method": method, "restarts": restarts, "smoothing": smoothing, "rounds": rounds}
     settings |= {"starts": starts and [{k: float(v) for k, v in s.items()} for s in starts]}  # type: ignore[dict-item]
     settings |= {"effort": effort, "seed": seed}
     journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
+    rng = np.random.default_rng(seed)
+    options = Options(rng, journal, budget, restarts, effort, given, smoothing, rounds, scheduler)
+    mode, counts, paths = chosen.estimate(problem, options)
 
-    if method == "marginal":
-        found = marginal_estimate(problem, problem.likelihood(None, rng, journal), plan, effort)
-    else:
-        found = joint_estimate(problem, plan, journal)
-    sites = problem.sites_at(found.point[None, None]) | {"standard_offset": found.standard_offset[None, None]}
-    if not all(np.isfinite(x).all() for x in (found.counts, *sites.values())):
+    sites = problem.sites_at(mode.point[None, None]) | {"standard_offset": mode.standard_offset[None, None]}
+    if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
         raise InputError(UNEXPLAINED)
-    stats = xr.Dataset(_history(found.modes) | found.stats, attrs={"mode": "marginal" if found.stats else "joint"})
-    groups = {"latent": problem.activity(found.counts[None]), "fit_stats": stats}
-    return problem.result("fit", sites, (1, 1), groups, settings, found.failures)
+    groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": _fit_stats(mode)}, [*mode.remarks]
+    if paths is not None:
+        groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
+    if mode.precision is not None:
+        draws = laplace.laplace_sites(problem, mode, rng)
+        groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, (1, laplace.DRAWS), problem.binned)
+        remarks += misfits.uninformed_parameters(problem.network, draws)
+    failures = [OUT_OF_TIME] * budget.spent + mode.failures
+    return problem.result("fit", sites, (1, 1), groups, settings, failures, remarks)

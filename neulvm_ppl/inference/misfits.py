@@ -5,22 +5,52 @@ from typing import Any
 
 import numpy as np
 
+from neulvm_ppl.errors import Note
 from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, rebin, shared_variance
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import assemble
+from neulvm_ppl.models.parameters import Slot, assemble_draws, free_slots
 
+_UNINFORMED = 0.9  # of the width of the prior's interval
 _UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offset; and its effect on their rate
 
 
 def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) -> list[str]:
-    memory, tau_mem = network.memory, np.asarray(assemble(network, sites).tau_mem)
+    memory, tau_mem = network.memory, np.asarray(assemble_draws(network, sites, 1).tau_mem[0])
     return [
         f"tau_mem of {name} is {tau:.3g} s, so a reset outlasts the memory of {memory:g} s; "
         f"set memory = {4 * tau:.2g} in the network and repeat"
         for name, tau, rate in zip(network.names, tau_mem, rates, strict=True)
         if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
     ]
+
+
+def silent_populations(binned: Binned) -> list[Note]:
+    data = binned.observations
+    return [
+        Note(
+            "silent_population",
+            f"no recorded unit of {name} fired, so the data tell nothing of its weights or of its parameters; "
+            "remove it from the network, or choose a window in which it fires",
+        )
+        for k, name in enumerate(binned.network.names)
+        if (data.population == k).any() and not data.spikes[:, data.population == k].any()
+    ]
+
+
+def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> list[Note]:
+    """The parameters whose ``draws`` spread nearly as widely as their prior."""
+
+    def prior_share(slot: Slot) -> float:
+        ends = np.quantile(draws[slot.name], [0.05, 0.95]), slot.prior.quantile(np.array([0.05, 0.95]))
+        widths = np.diff(np.log(ends) if slot.prior.family == "lognormal" else ends)[:, 0]
+        return widths[0] / widths[1]
+
+    names = ", ".join(slot.name for slot in free_slots(network) if prior_share(slot) > _UNINFORMED)
+    text = (
+        f"the data tell nothing of {names}: the prior alone gives the estimate; fix the value, or record with stimuli"
+    )
+    return [Note("uninformed", text)] if names else []
 
 
 def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[str]:

@@ -9,15 +9,16 @@ import xarray as xr
 from jax import Array
 
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.likelihood import Likelihood
+from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import make_units, past_counts, past_rate_prior, past_volleys_prior
+from neulvm_ppl.models.neulvm import make_units, past_counts
 from neulvm_ppl.models.parameters import Parameters, assemble_draws
+from neulvm_ppl.models.past import latent_size
 
 _BLOCKS, _SHORTEST_BLOCK = 100, 10
 _MOST_REPLICATED_CELLS = 30_000_000  # draws x units x bins
@@ -65,9 +66,8 @@ def evenly(items: np.ndarray, count: int) -> np.ndarray:
 def _replicate(key: Array, parameters: Parameters, offset: Array, data: Observations, network: Network) -> Array:
     grid, keys = make_grid(network), jax.random.split(key, 3)
     dyn, units = eq.batched_dynamics(parameters, grid), make_units(network, data.population, offset)
-    rate = past_rate_prior(network, len(data.trial_starts)).sample(keys[0])
-    volleys = past_volleys_prior(len(data.trial_starts)).sample(jax.random.fold_in(keys[0], 1))
-    past = past_counts(network, rate, volleys, data.timeline)
+    standard = jax.random.normal(keys[0], (len(data.trial_starts), latent_size(network)))
+    past = past_counts(network, standard, data.timeline)
     around = meso.draw_counts(keys[1], past, data.timeline, dyn, grid, batch=len(parameters.J), binomial=False)[1]
     return meso.draw_spikes(keys[2], around, data.timeline, units, dyn, grid)
 

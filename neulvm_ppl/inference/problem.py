@@ -1,7 +1,7 @@
 """What every kind of inference starts from: checked spikes on the grid of a network without its values."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +13,14 @@ from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InferenceWarning
 from neulvm_ppl.inference import misfits
 from neulvm_ppl.inference.anchor import Anchor, anchor_of
-from neulvm_ppl.inference.baum_viterbi import rate_offsets
 from neulvm_ppl.inference.coordinates import points_at, sites_at
-from neulvm_ppl.inference.journal import Journal
-from neulvm_ppl.inference.likelihood import Likelihood
 from neulvm_ppl.models.binning import Binned, Observations, bin_recording
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
-from neulvm_ppl.models.neulvm import counts_at_rate
-from neulvm_ppl.models.parameters import free_slots, structure, with_values
+from neulvm_ppl.models.neulvm import counts_at_rate, has_offsets
+from neulvm_ppl.models.parameters import Parameters, assemble_draws, free_slots, structure, with_values
+from neulvm_ppl.models.state_space import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +53,6 @@ class Problem:
     def dimension(self) -> int:
         return len(free_slots(self.network))
 
-    def likelihood(self, particles: int | None, rng: np.random.Generator, journal: Journal) -> Likelihood:
-        """By default with as few particles as a search needs. Without connections the counts hardly matter."""
-        particles = particles or (32 if self.network.connections else 4)
-        offsets = rate_offsets(self.data, self.network)
-        return Likelihood(self.network, self.data, self.anchor, offsets, particles, rng, journal)
-
     def sites_at(self, points: np.ndarray) -> results.Sites:
         """The free sites at points (..., coordinate)."""
         flat = points.reshape(int(np.prod(points.shape[:-1])), self.dimension)
@@ -68,6 +60,19 @@ class Problem:
 
     def points_at(self, sites: Mapping[str, Any], count: int) -> np.ndarray:
         return points_at(self.network, self.anchor, sites) if self.dimension else np.zeros((count, 0))
+
+    def offsets_at(self, standard: np.ndarray) -> np.ndarray:
+        """The units' offsets in mV, from their standard values; a network without offsets has none of those."""
+        spread = self.network.offset_sds[self.data.population]
+        return spread * (standard - spread / 2) if len(standard) else spread
+
+    def with_offsets(self, point: np.ndarray, standard_offset: np.ndarray) -> np.ndarray:
+        """A point followed by the units' standard offsets, if the network has any."""
+        return np.append(point, standard_offset) if has_offsets(self.network) else point
+
+    def values_at(self, point: np.ndarray, standard_offset: np.ndarray) -> Values:
+        parameters = assemble_draws(self.network, self.sites_at(point[None]), 1)
+        return Values(Parameters(*(field[0] for field in parameters)), self.offsets_at(standard_offset))
 
     def activity(self, counts: np.ndarray) -> xr.Dataset:
         """The ``latent`` group for counts (sample, timeline bin, population)."""
@@ -81,12 +86,18 @@ class Problem:
         shape: tuple[int, int],
         groups: Mapping[str, xr.Dataset],
         settings: Mapping[str, Any],
-        failures: list[str],
+        failures: Sequence[str],
+        remarks: Sequence[str] = (),
     ) -> xr.DataTree:
-        """The DataTree of a fit or a posterior, with ``shape`` chains and draws. Warns of its ``failures``."""
+        """The DataTree of a fit or a posterior, with ``shape`` chains and draws.
+
+        It warns of its ``failures``, any of which means that it has not converged, and of its ``remarks``.
+        """
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         problems = [
             *failures,
+            *remarks,
+            *misfits.silent_populations(self.binned),
             *misfits.short_memory(self.network, self.anchor.rate, medians),
             *misfits.missed_fluctuations(self.binned, groups["latent"]["activity"].values.mean(0)),
             *misfits.untypical_units(self.binned, sites["standard_offset"].mean((0, 1))),

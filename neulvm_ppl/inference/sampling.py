@@ -8,17 +8,19 @@ import xarray as xr
 from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
-from neulvm_ppl.inference import diagnostics, hamiltonian, predictive, pseudo_marginal
+from neulvm_ppl.inference import predictive
+from neulvm_ppl.inference.default import marginal_mode
+from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
-from neulvm_ppl.inference.modes import marginal_mode, plan_restarts
+from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.search import WINDOW
+from neulvm_ppl.inference.samplers import diagnostics, hamiltonian, pseudo_marginal
 from neulvm_ppl.models.network_file import NetworkLike
 from neulvm_ppl.models.neulvm import has_offsets
 from neulvm_ppl.models.parameters import free_slots
 
 METHODS = ("particle", "nuts", "svi")
-_MOST_BINS = 20 * WINDOW
+_MOST_BINS = 150_000
 _PRIOR_DRAWS = 1000
 
 
@@ -94,8 +96,9 @@ def sample(
     settings |= {"warmup": warmup, "restarts": restarts, "effort": effort, "seed": seed}
     journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
     rng = np.random.default_rng(seed)
-    likelihood = problem.likelihood(None, rng, journal)
-    peak, _ = marginal_mode(problem, likelihood, plan_restarts(problem, rng, restarts), effort)
+    peak = marginal_mode(problem, Options(rng, journal, Budget(), restarts, effort))
+    likelihood = Likelihood.of(problem, peak.stats.get("particles"), rng, journal)
+    likelihood.standard_offset = peak.standard_offset
 
     if method == "particle":
         found = pseudo_marginal.sample_particle(
@@ -104,7 +107,7 @@ def sample(
     else:
         likelihood.particles = particles or likelihood.particles
         fitted = likelihood(np.tile(peak.point, (32, 1)), learn=0.5, keep=("smoothed",))["smoothed"].mean(0)
-        begin = hamiltonian.Start(problem.anchor, *map(np.float32, (peak.point, likelihood.standard_offset, fitted)))
+        begin = hamiltonian.Start(problem.anchor, peak.point, likelihood.standard_offset, fitted)
         arguments = (problem.network, problem.data, begin, rng.integers(2**31, size=chains), journal)
         if method == "nuts":
             found = hamiltonian.sample_nuts(*arguments, draws=draws, warmup=warmup)

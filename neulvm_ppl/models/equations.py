@@ -252,3 +252,11 @@ def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:
     # Past the cap the penalty for silence grows linearly, so that its gradient still points home.
     silent = -hazard * (1 + jnp.maximum(log_hazard - _LOG_HAZARD_CAP, 0))
     return jnp.where(spiked, fired, silent)
+
+
+def spike_derivatives(log_hazard: Array, spiked: Array) -> tuple[Array, Array]:
+    """The slope of `spike_log_probability` in the log hazard, and its curvature with the sign turned."""
+    hazard = jnp.maximum(capped_exp(log_hazard), _TINY)
+    ratio = hazard * jnp.exp(-hazard) / -jnp.expm1(-hazard)
+    slope = jnp.where(spiked, ratio, -hazard)
+    return slope, jnp.where(spiked, jnp.maximum(ratio * (ratio + hazard - 1), 0), hazard)

@@ -16,7 +16,7 @@ class Grid(NamedTuple):
     midpoint: bool  # False: the paper's Euler step
     ages: int  # age slots, the last of which pools all older neurons
     past: int  # bins of prescribed activity that define an initial state
-    size: np.ndarray
+    size: Any
     refractory: np.ndarray  # in steps
     synapse_decay: np.ndarray
     synapse_taps: np.ndarray  # (lag, population, 1), from lag 1

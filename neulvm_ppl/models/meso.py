@@ -32,12 +32,12 @@ def draw_counts(
     rounding = jax.random.uniform(jax.random.fold_in(key, 1), shape, minval=1e-3, maxval=1 - 1e-3) if binomial else None
 
     def step(state: stepping.State, inputs: tuple[Any, ...]) -> tuple[stepping.State, Any]:
-        index, now, given, normal, uniform = inputs
+        now, given, normal, uniform = inputs
         draw = partial(_binomial_draw, normal, grid) if binomial else partial(stepping.gaussian_draw, normal)
-        state, outcome = stepping.step(state, index, now, given[:, None], draw, dyn, grid, rounding=uniform)
+        state, outcome = stepping.step(state, now, given[:, None], draw, dyn, grid, rounding=uniform)
         return state, (outcome.count, outcome.around)
 
-    inputs = (jnp.arange(len(past)), timeline, past, noise, rounding)
+    inputs = (timeline, past, noise, rounding)
     return lax.scan(step, stepping.empty_state(grid, batch), inputs)[1]
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import ndtr
 from numpyro.distributions import constraints
 
 from neulvm_ppl.models import equations as eq
@@ -19,10 +18,8 @@ from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
+from neulvm_ppl.models.past import past_rates
 from neulvm_ppl.models.timeline import Timeline
-
-_RHYTHM_SPREAD = 0.2  # the sd of the log frequency of past volleys
-_VOLLEY_SHARPNESS = 4.0  # a volley then lasts about a fifth of its cycle
 
 
 def _each(function: Any, value: Array, leading: tuple[int, ...]) -> Array:
@@ -154,19 +151,9 @@ def past_volleys_prior(trials: int) -> dist.Distribution:
     return dist.Normal().expand((trials, 2)).to_event(2)
 
 
-def volley_profile(network: Network, standard: Array, elapsed: Array) -> Array:
-    """The factor, 1 on average, by which volleys shape the past; ``standard`` is (2, ...), ``elapsed`` in bins."""
-    frequency = network.past_rhythm * jnp.exp(_RHYTHM_SPREAD * standard[0])
-    phase = frequency * (elapsed * network.dt + network.warmup) + ndtr(standard[1])
-    return jnp.exp(_VOLLEY_SHARPNESS * jnp.cos(2 * math.pi * phase)) / np.i0(_VOLLEY_SHARPNESS)
-
-
-def past_counts(network: Network, rate: Array, volleys: Any, timeline: Timeline) -> Array:
-    """The counts (time, population) of the prescribed bins, from each trial's past rate and volleys."""
-    past = counts_at_rate(rate, make_grid(network))[timeline.trial]
-    if network.past_rhythm:
-        past *= volley_profile(network, volleys[timeline.trial].T, timeline.elapsed)[:, None]
-    return past
+def past_counts(network: Network, standard: Array, timeline: Timeline) -> Array:
+    """The counts (time, population) of the prescribed bins, from each trial's standard values (trial, latent)."""
+    return counts_at_rate(past_rates(network, standard[timeline.trial].T, timeline.elapsed).T, make_grid(network))
 
 
 def model(network: Network, data: Observations) -> None:
@@ -188,8 +175,10 @@ def model(network: Network, data: Observations) -> None:
     dyn = eq.dynamics(parameters, grid)
     trials = len(data.trial_starts)
     past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, trials)))
-    volleys = jnp.asarray(numpyro.sample("past_volleys", past_volleys_prior(trials))) if network.past_rhythm else None
-    populations = PopulationCounts(network, dyn, past_counts(network, past_rate, volleys, timeline), timeline)
+    standard = jnp.log(past_rate / network.past_rate) / network.past_spread
+    if network.past_rhythm:
+        standard = jnp.hstack([standard, jnp.asarray(numpyro.sample("past_volleys", past_volleys_prior(trials)))])
+    populations = PopulationCounts(network, dyn, past_counts(network, standard, timeline), timeline)
     counts: Any = numpyro.sample("counts", populations)
     numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))
     around = populations.respond(counts).around

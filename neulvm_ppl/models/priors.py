@@ -2,10 +2,12 @@
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy import special
 from scipy.special import ndtri
 
 _FORMS = "normal(mean, sd), lognormal(median, sd of the log) or uniform(low, high)"
@@ -55,6 +57,12 @@ class Prior(NamedTuple):
             return self.first + (self.second - self.first) * share
         deviation = self.second * ndtri(share)
         return self.first + deviation if self.family == "normal" else self.first * np.exp(deviation)
+
+    def standard_score(self, value: Any) -> Any:
+        """The standard normal value of the same rank."""
+        if self.family == "uniform":
+            return special.ndtri((value - self.first) / (self.second - self.first))
+        return (value - self.first if self.family == "normal" else jnp.log(value / self.first)) / self.second
 
     def distribution(self) -> dist.Distribution:
         if self.family == "lognormal":

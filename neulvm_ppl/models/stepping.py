@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
@@ -16,7 +17,7 @@ from neulvm_ppl.models.units import Surroundings
 class State(NamedTuple):
     """All that the past leaves behind. The last axis is the batch."""
 
-    ring: eq.Cohort  # (slot, population, batch); a newborn cohort takes the oldest one's slot
+    cohorts: eq.Cohort  # (age, population, batch), from an age of one bin
     pool: eq.Cohort
     recent: tuple[Array, ...]  # active fractions at lags 1, 2, ...
     charge: Array
@@ -33,8 +34,8 @@ def empty_state(grid: Grid, batch: int) -> State:
     zero = jnp.zeros((len(grid.size), batch))
     trace = None if grid.adaptation_decay is None else zero
     pool = jax.tree.map(jnp.zeros_like, eq.newborn(zero, trace, grid))
-    ring = jax.tree.map(lambda x: jnp.zeros((grid.ages - 1, *x.shape)), pool)
-    return State(ring, pool, (zero,) * len(grid.synapse_taps), zero, trace)
+    cohorts = jax.tree.map(lambda x: jnp.zeros((grid.ages - 1, *x.shape)), pool)
+    return State(cohorts, pool, (zero,) * len(grid.synapse_taps), zero, trace)
 
 
 def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
@@ -43,7 +44,6 @@ def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
 
 def step(
     state: State,
-    index: Array,
     now: Timeline,
     past: Array,
     draw: Callable[[eq.Moments], Array],
@@ -53,17 +53,16 @@ def step(
     with_first_spike: bool = True,
     rounding: Array | None = None,
 ) -> tuple[State, Outcome]:
-    """Advance bin number ``index``, whose count is ``past`` if it is prescribed and else comes from ``draw``.
+    """Advance one bin, whose count is ``past`` if it is prescribed and else comes from ``draw``.
 
     Uniform numbers in ``rounding`` make the count whole without bias.
     """
-    slots = grid.ages - 1
-    age, oldest_slot = ((index - 1 - jnp.arange(slots)) % slots + 1)[:, None, None], index % slots
+    age = np.arange(1, grid.ages)[:, None, None]
     charge = eq.synaptic_step(state.charge, state.recent, grid)
     rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], dyn)
-    ring, p_fire = eq.expose(state.ring, rise, age, dyn, grid)
+    cohorts, p_fire = eq.expose(state.cohorts, rise, age, dyn, grid)
     pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
-    parts, old = eq.contribution(ring, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
+    parts, old = eq.contribution(cohorts, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
     # Without the barriers XLA repeats these sums, and the solution for the count, in each of their users.
     young = lax.optimization_barrier(eq.Totals(*(part.sum(0) for part in parts)))
     moments = lax.optimization_barrier(eq.count_moments(jax.tree.map(jnp.add, young, old), grid))
@@ -81,12 +80,30 @@ def step(
     same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
     around = Surroundings(rise, same_bin, eq.first_spike_log_hazard(fired, mass, pool_p_fire), pool.voltage, pool.trace)
 
-    ring = eq.survivors(ring, p_fire, grid)
-    oldest = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, oldest_slot, keepdims=False), ring)
+    cohorts = eq.survivors(cohorts, p_fire, grid)
+    oldest = jax.tree.map(lambda x: x[-1], cohorts)
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
     pool = eq.absorb(eq.survivors(pool, pool_p_fire, grid), oldest, younger_mass, now.prescribed, grid)
     born = eq.newborn(spikes, state.trace, grid)
-    ring = jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, oldest_slot, 0), ring, born)
+    cohorts = jax.tree.map(lambda x, new: jnp.concatenate([new[None], x[:-1]]), cohorts, born)
     fraction = spikes / grid.size
     trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, grid)
-    return State(ring, pool, (fraction, *state.recent[:-1]), charge, trace), Outcome(moments, count, around)
+    return State(cohorts, pool, (fraction, *state.recent[:-1]), charge, trace), Outcome(moments, count, around)
+
+
+def feasible(state: State) -> State:
+    """The state with no negative number of neurons, which a Gaussian belief may hold."""
+
+    def clipped(cohort: eq.Cohort) -> eq.Cohort:
+        return cohort._replace(mass=jnp.maximum(cohort.mass, 0), variance=jnp.maximum(cohort.variance, 0))
+
+    return state._replace(cohorts=clipped(state.cohorts), pool=clipped(state.pool))
+
+
+def in_millivolts(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
+    """See `StateSpace.salient`. The cohorts' masses are left out, since counting them makes a filter less exact."""
+    weight = jnp.sqrt(((dyn.coupling * (1 - dyn.leak)[:, None]) ** 2).mean(0) + 1e-6)  # J, of each source
+    rows = [change.cohorts.voltage / grid.ages**0.5, change.pool.voltage / grid.ages**0.5]
+    rows.append(weight * change.charge / (1 - grid.synapse_decay))
+    rows += [weight * fraction / len(change.recent) ** 0.5 for fraction in change.recent]
+    return rows if change.trace is None else [*rows, dyn.adaptation * change.trace]

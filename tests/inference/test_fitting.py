@@ -9,9 +9,18 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import coordinates, misfits, modes, search
+from neulvm_ppl.inference import coordinates, misfits
+from neulvm_ppl.inference.estimate import Budget
+from neulvm_ppl.inference.gradient.climb import climb
+from neulvm_ppl.inference.gradient.objective import Objective
+from neulvm_ppl.inference.gradient.progress import Progress
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.windows import windows_of
+from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
+from neulvm_ppl.parallel import dask_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -74,19 +83,110 @@ def test_baum_viterbi_gives_the_same_bits_under_any_hash_seed():
     assert len(printed) == 1
 
 
-def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(search, "_SETTLED", -np.inf)
-    with pytest.warns(nl.InferenceWarning, match="raise effort"):
-        result = nl.fit(spikes(0), NETWORK, restarts=0, effort=0.1, progress=False)
+def test_a_fit_has_intervals_and_a_band_that_holds_the_true_activity(fitted):
+    assert fitted["approximate_posterior"].sizes["draw"] >= 200
+    assert set(fitted["approximate_posterior"].data_vars) == set(fitted["posterior"].data_vars)
+    table = nl.summary(fitted)
+    assert ((table["5%"] < table["estimate"]) & (table["estimate"] < table["95%"])).all()
+    truth = nl.simulate(NETWORK, duration=small.SECONDS, level="micro", record=small.UNITS, seed=0)["latent/activity"]
+    low, high = np.quantile(fitted["latent/activity_paths"], [0.05, 0.95], axis=0)
+    assert 0.8 < ((low <= truth.values[0]) & (truth.values[0] <= high)).mean() < 0.97
+    assert fitted["fit_stats/remaining_gain"] < 0.5
+    assert abs(fitted["fit_stats/gaussian_log_likelihood"] - fitted["fit_stats/particle_log_likelihood"]) < 1
+
+
+def test_a_fit_from_a_far_start_ends_at_the_same_mode(fitted):
+    far = nl.fit(spikes(0), NETWORK, starts=[{"J[E->E]": 2, "threshold[E]": 5.5, "u_rest[E]": 4}], progress=False)
+    table = nl.summary(fitted)
+    assert (abs(nl.summary(far)["estimate"] - table["estimate"]) < 0.5 * table["sd"]).all()
+
+
+def test_a_time_limit_returns_the_best_so_far_and_says_so():
+    with pytest.warns(nl.InferenceWarning, match="time limit"):
+        result = nl.fit(spikes(0), NETWORK, time_limit=1e-6, progress=False)
     assert result.attrs["converged"] == 0
-    assert "raise effort" in nl.problems_of(result)[0]
+    assert result["fit_stats/gradients"] == 1
+    assert np.isfinite(nl.summary(result)).all(axis=None)
+
+
+def test_an_ascent_that_is_cut_short_says_so():
+    start = {"J[E->E]": 2, "threshold[E]": 7, "u_rest[E]": 3}
+    problem = Problem.of(spikes(0), NETWORK)
+    with workers_of(None) as workers, Journal().stage("", 1) as bar:
+        objective = Objective(problem, windows_of(problem.data, problem.network), workers, Journal(), Progress(bar))
+        mode = climb(objective, list(problem.points_at(start, 1)), 0.01, Budget())
+    assert [failure.code for failure in mode.failures] == ["still_climbing"]
+
+
+def test_the_joint_mode_says_that_its_weights_are_biased():
+    result = nl.fit(spikes(0), NETWORK, method="joint", restarts=1, progress=False)
+    assert "biased_weights" in json.loads(result.attrs["problem_codes"])
+    assert "approximate_posterior" not in result.children
+
+
+def test_dask_workers_give_the_fit_of_this_machines_cores(fitted):
+    with dask_client(None, 2) as client:
+        result = nl.fit(spikes(0), NETWORK, scheduler=client.scheduler.address, progress=False)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 5
+    assert nl.summary(result).equals(nl.summary(fitted))
+
+
+def test_fit_and_sample_work_in_64_bit_mode(fitted):
+    with jax.enable_x64():
+        result = nl.fit(spikes(0), NETWORK, progress=False)
+        few = {"chains": 2, "draws": 10, "ess": 2, "particles": 32}
+        posterior = nl.sample(spikes(0), NETWORK, restarts=0, progress=False, **few)
+    table = nl.summary(fitted)
+    assert (abs(nl.summary(result)["estimate"] - table["estimate"]) < 0.1 * table["sd"]).all()
+    assert (abs(nl.summary(posterior)["estimate"] - table["estimate"]) < 2 * table["sd"]).all()
+
+
+def test_a_model_that_cannot_make_the_spikes_is_not_called_converged():
+    volleys = np.arange(0.1, small.SECONDS, 0.25)[:, None] + np.arange(5) * 0.005
+    recording = nl.Recording(list("abcdef"), [volleys.ravel()] * small.UNITS, epochs=[[0, small.SECONDS]])
+    result = nl.fit(recording, NETWORK, effort=0.2, restarts=0, progress=False)
+    assert result.attrs["converged"] == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "code"), [({}, None), ({"J[E->E]": 60.0}, "runaway"), ({"threshold[E]": 9.0}, "wrong_rate")]
+)
+def test_a_free_run_names_runaway_firing_and_a_wrong_rate(change, code):
+    problem = Problem.of(spikes(0), NETWORK)
+    values = problem.values_at(problem.points_at(TRUTH | change, 1)[0], np.zeros(small.UNITS))
+    (window,) = windows_of(problem.data, problem.network)
+    assert [note.code for note in free_run_failures(problem, values, window, 0)] == [code] * bool(code)
+
+
+@pytest.mark.parametrize(
+    ("gaussian", "particle", "noise", "code"),
+    [
+        (-100, -102, 1, None),
+        (-100, -400, 10, None),  # too many spikes for the particles, which is no fault of the fit
+        (-100, -120, 1, "filters_disagree"),
+        (-120, -100, 9, "filters_disagree"),
+        (-900, -901, 1, "worse_than_constant"),
+    ],
+)
+def test_the_verdict_on_two_likelihoods(gaussian, particle, noise, code):
+    assert [note.code for note in Verdict(gaussian, particle, noise, -500, 5).failures] == [code] * bool(code)
+
+
+def test_a_silent_population_and_its_weights_are_named():
+    network = nl.load_network("excitatory-inhibitory")
+    binned = nl.bin_recording(nl.Recording(["a", "b"], [[0.1, 0.5], []], ["E", "I"], [[0, 1]]), network)
+    (note,) = misfits.silent_populations(binned)
+    assert "no recorded unit of I fired" in note
+    ranks = np.linspace(0.001, 0.999, 999)
+    draws = {s.name: s.prior.quantile(ranks if s.name == "J[I->E]" else 0.4 + ranks / 5) for s in free_slots(network)}
+    assert "tell nothing of J[I->E]:" in misfits.uninformed_parameters(network, draws)[0]
 
 
 def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted, tmp_path):
     folder, recording = tmp_path / "steps", spikes(0)
     nl.fit(recording, NETWORK, checkpoint=folder, progress=False)
     steps = sorted(folder.glob("step-*"))
-    steps[3].write_bytes(b"half a file")
+    steps[1].write_bytes(b"half a file")
     for path in steps[len(steps) // 2 :]:
         path.unlink()
     resumed = nl.fit(recording, NETWORK, checkpoint=folder, progress=False)
@@ -108,22 +208,13 @@ def test_a_checkpoint_of_the_first_format_is_worked_again_and_a_later_one_refuse
         nl.fit(spikes(0), NETWORK, checkpoint=tmp_path)
 
 
-def test_a_lost_filter_warns_or_yields_to_the_joint_mode(fitted, monkeypatch):
-    assert fitted["fit_stats"].attrs["mode"] == "marginal"
-    monkeypatch.setattr(modes, "median_abs_deviation", lambda *_, **__: 100.0)
-    with pytest.warns(nl.InferenceWarning, match="keeps losing the activity"):
-        assert not nl.fit(spikes(0), NETWORK, restarts=1, effort=0.2, progress=False).attrs["converged"]
-    monkeypatch.setattr(modes, "_MOSTLY_SEEN", 0.0)
-    result = nl.fit(spikes(0), NETWORK, restarts=1, effort=0.2, progress=False)
-    assert result["fit_stats"].attrs["mode"] == "joint"
-    assert nl.summary(result).equals(nl.summary(nl.fit(spikes(0), NETWORK, method="joint", restarts=1, progress=False)))
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"method": "map"}, "marginal, joint, paper"),
         ({"method": "joint", "restarts": 0}, "restarts"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"method": "joint", "scheduler": "anywhere"}, "run_many"),
         ({"effort": float("nan")}, "effort"),
         ({"starts": [{"J[E->E]": 5}]}, "lacks"),
         ({"starts": [TRUTH | {"J[E->I]": 5}]}, "did you mean"),
@@ -153,18 +244,6 @@ def test_the_coordinates_invert_and_carry_the_prior(name):
     np.testing.assert_allclose(found, list(truth.values()), rtol=1e-3)
     prior = sum(slot.prior.distribution().log_prob(truth[slot.name]) for slot in slots)
     assert float(log_density) == pytest.approx(float(prior) + np.linalg.slogdet(np.float64(jacobian))[1], abs=0.02)
-
-
-def test_a_window_of_a_long_recording_starts_as_a_trial_does():
-    recording = nl.Recording(["a"], [np.arange(0.05, 90, 0.1)], epochs=[[0, 20], [25, 90]])
-    data = nl.bin_recording(recording, NETWORK).observations
-    lead = np.argmax(data.timeline.observed[:, 0])
-    for seed in range(5):
-        window = search.window_of(data, NETWORK, np.random.default_rng(seed))
-        assert len(window.spikes) == search.WINDOW
-        assert window.timeline.prescribed[:lead].sum() >= data.timeline.prescribed[:lead].sum()
-        assert not window.timeline.observed[:lead].any()
-        assert 290 <= window.spikes.sum() <= 300
 
 
 def test_offsets_and_gains_are_recovered_from_unequal_trials_with_a_gap():

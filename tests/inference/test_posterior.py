@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis.criticism import rescale
-from neulvm_ppl.filters import particles
-from neulvm_ppl.inference import diagnostics
 from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.samplers import diagnostics
 from neulvm_ppl.models.parameters import free_slots
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -27,16 +27,6 @@ def recording():
 @pytest.fixture(scope="module")
 def posterior(recording):
     return nl.sample(recording, small.SMALL, restarts=0, ess=300, progress=False)
-
-
-def test_the_particle_estimate_is_unbiased_however_it_is_steered():
-    data = small.tiny_data()
-    assert np.argmax(data.timeline.elapsed == 0) % particles.STRETCH > particles.STRETCH - 4
-    exact = small.summed_log_likelihood(data)
-    for steering in (particles.no_steering(data, small.TINY), small.arbitrary_steering(data)):
-        ratio = np.exp(small.particle_estimates(data, steering, 4, 40_000) - exact)
-        assert ratio.std() > 0.2  # so that a bias would show
-        assert ratio.mean() == pytest.approx(1, abs=4 * ratio.std() / 200)
 
 
 def test_arviz_reads_the_posterior_unaided(posterior, tmp_path):
@@ -54,7 +44,7 @@ def test_arviz_reads_the_posterior_unaided(posterior, tmp_path):
 def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recording, posterior):
     rng, problem = np.random.default_rng(0), Problem.of(recording, small.SMALL)
     drawn = {slot.name: slot.prior.quantile(rng.random(2500)) for slot in free_slots(small.SMALL)}
-    log_weights = problem.likelihood(32, rng, Journal())(problem.points_at(drawn, 2500))["log_likelihood"]
+    log_weights = Likelihood.of(problem, 32, rng, Journal())(problem.points_at(drawn, 2500))["log_likelihood"]
     weights = np.exp(log_weights - logsumexp(log_weights))
     error, found = np.sqrt((weights**2).sum()), posterior["sample_stats"].attrs
     assert error < 0.15

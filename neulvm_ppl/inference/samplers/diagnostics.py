@@ -8,7 +8,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 from neulvm_ppl import results
-from neulvm_ppl.inference.pseudo_marginal import TOLERABLE_VARIANCE
+from neulvm_ppl.inference.samplers.pseudo_marginal import TOLERABLE_VARIANCE
 
 MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.05, 100, 0.7
 _REMEDIES = {

@@ -6,21 +6,23 @@ import numpy as np
 from scipy import fft
 
 
-class Lesson(NamedTuple):
+class MeanShift(NamedTuple):
     """A mean of suggested shifts, in cosine components along each stretch."""
 
     mean: np.ndarray  # (stretch, 2, component, population)
     error: np.ndarray  # its Monte Carlo variance, averaged over stretches, (2, component, population)
 
     @classmethod
-    def of(cls, shifts: np.ndarray) -> "Lesson":
+    def of(cls, shifts: np.ndarray) -> "MeanShift":
         """From the suggestions (run, stretch, 2, bin, population). One run alone is taken for noise."""
         parts = fft.dct(np.nan_to_num(shifts), axis=3, norm="ortho")
         scatter = parts.var(0, ddof=1) if len(parts) > 1 else parts[0] ** 2
         return cls(parts.mean(0), scatter.mean(0) / len(parts))
 
-    def blend(self, new: "Lesson", share: float) -> "Lesson":
-        return Lesson(self.mean + share * (new.mean - self.mean), (1 - share) ** 2 * self.error + share**2 * new.error)
+    def blend(self, new: "MeanShift", share: float) -> "MeanShift":
+        return MeanShift(
+            self.mean + share * (new.mean - self.mean), (1 - share) ** 2 * self.error + share**2 * new.error
+        )
 
     def shift(self) -> np.ndarray:
         """Wiener-filtered, since every error in the shift adds to the variance of the weights."""

@@ -24,9 +24,9 @@ from numpyro.infer.util import log_density
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference.anchor import Anchor
 from neulvm_ppl.inference.coordinates import to_sites
-from neulvm_ppl.inference.elbo import OrderedELBO
+from neulvm_ppl.inference.joint.elbo import OrderedELBO
 from neulvm_ppl.inference.journal import Arrays, Journal
-from neulvm_ppl.inference.pseudo_marginal import Chains, pareto_k
+from neulvm_ppl.inference.samplers.pseudo_marginal import Chains, pareto_k
 from neulvm_ppl.models import stepping
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
@@ -59,14 +59,14 @@ class _PulledNoise(Reparam):
         retention = math.exp(-grid.dt / _PULL_TIME)
 
         def step(carry: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-            (state, excess), (index, now, past, reference, value) = carry, inputs
+            (state, excess), (now, past, reference, value) = carry, inputs
             noise = value[:, None] - _PULL * excess * lax.rsqrt(reference[:, None] + 1)
             draw = partial(stepping.gaussian_draw, noise)
-            state, outcome = stepping.step(state, index, now, past[:, None], draw, fn.dyn, grid, with_first_spike=False)
+            state, outcome = stepping.step(state, now, past[:, None], draw, fn.dyn, grid, with_first_spike=False)
             excess = retention * excess + (1 - retention) * (outcome.count - reference[:, None])
             return (state, jnp.where(now.prescribed, 0.0, excess)), (outcome.count[:, 0], noise[:, 0])
 
-        inputs = (jnp.arange(len(fn.past)), fn.timeline, fn.past, self.reference, free)
+        inputs = (fn.timeline, fn.past, self.reference, free)
         counts, noise = lax.scan(step, (stepping.empty_state(grid, 1), jnp.zeros(grid.size.shape)), inputs)[1]
         # Each bin's pull depends on earlier bins alone, so the map from free values to noise keeps volume.
         numpyro.factor("noise_density", dist.Normal().log_prob(noise).sum())
@@ -93,7 +93,7 @@ def _initial(network: Network, data: Observations, start: Start) -> dict[str, Ar
 def _kernel(key: Array, network: Network, data: Observations, start: Start, warmup: int) -> tuple[NUTS, Any]:
     values = _initial(network, data, start)
     keys = jax.random.split(key, 3)
-    values["point"] += 0.1 * jax.random.normal(keys[0], start.point.shape)
+    values["point"] += 0.02 * jax.random.normal(keys[0], start.point.shape)
     values["noise"] += 0.5 * jax.random.normal(keys[1], start.counts.shape)
     kernel = NUTS(
         partial(_reparameterised, network, data, start),
@@ -173,7 +173,7 @@ def _variational(network: Network, data: Observations, start: Start, steps: int)
     initial = init_to_value(values=_initial(network, data, start))
     guide = autoguide.AutoGuideList(posterior, init_loc_fn=initial)
     for kind, sites, scale in (
-        (autoguide.AutoMultivariateNormal, ["point"], 0.1),
+        (autoguide.AutoMultivariateNormal, ["point"], 0.02),
         (autoguide.AutoNormal, ["noise"], 0.9),
         (autoguide.AutoNormal, ["past_rate", "past_volleys", "standard_offset"], 0.1),
     ):

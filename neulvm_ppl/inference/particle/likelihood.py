@@ -10,21 +10,23 @@ from jax import Array, lax
 
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.filters import particles as pf
+from neulvm_ppl.filters.stretches import by_bin
 from neulvm_ppl.inference.anchor import Anchor
 from neulvm_ppl.inference.coordinates import sites_at
 from neulvm_ppl.inference.journal import Arrays, Journal
-from neulvm_ppl.inference.steering import Lesson
-from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import units as un
+from neulvm_ppl.inference.particle.steering import MeanShift
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.starts import rate_offsets
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import has_offsets, make_units
 from neulvm_ppl.models.parameters import assemble
+from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
 
 IMPOSSIBLE = -1e30  # stands for a log likelihood that is not finite
 _SMOOTHING_LAG = 0.8  # s of later spikes that inform the smoothed counts
-_LESS_FORESIGHT = (0.2, 0.0)
+_LESS_LOOK_AHEAD = (0.2, 0.0)
 _STEERED = 3.0  # nats; a pass that gains less ends the warm-up
 _WARM_UP_CELLS = 50_000_000  # runs x bins x units
 _BATCH = 64  # evaluations between checkpoints
@@ -44,28 +46,32 @@ def _sum_out_offsets(spikes: Array, expected: Array, standard: Array, spread: Ar
     return {"gain": gain.sum(), "standard_offset": z, "offset_error": lax.rsqrt(precision)}
 
 
-@compiled("network", "particles")
+def state_space_at(sites: Any, standard_offset: Array, data: Observations, network: Network) -> StateSpace:
+    offset = make_units(network, data.population, standard_offset).offset
+    return StateSpace.of(network, Values(assemble(network, sites), offset), data.population)
+
+
+@compiled("network", "particles", stored=True)
 def _estimate(
     seed: Any, sites: Any, offset: Array, data: Observations, steering: pf.Steering, network: Network, particles: int
 ) -> dict[str, Array]:
-    units, (key, path_key) = make_units(network, data.population, offset), jax.random.split(jax.random.key(seed))
-    keep = ("noise", "shift", "counts", "log_weights", *("spike_probability",) * has_offsets(network))
-    trace: Any = pf.run_filter(key, assemble(network, sites), units, data, steering, network, particles, keep)
-    spikes = eq.physical_count(trace.counts, make_grid(network))
+    key, path_key = jax.random.split(jax.random.key(seed))
+    space, bins = state_space_at(sites, offset, data, network), bins_of(data, network)
+    keep = ("noise", "shift", "activity", "log_weights", *("spike_probability",) * has_offsets(network))
+    trace: Any = pf.run_filter(key, space, bins, steering, particles, keep)
+    size = make_grid(network).size[:, 0]
     lag = min(round(_SMOOTHING_LAG / (pf.STRETCH * network.dt)), 50)
     by_stretch = {
         "pointwise": trace.log_likelihood,
-        "path": pf.traced_path(path_key, trace._replace(counts=spikes)),
-        "smoothed": (spikes * pf.lagged_weights(trace, lag)[:, None, None]).sum(-1),
+        "path": size * pf.traced_path(path_key, trace),
+        "smoothed": size * (trace.activity * pf.lagged_weights(trace, lag)[:, None, None]).sum(-1),
     }
-    found = {name: pf.by_bin(value, data) for name, value in by_stretch.items()}
+    found = {name: by_bin(value, len(data.spikes)) for name, value in by_stretch.items()}
     found |= {"shift": pf.suggested_shift(trace), "gain": jnp.zeros(())}
     if has_offsets(network):
-        age = un.ages_of(data.spikes, data.timeline, make_grid(network))
-        scored = un.is_scored(age, data.timeline.observed, data.timeline.elapsed[:, None])
         spread = jnp.asarray(network.offset_sds)[data.population]
         found |= _sum_out_offsets(
-            (scored & (data.spikes > 0)).sum(0), trace.spike_probability.sum((0, 1)), offset, spread
+            (bins.scored & bins.spiked).sum(0), trace.spike_probability.sum((0, 1)), offset, spread
         )
     return found
 
@@ -82,16 +88,26 @@ class Likelihood:
     rng: np.random.Generator
     journal: Journal
     steering: pf.Steering = field(init=False)
-    lesson: Lesson = field(init=False)
+    mean_shift: MeanShift = field(init=False)
     evaluations: int = 0
 
     def __post_init__(self) -> None:
-        self.use(self.data)
+        self.steering = pf.no_steering(self.data, self.network)._replace(look_ahead=np.float32(1))
+        self.mean_shift = MeanShift.of(self.steering.shift[None])
 
-    def use(self, data: Observations) -> None:
-        foresight = self.steering.foresight if hasattr(self, "steering") else np.float32(1)
-        self.data, self.steering = data, pf.no_steering(data, self.network)._replace(foresight=foresight)
-        self.lesson = Lesson.of(self.steering.shift[None])
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        particles: int | None,
+        rng: np.random.Generator,
+        journal: Journal,
+        data: Observations | None = None,
+    ) -> "Likelihood":
+        """Of a problem's spikes, or of an excerpt ``data``. Without connections few particles are needed."""
+        particles = particles or (32 if problem.network.connections else 4)
+        offsets = rate_offsets(problem.data, problem.network)
+        return cls(problem.network, data or problem.data, problem.anchor, offsets, particles, rng, journal)
 
     def _batch(self, points: np.ndarray, seeds: np.ndarray, offsets: np.ndarray, keep: tuple[str, ...]) -> Arrays:
         sites, log_prior = sites_at(self.network, self.anchor, points)
@@ -100,7 +116,7 @@ class Likelihood:
 
         def run(k: int) -> dict[str, Array]:
             one = {name: values[k] for name, values in sites.items()}
-            found = _estimate(seeds[k], one, np.float32(offsets[k]), *fixed, self.network, self.particles)
+            found = _estimate(seeds[k], one, offsets[k], *fixed, self.network, self.particles)
             return {name: value for name, value in found.items() if name not in unwanted}
 
         runs = on_all_cores(run, range(len(points)), self.data.spikes.size)
@@ -110,9 +126,9 @@ class Likelihood:
         found["log_prior"] = np.maximum(log_prior, IMPOSSIBLE)
         if "pointwise" not in keep:
             del found["pointwise"]
-        # Only the better half teaches: the steering should suit the region that matters.
+        # Only the better half counts: the steering should suit the region that matters.
         better = found["log_likelihood"] >= np.median(found["log_likelihood"])
-        found["shift"], found["shift_error"] = Lesson.of(found["shift"][better])
+        found["shift"], found["shift_error"] = MeanShift.of(found["shift"][better])
         if "standard_offset" in found:
             found["mean_offset"] = np.nan_to_num(found["standard_offset"][better]).mean(0)
         return found
@@ -137,11 +153,11 @@ class Likelihood:
             seeds = self.rng.integers(2**31, size=len(batch), dtype=np.uint32)
             own = np.tile(self.standard_offset, (len(batch), 1)) if offsets is None else offsets[batch]
             found = self.journal.step(self._batch, points[batch], seeds, own, keep)
-            lesson = Lesson(found.pop("shift"), found.pop("shift_error"))
+            suggested = MeanShift(found.pop("shift"), found.pop("shift_error"))
             offset = found.pop("mean_offset", self.standard_offset)
             if learn:
-                self.lesson = self.lesson.blend(lesson, learn)
-                self.steering = self.steering._replace(shift=self.lesson.shift())
+                self.mean_shift = self.mean_shift.blend(suggested, learn)
+                self.steering = self.steering._replace(shift=self.mean_shift.shift())
                 self.standard_offset = self.standard_offset + learn * (offset - self.standard_offset)
             self.evaluations += len(batch)
             parts.append(found)
@@ -152,24 +168,24 @@ class Likelihood:
     def repeated(self, point: np.ndarray, count: int, *, learn: float = 0.0) -> np.ndarray:
         return self(np.tile(point, (count, 1)), learn=learn)["log_likelihood"]
 
-    def choose_foresight(self, point: np.ndarray, runs: int) -> None:
-        """Less foresight while it clearly adds variance, which shows as a lower log estimate.
+    def choose_look_ahead(self, point: np.ndarray, runs: int) -> None:
+        """Less look-ahead while it clearly adds variance, which shows as a lower log estimate.
 
         It assumes that a rate persists, which suits a network's states and misleads amid bursts.
         """
 
-        def estimates(foresight: float) -> np.ndarray:
-            self.steering = self.steering._replace(foresight=np.float32(foresight))
+        def estimates(look_ahead: float) -> np.ndarray:
+            self.steering = self.steering._replace(look_ahead=np.float32(look_ahead))
             return self.repeated(point, runs)
 
-        chosen = float(self.steering.foresight)
+        chosen = float(self.steering.look_ahead)
         best = estimates(chosen) if chosen else np.zeros(0)
-        for foresight in (less for less in _LESS_FORESIGHT if less < chosen):
-            tried = estimates(foresight)
+        for look_ahead in (less for less in _LESS_LOOK_AHEAD if less < chosen):
+            tried = estimates(look_ahead)
             if tried.mean() - best.mean() < 2.5 * np.sqrt((tried.var(ddof=1) + best.var(ddof=1)) / runs):
                 break
-            chosen, best = foresight, tried
-        self.steering = self.steering._replace(foresight=np.float32(chosen))
+            chosen, best = look_ahead, tried
+        self.steering = self.steering._replace(look_ahead=np.float32(chosen))
 
     def warm_up(self, points: np.ndarray) -> None:
         """Learn the steering at ``points``, until the estimates stop rising or the budget is spent."""
@@ -180,5 +196,5 @@ class Likelihood:
             if level < last + _STEERED:
                 break
             if passes > 2 and done in (0, 2):
-                self.choose_foresight(points[len(points) // 2], 4)
+                self.choose_look_ahead(points[len(points) // 2], 4)
             last = level

@@ -23,7 +23,7 @@ _MEMBERS, _WIDTH = 4, 32
 _CAPACITY, _MINIBATCH = 8192, 128
 _DEPTH = 10.0  # nats below the peak from which only relative errors count
 _RATE, _DECAY = 0.01, 2.0
-_REACH = 30.0  # coordinate units from the centre; far beyond any posterior
+_REACH = 15.0  # whitened units from the centre; far beyond any posterior
 _LEAPS = 12
 
 
@@ -32,17 +32,18 @@ class Surrogate(NamedTuple):
 
     weights: dict[str, Any]
     centre: Any
-    scale: Any
+    whitening: Any  # turns a deviation from the centre into one of about half a unit
     level: Any  # the log posterior that a height of 0 stands for
 
 
-def new_surrogate(rng: np.random.Generator, centre: np.ndarray, scale: np.ndarray, level: float) -> Surrogate:
+def new_surrogate(rng: np.random.Generator, centre: np.ndarray, root: np.ndarray, level: float) -> Surrogate:
+    """An untrained one, for a posterior whose covariance is about ``root @ root.T``."""
     size = len(centre)
     shapes = {"in": (size, _WIDTH), "mid": (_WIDTH, _WIDTH), "out": (_WIDTH, size + 4), "skip": (size, size + 4)}
     weights = {name: rng.normal(0, 0.5 / math.sqrt(shape[0]), (_MEMBERS, *shape)) for name, shape in shapes.items()}
     weights |= {f"{name}_bias": np.zeros((_MEMBERS, shapes[name][1])) for name in ("in", "mid", "out")}
     weights["peak"] = np.zeros(_MEMBERS)
-    return Surrogate(jax.tree.map(np.float32, weights), np.float32(centre), np.float32(scale), level)
+    return Surrogate(weights, centre, np.linalg.inv(root).T / 2, level)
 
 
 def _member(w: dict[str, Array], x: Array) -> Array:
@@ -52,10 +53,10 @@ def _member(w: dict[str, Array], x: Array) -> Array:
 
 
 def _height(surrogate: Surrogate, points: Array) -> Array:
-    offset = points - surrogate.centre
+    offset = (points - surrogate.centre) @ surrogate.whitening
     # A direction that the networks leave flat must not let the walkers drift off.
-    fence = (jnp.maximum(jnp.abs(offset) - _REACH - 10 * surrogate.scale, 0) ** 2).sum(-1) / 2
-    return jax.vmap(_member, (0, None))(surrogate.weights, offset / surrogate.scale).mean(0) - fence
+    fence = (jnp.maximum(jnp.abs(offset) - _REACH, 0) ** 2).sum(-1) / 2
+    return jax.vmap(_member, (0, None))(surrogate.weights, offset).mean(0) - fence
 
 
 _heights = compiled()(_height)
@@ -88,11 +89,11 @@ def _train(key: Array, weights: Any, x: Array, y: Array, count: int, top: float)
 
 
 def train(surrogate: Surrogate, points: np.ndarray, log_posterior: np.ndarray, seed: Any) -> Surrogate:
-    x = ((points - surrogate.centre) / surrogate.scale)[-_CAPACITY:]
+    x = ((points - surrogate.centre) @ surrogate.whitening)[-_CAPACITY:]
     y = (log_posterior - surrogate.level)[-_CAPACITY:]
     top = float(np.quantile(y, 0.9))
     y = np.maximum(y, top - 300)  # how steep a cliff is does not matter
-    padded = (np.pad(np.float32(a), [(0, _CAPACITY - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in (x, y))
+    padded = (np.pad(a, [(0, _CAPACITY - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in (x, y))
     weights = _train(jax.random.key(seed), surrogate.weights, *padded, len(y), top)
     return surrogate._replace(weights=jax.device_get(weights))
 
@@ -124,8 +125,8 @@ class Walkers:
     """HMC chains on the surrogate raised to a power."""
 
     def __init__(self, points: np.ndarray) -> None:
-        self.points: np.ndarray = points.astype(np.float32)
-        self.metric: np.ndarray = np.eye(points.shape[1], dtype=np.float32)
+        self.points: np.ndarray = points
+        self.metric: np.ndarray = np.eye(points.shape[1])
         self.step = 0.1
 
     def move(self, surrogate: Surrogate, power: float, rng: np.random.Generator, moves: int) -> float:
@@ -142,7 +143,7 @@ class Walkers:
         self.points = self.points[np.where(lost, rng.choice(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))]
         for _ in range(5):
             covariance = np.atleast_2d(np.cov(self.points.T))
-            self.metric = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-8)).astype(np.float32)
+            self.metric = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-8))
             self.step *= math.exp(2 * (self.move(surrogate, power, rng, 6) - 0.75))
 
 

@@ -13,11 +13,12 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 from scipy.stats import median_abs_deviation
 
-from neulvm_ppl.inference import surrogate as su
+from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.journal import Arrays
-from neulvm_ppl.inference.likelihood import IMPOSSIBLE, Likelihood
+from neulvm_ppl.inference.laplace import laplace_points
+from neulvm_ppl.inference.particle.likelihood import IMPOSSIBLE, Likelihood
 from neulvm_ppl.inference.predictive import evenly
-from neulvm_ppl.inference.search import WINDOW, Peak
+from neulvm_ppl.inference.samplers import surrogate as su
 
 MOST_PARTICLES = 512
 TOLERABLE_VARIANCE = 3.0  # of the log likelihood; beyond it chains stick
@@ -40,19 +41,16 @@ class Chains(NamedTuple):
 class _Proposer:
     """The surrogate, its walkers, and every evaluation that it has learnt from."""
 
-    def __init__(self, likelihood: Likelihood, peak: Peak) -> None:
+    def __init__(self, likelihood: Likelihood, peak: Mode) -> None:
         self.likelihood, self.rng = likelihood, likelihood.rng
-        self.points, self.scores = peak.tried, peak.log_posterior
-        if len(likelihood.data.spikes) > WINDOW:  # the search scored windows, not the whole
-            self.points = self.points[-su.WALKERS :]
-            found = likelihood(self.points, learn=0.5)
-            self.scores = found["log_likelihood"] + found["log_prior"]
-        order = np.argsort(-self.scores)
-        best = self.points[order[: max(len(order) // 4, 8)]]
-        scale = np.maximum(1.5 * best.std(0), 0.02)
-        self.surrogate = su.new_surrogate(self.rng, best.mean(0), scale, self.scores[order[0]])
-        jitter = 0.1 * scale * self.rng.standard_normal((su.WALKERS, len(scale)))
-        self.walkers = su.Walkers(best[self.rng.integers(len(best), size=su.WALKERS)] + jitter)
+        self.points = laplace_points(peak, self.rng, su.WALKERS)[0]
+        likelihood.warm_up(self.points[:16])
+        found = likelihood(self.points, learn=0.3)
+        self.scores = found["log_likelihood"] + found["log_prior"]
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(self.points.T)))
+        self.surrogate = su.new_surrogate(self.rng, peak.point, root, self.scores.max())
+        best = self.points[np.argsort(-self.scores)[: su.WALKERS // 2]]
+        self.walkers = su.Walkers(np.resize(best, self.points.shape))
 
     def update(self, power: float) -> None:
         self.surrogate = su.train(self.surrogate, self.points, self.scores, self.rng.integers(2**31))
@@ -96,11 +94,11 @@ def _mixed(values: np.ndarray, ess: int) -> bool:
         return bool(array_stats.ess(values).min() >= ess and array_stats.rhat(values).max() < 1 + 4.5 / ess)
 
 
-def _trained(likelihood: Likelihood, peak: Peak, particles: int | None) -> tuple[_Proposer, float, bool]:
+def _trained(likelihood: Likelihood, peak: Mode, particles: int | None) -> tuple[_Proposer, float, bool]:
     """A proposer, the variance of the log likelihood at the chosen particles, and whether chains can mix at all."""
     size, proposer = int(np.clip(20 * len(peak.point), 48, su.WALKERS)), _Proposer(likelihood, peak)
     with likelihood.journal.stage("Learning the posterior", size * (len(_POWERS) + 2)) as bar:
-        likelihood.choose_foresight(peak.point, 12)
+        likelihood.choose_look_ahead(peak.point, 12)
         for power in _POWERS:
             error = proposer.learn(power, size, bar)
         variance = _noise_variance(likelihood, proposer.walkers.points[:48])
@@ -121,7 +119,7 @@ def _trained(likelihood: Likelihood, peak: Peak, particles: int | None) -> tuple
 
 
 def sample_particle(
-    likelihood: Likelihood, peak: Peak, values_at: Any, *, chains: int, draws: int, ess: int, particles: int | None
+    likelihood: Likelihood, peak: Mode, values_at: Any, *, chains: int, draws: int, ess: int, particles: int | None
 ) -> Chains:
     """Run until each parameter has ``ess`` effective draws; ``values_at`` maps points to sites."""
     (proposer, variance, can_mix), rng = _trained(likelihood, peak, particles), likelihood.rng

@@ -15,10 +15,12 @@ from numpyro.primitives import mutable
 
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.anchor import Anchor, smoothed_rates
-from neulvm_ppl.inference.coordinates import at_recorded_rates, to_sites
-from neulvm_ppl.inference.elbo import OrderedELBO
-from neulvm_ppl.inference.journal import Arrays, Journal
-from neulvm_ppl.inference.line_search import lbfgs
+from neulvm_ppl.inference.coordinates import to_sites
+from neulvm_ppl.inference.estimate import Options
+from neulvm_ppl.inference.joint.elbo import OrderedELBO
+from neulvm_ppl.inference.joint.line_search import lbfgs
+from neulvm_ppl.inference.journal import Arrays
+from neulvm_ppl.inference.starts import at_recorded_rates, rate_offsets
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
@@ -39,7 +41,7 @@ DEFAULT = Schedule(rounds=3, e_steps=40, m_steps=80, tolerance=0.05, paper=False
 PAPER = Schedule(rounds=20, e_steps=200, m_steps=200, tolerance=1e-3, paper=True)
 
 
-class Mode(NamedTuple):
+class Restart(NamedTuple):
     """Where a restart ended."""
 
     point: np.ndarray
@@ -47,15 +49,6 @@ class Mode(NamedTuple):
     counts: np.ndarray  # (time, population)
     log_joint: np.ndarray  # after each round
     converged: bool
-
-
-def rate_offsets(data: Observations, network: Network) -> np.ndarray:
-    """Standard offsets from the units' log rates alone, (unit,)."""
-    spread = network.offset_sds[data.population]
-    spikes = data.spikes.sum(0, dtype=int) + 0.5
-    log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
-    centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
-    return (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
 
 
 def _count_term(populations: PopulationCounts, counts: Array, objective: str) -> Array:
@@ -134,8 +127,10 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
 
     def climb(moving: dict[str, Any], steps: int, start: Arrays, count_weight: float = 1.0) -> Arrays:
         objective = ("gaussian" if "counts" in moving else "binomial") if plan.paper else "noise"
-        now = {name: np.float32(start[name]) for name in ("point", "standard_offset", "past", "volleys", "counts")}
-        scales = {name: np.zeros_like(value) + np.float32(moving.get(name, 0)) for name, value in now.items()}
+        now = {
+            name: np.asarray(start[name], float) for name in ("point", "standard_offset", "past", "volleys", "counts")
+        }
+        scales = {name: np.zeros_like(value) + moving.get(name, 0) for name, value in now.items()}
         return jax.device_get(_climb(now, scales, data, anchor, steps, count_weight, network, objective))
 
     if not first:
@@ -144,12 +139,12 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
         values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1}, plan.e_steps, values)
     # With the counts given, the parameters are known far better than any one offset.
     offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
-    moving = {"point": 1.0, "standard_offset": offset_scale}
+    moving = {"point": 0.15, "standard_offset": offset_scale}
     starts = [values]
     # Far from the recorded rates the hazards saturate or vanish, and the counts' term leaves no gradient to follow.
     if first and plan.paper:
         starts.append(climb(moving, plan.m_steps, values, count_weight=0.0))
-    elif first and not np.array_equal(nearby := at_recorded_rates(network, anchor, values["point"]), values["point"]):
+    elif first and not np.array_equal(nearby := at_recorded_rates(network, values["point"]), values["point"]):
         starts.append(values | {"point": nearby})
     return max((climb(moving, plan.m_steps, start) for start in starts), key=lambda found: found["log_joint"])
 
@@ -161,9 +156,9 @@ def baum_viterbi(
     point: np.ndarray,
     sigma: float,
     plan: Schedule,
-    journal: Journal,
+    options: Options,
     bar: Any,
-) -> Mode:
+) -> Restart:
     """One restart, from the parameters at ``point`` and spikes smoothed over ``sigma`` seconds."""
     own = ~data.timeline.prescribed[:, None]
     values = {
@@ -175,10 +170,10 @@ def baum_viterbi(
     }
     history: list[float] = []
     least_gain, converged = plan.tolerance * data.spikes.sum(dtype=int), False
-    while len(history) < plan.rounds and not converged:
-        values = journal.step(_round, values, not history, data, anchor, network, plan)
+    while len(history) < plan.rounds and not converged and (not history or options.budget.allows()):
+        values = options.journal.step(_round, values, not history, data, anchor, network, plan)
         history.append(float(values["log_joint"]))
         converged = len(history) > 1 and history[-1] - history[-2] < least_gain
         bar.update()
     bar.update(plan.rounds - len(history))
-    return Mode(values["point"], values["standard_offset"], values["counts"], np.array(history), converged)
+    return Restart(values["point"], values["standard_offset"], values["counts"], np.array(history), converged)

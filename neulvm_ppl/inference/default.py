@@ -1,0 +1,127 @@
+"""The default method of `fit`: the mode with the counts summed out, by whichever filter follows the activity."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options, path_count
+from neulvm_ppl.inference.gradient import passes
+from neulvm_ppl.inference.gradient.climb import climb
+from neulvm_ppl.inference.gradient.objective import Objective, local
+from neulvm_ppl.inference.gradient.progress import Progress
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures, judge
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.starts import central_points, random_points, rate_offsets
+from neulvm_ppl.inference.windows import Window, excerpt, spread_over, windows_of
+from neulvm_ppl.inference.workers import Workers, workers_of
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import make_grid
+
+_CHANGED_OVER = Note(
+    "changed_over",
+    "the Gaussian filter could not follow this activity, so the particle filter took over; "
+    "its intervals are rougher, and on a long recording its parameters rest on the beginning alone",
+)
+
+
+def _compile(problem: Problem, window: Window, workers: Workers, journal: Journal) -> None:
+    """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
+    values = local(
+        problem, problem.with_offsets(central_points(problem.network, 1)[0], 0 * problem.data.population)
+    ).values
+    jobs = [partial(ask, window, problem.network, values) for ask in (passes.gradient, passes.log_likelihood)]
+    with journal.stage("Compiling", len(jobs)) as bar:
+        workers(jobs, bar.update)
+
+
+@contextmanager
+def _objective(problem: Problem, options: Options, stage: str, *, gradients: bool) -> Iterator[Objective]:
+    windows = windows_of(problem.data, problem.network)
+    with workers_of(options.scheduler) as workers:
+        if gradients:
+            _compile(problem, windows[0], workers, options.journal)
+        with options.journal.stage(stage, len(windows)) as bar:
+            yield Objective(problem, windows, workers, options.journal, Progress(bar))
+
+
+def _beginning(objective: Objective) -> tuple[Objective, Observations]:
+    """The first two windows, and the same bins in one piece."""
+    problem, windows = objective.problem, objective.windows[:2]
+    bins = min(windows[-1].first + windows[-1].own.stop, len(problem.data.spikes))
+    return objective.on(windows), excerpt(problem.data, problem.network, 0, bins)
+
+
+def _starts(objective: Objective, options: Options) -> list[np.ndarray]:
+    problem, network = objective.problem, objective.problem.network
+    if options.smoothing or options.rounds:
+        from neulvm_ppl.inference.joint.method import restarts_of  # loads Optax, which most fits do without
+
+        points = [r.point for r in restarts_of(problem, _beginning(objective)[1], options, [60 * network.dt])]
+        points += list(central_points(network, 4))
+    elif options.starts is None:
+        points = [*central_points(network, 4), *random_points(network, options.rng, options.restarts)]
+    else:
+        points = list(options.starts)
+    offsets = rate_offsets(problem.data, network)
+    return [problem.with_offsets(point, offsets) for point in points if np.isfinite(point).all()]
+
+
+def _judged(objective: Objective, mode: Mode, seed: int) -> tuple[Mode, Verdict]:
+    """The mode with the particle filter's verdict on it."""
+    problem, part = objective.problem, objective.on(spread_over(objective.windows, 2))
+    gaussian = part.log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
+    values = problem.values_at(mode.point, mode.standard_offset)
+    verdict = judge(problem.network, values, part.windows, gaussian, seed)
+    stats = mode.stats | {"gaussian_log_likelihood": gaussian, "particle_log_likelihood": verdict.particle}
+    return mode._replace(stats=stats, failures=mode.failures + verdict.failures), verdict
+
+
+def run_freely(problem: Problem, mode: Mode, seed: int) -> Mode:
+    """The mode, with a failure for each population whose free run is unlike the recording."""
+    window = max(spread_over(windows_of(problem.data, problem.network), 2), key=lambda one: one.data.spikes.sum())
+    failures = free_run_failures(problem, problem.values_at(mode.point, mode.standard_offset), window, seed)
+    return mode._replace(failures=mode.failures + failures)
+
+
+def _by_particles(objective: Objective, options: Options, also: list[np.ndarray], seed: int) -> Mode:
+    from neulvm_ppl.inference.particle.method import particle_mode  # loads Optax and CMA-ES
+
+    mode = particle_mode(objective.problem, _beginning(objective)[1], options, also)
+    return run_freely(objective.problem, mode._replace(remarks=[_CHANGED_OVER]), seed)
+
+
+def marginal_mode(problem: Problem, options: Options) -> Mode:
+    """The Gaussian filter's mode. If it fails a check, and the particle filter finds a better one, then that."""
+    seed = int(options.rng.integers(2**31))
+    with _objective(problem, options, "Fitting", gradients=True) as objective:
+        mode = climb(objective, _starts(objective, options), options.effort, options.budget)
+        if mode is not None:
+            mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
+            if not mode.failures or verdict.favours_gaussian or not (problem.dimension and options.budget.allows()):
+                return mode
+            to_beat = _beginning(objective)[0].log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
+    if mode is None:
+        if not problem.dimension:
+            raise InputError(UNEXPLAINED)
+        return _by_particles(objective, options, [], seed)
+    other = _by_particles(objective, options, [mode.point], seed)
+    runs_away = any(failure.code == "runaway" for failure in other.failures)
+    return mode if runs_away or other.stats["particle_log_likelihood"] < to_beat - verdict.tolerance else other
+
+
+def marginal_estimate(problem: Problem, options: Options) -> Estimate:
+    mode = marginal_mode(problem, options)
+    if mode.filter == "particle":
+        from neulvm_ppl.inference.particle.method import particle_estimate
+
+        return particle_estimate(problem, mode, options)
+    point, paths = problem.with_offsets(mode.point, mode.standard_offset), path_count(len(problem.data.spikes))
+    with _objective(problem, options, "Activity", gradients=False) as objective:
+        log_likelihood, activity = objective.activity(point, paths, int(options.rng.integers(2**31)))
+    counts = np.moveaxis(activity, 1, 0) * np.float32(make_grid(problem.network).size[:, 0])
+    stats = mode.stats | {"log_likelihood": log_likelihood, "log_likelihood_sd": 0.0}
+    return Estimate(mode._replace(stats=stats), counts[0], counts[1:])

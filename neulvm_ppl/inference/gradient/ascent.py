@@ -1,0 +1,85 @@
+"""A trust-region ascent (Nocedal and Wright 2006, chapters 4 and 18) on Fisher's information, corrected by BFGS.
+
+The region is measured in the priors' standard deviations, so the method needs no scale for any parameter.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from neulvm_ppl.inference.gradient.objective import Objective, Slope
+
+_LEAST_RADIUS = 1e-5
+_MOST_FALLS = 6
+_ROUGHNESS = 0.1  # nats by which the value of one window may stray from what the gradients imply
+
+
+class Ascent(NamedTuple):
+    here: Slope
+    precision: np.ndarray  # the curvature that is assumed there
+    radius: float = 1.0
+    falls: int = 0  # steps that lost a thousand times what they promised, as where the network runs away
+
+    @property
+    def remaining_gain(self) -> float:
+        """The nats that a Newton step would gain: half the squared distance to the mode, in standard deviations."""
+        return float(self.here.gradient @ np.linalg.solve(self.precision, self.here.gradient) / 2)
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.radius < _LEAST_RADIUS or self.falls >= _MOST_FALLS
+
+
+def _best_step(state: Ascent) -> tuple[np.ndarray, float]:
+    """The best step of the quadratic model within the region, and its length."""
+    curvatures, directions = linalg.eigh(state.precision, state.here.prior_precision)
+    pull = directions.T @ state.here.gradient
+    damping = np.append(0, np.geomspace(1e-2, np.linalg.norm(pull) / state.radius + 1, 400))[:, None]
+    steps = pull / (np.maximum(curvatures, 1e-2) + damping)
+    lengths = np.linalg.norm(steps, axis=1)
+    best = np.argmax(lengths <= state.radius)
+    return directions @ steps[best], lengths[best]
+
+
+def _corrected(precision: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Powell's damped BFGS update, for the ``fall`` of the gradient along ``step``."""
+    expected = precision @ step
+    curvature, seen = step @ expected, step @ fall
+    if seen < 0.2 * curvature:
+        fall = expected + (fall - expected) * 0.8 * curvature / (curvature - seen)
+    return precision - np.outer(expected, expected) / curvature + np.outer(fall, fall) / (step @ fall)
+
+
+def _advance(objective: Objective, state: Ascent) -> Ascent:
+    """Try one step, at the cost of one gradient."""
+    here, precision, radius, falls = state
+    step, length = _best_step(state)
+    there = objective.slope(here.point + step)
+    promised = here.gradient @ step - step @ precision @ step / 2
+    gain, implied = there.value - here.value, (here.gradient + there.gradient) @ step / 2
+    if abs(gain - implied) < _ROUGHNESS * np.sqrt(len(objective.windows)):
+        gain = implied
+    if gain < promised / 4:
+        radius = length / (2 if gain > 0 else 3)
+    elif gain > promised * 3 / 4:
+        radius = max(radius, 2 * length)
+    # Beyond a cliff the gradient says nothing of the curvature here.
+    if gain > -2 * promised and abs(implied - gain) < 2 * (promised + abs(gain)):
+        precision = _corrected(precision, step, here.gradient - there.gradient)
+    return Ascent(there if gain > 0 else here, precision, radius, falls + (gain < -1000 * promised))
+
+
+def ascend(objective: Objective, state: Ascent, tolerance: float, windows: int) -> Iterator[Ascent]:
+    """The state after each gradient, until under ``tolerance`` nats remain or no step gains.
+
+    Now and then the information is measured again, on so many ``windows``.
+    """
+    moves = 0
+    while state.remaining_gain > tolerance and not state.is_stuck:
+        if moves >= max(objective.information_cost / 2, 8):
+            state, moves = state._replace(precision=objective.precision(state.here, state.precision, windows)), 0
+        last, state = state, _advance(objective, state)
+        moves += state.here is not last.here
+        yield state

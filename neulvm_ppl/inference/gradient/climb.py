@@ -1,0 +1,103 @@
+"""From starting points to the mode: first on an excerpt, then on ever more of the recording."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from neulvm_ppl.errors import Note
+from neulvm_ppl.filters.gaussian import columns_for
+from neulvm_ppl.inference.estimate import Budget, Mode
+from neulvm_ppl.inference.gradient.ascent import Ascent, ascend
+from neulvm_ppl.inference.gradient.objective import GRADIENT_COST, Objective, Slope
+from neulvm_ppl.inference.windows import spread_over
+
+_GROWTH = 4  # each stage has this many times the windows of the last
+_NEAR, _AT_MODE = 0.5, 0.1  # nats that may remain to be gained; 0.5 is one standard deviation from the mode
+_USUAL_STEPS, _MOST_STEPS = 12, 60  # gradients in one stage
+_INFORMATION_WINDOWS = 12  # for the intervals; more would hardly change their width
+
+
+def _stages(windows: int) -> list[int]:
+    counts = [min(2, windows)]
+    while counts[-1] < windows:
+        counts.append(windows if 2 * _GROWTH * counts[-1] > windows else _GROWTH * counts[-1])
+    return counts
+
+
+def _foothold(objective: Objective, points: list[np.ndarray]) -> Slope | None:
+    """The best of the ``points`` at which the gradient is finite."""
+    ranked = sorted(points, key=objective.value, reverse=True) if len(points) > 1 else points
+    return next((slope for slope in map(objective.slope, ranked) if slope.value > -np.inf), None)
+
+
+def _failure(state: Ascent) -> Note:
+    if state.is_stuck:
+        return Note(
+            "rough_likelihood",
+            "the ascent stopped at a cliff of the likelihood, where the network is about to run away or fire in "
+            "volleys; give it a noisy input, as 'driven-population' has, or lower dt if the spikes are synchronous",
+        )
+    return Note(
+        "still_climbing", f"the ascent could still gain {state.remaining_gain:.2g} nats; raise effort (--effort)"
+    )
+
+
+def climb(objective: Objective, starts: list[np.ndarray], effort: float, budget: Budget) -> Mode | None:
+    """The mode over all of the objective's windows, with Laplace's precision. None if no start has a gradient."""
+    total, progress = len(objective.windows), objective.progress
+    stages, most_steps = _stages(total), math.ceil(effort * _MOST_STEPS)
+    costs = [n * _USUAL_STEPS * GRADIENT_COST + 2 * objective.information_cost for n in stages]
+    costs.append(min(total, _INFORMATION_WINDOWS) * objective.information_cost + total)
+    visited: list[Ascent] = []
+
+    def has_time() -> bool:
+        return budget.allows(progress.seconds_for(total))  # the activity still needs one pass over everything
+
+    def follow(states: Iterator[Ascent]) -> Ascent:
+        for state in islice(states, most_steps * has_time()):
+            visited.append(state)
+            if not has_time():
+                break
+        return visited[-1]
+
+    part, points = objective, starts
+    for stage, count in enumerate(stages):
+        if visited and not has_time():
+            break
+        progress.plan(costs[stage], sum(costs[stage + 1 :]))
+        before, part = len(part.windows), objective.on(spread_over(objective.windows, count))
+        if (here := _foothold(part, points)) is None:
+            return None
+        # A first guess need only make the differences small: a hundredth of the priors' spread.
+        guess = visited[-1].precision * count / before if visited else 1e4 * here.prior_precision
+        sample = min(max(count // _GROWTH, 2), count)
+        visited = [*visited, Ascent(here, part.precision(here, guess, sample))]
+        first = len(visited) - 1
+        state = follow(ascend(part, visited[-1], _AT_MODE if count == total else _NEAR, sample))
+        # What suits an excerpt may run away on the rest, so a stage that met a cliff also hands on its beginning.
+        points = [visited[k].here.point for k in ({first, (first + len(visited)) // 2, -1} if state.is_stuck else [-1])]
+
+    progress.plan(costs[-1], 0)
+    precision = state.precision
+    if len(part.windows) == total and has_time():
+        precision = objective.precision(state.here, precision, _INFORMATION_WINDOWS)
+        visited[-1] = state._replace(precision=precision)
+        # BFGS may have overrated the curvature, and stopped early.
+        for _ in range(3):
+            if state.remaining_gain > _AT_MODE or visited[-1].remaining_gain < _NEAR:
+                break
+            state = follow(ascend(objective, visited[-1], _AT_MODE, _INFORMATION_WINDOWS))
+            if has_time():
+                precision = objective.precision(state.here, precision, _INFORMATION_WINDOWS)
+            visited[-1] = state._replace(precision=precision)
+        state = visited[-1]
+
+    problem = objective.problem
+    point, offsets = np.split(state.here.point, [problem.dimension])
+    stats = {"remaining_gain": state.remaining_gain, "gradients": len(visited), "columns": columns_for(problem.network)}
+    history = [one.here.value for one in visited[first:]]
+    failures = [] if state.remaining_gain < _NEAR or budget.spent else [_failure(state)]
+    offsets = offsets if len(offsets) else np.zeros(len(problem.data.population))
+    return Mode(point, offsets, precision, [history], stats, failures, filter="gaussian")

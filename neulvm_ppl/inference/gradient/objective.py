@@ -1,0 +1,153 @@
+"""The log posterior over some windows, its gradient and its curvature.
+
+A point here is one of `coordinates`, followed by the units' standard offsets if the network has any.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from scipy import linalg
+
+from neulvm_ppl.compiling import compiled
+from neulvm_ppl.inference.anchor import Anchor
+from neulvm_ppl.inference.coordinates import to_sites
+from neulvm_ppl.inference.gradient import passes
+from neulvm_ppl.inference.gradient.progress import Progress
+from neulvm_ppl.inference.journal import Arrays, Journal
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.windows import Window, scored_bins, typical_of
+from neulvm_ppl.inference.workers import Workers
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.neulvm import has_offsets
+from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
+from neulvm_ppl.models.state_space import Values
+
+GRADIENT_COST = 3.5  # in passes of the filter
+_DIFFERENCE = 0.1  # the step of the information's differences, in standard deviations
+
+
+class Slope(NamedTuple):
+    """The log posterior at a point. Where the filter fails, it is minus infinity."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+    prior_precision: np.ndarray  # (coordinate, coordinate)
+
+
+class Local(NamedTuple):
+    """What a point stands for, and the derivatives of that by its coordinates."""
+
+    values: Values
+    log_prior: float
+    prior_gradient: np.ndarray
+    prior_precision: np.ndarray  # by Gauss and Newton's approximation
+    jacobian: np.ndarray  # of the flattened values
+
+
+@compiled("network", stored=True)
+def _local(point: Array, anchor: Anchor, network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
+    def at(point: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        sites, log_prior = to_sites(network, anchor, point)
+        scores = jnp.array([slot.prior.standard_score(sites[slot.name]) for slot in free_slots(network)])
+        parameters = assemble(network, sites)
+        flat = {"parameters": ravel_pytree(parameters)[0], "scores": scores, "log_prior": log_prior}
+        return flat, {"parameters": parameters._asdict(), "log_prior": log_prior}
+
+    return jax.jacfwd(at, has_aux=True)(point)
+
+
+def _offset_scales(problem: Problem) -> np.ndarray:
+    """The mV for each standard offset in a point, (unit, offset)."""
+    spreads = np.diag(problem.network.offset_sds[problem.data.population])
+    return spreads if has_offsets(problem.network) else spreads[:, :0]
+
+
+def local(problem: Problem, point: np.ndarray) -> Local:
+    shared, standard = np.split(point, [problem.dimension])
+    slopes, found = jax.device_get(_local(shared, problem.anchor, problem.network))
+    scores = slopes["scores"].astype(float)
+    return Local(
+        Values(Parameters(**found["parameters"]), problem.offsets_at(standard)),
+        float(found["log_prior"]) - standard @ standard / 2,
+        np.concatenate([slopes["log_prior"], -standard]),
+        linalg.block_diag(scores.T @ scores, np.eye(len(standard))),
+        linalg.block_diag(slopes["parameters"], _offset_scales(problem)),
+    )
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The windows are spread over the workers, and each sum over them is one step of the journal."""
+
+    problem: Problem
+    windows: list[Window]
+    workers: Workers
+    journal: Journal
+    progress: Progress
+
+    def on(self, windows: list[Window]) -> "Objective":
+        return replace(self, windows=windows)
+
+    @property
+    def information_cost(self) -> int:
+        """In passes of the filter, for each window."""
+        return 1 + self.problem.dimension + has_offsets(self.problem.network) * len(self.problem.network.names)
+
+    def _ask(self, ask: Callable[..., Any], cost: float, *arguments: Any) -> np.ndarray:
+        def summed(*_: Any) -> Arrays:
+            jobs = [partial(ask, window, self.problem.network, *arguments) for window in self.windows]
+            return {"answer": np.sum(self.workers(jobs, partial(self.progress.advance, cost)), axis=0)}
+
+        return self.journal.step(summed, ask.__name__, [window.first for window in self.windows], arguments)["answer"]
+
+    def log_likelihood(self, point: np.ndarray) -> float:
+        total = self._ask(passes.log_likelihood, 1, local(self.problem, point).values)
+        return float(total) if np.isfinite(total) else -np.inf
+
+    def value(self, point: np.ndarray) -> float:
+        total = self.log_likelihood(point) + local(self.problem, point).log_prior
+        return total if np.isfinite(total) else -np.inf
+
+    def slope(self, point: np.ndarray) -> Slope:
+        here = local(self.problem, point)
+        total = self._ask(passes.gradient, GRADIENT_COST, here.values)
+        value, gradient = total[0] + here.log_prior, total[1:] @ here.jacobian + here.prior_gradient
+        finite = np.isfinite(value + gradient.sum() + here.prior_precision.sum())
+        return Slope(point, float(value) if finite else -np.inf, gradient, here.prior_precision)
+
+    def precision(self, here: Slope, guess: np.ndarray, windows: int) -> np.ndarray:
+        """The prior's precision plus the spikes' Fisher information, scaled up from so many typical ``windows``.
+
+        A rough ``guess`` at it sets the steps of the differences. It stands in where they run into a failure.
+        """
+        size, sample = self.problem.dimension, self.on(typical_of(self.windows, windows))
+        root = linalg.cholesky(positive(guess, here.prior_precision)[:size, :size]) / _DIFFERENCE
+        steps = np.pad(np.linalg.inv(root).T, ((0, 0), (0, len(here.point) - size)))
+        values, *moved = (local(self.problem, point).values for point in (here.point, *(here.point + steps)))
+        scale = linalg.block_diag(root, _offset_scales(self.problem))
+        information = scale.T @ sample._ask(passes.information, self.information_cost, values, moved) @ scale
+        information *= scored_bins(self.windows) / max(scored_bins(sample.windows), 1)
+        precision = information + here.prior_precision
+        return positive(precision if np.isfinite(precision).all() else guess, here.prior_precision)
+
+    def activity(self, point: np.ndarray, paths: int, seed: int) -> tuple[float, np.ndarray]:
+        """The log likelihood, and what `passes.activity` gives for all bins."""
+        values, network = local(self.problem, point).values, self.problem.network
+        jobs = [partial(passes.activity, window, network, values, paths, seed) for window in self.windows]
+        totals, parts = zip(*self.workers(jobs, partial(self.progress.advance, 1)), strict=True)
+        return sum(totals), np.concatenate(parts)[: len(self.problem.data.spikes)]
+
+
+def positive(precision: np.ndarray, prior_precision: np.ndarray) -> np.ndarray:
+    """The nearest precision that is nowhere below the prior's, and within the reach of float64."""
+    curvatures, directions = linalg.eigh(precision, prior_precision)
+    root = prior_precision @ directions
+    return root * np.clip(curvatures, 1, 1e10) @ root.T

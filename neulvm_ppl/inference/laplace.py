@@ -1,0 +1,29 @@
+"""Laplace's approximation: a Gaussian about the mode, in `coordinates`, and so a curved one in the parameters."""
+
+import numpy as np
+from scipy import linalg
+
+from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.results import Sites
+
+DRAWS = 1000
+
+
+def laplace_points(mode: Mode, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the point (draw, coordinate) and of the standard offsets (draw, unit)."""
+    assert mode.precision is not None
+    size = len(mode.precision)
+    noise = linalg.solve_triangular(linalg.cholesky(mode.precision), rng.standard_normal((size, count))).T
+    noise = np.pad(noise, ((0, 0), (0, len(mode.point) + len(mode.standard_offset) - size)))
+    points, offsets = np.split(np.append(mode.point, mode.standard_offset) + noise, [len(mode.point)], axis=1)
+    return points, offsets
+
+
+def laplace_sites(problem: Problem, mode: Mode, rng: np.random.Generator) -> Sites:
+    """`DRAWS` draws of every site, as one chain. The rare draw that no parameters stand for is replaced."""
+    points, offsets = laplace_points(mode, rng, DRAWS)
+    sites = problem.sites_at(points) | {"standard_offset": offsets}
+    finite = np.flatnonzero(np.isfinite(np.column_stack(list(sites.values()))).all(1))
+    kept = np.resize(finite, DRAWS) if len(finite) else np.arange(DRAWS)
+    return {name: values[None, kept] for name, values in sites.items()}

@@ -1,0 +1,69 @@
+"""The neuLVM as a NumPyro model of the parameters alone, with the counts summed out by the Gaussian filter."""
+
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from neulvm_ppl.filters import gaussian
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.neulvm import sample_parameters
+from neulvm_ppl.models.parameters import structure
+from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, draw_spikes
+
+
+# NumPyro also calls a model outside `jax.jit`, which would compile the filter anew each time.
+@partial(jax.jit, static_argnames="network")
+def _log_likelihood(spikes: Array, values: Values, data: Observations, network: Network) -> Array:
+    space = StateSpace.of(network, values, data.population)
+    return gaussian.run_filter(space, bins_of(data._replace(spikes=spikes), network)).log_likelihood.sum()
+
+
+class MarginalSpikes(dist.Distribution):
+    """Spike trains (time, unit) given the parameters. Draws are exact, and the density is the filter's."""
+
+    support = constraints.independent(constraints.boolean, 2)
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("values", "data")
+    pytree_aux_fields = ("network",)
+
+    def __init__(self, network: Network, values: Values, data: Observations) -> None:
+        self.network, self.values, self.data = network, values, data._replace(spikes=None)
+        super().__init__(event_shape=data.timeline.observed.shape, validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        space = StateSpace.of(self.network, self.values, self.data.population)
+        spikes = jax.vmap(lambda key: draw_spikes(key, space, self.data))(
+            jax.random.split(key, math.prod(sample_shape))
+        )
+        return spikes.reshape(*sample_shape, *self.event_shape).astype(jnp.int8)
+
+    def log_prob(self, value: Any) -> Array:
+        one = partial(_log_likelihood, values=self.values, data=self.data, network=self.network)
+        return jnp.vectorize(one, signature="(time,unit)->()")(value)
+
+
+def marginal_model(network: Network, data: Observations) -> None:
+    """The model of the parameters and the spikes, for any guide, any sampler or `Predictive`.
+
+    It takes the arguments of `model`, and has its parameter sites with their priors. The counts and each trial's
+    past are summed out, so the density is a smooth function of a few parameters. Unlike `model`, it counts the
+    recorded spikes as a part of their population.
+
+    Examples
+    --------
+    >>> binned = bin_recording(recording, network)
+    >>> mcmc = MCMC(NUTS(marginal_model, dense_mass=True), num_warmup=200, num_samples=200)
+    >>> mcmc.run(jax.random.key(0), binned.network, binned.observations)
+    """
+    data = jax.tree.map(jnp.asarray, data)
+    parameters, units = sample_parameters(network, data.population)
+    spikes = MarginalSpikes(structure(network), Values(parameters, units.offset), data)
+    numpyro.sample("spikes", spikes, obs=data.spikes)

@@ -1,0 +1,1 @@
+"""The methods of `sample`, and the checks of their chains."""

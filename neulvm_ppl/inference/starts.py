@@ -1,0 +1,68 @@
+"""Where searches begin: at points of `coordinates` at which the network fires near the recorded rates."""
+
+import numpy as np
+from scipy.special import logit
+
+from neulvm_ppl.inference.coordinates import carries_noise, follows_rates, is_gain, looped
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import Slot, free_slots
+
+_DRIVES = (2.0, 10.0)  # mV; from nearly Poisson firing to fairly regular firing
+_WEAKEST = 0.1  # a gain at which no network oscillates or runs away
+
+
+def _coordinate(slot: Slot, network: Network, share: float, strength: float) -> float:
+    """``share`` is a rank from 0 to 1 among the plausible values, and ``strength`` the gain of a loop."""
+    positive = slot.prior.is_positive
+    if carries_noise(slot, network):
+        return np.log(4 * share)
+    if is_gain(slot, network):
+        gain = strength if looped(slot) else strength * (2 * share - (not positive))
+        gain *= 2 if slot.sign < 0 else 1  # inhibition has no critical gain, and keeps the rest stable
+        return np.log(gain) if positive else gain
+    if follows_rates(slot):
+        return 0.0 if slot.field == "threshold" else np.interp(share, [0, 1], _DRIVES)
+    if slot.prior.family == "uniform":
+        return logit(share)
+    value = float(slot.prior.quantile(np.array(share)))
+    if slot.field in ("J", "gain", "adaptation") and slot.prior.family == "normal":
+        return slot.prior.first + (value - slot.prior.first) * strength
+    return np.log(value) if positive else value
+
+
+def _point(network: Network, shares: np.ndarray, strength: float) -> list[float]:
+    return [_coordinate(s, network, share, strength) for s, share in zip(free_slots(network), shares, strict=True)]
+
+
+def central_points(network: Network, count: int) -> np.ndarray:
+    """The middle of the priors, with loop gains that rise from weak to critical; (point, coordinate)."""
+    shares = np.full(len(free_slots(network)), 0.5)
+    return np.array([_point(network, shares, strength) for strength in np.linspace(_WEAKEST, 1, count)])
+
+
+def random_points(network: Network, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draws from the middle of the priors, with loop gains up to critical; (point, coordinate)."""
+    size = len(free_slots(network))
+    points = [_point(network, rng.uniform(0.15, 0.85, size), rng.uniform(_WEAKEST, 1)) for _ in range(count)]
+    return np.reshape(points, (count, size))
+
+
+def at_recorded_rates(network: Network, point: np.ndarray) -> np.ndarray:
+    """A point near ``point`` at which the network fires near the recorded rates, and does not run away."""
+    moved, critical = point.copy(), central_points(network, 2)[-1]
+    for k, slot in enumerate(free_slots(network)):
+        if follows_rates(slot):
+            moved[k] = 0 if slot.field == "threshold" else np.clip(point[k], *_DRIVES)
+        elif is_gain(slot, network) and looped(slot) and slot.sign > 0:
+            moved[k] = min(point[k], critical[k])
+    return moved
+
+
+def rate_offsets(data: Observations, network: Network) -> np.ndarray:
+    """Standard offsets from the units' log rates alone, (unit,)."""
+    spread = network.offset_sds[data.population]
+    spikes = data.spikes.sum(0, dtype=int) + 0.5
+    log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
+    centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
+    return (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)

@@ -1,0 +1,97 @@
+"""A long recording as windows of one length, which can be filtered side by side and share one compilation.
+
+A filter forgets its start. So each window begins with an unknown past, as a trial does, and then with a lead-in whose
+spikes inform the belief but are scored in the window before.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from neulvm_ppl.filters.gaussian import STRETCH
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.timeline import Timeline
+
+LEAD_IN = 1.0  # s, or three time constants of adaptation if that is longer
+_LEAD_INS_PER_WINDOW = 10
+_TYPICAL = 0.8  # a sample stands for the whole if it has this share of its due of every input and of every unit
+
+
+class Window(NamedTuple):
+    data: Observations
+    first: int  # its first bin on the whole timeline
+    own: slice  # the bins that it scores, counted from there; both ends fall between stretches
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Whether each stretch is scored here."""
+        begins = np.arange(0, len(self.data.spikes), STRETCH)
+        return (self.own.start <= begins) & (begins < self.own.stop)
+
+
+def _whole_stretches(bins: float) -> int:
+    return STRETCH * math.ceil(bins / STRETCH)
+
+
+def excerpt(data: Observations, network: Network, first: int, length: int) -> Observations:
+    """``length`` bins from ``first``, as a recording of their own. Bins beyond the end are unobserved."""
+
+    def cut(x: np.ndarray) -> np.ndarray:
+        part = x[first : first + length]
+        return np.pad(part, [(0, length - len(part))] + [(0, 0)] * (x.ndim - 1))
+
+    timeline: Timeline = jax.tree.map(cut, data.timeline)
+    prescribed = timeline.prescribed | (np.arange(length) < make_grid(network).past)
+    observed = timeline.observed & ~prescribed[:, None]
+    timeline = timeline._replace(prescribed=prescribed, observed=observed, trial=0 * timeline.trial)
+    return Observations(timeline, data.population, cut(data.spikes) * observed, np.zeros(1, int))
+
+
+def windows_of(data: Observations, network: Network) -> list[Window]:
+    """Windows that score every bin once. They depend on the data alone, not on the machine."""
+    slowest = max(p.tau_adaptation for p in network.populations if p.adaptation != 0) if network.adapts else 0
+    lead = _whole_stretches(make_grid(network).past + max(LEAD_IN, 3 * slowest) / network.dt)
+    total, longest = len(data.spikes), _LEAD_INS_PER_WINDOW * lead
+    count = math.ceil((total - lead) / longest)
+    if count <= _LEAD_INS_PER_WINDOW:
+        # Few windows are cut to measure, and come in pairs, so that two cores finish together.
+        count = 2 * math.ceil(count / 2) if total > longest / 2 else 1
+        longest = _whole_stretches((total - lead) / count)
+    length = lead + longest
+    firsts = [min(k * longest, max(_whole_stretches(total - length), 0)) for k in range(count)]
+    ends = [first + length for first in firsts]
+    return [
+        Window(excerpt(data, network, first, length), first, slice(begin - first, length))
+        for first, begin in zip(firsts, [0, *ends[:-1]], strict=True)
+    ]
+
+
+def _exposure(window: Window) -> np.ndarray:
+    """How much a window holds of each input, and of each unit's observation."""
+    timeline = window.data.timeline
+    series = np.hstack([np.abs(timeline.external), np.abs(timeline.stimulus), timeline.observed])
+    return series[window.own].sum(0)
+
+
+def spread_over(windows: Sequence[Window], count: int) -> list[Window]:
+    """At most ``count`` windows, evenly spaced."""
+    count = min(count, len(windows))
+    return [windows[int((k + 0.5) * len(windows) / count)] for k in range(count)]
+
+
+def typical_of(windows: Sequence[Window], count: int) -> list[Window]:
+    """``count`` evenly spaced windows, or more, until they miss no rare stimulus and no briefly observed unit."""
+    due = _TYPICAL * np.mean([_exposure(window) for window in windows], axis=0)
+    while count < len(windows) and (np.mean([_exposure(w) for w in spread_over(windows, count)], axis=0) < due).any():
+        count *= 2
+    return spread_over(windows, count)
+
+
+def scored_bins(windows: Sequence[Window]) -> int:
+    """How many bins of single units the windows score."""
+    return sum(int(window.data.timeline.observed[window.own].sum()) for window in windows)

@@ -1,0 +1,42 @@
+"""Where the windows of one fit are filtered: on this machine's cores, or on Dask workers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Protocol
+
+from neulvm_ppl.compiling import on_all_cores
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.parallel import dask_client, outcomes_on
+
+
+class Workers(Protocol):
+    def __call__(self, jobs: Sequence[Callable[[], Any]], finished: Callable[[], Any]) -> list[Any]:
+        """What the ``jobs`` return, in their order. ``finished`` is called as each one ends."""
+
+
+def _on_cores(jobs: Sequence[Callable[[], Any]], finished: Callable[[], Any]) -> list[Any]:
+    return on_all_cores(lambda job: (job(), finished())[0], jobs)
+
+
+def _on_cluster(client: Any, jobs: Sequence[Callable[[], Any]], finished: Callable[[], Any]) -> list[Any]:
+    values = {}
+    for name, value, error in outcomes_on(client, {str(k): job for k, job in enumerate(jobs)}, None):
+        if error is not None:
+            raise InputError(
+                f"a Dask worker failed ({type(error).__name__}: {error}); check that the workers run, "
+                "and have this version of neulvm_ppl"
+            )
+        values[int(name)] = value
+        finished()
+    return [values[k] for k in range(len(jobs))]
+
+
+@contextmanager
+def workers_of(scheduler: Any) -> Iterator[Workers]:
+    """The workers of a Dask ``scheduler``, or without one a thread for each core."""
+    if scheduler is None:
+        yield _on_cores
+        return
+    with dask_client(scheduler, 0) as client:
+        yield partial(_on_cluster, client)

@@ -1,0 +1,162 @@
+"""The network and its recorded neurons as a state-space model, which is all that a filter knows of them.
+
+In each bin, standard normal noise moves the state, and the state gives each recorded unit a log hazard. The
+population equations describe the hidden neurons alone; the recorded spikes join them at the synapses.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import stepping
+from neulvm_ppl.models import units as un
+from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.models.grid import Grid, make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import Parameters
+from neulvm_ppl.models.past import latent_size, past_rates
+from neulvm_ppl.models.timeline import Timeline
+
+
+class Values(NamedTuple):
+    """All that the likelihood depends on."""
+
+    parameters: Parameters
+    offset: Any  # mV, (unit,)
+
+
+class State(NamedTuple):
+    """All that the past leaves behind. The last axis of every array is the batch."""
+
+    populations: stepping.State
+    membranes: un.Membranes
+    past: Array  # the trial's standard normal values, see `past_rates`
+
+
+class Bin(NamedTuple):
+    """What is known of one bin; with a leading axis of time, of all."""
+
+    now: Timeline
+    depth: Array  # bins since the prescribed past began
+    age: Array  # of each unit, see `units.next_age`
+    spiked: Array  # bool, (unit,)
+    scored: Array  # bool, (unit,)
+    unwatched: Array  # the share of each population whose spikes are not known, (population, 1)
+    known: Array  # the share of each population that was seen to fire, (population, 1)
+
+
+class Emission(NamedTuple):
+    log_hazard: Array  # of the recorded units, (unit, batch)
+    activity: Array  # the share of each whole population that fires, (population, batch)
+
+
+def _shares(population: Array, grid: Grid) -> Array:
+    """The share of each population that each unit is, (unit, population)."""
+    return jax.nn.one_hot(population, len(grid.size)) / grid.size[:, 0]
+
+
+def bins_of(data: Observations, network: Network) -> Bin:
+    """What is known of every bin. A unit that is not watched is taken to fire as the hidden neurons do."""
+    grid = make_grid(network)
+    timeline = jax.tree.map(jnp.asarray, data.timeline)
+    spiked = timeline.observed & (data.spikes > 0)
+    age = un.ages_of(spiked, timeline, grid)
+    scored = un.is_scored(age, timeline.observed, timeline.elapsed[:, None])
+    share = _shares(data.population, grid)
+    index = jnp.arange(len(age))
+    begins = timeline.prescribed & ~jnp.append(False, timeline.prescribed[:-1])
+    depth = index - lax.cummax(jnp.where(begins, index, 0))
+    unwatched = 1 - timeline.observed @ share
+    return Bin(timeline, depth, age, spiked, scored, unwatched[..., None], (spiked @ share)[..., None])
+
+
+def _with_activity(state: State, activity: Array) -> State:
+    """The state after a bin in which the synapses saw this share of each population fire."""
+    recent = (activity, *state.populations.recent[1:])
+    return state._replace(populations=state.populations._replace(recent=recent))
+
+
+class StateSpace(NamedTuple):
+    """A network with values for its parameters, and the units that were recorded from it."""
+
+    network: Network
+    grid: Grid  # of the hidden neurons
+    dyn: eq.Dynamics
+    units: un.Units
+
+    @classmethod
+    def of(cls, network: Network, values: Values, population: Array, *, counted_in: Any = True) -> "StateSpace":
+        """``population`` is each unit's. Unless they are ``counted_in``, the equations describe every neuron."""
+        grid = make_grid(network)
+        recorded = counted_in * jax.nn.one_hot(population, len(grid.size)).sum(0)[:, None]
+        # Before a trial and in gaps no unit is watched, so even a fully recorded population needs one stand-in.
+        hidden = grid._replace(size=jnp.maximum(grid.size - recorded, 1))
+        if grid.same_bin is not None:
+            hidden = hidden._replace(same_bin=grid.same_bin * (1 - recorded / grid.size))
+        return cls(network, hidden, eq.dynamics(values.parameters, grid), un.Units(population, values.offset))
+
+    @property
+    def noise_size(self) -> int:
+        """Standard normal values for each bin."""
+        return len(self.network.names)
+
+    def initial(self, batch: int) -> State:
+        membranes = un.resting((len(self.units.population), batch), self.grid)
+        past = jnp.zeros((latent_size(self.network), batch))
+        return State(stepping.empty_state(self.grid, batch), membranes, past)
+
+    def advance(self, state: State, this: Bin, noise: Array) -> tuple[State, Emission]:
+        """One bin, under ``noise`` (`noise_size`, batch)."""
+        grid, now = self.grid, this.now
+        past = self._past(state.past, this.depth, noise)
+        prescribed = past_rates(self.network, past, now.elapsed) * grid.size * grid.dt
+        draw = partial(stepping.gaussian_draw, noise)
+        populations, outcome = stepping.step(state.populations, now, prescribed, draw, self.dyn, grid)
+
+        dyn = self.dyn.of_neurons(self.units.population)
+        around = un.of_units(outcome.around, self.units)
+        membranes = un.membrane_step(state.membranes, this.age[:, None], around, dyn)
+        log_hazard = un.log_hazard(membranes, this.age[:, None], around, self.units, dyn, grid)
+
+        activity = this.unwatched * populations.recent[0] + this.known
+        return _with_activity(State(populations, membranes, past), activity), Emission(log_hazard, activity)
+
+    def _past(self, last: Array, depth: Array, noise: Array) -> Array:
+        """A prescribed bin needs no noise for its count, so the noise of the first ones draws the trial's past."""
+        row = jnp.arange(len(last))
+        fresh = jnp.concatenate([noise] * -(-len(last) // len(noise)))[: len(last)]
+        return jnp.where((row // len(noise) == depth)[:, None], fresh, last)
+
+    def feasible(self, state: State) -> State:
+        """The nearest state that the equations can take."""
+        return state._replace(populations=stepping.feasible(state.populations))
+
+    def salient(self, change: State, this: Bin) -> list[Array]:
+        """The parts of a ``change`` in the state that move later hazards, each by about its value in mV.
+
+        They only decide what a filter forgets first, so they may be rough.
+        """
+        past = 10 * this.now.prescribed * change.past  # nothing of it may be lost while it lasts
+        return [*stepping.in_millivolts(change.populations, self.dyn, self.grid), past]
+
+
+def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
+    """One recording (time, unit) on the timeline of ``data``, whose spikes act on the network as they come."""
+    silent = bins_of(data._replace(spikes=jnp.zeros(data.timeline.observed.shape)), space.network)
+    shares = _shares(data.population, make_grid(space.network))
+
+    def step(carry: tuple[State, Array], inputs: tuple[Bin, Array, Array]) -> tuple[tuple[State, Array], Array]:
+        (state, age), (this, noise, threshold) = carry, inputs
+        state, emitted = space.advance(state, this._replace(age=age), noise)
+        spiked = this.now.observed & (emitted.log_hazard[:, 0] > threshold)
+        state = _with_activity(state, emitted.activity + (spiked @ shares)[:, None])
+        return (state, un.next_age(age, spiked, this.now.observed, space.grid)), spiked
+
+    noise_key, spike_key = jax.random.split(key)
+    noise = jax.random.normal(noise_key, (len(silent.age), space.noise_size, 1))
+    thresholds = -jax.random.gumbel(spike_key, silent.age.shape)  # P(log hazard > -Gumbel) = 1 - exp(-hazard)
+    return lax.scan(step, (space.initial(1), silent.age[0]), (silent, noise, thresholds))[1]

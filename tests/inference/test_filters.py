@@ -1,0 +1,118 @@
+"""The two filters against exact sums, and the Gaussian filter's gradient, information and windows."""
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, init_to_median
+from numpyro.infer.util import log_density
+from numpyro.optim import Adam
+
+import neulvm_ppl as nl
+from inference import small
+from neulvm_ppl.filters import particles
+from neulvm_ppl.inference.gradient import passes
+from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.windows import scored_bins, typical_of, windows_of
+from neulvm_ppl.models.state_space import bins_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
+SITES = {"J[E->E]": 9.0, "threshold[E]": 4.5, "u_rest[E]": 6.0}
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return Problem.of(small.from_prior(3)[0], small.SMALL)
+
+
+def test_the_state_space_model_is_the_joint_model_but_for_the_recorded_spikes():
+    data = small.tiny_data()
+    apart = small.integrated_log_likelihood(*small.tiny_model(data, counted_in=False))
+    assert apart == pytest.approx(small.summed_log_likelihood(data), abs=0.01)
+    assert abs(small.integrated_log_likelihood(*small.tiny_model(data)) - apart) > 0.05
+
+
+def test_both_filters_give_the_exact_sum_however_the_particles_are_steered():
+    data = small.tiny_data()
+    assert np.argmax(data.timeline.elapsed == 0) % particles.STRETCH > particles.STRETCH - 4
+    model = small.tiny_model(data)
+    exact = small.integrated_log_likelihood(*model)
+    assert small.gaussian_estimate(*model) == pytest.approx(exact, abs=0.05)
+    for steering in (particles.no_steering(data, small.TINY), small.arbitrary_steering(data)):
+        ratio = np.exp(small.particle_estimates(*model, steering, 4, 40_000) - exact)
+        assert ratio.std() > 0.2  # so that a bias would show
+        assert ratio.mean() == pytest.approx(1, abs=4 * ratio.std() / 200)
+
+
+def test_a_watched_unit_is_a_known_part_of_its_population():
+    spans = [[[0, 1]], [[0, 0.5]]]
+    recording = nl.Recording(["a", "b"], [[0.201, 0.801], [0.201]], epochs=[[0, 1]], unit_intervals=spans)
+    binned = nl.bin_recording(recording, small.SMALL)
+    bins = bins_of(binned.observations, small.SMALL)
+    np.testing.assert_allclose(bins.known[binned.inside][[49, 50, 200], 0, 0], [0, 0.02, 0.01])
+    np.testing.assert_allclose(bins.unwatched[binned.inside][[50, 200], 0, 0], [0.98, 0.99])
+    assert (bins.unwatched[~binned.inside] == 1).all()
+
+
+def test_the_gradient_agrees_with_differences(problem):
+    (window,) = windows_of(problem.data, problem.network)
+    point = problem.points_at(SITES, 1)[0]
+
+    def value(point):
+        return passes.log_likelihood(window, problem.network, local(problem, point).values)
+
+    here = local(problem, point)
+    found = passes.gradient(window, problem.network, here.values)
+    assert found[0] == pytest.approx(value(point), abs=1e-3)
+    differences = [(value(point + step) - value(point - step)) / 0.04 for step in 0.02 * np.eye(3)]
+    np.testing.assert_allclose(found[1:] @ here.jacobian, differences, rtol=0.02, atol=0.05)
+
+
+def test_the_information_is_the_variance_of_the_score(problem):
+    point, step, data = problem.points_at(SITES, 1)[0], 0.02, problem.data
+    here, moved = local(problem, point), [local(problem, point + change).values for change in step * np.eye(3)]
+    sites = {name: np.full(300, value) for name, value in SITES.items()}
+    drawn = Predictive(nl.marginal_model, sites)(jax.random.key(0), problem.network, data._replace(spikes=None))
+    windows = [windows_of(data._replace(spikes=spikes), problem.network)[0] for spikes in np.asarray(drawn["spikes"])]
+    scores = np.array([passes.gradient(w, problem.network, here.values)[1:] @ here.jacobian for w in windows])
+    information = np.mean([passes.information(w, problem.network, here.values, moved) for w in windows[:20]], axis=0)
+    assert (abs(scores.mean(0)) < 0.25 * scores.std(0)).all()
+    np.testing.assert_allclose(np.sqrt(np.diag(information)[:3]) / step, scores.std(0), rtol=0.15)
+
+
+@pytest.mark.parametrize("seconds", [0.02, 3, 7, 23, 130.7])
+def test_windows_of_one_length_score_every_bin_once(seconds):
+    epochs = [[0, seconds / 3], [seconds / 2, seconds]]
+    data = nl.bin_recording(
+        nl.Recording(["a"], [np.arange(0.001, seconds, 0.1)], epochs=epochs), small.SMALL
+    ).observations
+    windows = windows_of(data, small.SMALL)
+    assert len({len(window.data.spikes) for window in windows}) == 1
+    assert scored_bins(windows) == data.timeline.observed.sum()
+    joined = np.concatenate([window.data.spikes[window.own] for window in windows])
+    np.testing.assert_array_equal(joined[: len(data.spikes)], data.spikes)
+
+
+def test_a_typical_sample_of_windows_holds_a_rare_stimulus():
+    recording = nl.Recording(["a"], [[1.0]], epochs=[[0, 400]], stimuli=[nl.Stimulus("E", 3.0, 3.1)])
+    windows = windows_of(nl.bin_recording(recording, small.SMALL).observations, small.SMALL)
+    assert any(window.data.timeline.external.any() for window in typical_of(windows, 2))
+
+
+def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_fit(problem):
+    table = nl.summary(nl.fit(problem.binned.recording, small.SMALL, progress=False))
+    arguments, key = (problem.network, problem.data), jax.random.key(0)
+    density, trace = log_density(nl.marginal_model, arguments, {}, SITES)
+    assert {name for name, site in trace.items() if site["type"] == "sample"} == {*SITES, "spikes"}
+    assert np.isfinite(density)
+
+    guide = autoguide.AutoLaplaceApproximation(nl.marginal_model, init_loc_fn=init_to_median)
+    found = SVI(nl.marginal_model, guide, Adam(0.03), Trace_ELBO()).run(key, 200, *arguments, progress_bar=False)
+    mcmc = MCMC(
+        NUTS(nl.marginal_model, dense_mass=True, max_tree_depth=4), num_warmup=40, num_samples=60, progress_bar=False
+    )
+    mcmc.run(key, *arguments)
+    for draws in (guide.sample_posterior(key, found.params, sample_shape=(500,)), mcmc.get_samples()):
+        for name in SITES:
+            assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
+            assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)
