@@ -18,7 +18,7 @@ from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.neulvm import past_rate_prior
-from neulvm_ppl.models.parameters import assemble, free_slots
+from neulvm_ppl.models.parameters import assemble, free_slots, with_values
 from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of
 
 UNITS, SECONDS = 6, 2.0
@@ -38,6 +38,8 @@ SMALL = nl.Network(
     memory=0.048,
     warmup=0.04,
 )
+# Away from the priors' centres, so that a fit which ignored the data would miss it.
+TRUE = with_values(SMALL, {"J[E->E]": 7.5, "threshold[E]": 3.6, "u_rest[E]": 7.0})
 
 
 @compiled("network")

@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -45,6 +47,25 @@ def peak_gigabytes() -> float:
     if status.exists() and (own := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
         return int(own[1]) / 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> dict[str, float]:
+    """CPU seconds of a call, and what the first call took beyond that."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.process_time()
+        jax.block_until_ready(work())
+        times.append(time.process_time() - began)
+    return {"seconds": min(times[1:]), "compile": max(times[0] - min(times[1:]), 0)}
+
+
+def _commit() -> str:
+    """The commit of the code that runs, if git can tell."""
+    try:
+        command = ["git", "describe", "--always", "--dirty", "--exclude", "*"]
+        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True, stderr=subprocess.DEVNULL).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
 
 
 def warnings_of(result: xr.DataTree) -> str:
@@ -120,7 +141,7 @@ class Study:
         module = importlib.import_module(f"inference.studies.{self.name}")
         module.run(self)
         title, _, rest = (inspect.getdoc(module) or "").partition("\n")
-        origin = f"Written by `python -m inference {self.name}`; [every case]({self.name}.json)."
+        origin = f"Written by `python -m inference {self.name}` at commit {_commit()}; [every case]({self.name}.json)."
         page = "\n\n".join([f"# {title.rstrip('.')}", rest.strip(), *self.sections, origin])
         cases = ",\n".join(f"{json.dumps(label)}: {json.dumps(case)}" for label, case in self.cases.items())
         for suffix, text in ((".json", f"{{\n{cases}\n}}"), (".md", page)):

@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache, wraps
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +14,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401  # JAX calls its LAPACK, which must be loaded before its threads can be limited
 from jax import export
+from threadpoolctl import ThreadpoolController
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import atomic
@@ -127,6 +129,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """A filter factorises thousands of tiny matrices. OpenBLAS's threads spin between them, and triple its cost."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T], cells: int = 1) -> list[Any]:
     """The results as NumPy arrays, in order. XLA runs such loops on one core, so threads share the items.
 
@@ -140,6 +152,7 @@ def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T], cells: int
 
     pool = ThreadPoolExecutor(max(min(cores(), _MOST_CELLS_AT_ONCE // cells), 1))
     try:
-        return list(pool.map(run, items))
+        with single_threaded_blas():
+            return list(pool.map(run, items))
     finally:
         pool.shutdown(cancel_futures=True)

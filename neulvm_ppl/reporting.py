@@ -32,13 +32,13 @@ _MEANINGS = {
     "diverging": "Divergent draws; there should be none",
     "acceptance_rate": "Share of the proposals that were accepted",
     "log_likelihood": "Log probability of the spikes at the estimate, in nats",
-    "log_likelihood_sd": "Its scatter between runs of the filter",
+    "log_likelihood_sd": "Its scatter between runs of the filter; the Gaussian filter has none",
     "particle_log_likelihood": "The particle filter's log likelihood of the windows that were checked, in nats",
     "gaussian_log_likelihood": "The Gaussian filter's, of the same windows; the two should be close",
     "remaining_gain": "Nats that a Newton step would still gain; near 0 at the mode",
     "gradients": "Gradients that were computed",
     "columns": "Size of the Gaussian filter's belief: the columns of its covariance factor",
-    "log_joint": "Best joint density that Baum-Viterbi reached, in nats",
+    "log_joint": "Best log density that the search reached, in nats; for Baum-Viterbi, jointly with the activity",
 }
 
 

@@ -1,8 +1,12 @@
-"""Long recordings and many units: the time and memory of a default fit.
+"""How the time and the memory of a default fit grow.
 
-Each row is a fresh process on one core that fits `single-population`, in CPU seconds with compilation. The spikes
-come from the mesoscopic model, since only the cost is at issue. The search sees windows of 30 s, so only the last
-pass for the activity grows with the duration.
+**Whole fits.** Each row is a fresh process on all cores, timed on the clock, compilation included.
+
+**One gradient.** A fit's time is that of its gradients and of other passes over the same windows. So one setting at a
+time is varied, from three fully connected populations with 30 units, 60 s, `dt = 0.004` and `memory = 0.1`. These are
+CPU seconds, without compilation. Each trial adds its unobserved past and warm-up, 0.3 s, to the time that is filtered.
+
+The spikes come from the mesoscopic model, since only the cost is at issue.
 """
 
 import multiprocessing
@@ -15,30 +19,68 @@ from typing import Any
 import numpy as np
 
 import neulvm_ppl as nl
+from inference import protocols
 from inference import segments as sg
-from inference.study import Study, peak_gigabytes
+from inference.study import Study, peak_gigabytes, timed
+from neulvm_ppl.inference.gradient import passes
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.windows import windows_of
+from neulvm_ppl.models.parameters import stated_parameters
+from neulvm_ppl.models.state_space import Values
 
-NETWORK = "single-population"
+_USUAL = {"populations": 3, "units": 30, "trials": 1, "seconds": 60.0, "dt": 0.004, "memory": 0.1}
+_CHANGES: list[dict[str, Any]] = [
+    {},
+    *({"memory": memory} for memory in (0.08, 0.088, 0.2, 0.4)),
+    *({"dt": dt} for dt in (0.002, 0.001)),
+    *({"populations": count, "units": 10 * count} for count in (1, 2, 4, 8)),
+    *({"units": count} for count in (90, 300)),
+    {"trials": 2000, "seconds": 0.2},
+]
 
 
-def _fit(study: Study, path: Path) -> dict[str, Any]:
-    began = time.process_time()
-    result = sg.quiet(nl.fit, study, path, NETWORK)
-    found = {"seconds": time.process_time() - began, "GB": peak_gigabytes()}
+def _fit(study: Study, path: Path, network: nl.Network) -> dict[str, Any]:
+    began = time.perf_counter()
+    result = sg.quiet(nl.fit, study, path, network)
+    found = {"seconds": time.perf_counter() - began, "GB": peak_gigabytes()}
     return found | {"finite": bool(np.isfinite(sg.estimate_of(result)).all()), "converged": result.attrs["converged"]}
 
 
-def _measure(study: Study, units: int, minutes: float) -> dict[str, Any]:
+def _whole_fit(study: Study, name: str, units: int, trials: int, seconds: float) -> dict[str, Any]:
+    network = nl.load_network(name)
+    options = {"duration": seconds, "trials": trials, "record": units // len(network.names), "seed": 1}
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         path = Path(folder) / "spikes.nc"
-        nl.save(nl.simulate(NETWORK, duration=60 * minutes, record=units, seed=1), path)
-        return pool.submit(_fit, study, path).result()
+        nl.save(nl.simulate(network, **options), path)  # type: ignore[arg-type]
+        return pool.submit(_fit, study, path, network).result()
+
+
+def _gradient(populations: int, units: int, trials: int, seconds: float, dt: float, memory: float) -> dict[str, float]:
+    network = protocols.inhibited_circuit(populations).replace(dt=dt, memory=memory)
+    with sg.no_warnings():
+        problem = Problem.of(
+            nl.simulate(network, duration=seconds, trials=trials, record=units // populations), network
+        )
+    windows, values = windows_of(problem.data, problem.network), Values(stated_parameters(network), np.zeros(units))
+    # All windows have one length, so one of them gives the cost of each.
+    one = timed(lambda: passes.gradient(windows[0], problem.network, values), 2)
+    return {"gradient (s)": one["seconds"] * len(windows), "compile (s)": one["compile"]}
 
 
 def run(study: Study) -> None:
+    full = [
+        ("single-population", 10, 1, 60.0),
+        ("single-population", 100, 1, 600.0),
+        ("excitatory-inhibitory", 100, 1, 600.0),
+        ("excitatory-inhibitory", 30, 2000, 0.2),
+    ]
     rows = []
-    for units, minutes in study.size([(10, 1.0), (10, 10.0), (100, 10.0), (100, 30.0)], [(10, 0.6)]):
-        case = study.case(f"{units} units, {minutes:g} minutes", _measure, study, units, minutes)
-        cost = {"seconds": round(case["seconds"]), "peak GB": case["GB"], "converged": bool(case["converged"])}
-        rows.append({"units": units, "minutes": minutes} | cost)
-    study.table("Cost", rows)
+    for name, units, trials, seconds in study.size(full, [("single-population", 4, 1, 8.0)]):
+        case = study.case(
+            f"{name}, {units} units, {trials} of {seconds:g} s", _whole_fit, study, name, units, trials, seconds
+        )
+        cost = {"seconds to fit": round(case["seconds"]), "peak GB": case["GB"], "converged": bool(case["converged"])}
+        rows.append({"network": name, "units": units, "trials": trials, "seconds in each": seconds} | cost)
+    study.table("Whole fits", rows)
+    shapes = [_USUAL | change for change in study.size(_CHANGES, [])]
+    study.table("One gradient", [s | study.case(f"gradient {s}", _gradient, *s.values()) for s in shapes])

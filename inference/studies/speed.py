@@ -1,4 +1,4 @@
-"""Speed, as ratios measured in one run on one core.
+"""Speed, as ratios measured in one run.
 
 Times are CPU time, the best of a few repeats, without compilation, which is listed apart, in the first row that needs
 it; run it with no compilation cache.
@@ -9,10 +9,10 @@ The network is `winner-take-all`, and the data are 9 neurons for 10 s unless a r
   [nest](nest.md).
 - **The gradient** is that of the joint density by counts and parameters, against the jitted direct transcription of
   the paper's equations in the tests, with 1 s of age memory and the same Euler step.
-- **Fits** are those of the first 4 reported segments: the median time, and what it buys. The default is far slower
-  than the baselines, because it evaluates about a thousand particle filters. One round of `"joint"` only fits the
-  parameters to smoothed spikes, and loses the inhibition.
-- **The filter** row is one estimate of the likelihood with 32 particles: the unit of work of a fit.
+- **Fits** are those of the first 4 reported segments: the median time, and what it buys. The default is slower
+  than the baselines, which fit no circuit. One round of `"joint"` only fits the parameters to smoothed spikes, and
+  loses the inhibition.
+- **The filter** row is one estimate of the likelihood with 32 particles. [scaling](scaling.md) has the Gaussian filter.
 """
 
 import time
@@ -29,7 +29,7 @@ import neulvm_ppl as nl
 from inference import nest_network
 from inference import segments as sg
 from inference.baselines import plds, slds
-from inference.study import Study, peak_gigabytes
+from inference.study import Study, peak_gigabytes, timed
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.anchor import smoothed_rates
 from neulvm_ppl.inference.journal import Journal
@@ -43,20 +43,9 @@ from tests.models import transcription
 _INHIBITION = "J[I->E1+E2+I]"
 _FITS: dict[str, dict[str, Any]] = {
     "default": {},
-    "`restarts=1, effort=0.25`": {"restarts": 1, "effort": 0.25},
     '`method="joint", restarts=1`': {"method": "joint", "restarts": 1},
     '`method="joint", restarts=1, rounds=1`': {"method": "joint", "restarts": 1, "rounds": 1},
 }
-
-
-def timed(work: Callable[[], Any], repeats: int = 3) -> dict[str, float]:
-    """CPU seconds of a call, and what the first call took beyond that."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.process_time()
-        jax.block_until_ready(work())
-        times.append(time.process_time() - began)
-    return {"seconds": min(times[1:]), "compile": max(times[0] - min(times[1:]), 0)}
 
 
 def _simulation(study: Study) -> dict[str, Any]:

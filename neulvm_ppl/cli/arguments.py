@@ -58,8 +58,8 @@ def _inference(parser: argparse.ArgumentParser, methods: tuple[str, ...], restar
     _output(parser, "FILE.nc", plot=True, quiet=True)
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
     _option(parser, "method", methods[0], "how to infer", choices=methods)
-    _option(parser, "restarts", restarts, "starts of Baum-Viterbi")
-    _option(parser, "effort", 1.0, "scales the length of the search")
+    _option(parser, "restarts", restarts, "random starting points")
+    _option(parser, "effort", 1.0, "scales the most steps that the fit may take")
     _option(parser, "seed", 0, "of the random numbers")
 
 
@@ -85,7 +85,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     one = add(commands.init, compiles=False)
     _spikes(one)
-    _output(one, "FILE.toml")
+    _output(one, "FILE.toml", quiet=True)
     one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the clearest)")
     one.add_argument("--normalize", action="store_true", help="group by time course rather than by rate")
     _option(one, "tau", 1.0, "seconds over which spike trains are smoothed")

@@ -43,14 +43,14 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
         print(f"... and {len(units) - _MOST_ROWS} more; --json lists all")
 
 
-def init(spikes: list[str], *, out: str, overwrite: bool = False, **options: Any) -> None:
+def init(spikes: list[str], *, out: str, overwrite: bool = False, quiet: bool = False, **options: Any) -> None:
     """Group the units, and write a network file to start from."""
     from neulvm_ppl.starting import files_of
 
     flags = take_flags(options)
     output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
     recording = read_spikes(spikes, flags)
-    start = nl.init(recording, out, overwrite=overwrite, **options)
+    start = nl.init(recording, out, overwrite=overwrite, progress=not quiet, **options)
     for population in start.network.populations:
         own = f"{start.grouping.labels.count(population.name)} unit(s), sign {population.sign}"
         print(f"{population.name}: {own if population.recorded else 'not recorded; a noisy input that all share'}")
@@ -135,9 +135,13 @@ def _infer(
                 journal.discard(folder)
             raise
         out = output.save(result, out, overwrite=overwrite)
-    journal.discard(folder)
+    cut_short = any(problem.code == "time_limit" for problem in nl.problems_of(result))
+    if not cut_short:
+        journal.discard(folder)
     with output.noting(f"the result is saved as {out}"):
         output.print_estimates(result)
+        if cut_short:
+            print(f"The same command with --overwrite goes on from {folder}.")
         output.draw("overview", plot, result, overwrite=overwrite)
     output.print_written(out, plot)
 

@@ -1,7 +1,5 @@
 """The default method of `fit`: the mode with the counts summed out, by whichever filter follows the activity."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -10,14 +8,12 @@ from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options, path_count
 from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.gradient.climb import climb
-from neulvm_ppl.inference.gradient.objective import Objective, local
-from neulvm_ppl.inference.gradient.progress import Progress
-from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.gradient.objective import Objective, local, objective_of
 from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures, judge
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.starts import central_points, random_points, rate_offsets
-from neulvm_ppl.inference.windows import Window, excerpt, spread_over, windows_of
-from neulvm_ppl.inference.workers import Workers, workers_of
+from neulvm_ppl.inference.windows import excerpt, spread_over, windows_of
+from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 
@@ -28,24 +24,13 @@ _CHANGED_OVER = Note(
 )
 
 
-def _compile(problem: Problem, window: Window, workers: Workers, journal: Journal) -> None:
+def _compile(problem: Problem, options: Options) -> None:
     """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
-    values = local(
-        problem, problem.with_offsets(central_points(problem.network, 1)[0], 0 * problem.data.population)
-    ).values
-    jobs = [partial(ask, window, problem.network, values) for ask in (passes.gradient, passes.log_likelihood)]
-    with journal.stage("Compiling", len(jobs)) as bar:
+    point = problem.with_offsets(central_points(problem.network, 1)[0], 0 * problem.data.population)
+    arguments = windows_of(problem.data, problem.network)[0], problem.network, local(problem, point).values
+    jobs = [partial(ask, *arguments) for ask in (passes.gradient, passes.log_likelihood)]
+    with workers_of(options.scheduler) as workers, options.journal.stage("Compiling", len(jobs)) as bar:
         workers(jobs, bar.update)
-
-
-@contextmanager
-def _objective(problem: Problem, options: Options, stage: str, *, gradients: bool) -> Iterator[Objective]:
-    windows = windows_of(problem.data, problem.network)
-    with workers_of(options.scheduler) as workers:
-        if gradients:
-            _compile(problem, windows[0], workers, options.journal)
-        with options.journal.stage(stage, len(windows)) as bar:
-            yield Objective(problem, windows, workers, options.journal, Progress(bar))
 
 
 def _beginning(objective: Objective) -> tuple[Objective, Observations]:
@@ -97,7 +82,8 @@ def _by_particles(objective: Objective, options: Options, also: list[np.ndarray]
 def marginal_mode(problem: Problem, options: Options) -> Mode:
     """The Gaussian filter's mode. If it fails a check, and the particle filter finds a better one, then that."""
     seed = int(options.rng.integers(2**31))
-    with _objective(problem, options, "Fitting", gradients=True) as objective:
+    _compile(problem, options)
+    with objective_of(problem, options.journal, "Fitting", options.scheduler) as objective:
         mode = climb(objective, _starts(objective, options), options.effort, options.budget)
         if mode is not None:
             mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
@@ -120,7 +106,7 @@ def marginal_estimate(problem: Problem, options: Options) -> Estimate:
 
         return particle_estimate(problem, mode, options)
     point, paths = problem.with_offsets(mode.point, mode.standard_offset), path_count(len(problem.data.spikes))
-    with _objective(problem, options, "Activity", gradients=False) as objective:
+    with objective_of(problem, options.journal, "Activity", options.scheduler) as objective:
         log_likelihood, activity = objective.activity(point, paths, int(options.rng.integers(2**31)))
     counts = np.moveaxis(activity, 1, 0) * np.float32(make_grid(problem.network).size[:, 0])
     stats = mode.stats | {"log_likelihood": log_likelihood, "log_likelihood_sd": 0.0}

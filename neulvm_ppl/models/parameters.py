@@ -72,41 +72,49 @@ def free_slots(network: Network) -> tuple[Slot, ...]:
     return tuple(s for s in _slots(network) if isinstance(s.parameter, Free))
 
 
+class _Field(NamedTuple):
+    """One field of `Parameters`: ``fixed + sign * sites[site]``, for the sites in the order of ``names``."""
+
+    fixed: np.ndarray
+    sign: np.ndarray  # 0 where the entry is fixed
+    site: np.ndarray
+    names: list[str]
+
+
 @lru_cache(maxsize=64)
-def _layout(network: Network) -> dict[str, tuple[np.ndarray, np.ndarray, list[str]]]:
-    """For each field: its fixed values, where its free sites go (..., site), and their names."""
-    size, layout = len(network.names), {}
-    shapes = {"J": (size, size), "gain": (size, len(network.stimulus_names))}
-    for field in Parameters._fields:
-        fixed = np.zeros(shapes.get(field, (size,)))
-        names = [s.name for s in free_slots(network) if s.field == field]
-        spread = np.zeros((*fixed.shape, len(names)))
-        for slot in (s for s in _slots(network) if s.field == field):
-            for entry in slot.entries:
-                if isinstance(slot.parameter, Free):
-                    spread[(*entry, names.index(slot.name))] = slot.sign
-                else:
-                    fixed[entry] = slot.parameter
-        layout[field] = fixed, spread, names
+def _layout(network: Network) -> dict[str, _Field]:
+    size = len(network.names)
+    shapes = dict.fromkeys(Parameters._fields, (size,)) | {
+        "J": (size, size),
+        "gain": (size, len(network.stimulus_names)),
+    }
+    layout = {name: _Field(np.zeros(s), np.zeros(s), np.zeros(s, int), []) for name, s in shapes.items()}
+    for slot in _slots(network):
+        field, entries = layout[slot.field], tuple(np.transpose(slot.entries))
+        if isinstance(slot.parameter, Free):
+            field.sign[entries], field.site[entries] = slot.sign, len(field.names)
+            field.names.append(slot.name)
+        else:
+            field.fixed[entries] = slot.parameter
     return layout
 
 
 def assemble(network: Network, sites: Mapping[str, Any]) -> Parameters:
     """`Parameters` from the fixed values and one value for each free site."""
     fields = {}
-    for field, (fixed, spread, names) in _layout(network).items():
+    for field, (fixed, sign, site, names) in _layout(network).items():
         fields[field] = jnp.asarray(fixed)
         if names:
-            fields[field] += (spread * jnp.stack([jnp.asarray(sites[name]) for name in names])).sum(-1)
+            fields[field] += sign * jnp.stack([jnp.asarray(sites[name]) for name in names])[site]
     return Parameters(**fields)
 
 
 def assemble_draws(network: Network, sites: Mapping[str, Any], count: int) -> Parameters:
     """`Parameters` of NumPy arrays, with a leading axis of ``count`` draws."""
     fields: dict[str, Any] = {}
-    for field, (fixed, spread, names) in _layout(network).items():
-        draws = np.array([np.reshape(sites[name], count) for name in names]).reshape(-1, count)
-        fields[field] = np.float32(fixed + np.moveaxis(spread @ draws, -1, 0))
+    for field, (fixed, sign, site, names) in _layout(network).items():
+        draws = np.array([np.reshape(sites[name], count) for name in names] or [np.zeros(count)])
+        fields[field] = np.float32(fixed + sign * draws.T[:, site])
     return Parameters(**fields)
 
 

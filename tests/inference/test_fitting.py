@@ -12,20 +12,17 @@ from inference import small
 from neulvm_ppl.inference import coordinates, misfits
 from neulvm_ppl.inference.estimate import Budget
 from neulvm_ppl.inference.gradient.climb import climb
-from neulvm_ppl.inference.gradient.objective import Objective
-from neulvm_ppl.inference.gradient.progress import Progress
-from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.gradient.objective import objective_of
 from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import windows_of
-from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
 from neulvm_ppl.parallel import dask_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
-TRUTH = {"J[E->E]": 6.0, "threshold[E]": 4.0, "u_rest[E]": 6.5}
-NETWORK = with_values(small.SMALL, TRUTH)
+NETWORK = small.TRUE
+TRUTH = stated_sites(NETWORK)
 
 
 def spikes(seed):
@@ -112,8 +109,7 @@ def test_a_time_limit_returns_the_best_so_far_and_says_so():
 def test_an_ascent_that_is_cut_short_says_so():
     start = {"J[E->E]": 2, "threshold[E]": 7, "u_rest[E]": 3}
     problem = Problem.of(spikes(0), NETWORK)
-    with workers_of(None) as workers, Journal().stage("", 1) as bar:
-        objective = Objective(problem, windows_of(problem.data, problem.network), workers, Journal(), Progress(bar))
+    with objective_of(problem) as objective:
         mode = climb(objective, list(problem.points_at(start, 1)), 0.01, Budget())
     assert [failure.code for failure in mode.failures] == ["still_climbing"]
 

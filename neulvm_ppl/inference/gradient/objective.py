@@ -3,7 +3,8 @@
 A point here is one of `coordinates`, followed by the units' standard offsets if the network has any.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,15 +16,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy import linalg
 
-from neulvm_ppl.compiling import compiled
+from neulvm_ppl.compiling import compiled, single_threaded_blas
 from neulvm_ppl.inference.anchor import Anchor
 from neulvm_ppl.inference.coordinates import to_sites
 from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.gradient.progress import Progress
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.windows import Window, scored_bins, typical_of
-from neulvm_ppl.inference.workers import Workers
+from neulvm_ppl.inference.windows import Window, scored_bins, typical_of, windows_of
+from neulvm_ppl.inference.workers import Workers, workers_of
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import has_offsets
 from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
@@ -144,6 +145,16 @@ class Objective:
         jobs = [partial(passes.activity, window, network, values, paths, seed) for window in self.windows]
         totals, parts = zip(*self.workers(jobs, partial(self.progress.advance, 1)), strict=True)
         return sum(totals), np.concatenate(parts)[: len(self.problem.data.spikes)]
+
+
+@contextmanager
+def objective_of(
+    problem: Problem, journal: Journal | None = None, stage: str = "", scheduler: Any = None
+) -> Iterator[Objective]:
+    """The objective over all windows, whose work shows as one ``stage`` of the ``journal``."""
+    journal, windows = journal or Journal(), windows_of(problem.data, problem.network)
+    with single_threaded_blas(), workers_of(scheduler) as workers, journal.stage(stage, len(windows)) as bar:
+        yield Objective(problem, windows, workers, journal, Progress(bar))
 
 
 def positive(precision: np.ndarray, prior_precision: np.ndarray) -> np.ndarray:

@@ -61,6 +61,14 @@ def _run(seed: Any, values: Values, data: Observations, counted_in: Any, network
     return by_bin(trace.log_likelihood, len(data.spikes)), by_bin(trace.activity, len(data.spikes))
 
 
+def constant_rate_likelihood(windows: list[Window]) -> float:
+    """The log likelihood of the ``windows`` if each unit fired at its mean rate."""
+    spikes = sum(window.data.spikes[window.own].sum(0, dtype=int) for window in windows)
+    bins = sum(window.data.timeline.observed[window.own].sum(0) for window in windows)
+    chance = spikes / np.maximum(bins, 1)
+    return float((xlogy(spikes, chance) + xlogy(bins - spikes, 1 - chance)).sum())
+
+
 def judge(network: Network, values: Values, windows: list[Window], gaussian: float, seed: int) -> Verdict:
     """The particle filter's view of ``windows`` to which the Gaussian filter gave a log likelihood."""
 
@@ -73,11 +81,8 @@ def judge(network: Network, values: Values, windows: list[Window], gaussian: flo
     estimates = np.nan_to_num(on_all_cores(estimate, jobs), nan=-1e30).reshape(-1, _RUNS)
     particle = pf.pooled(estimates).sum()
     noise = np.sqrt(estimates.var(1, ddof=1).sum())
-    spikes = sum(window.data.spikes[window.own].sum(0, dtype=int) for window in windows)
-    bins = sum(window.data.timeline.observed[window.own].sum(0) for window in windows)
-    chance = spikes / np.maximum(bins, 1)
-    constant = (xlogy(spikes, chance) + xlogy(bins - spikes, 1 - chance)).sum()
-    return Verdict(gaussian, float(particle), float(noise), constant, max(_DISAGREEMENT * np.sum(spikes), 5.0))
+    tolerance = max(_DISAGREEMENT * sum(window.data.spikes[window.own].sum(dtype=int) for window in windows), 5.0)
+    return Verdict(gaussian, float(particle), float(noise), constant_rate_likelihood(windows), tolerance)
 
 
 def _recorded_rates(problem: Problem, values: Values, window: Window) -> np.ndarray:
