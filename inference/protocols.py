@@ -23,12 +23,13 @@ def with_pulses(network: nl.Network, seconds: float, record: int, seed: int) -> 
 
 
 def inhibited_circuit(populations: int) -> nl.Network:
-    """The first one to four populations of `four-cell-types`, fully connected; beyond four, copies of them.
+    """So many of PV, E, SST and VIP from `four-cell-types`, fully connected; beyond four, copies of them.
 
     Copies share the weights of their type, so the rates stay as they are.
     """
     template = nl.load_network("four-cell-types")
-    kinds = [template.populations[k % 4] for k in range(populations)]
+    by_name = {population.name: population for population in template.populations}
+    kinds = [by_name[("PV", "E", "SST", "VIP")[k % 4]] for k in range(populations)]
     members = [kind.replace(name=kind.name + "'" * (k // 4)) for k, kind in enumerate(kinds)]
     weights = {(link.source[0], link.target[0]): link.weight for link in template.connections}
     links = []

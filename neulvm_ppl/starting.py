@@ -24,7 +24,8 @@ from neulvm_ppl.models.network_file import network_from_toml
 from neulvm_ppl.plots.style import png
 
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
-_FEW = 0.02  # of the spikes may share a bin, or fall within the refractory period
+_MOST_MERGED = 0.05  # of the spikes may share a bin; half the step would make a fit over three times as slow
+_MOST_REFRACTORY = 0.02  # of the intervals may be shorter than the refractory period
 _MOST_POPULATIONS = 16
 _MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
@@ -108,7 +109,7 @@ def _step(recording: Recording) -> tuple[float, float]:
     trains = [np.unique(train) for train in recording.spike_times]
     for dt in _STEPS:
         shared = sum(np.count_nonzero(np.diff(bin_index(train, recording.epochs[0, 0], dt)) == 0) for train in trains)
-        if (share := shared / sum(map(len, trains))) <= _FEW:
+        if (share := shared / sum(map(len, trains))) <= _MOST_MERGED:
             break
     return dt, share
 
@@ -126,7 +127,7 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
         sign=sign,
         u_rest=_DRIVEN_REST if driven else "{}",
         why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
-        t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _FEW * len(intervals) else 0.002,
+        t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _MOST_REFRACTORY * len(intervals) else 0.002,
         spread=np.clip(np.log((spikes + 1) / (seconds + 1)).std(), 0.5, 2.0),
         optional="" if alone else "# ",  # several populations have enough to infer at first
     )

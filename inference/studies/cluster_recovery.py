@@ -13,8 +13,7 @@ neurons, and 3 of 599, which differ by one neuron. A volley is *unseen* if no re
 and *found* if the estimate puts at least half its spikes within those 4 ms.
 
 Our version of the paper's method falls short of the paper's own results here: its E-step stops before it restores the
-unseen volleys. The authors have published no code for this experiment. With 599 neurons no particle matches the
-spikes, and the default fit returns the joint mode.
+unseen volleys. The authors have published no code for this experiment.
 """
 
 from typing import Any

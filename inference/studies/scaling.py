@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 import neulvm_ppl as nl
-from inference import protocols
+from inference import protocols, small
 from inference import segments as sg
 from inference.study import Study, peak_gigabytes, timed
 from neulvm_ppl.inference.gradient import passes
@@ -47,7 +47,7 @@ def _fit(study: Study, path: Path, network: nl.Network) -> dict[str, Any]:
 
 
 def _whole_fit(study: Study, name: str, units: int, trials: int, seconds: float) -> dict[str, Any]:
-    network = nl.load_network(name)
+    network = small.TRUE if study.quick else nl.load_network(name)
     options = {"duration": seconds, "trials": trials, "record": units // len(network.names), "seed": 1}
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         path = Path(folder) / "spikes.nc"
@@ -70,12 +70,11 @@ def _gradient(populations: int, units: int, trials: int, seconds: float, dt: flo
 def run(study: Study) -> None:
     full = [
         ("single-population", 10, 1, 60.0),
-        ("single-population", 100, 1, 600.0),
         ("excitatory-inhibitory", 100, 1, 600.0),
         ("excitatory-inhibitory", 30, 2000, 0.2),
     ]
     rows = []
-    for name, units, trials, seconds in study.size(full, [("single-population", 4, 1, 8.0)]):
+    for name, units, trials, seconds in study.size(full, [("small", small.UNITS, 1, small.SECONDS)]):
         case = study.case(
             f"{name}, {units} units, {trials} of {seconds:g} s", _whole_fit, study, name, units, trials, seconds
         )

@@ -1,7 +1,7 @@
 """The default fit against the release that searched without a gradient, commit f85aca3.
 
-Both run the same `neulvm fit` command on the same file, one after the other, on all cores. Each command has run once
-before, so whatever it keeps between runs is there; the release keeps nothing. Times are those of the whole command on
+Both run the same `neulvm fit` command on the same file, one after the other, on all cores. Today's command has run once
+before, so its compiled code is there; the release keeps nothing between runs. Times are those of the whole command on
 the clock. Today's includes the intervals, which the release does not give. The study needs this project's git history.
 
 The demo's data are 9 neurons of `winner-take-all` for 10 s. The second recording is a minute of 30 units under light
@@ -10,9 +10,7 @@ there, which spares it a slow path, and today's fit gets the file's 0.1.
 """
 
 import io
-import os
 import subprocess
-import sys
 import tarfile
 import tempfile
 import time
@@ -23,15 +21,15 @@ import numpy as np
 
 import neulvm_ppl as nl
 from inference import protocols
+from inference.commands import ROOT, run_command
 from inference.study import Study
 from neulvm_ppl.models.parameters import stated_sites
 
 RELEASE = "f85aca3"
-_ROOT = Path(__file__).parents[2]
 
 
 def unpack_release(folder: Path) -> Path:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=_ROOT, capture_output=True, check=False)
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=False)
     if archive.returncode:
         raise nl.InputError(f"this study needs commit {RELEASE}; run it in a clone with the whole history")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
@@ -39,31 +37,27 @@ def unpack_release(folder: Path) -> Path:
     return folder
 
 
-def timed_command(source: Path, folder: Path, *words: Any) -> float:
-    """The seconds that ``neulvm WORDS`` takes in ``folder``, with the package in ``source``."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder / "cache")}
+def _timed(source: Path, folder: Path, *words: Any) -> float:
     began = time.perf_counter()
-    command = [sys.executable, "-P", "-m", "neulvm_ppl", *map(str, words)]
-    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+    run_command(folder, *words, source=source)
     return time.perf_counter() - began
 
 
-def _fit(source: Path, folder: Path, network: nl.Network) -> dict[str, float]:
+def _fit(source: Path, folder: Path, network: nl.Network, runs: int) -> dict[str, float]:
     (folder / "network.toml").write_text(nl.network_to_toml(network))
     words = ("fit", "spikes.nc", "--network", "network.toml", "--out", "fit.nc", "--overwrite", "--quiet")
-    first, again = (timed_command(source, folder, *words) for _ in range(2))
+    seconds = [_timed(source, folder, *words) for _ in range(runs)]
     estimates = stated_sites(nl.network_of(folder / "fit.nc"))
     errors = [estimates[name] / value - 1 for name, value in stated_sites(network).items() if value and name[0] == "J"]
-    return {"first": first, "again": again, "error": float(np.median(np.abs(errors)))}
+    return {"first": seconds[0], "again": seconds[-1], "error": float(np.median(np.abs(errors)))}
 
 
 def _both(network: nl.Network, **simulation: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         nl.save(nl.simulate(network, level="micro", **simulation), folder / "spikes.nc")
-        release = _fit(unpack_release(folder / "release"), folder, network.replace(memory=0.08))
-        return {"release": release, "today": _fit(_ROOT, folder, network)}
+        release = _fit(unpack_release(folder / "release"), folder, network.replace(memory=min(network.memory, 0.08)), 1)
+        return {"release": release, "today": _fit(ROOT, folder, network, 2)}
 
 
 def run(study: Study) -> None:

@@ -100,7 +100,7 @@ def run(study: Study) -> None:
         | {"switches per 100 s": column(some, "switches", 1)}
         | {"models that switch": f"{sum(case['switches'] > 0 for case in some)} of {len(some)}"}
         | {"converged": f"{sum(case['converged'] for case in some)} of {len(some)}"}
-        | {"median seconds, one core": f"{np.median([case['seconds'] for case in some]):.0f}"}
+        | {"median seconds": f"{np.median([case['seconds'] for case in some]):.0f}"}
         for method, some in cases.items()
     ]
     plain = {"method": "smoother", "r, 4 ms": mean_sd(smoother["r_4ms"], 3), "r, 40 ms": mean_sd(smoother["r_40ms"], 3)}

@@ -82,15 +82,20 @@ def _condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear
     return Linear(z, root), expected - divergence
 
 
-def _leading_eigenvectors(gram: Array, count: int) -> Array:
-    """Their derivative is the true one, except that it stays finite where two eigenvalues meet."""
-    fixed = lax.stop_gradient(gram)
-    vectors, values = checkpoint_name(lax.linalg.eigh(fixed, symmetrize_input=False), "eigenvectors")
-    leading = vectors[:, -count:]
-    gap = values[-count:] - values[:, None]
-    least = _LEAST_GAP * (values[-count:] + values[:, None]) / 2 + 1e-6 * values[-1] + 1e-12
-    # First-order perturbation theory: the term is zero, and only its derivative counts.
-    return leading + vectors @ (vectors.T @ ((gram - fixed) @ leading) * gap / (gap**2 + least**2))
+@jax.custom_jvp
+def _eigh(gram: Array) -> tuple[Array, Array]:
+    """Eigenvectors and rising eigenvalues, whose derivatives stay finite where two eigenvalues meet."""
+    return lax.linalg.eigh(gram, symmetrize_input=False)
+
+
+@_eigh.defjvp
+def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """First-order perturbation theory. It calls `_eigh` itself, so a Hessian applies it again."""
+    vectors, values = checkpoint_name(_eigh(*primals), "eigenvectors")
+    change = vectors.T @ tangents[0] @ vectors
+    gap = values - values[:, None]
+    least = _LEAST_GAP * (values + values[:, None]) / 2 + 1e-6 * values[-1] + 1e-12
+    return (vectors, values), (vectors @ (change * gap / (gap**2 + least**2)), jnp.diag(change))
 
 
 def _flatten(members: State | list[Array]) -> Array:
@@ -134,7 +139,7 @@ def run_filter(space: StateSpace, bins: Bin, columns: int | None = None) -> Trac
 
         last = jax.tree.map(lambda x: x[-1], rows)
         salient = _flatten(space.salient(_unflatten(state.loading, start), last)) @ z.loading
-        kept = _leading_eigenvectors(salient.T @ salient, columns)
+        kept = _eigh(salient.T @ salient)[0][:, -columns:]
         belief = Linear(state.mean + state.loading @ z.mean, state.loading @ (z.loading @ kept))
         return belief, Trace(evidence, log_hazard, _linearised(emitted.activity), z, kept)
 

@@ -39,21 +39,25 @@ def silent_populations(binned: Binned) -> list[Note]:
 
 
 def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> list[Note]:
-    """The parameters whose ``draws`` spread nearly as widely as their prior."""
+    """The parameters whose ``draws`` lie where their prior does, and spread nearly as widely."""
 
     def prior_share(slot: Slot) -> float:
         ends = np.quantile(draws[slot.name], [0.05, 0.95]), slot.prior.quantile(np.array([0.05, 0.95]))
         widths = np.diff(np.log(ends) if slot.prior.family == "lognormal" else ends)[:, 0]
         return widths[0] / widths[1]
 
-    names = ", ".join(slot.name for slot in free_slots(network) if prior_share(slot) > _UNINFORMED)
+    def is_unmoved(slot: Slot) -> bool:
+        low, high = slot.prior.quantile(np.array([0.05, 0.95]))
+        return low < np.median(draws[slot.name]) < high
+
+    names = ", ".join(s.name for s in free_slots(network) if prior_share(s) > _UNINFORMED and is_unmoved(s))
     text = (
         f"the data tell nothing of {names}: the prior alone gives the estimate; fix the value, or record with stimuli"
     )
     return [Note("uninformed", text)] if names else []
 
 
-def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[str]:
+def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[Note]:
     """A model may explain each unit's bursts by its own past, and leave the population flat."""
     width, data, found = max(round(SHARED_BIN / binned.network.dt), 1), binned.observations, []
     for k, name in enumerate(binned.network.names):
@@ -63,10 +67,11 @@ def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[str]:
             continue
         shared, inferred = shared_variance(rebin(spikes, width)), rebin(activity[k], width)
         if shared > MUCH_SHARED and inferred.var() < 0.1 * shared * inferred.mean() ** 2:
-            found.append(
+            text = (
                 f"the units of {name} fluctuate together far more than the inferred activity does; give the "
                 "network a noisy input, as 'driven-population' and neulvm init do"
             )
+            found.append(Note("missed_fluctuations", text))
     return found
 
 

@@ -94,12 +94,12 @@ class Problem:
         It warns of its ``failures``, any of which means that it has not converged, and of its ``remarks``.
         """
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
+        failures = [*failures, *misfits.missed_fluctuations(self.binned, groups["latent"]["activity"].values.mean(0))]
         problems = [
             *failures,
             *remarks,
             *misfits.silent_populations(self.binned),
             *misfits.short_memory(self.network, self.anchor.rate, medians),
-            *misfits.missed_fluctuations(self.binned, groups["latent"]["activity"].values.mean(0)),
             *misfits.untypical_units(self.binned, sites["standard_offset"].mean((0, 1))),
         ]
         # A failed fit is still handed back, so its network has to remain a valid one.

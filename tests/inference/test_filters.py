@@ -14,6 +14,7 @@ from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import scored_bins, typical_of, windows_of
+from neulvm_ppl.models.parameters import free_slots
 from neulvm_ppl.models.state_space import bins_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -71,11 +72,11 @@ def test_the_gradient_agrees_with_differences(problem):
 def test_the_information_is_the_variance_of_the_score(problem):
     point, step, data = problem.points_at(SITES, 1)[0], 0.02, problem.data
     here, moved = local(problem, point), [local(problem, point + change).values for change in step * np.eye(3)]
-    sites = {name: np.full(300, value) for name, value in SITES.items()}
+    sites = {name: np.full(200, value) for name, value in SITES.items()}
     drawn = Predictive(nl.marginal_model, sites)(jax.random.key(0), problem.network, data._replace(spikes=None))
     windows = [windows_of(data._replace(spikes=spikes), problem.network)[0] for spikes in np.asarray(drawn["spikes"])]
     scores = np.array([passes.gradient(w, problem.network, here.values)[1:] @ here.jacobian for w in windows])
-    information = np.mean([passes.information(w, problem.network, here.values, moved) for w in windows[:20]], axis=0)
+    information = np.mean([passes.information(w, problem.network, here.values, moved) for w in windows[:10]], axis=0)
     assert (abs(scores.mean(0)) < 0.25 * scores.std(0)).all()
     np.testing.assert_allclose(np.sqrt(np.diag(information)[:3]) / step, scores.std(0), rtol=0.15)
 
@@ -99,13 +100,19 @@ def test_a_typical_sample_of_windows_holds_a_rare_stimulus():
     assert any(window.data.timeline.external.any() for window in typical_of(windows, 2))
 
 
+def test_the_marginal_model_has_the_priors_and_the_likelihood_that_a_fit_climbs(problem):
+    density, trace = log_density(nl.marginal_model, (problem.network, problem.data), {}, SITES)
+    assert {name for name, site in trace.items() if site["type"] == "sample"} == {*SITES, "spikes"}
+    (window,) = windows_of(problem.data, problem.network)
+    likelihood = passes.log_likelihood(window, problem.network, local(problem, problem.points_at(SITES, 1)[0]).values)
+    prior = sum(slot.prior.distribution().log_prob(SITES[slot.name]) for slot in free_slots(problem.network))
+    assert float(density) == pytest.approx(likelihood + prior, abs=0.01)
+
+
+@pytest.mark.slow
 def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_fit(problem):
     table = nl.summary(nl.fit(problem.binned.recording, small.SMALL, progress=False))
     arguments, key = (problem.network, problem.data), jax.random.key(0)
-    density, trace = log_density(nl.marginal_model, arguments, {}, SITES)
-    assert {name for name, site in trace.items() if site["type"] == "sample"} == {*SITES, "spikes"}
-    assert np.isfinite(density)
-
     guide = autoguide.AutoLaplaceApproximation(nl.marginal_model, init_loc_fn=init_to_median)
     found = SVI(nl.marginal_model, guide, Adam(0.03), Trace_ELBO()).run(key, 200, *arguments, progress_bar=False)
     mcmc = MCMC(

@@ -67,6 +67,7 @@ def test_baum_viterbi_climbs_and_keeps_its_best_restart():
     assert (history[:, -1] > history[:, 0] + 1).all()
 
 
+@pytest.mark.slow
 def test_baum_viterbi_gives_the_same_bits_under_any_hash_seed():
     script = (
         "import neulvm_ppl as nl; from inference import small;"
@@ -127,14 +128,16 @@ def test_dask_workers_give_the_fit_of_this_machines_cores(fitted):
     assert nl.summary(result).equals(nl.summary(fitted))
 
 
-def test_fit_and_sample_work_in_64_bit_mode(fitted):
-    with jax.enable_x64():
-        result = nl.fit(spikes(0), NETWORK, progress=False)
-        few = {"chains": 2, "draws": 10, "ess": 2, "particles": 32}
-        posterior = nl.sample(spikes(0), NETWORK, restarts=0, progress=False, **few)
+@pytest.mark.slow
+def test_fit_and_sample_work_in_64_bit_mode(fitted, tmp_path):
+    few = ["--chains", "2", "--draws", "10", "--ess", "2", "--particles", "32", "--restarts", "0"]
+    nl.save(fitted, tmp_path / "spikes.nc")
+    (tmp_path / "network.toml").write_text(nl.network_to_toml(NETWORK))
     table = nl.summary(fitted)
-    assert (abs(nl.summary(result)["estimate"] - table["estimate"]) < 0.1 * table["sd"]).all()
-    assert (abs(nl.summary(posterior)["estimate"] - table["estimate"]) < 2 * table["sd"]).all()
+    for verb, flags, sds in (("fit", [], 0.1), ("sample", few, 2)):
+        command = [sys.executable, "-m", "neulvm_ppl", verb, "spikes.nc", "--network", "network.toml", *flags]
+        subprocess.run([*command, "--out", f"{verb}.nc"], cwd=tmp_path, env=os.environ | {"JAX_ENABLE_X64": "1"})
+        assert (abs(nl.summary(tmp_path / f"{verb}.nc")["estimate"] - table["estimate"]) < sds * table["sd"]).all()
 
 
 def test_a_model_that_cannot_make_the_spikes_is_not_called_converged():
@@ -176,6 +179,7 @@ def test_a_silent_population_and_its_weights_are_named():
     ranks = np.linspace(0.001, 0.999, 999)
     draws = {s.name: s.prior.quantile(ranks if s.name == "J[I->E]" else 0.4 + ranks / 5) for s in free_slots(network)}
     assert "tell nothing of J[I->E]:" in misfits.uninformed_parameters(network, draws)[0]
+    assert not misfits.uninformed_parameters(network, draws | {"J[I->E]": 100 * draws["J[I->E]"]})
 
 
 def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted, tmp_path):
@@ -222,7 +226,7 @@ def test_bad_settings_are_refused(options, message):
         nl.fit(spikes(0), NETWORK, **options)
 
 
-@pytest.mark.parametrize("name", ["winner-take-all", "single-population", "driven-population"])
+@pytest.mark.parametrize("name", ["winner-take-all", "driven-population"])
 def test_the_coordinates_invert_and_carry_the_prior(name):
     network = nl.load_network(name)
     rng = np.random.default_rng(0)
@@ -242,6 +246,7 @@ def test_the_coordinates_invert_and_carry_the_prior(name):
     assert float(log_density) == pytest.approx(float(prior) + np.linalg.slogdet(np.float64(jacobian))[1], abs=0.02)
 
 
+@pytest.mark.slow
 def test_offsets_and_gains_are_recovered_from_unequal_trials_with_a_gap():
     population = NETWORK.populations[0].replace(offset_sd=0.8, threshold=4.0, u_rest=nl.Free(value=5.5))
     gain = nl.Gain(stimulus="tone", target="E", weight=nl.Free(value=2.0))

@@ -1,4 +1,7 @@
-"""One tiny simulation, fit and posterior, made through the command line. The population's name is awkward."""
+"""One tiny simulation, fit and posterior, made through the command line. The population's name is awkward.
+
+The shapes are those of `inference.small`, so that its tests and these share the compiled filters.
+"""
 
 from types import SimpleNamespace
 
@@ -12,7 +15,8 @@ from neulvm_ppl.cli import main
 
 NETWORK = """
 name = "<i>tiny</i>"
-memory = 0.04
+memory = 0.048
+warmup = 0.04
 
 [[populations]]
 name = '$\\E<b>$'
@@ -20,6 +24,7 @@ size = 100
 threshold = { value = 5.0 }
 u_rest = 7.0
 tau_mem = 0.01
+t_ref = 0.004
 
 [[connections]]
 source = '$\\E<b>$'
@@ -54,7 +59,7 @@ def tiny(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiny")
     network, truth, spikes = (folder / name for name in ("tiny.toml", "truth.nc", "spikes.csv"))
     network.write_text(NETWORK)
-    assert _run("simulate", network, "--duration", 2, "--record", 4, "--out", truth, "--spikes", spikes) == 0
+    assert _run("simulate", network, "--duration", 2, "--record", 6, "--out", truth, "--spikes", spikes) == 0
     words = [spikes, "--network", network, "--start", 0, "--stop", 2, "--restarts", 0, "--effort", 0.3]
     return SimpleNamespace(folder=folder, network=network, truth=truth, spikes=spikes, words=words, name="$\\E<b>$")
 

@@ -22,12 +22,12 @@ def test_inspect_reads_a_simulation_and_its_spike_file_alike(neulvm, tiny):
     stored, plain = (json.loads(neulvm("inspect", path, "--json").out) for path in (tiny.truth, tiny.spikes))
     for key in ("units", "spikes", "first_spike", "last_spike"):
         assert stored[key] == plain[key] > 0
-    assert f"Population {tiny.name}: 4 unit(s)" in neulvm("inspect", tiny.spikes).out
+    assert f"Population {tiny.name}: 6 unit(s)" in neulvm("inspect", tiny.spikes).out
 
 
 def test_the_case_of_a_suffix_does_not_matter(neulvm, tiny):
-    assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 4, "--out", "new/folder/A.NC").status == 0
-    assert neulvm("simulate", "new/folder/A.NC", "--duration", 2, "--record", 4, "--out", "b.nc").status == 0
+    assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 6, "--out", "new/folder/A.NC").status == 0
+    assert neulvm("simulate", "new/folder/A.NC", "--duration", 2, "--record", 6, "--out", "b.nc").status == 0
     assert nl.read("new/folder/A.NC").summary() == nl.read("b.nc").summary()
 
 
@@ -163,7 +163,7 @@ def test_compare(neulvm, tiny, fitted, posterior):
     ran = neulvm("compare", fitted, posterior, "--no-floor")
     assert "no coupling" not in ran.out and "leave-block-out" in ran.out and "warning: posterior failed" in ran.err
     assert "NA" not in ran.out
-    assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 4, "--seed", 1, "--out", "new.nc").status == 0
+    assert neulvm("simulate", tiny.network, "--duration", 2, "--record", 6, "--seed", 1, "--out", "new.nc").status == 0
     assert neulvm("compare", fitted, posterior, "--no-floor", "--held-out", "new.nc").out.count("held-out") == 2
 
 

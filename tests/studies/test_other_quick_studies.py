@@ -11,6 +11,7 @@ def quick(tmp_path):
     return lambda name: run(name, quick=True, cache=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_default_fit_recovers_the_cluster_weight(quick):
     cases = quick("cluster_recovery").cases
     for weight in (60, 64):
@@ -36,14 +37,37 @@ def test_the_time_step_study_compares_both_schemes(quick):
     assert "nan" not in page.split()
 
 
+@pytest.mark.slow
 def test_hidden_neurons_are_predicted_better_than_by_constant_rates(quick):
     assert quick("real_recording").cases["driven-population"]["neurons"] > 0
 
 
-def test_a_recording_longer_than_a_window_is_fitted(quick):
+def test_the_scaling_study_measures_a_fit_in_a_process_of_its_own(quick):
     (case,) = quick("scaling").cases.values()
-    assert case["finite"]
-    assert case["GB"] < 4
+    assert case["converged"]
+    assert 0.1 < case["GB"] < 4
+
+
+def test_the_filters_agree_on_a_small_network(quick):
+    case = quick("filters").cases["small"]
+    assert case["gaussian"] == pytest.approx(case["particle"], abs=1)
+    assert case["particle"] > case["constant"] + 20
+    assert case["gradient"] < 0.2
+
+
+@pytest.mark.slow
+def test_a_circuit_of_four_cell_types_gets_an_interval_for_every_weight(quick):
+    (case,) = quick("cell_types").cases.values()
+    weights = [row for name, row in case["parameters"].items() if name.startswith("J")]
+    assert len(weights) == 16
+    assert sum(row["covered"] for row in weights) >= 6
+
+
+@pytest.mark.slow
+def test_the_commands_lead_from_spikes_to_a_report(quick):
+    (case,) = quick("real_input").cases.values()
+    assert all(row["5%"] < row["95%"] for row in case["parameters"])
+    assert case["r"] > 0
 
 
 def test_the_headline_gathers_the_pages(tmp_path):

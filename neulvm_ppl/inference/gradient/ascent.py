@@ -1,6 +1,7 @@
 """A trust-region ascent (Nocedal and Wright 2006, chapters 4 and 18) on Fisher's information, corrected by BFGS.
 
-The region is measured in the priors' standard deviations, so the method needs no scale for any parameter.
+The region is measured in the priors' standard deviations, so the method needs no scale for any parameter. The units'
+offsets count by their root mean square, so that more units do not make each of them move more slowly.
 """
 
 from collections.abc import Iterator
@@ -32,9 +33,11 @@ class Ascent(NamedTuple):
         return self.radius < _LEAST_RADIUS or self.falls >= _MOST_FALLS
 
 
-def _best_step(state: Ascent) -> tuple[np.ndarray, float]:
-    """The best step of the quadratic model within the region, and its length."""
-    curvatures, directions = linalg.eigh(state.precision, state.here.prior_precision)
+def _best_step(state: Ascent, shared: int) -> tuple[np.ndarray, float]:
+    """The best step of the quadratic model within the region, and its length. Offsets follow ``shared`` coordinates."""
+    metric = state.here.prior_precision.copy()
+    metric[shared:, shared:] /= max(len(metric) - shared, 1)
+    curvatures, directions = linalg.eigh(state.precision, metric)
     pull = directions.T @ state.here.gradient
     damping = np.append(0, np.geomspace(1e-2, np.linalg.norm(pull) / state.radius + 1, 400))[:, None]
     steps = pull / (np.maximum(curvatures, 1e-2) + damping)
@@ -55,7 +58,7 @@ def _corrected(precision: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.
 def _advance(objective: Objective, state: Ascent) -> Ascent:
     """Try one step, at the cost of one gradient."""
     here, precision, radius, falls = state
-    step, length = _best_step(state)
+    step, length = _best_step(state, objective.problem.dimension)
     there = objective.slope(here.point + step)
     promised = here.gradient @ step - step @ precision @ step / 2
     gain, implied = there.value - here.value, (here.gradient + there.gradient) @ step / 2
@@ -74,12 +77,14 @@ def _advance(objective: Objective, state: Ascent) -> Ascent:
 def ascend(objective: Objective, state: Ascent, tolerance: float, windows: int) -> Iterator[Ascent]:
     """The state after each gradient, until under ``tolerance`` nats remain or no step gains.
 
-    Now and then the information is measured again, on so many ``windows``.
+    The information is measured again on so many ``windows``, ever more rarely: where a long ascent is needed, the model
+    suits the data poorly, and what BFGS has learnt is the better curvature.
     """
-    moves = 0
+    moves, patience = 0, max(objective.information_cost / 2, 8)
     while state.remaining_gain > tolerance and not state.is_stuck:
-        if moves >= max(objective.information_cost / 2, 8):
-            state, moves = state._replace(precision=objective.precision(state.here, state.precision, windows)), 0
+        if moves >= patience:
+            state = state._replace(precision=objective.precision(state.here, state.precision, windows))
+            moves, patience = 0, 2 * patience
         last, state = state, _advance(objective, state)
         moves += state.here is not last.here
         yield state

@@ -109,7 +109,8 @@ def free_run_failures(problem: Problem, values: Values, window: Window, seed: in
         low, high = np.quantile(whole, [0.1, 0.9])
         recorded = f"where its recorded units fire at about {(least + most) / 2:.2g} Hz"
         remedy = "give the network a noisy input, as 'driven-population' has, or inhibition or adaptation"
-        if (peak := np.quantile(late, 0.75)) > _RUNAWAY * most:
+        ceiling = max(1 / (network.populations[k].t_ref + network.dt), 2 * most)  # where refractoriness stops it
+        if (peak := np.quantile(late, 0.75)) > min(_RUNAWAY * most, (most + ceiling) / 2):
             text = f"left to itself, the fitted {name} runs away to {peak:.0f} Hz, {recorded}; {remedy}"
             failures.append(Note("runaway", text))
         elif low > _WRONG_RATE * most or high < least / _WRONG_RATE:
