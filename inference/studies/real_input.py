@@ -26,6 +26,7 @@ from inference import segments as sg
 from inference import small
 from inference.commands import run_command
 from inference.study import Study, warnings_of
+from neulvm_ppl.compiling import cores
 from neulvm_ppl.measures import rebin
 
 _HIPPOCAMPUS = "synapticonn-mat/all_unit.mat"
@@ -68,6 +69,7 @@ def _route(folder: Path, source: Path, *flags: str) -> dict[str, Any]:
         "units": len(recording.units),
         "seconds recorded": round(recording.duration),
         "populations": ", ".join(nl.network_of(result).names),
+        "cores": cores(),
         "seconds to fit": round(seconds),
         "converged": bool(result.attrs["converged"]),
         "r": _follows_spikes(path),

@@ -87,7 +87,8 @@ def marginal_mode(problem: Problem, options: Options) -> Mode:
         mode = climb(objective, _starts(objective, options), options.effort, options.budget)
         if mode is not None:
             mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
-            if not mode.failures or verdict.favours_gaussian or not (problem.dimension and options.budget.allows()):
+            is_astray = any(failure.code != "still_climbing" for failure in mode.failures)  # not merely unfinished
+            if not is_astray or verdict.favours_gaussian or not (problem.dimension and options.budget.allows()):
                 return mode
             to_beat = _beginning(objective)[0].log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
     if mode is None:

@@ -58,7 +58,7 @@ def sample(
     Parameters
     ----------
     spikes, network, start, stop, restarts, effort, checkpoint
-        As in `fit`.
+        As in `fit`. ``effort`` also scales the points from which the particle method learns its proposal.
     method
         ``"particle"`` sums the activity out with a particle filter, and also gives the evidence. ``"nuts"``
         and ``"svi"`` are NumPyro's, on parameters and activity together. ``docs/posterior.md`` compares them.
@@ -102,7 +102,7 @@ def sample(
 
     if method == "particle":
         found = pseudo_marginal.sample_particle(
-            likelihood, peak, problem.sites_at, chains=chains, draws=draws, ess=ess, particles=particles
+            likelihood, peak, problem.sites_at, chains=chains, draws=draws, ess=ess, particles=particles, effort=effort
         )
     else:
         likelihood.particles = particles or likelihood.particles

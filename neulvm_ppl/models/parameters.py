@@ -81,8 +81,8 @@ class _Field(NamedTuple):
     names: list[str]
 
 
-@lru_cache(maxsize=64)
 def _layout(network: Network) -> dict[str, _Field]:
+    """Made anew each time, since JAX fails on a NumPy array that it has seen in both its 32-bit and 64-bit mode."""
     size = len(network.names)
     shapes = dict.fromkeys(Parameters._fields, (size,)) | {
         "J": (size, size),

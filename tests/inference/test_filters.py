@@ -106,7 +106,7 @@ def test_the_marginal_model_has_the_priors_and_the_likelihood_that_a_fit_climbs(
     (window,) = windows_of(problem.data, problem.network)
     likelihood = passes.log_likelihood(window, problem.network, local(problem, problem.points_at(SITES, 1)[0]).values)
     prior = sum(slot.prior.distribution().log_prob(SITES[slot.name]) for slot in free_slots(problem.network))
-    assert float(density) == pytest.approx(likelihood + prior, abs=0.01)
+    assert float(density) == pytest.approx(likelihood + float(prior), abs=0.01)
 
 
 @pytest.mark.slow

@@ -115,8 +115,18 @@ def test_an_ascent_that_is_cut_short_says_so():
     assert [failure.code for failure in mode.failures] == ["still_climbing"]
 
 
-def test_the_joint_mode_says_that_its_weights_are_biased():
-    result = nl.fit(spikes(0), NETWORK, method="joint", restarts=1, progress=False)
+def test_a_fit_that_only_lacks_steps_stays_with_the_gaussian_filter():
+    start = {"J[E->E]": 2, "threshold[E]": 1.3, "u_rest[E]": 5}
+    result = nl.fit(spikes(0), NETWORK, starts=[start], effort=0.01, progress=False)
+    assert "still_climbing" in json.loads(result.attrs["problem_codes"])
+    assert result["fit_stats"].attrs["filter"] == "gaussian"
+
+
+@pytest.mark.parametrize("method", ["joint", "paper"])
+def test_a_joint_mode_has_the_recorded_rate_and_says_that_its_weights_are_biased(method):
+    result = nl.fit(spikes(0), NETWORK, method=method, restarts=1, rounds=2, progress=False)
+    rate = result["observed_data/spikes"].mean().item() / NETWORK.dt
+    assert result["latent/activity"].mean().item() == pytest.approx(rate, rel=0.15)
     assert "biased_weights" in json.loads(result.attrs["problem_codes"])
     assert "approximate_posterior" not in result.children
 

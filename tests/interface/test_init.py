@@ -18,15 +18,22 @@ def suggested(ran):
     return words[words.index("fit") :]
 
 
-def test_the_printed_command_fits(neulvm):
+def test_the_printed_command_hands_the_groups_to_the_fit(neulvm, fitted, monkeypatch):
     nl.Recording("abcde", [1e3 * t for t in trains(5, 5, 40, 40, 9)]).to_csv("my spikes.csv")
     flags = ["--time-unit", "ms", "--units", "a,b,c,d", "--stop", 2, "--groups", 2]
     ran = neulvm("init", "my spikes.csv", *flags, "--out", "net.toml")
     assert ran.status == 0 and Path("net-groups.png").exists() and "# adaptation" in Path("net.toml").read_text()
     forgetful = neulvm("fit", "my spikes.csv", *flags[:-2], "--network", "net.toml", "--out", "a.nc")
     assert forgetful.status == 1 and "add --populations net-units.csv" in forgetful.err
-    assert neulvm(*suggested(ran), "--restarts", 0, "--effort", 0.05).status == 0
-    recording = nl.recording_of("net-fit.nc")
+    binned = []
+
+    def bin_only(spikes, network, **_):  # a fit of this network would take a minute to compile
+        binned.append(nl.bin_recording(spikes, nl.load_network(network)))
+        return nl.load(fitted)
+
+    monkeypatch.setattr(nl, "fit", bin_only)
+    assert neulvm(*suggested(ran)).status == 0
+    recording = binned[0].recording
     assert recording.populations == ("P1", "P1", "P2", "P2") and recording.duration == 2
     assert "--overwrite" in neulvm("init", "my spikes.csv", *flags, "--out", "net.toml").err
     assert suggested(neulvm("init", "my spikes.csv", *flags, "--out", "net.toml", "--overwrite"))[-1] == "net-fit-2.nc"

@@ -147,6 +147,7 @@ def test_files_saved_on_windows_read_the_same(tmp_path, encoding):
 def test_ready_made_networks_have_values_and_the_stated_free_parameters():
     free = {name: len(stated_sites(load_network(name))) for name in ready_made()}
     assert free == {
+        "four-cell-types": 28,
         "cluster-states": 1,
         "driven-population": 5,
         "excitatory-inhibitory": 10,

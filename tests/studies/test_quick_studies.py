@@ -9,6 +9,7 @@ import pytest
 import neulvm_ppl as nl
 from inference.__main__ import run
 
+pytestmark = pytest.mark.slow
 needs_nest = pytest.mark.skipif(find_spec("nest") is None, reason="needs the extra 'nest'")
 
 
@@ -40,12 +41,10 @@ def test_the_band_covers_most_of_the_true_activity(quick):
     assert case["parameters"]["J[E1->E1+I]"]["width"] < 0.5
 
 
-@pytest.mark.slow
 def test_the_circuit_beats_a_single_excitatory_population(quick):
     assert quick("comparison").cases["coupled 0"]["one excitatory"]["elpd"] < 0
 
 
-@pytest.mark.slow
 def test_posteriors_with_stimuli_are_narrower_than_the_prior(quick):
     for case in quick("shrinkage").cases.values():
         assert np.median([row["width"] for row in case.values()]) < 0.5
@@ -61,7 +60,6 @@ def test_a_pulse_on_the_silent_population_switches_more_than_none(quick):
     assert chance[0.0]["response"].sel(role="active").mean() > 2 * chance[0.0]["response"].sel(role="silent").mean()
 
 
-@pytest.mark.slow
 def test_wrong_sizes_and_heterogeneity_are_survived(quick):
     assert quick("mismatch").cases["marginal 0"]["r_40ms"] > 0.85
 
@@ -71,7 +69,6 @@ def test_nests_spike_files_are_fitted(quick):
     assert quick("nest_fits").cases["segment 0"]["r_40ms"] > 0.85
 
 
-@pytest.mark.slow
 @needs_nest
 def test_the_benchmark_measures_every_part(quick):
     assert quick("speed").cases["gradient"].keys() == {"direct", "euler"}

@@ -38,13 +38,24 @@ class Chains(NamedTuple):
     summary: dict[str, float]
 
 
+def _near(likelihood: Likelihood, peak: Mode) -> np.ndarray:
+    """Draws from Laplace's approximation, drawn in until half of them are within reach of the peak's height."""
+    likelihood.warm_up(np.tile(peak.point, (16, 1)))
+    spread = laplace_points(peak, likelihood.rng, su.WALKERS)[0] - peak.point
+    for scale in 0.5 ** np.arange(8):
+        found = likelihood(peak.point + scale * np.vstack([0 * spread[:1], spread[:31]]))
+        top, *others = found["log_likelihood"] + found["log_prior"]
+        if np.median(others) > top - 10 - len(peak.point):
+            break
+    return peak.point + scale * spread
+
+
 class _Proposer:
     """The surrogate, its walkers, and every evaluation that it has learnt from."""
 
     def __init__(self, likelihood: Likelihood, peak: Mode) -> None:
         self.likelihood, self.rng = likelihood, likelihood.rng
-        self.points = laplace_points(peak, self.rng, su.WALKERS)[0]
-        likelihood.warm_up(self.points[:16])
+        self.points = _near(likelihood, peak)
         found = likelihood(self.points, learn=0.3)
         self.scores = found["log_likelihood"] + found["log_prior"]
         root = np.linalg.cholesky(np.atleast_2d(np.cov(self.points.T)))
@@ -94,9 +105,9 @@ def _mixed(values: np.ndarray, ess: int) -> bool:
         return bool(array_stats.ess(values).min() >= ess and array_stats.rhat(values).max() < 1 + 4.5 / ess)
 
 
-def _trained(likelihood: Likelihood, peak: Mode, particles: int | None) -> tuple[_Proposer, float, bool]:
+def _trained(likelihood: Likelihood, peak: Mode, particles: int | None, effort: float) -> tuple[_Proposer, float, bool]:
     """A proposer, the variance of the log likelihood at the chosen particles, and whether chains can mix at all."""
-    size, proposer = int(np.clip(20 * len(peak.point), 48, su.WALKERS)), _Proposer(likelihood, peak)
+    size, proposer = int(np.clip(effort * 20 * len(peak.point), 48, su.WALKERS)), _Proposer(likelihood, peak)
     with likelihood.journal.stage("Learning the posterior", size * (len(_POWERS) + 2)) as bar:
         likelihood.choose_look_ahead(peak.point, 12)
         for power in _POWERS:
@@ -119,10 +130,18 @@ def _trained(likelihood: Likelihood, peak: Mode, particles: int | None) -> tuple
 
 
 def sample_particle(
-    likelihood: Likelihood, peak: Mode, values_at: Any, *, chains: int, draws: int, ess: int, particles: int | None
+    likelihood: Likelihood,
+    peak: Mode,
+    values_at: Any,
+    *,
+    chains: int,
+    draws: int,
+    ess: int,
+    particles: int | None,
+    effort: float,
 ) -> Chains:
     """Run until each parameter has ``ess`` effective draws; ``values_at`` maps points to sites."""
-    (proposer, variance, can_mix), rng = _trained(likelihood, peak, particles), likelihood.rng
+    (proposer, variance, can_mix), rng = _trained(likelihood, peak, particles, effort), likelihood.rng
     least = 2 * _WARMUP * chains
     budget, parts = max(_PROPOSALS_PER_EFFECTIVE * ess * can_mix, least + su.WALKERS), []
     with likelihood.journal.stage("Sampling", budget) as bar:
