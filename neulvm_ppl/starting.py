@@ -26,6 +26,7 @@ from neulvm_ppl.plots.style import png
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _MOST_MERGED = 0.05  # of the spikes may share a bin; half the step would make a fit over three times as slow
 _MOST_REFRACTORY = 0.02  # of the intervals may be shorter than the refractory period
+_MOST_AMPLIFIED = 4.0  # times its finite-size variance is what a network makes at a loop gain of a half
 _MOST_POPULATIONS = 16
 _MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
@@ -114,6 +115,11 @@ def _step(recording: Recording) -> tuple[float, float]:
     return dt, share
 
 
+def _size(units: int) -> int:
+    """A guess at the neurons of a population from which so many were recorded."""
+    return max(300, 2 * units)
+
+
 def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool, driven: bool) -> str:
     own = [k for k, row in enumerate(rows) if row["population"] == name]
     spikes, seconds = (np.array([rows[k][key] for k in own]) for key in ("spikes", "observed"))
@@ -123,7 +129,7 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
         name=_quoted(name),
         units=len(own),
         rate=spikes.sum() / max(seconds.sum(), 1e-9),
-        size=max(300, 2 * len(own)),
+        size=_size(len(own)),
         sign=sign,
         u_rest=_DRIVEN_REST if driven else "{}",
         why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
@@ -134,6 +140,7 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
 
 
 def _needs_drive(recording: Recording) -> bool:
+    """Whether the units clearly share more variance than a network of the guessed size makes by itself."""
     edges = [np.arange(start, stop, SHARED_BIN) for start, stop in recording.epochs if stop - start > 2 * SHARED_BIN]
     if sum(map(len, edges)) < 100:
         return False
@@ -143,7 +150,11 @@ def _needs_drive(recording: Recording) -> bool:
     counts = np.zeros((rows, len(flat) - 1))
     for k, train in enumerate(recording.spike_times):
         counts[k % rows] += np.diff(np.searchsorted(train, flat))
-    return shared_variance(np.delete(counts, bounds, axis=1)) > MUCH_SHARED
+    counts = np.delete(counts, bounds, axis=1)
+    total, shared = max(counts.sum(0).mean(), 1e-9), shared_variance(counts)
+    finite_size = len(recording.units) / (_size(len(recording.units)) * total)  # 1 / the network's spikes in a bin
+    error = np.sqrt(2 / counts.shape[1]) * counts.var(1).sum() / total**2  # the estimate's sd for independent units
+    return shared > min(MUCH_SHARED, _MOST_AMPLIFIED * finite_size + 4 * error)
 
 
 def _network_text(recording: Recording) -> str:

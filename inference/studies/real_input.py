@@ -70,6 +70,7 @@ def _route(folder: Path, source: Path, *flags: str) -> dict[str, Any]:
         "seconds recorded": round(recording.duration),
         "populations": ", ".join(nl.network_of(result).names),
         "cores": cores(),
+        "gradients": stats["gradients"].item() if "gradients" in stats else "",
         "seconds to fit": round(seconds),
         "converged": bool(result.attrs["converged"]),
         "r": _follows_spikes(path),

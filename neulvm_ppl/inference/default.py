@@ -72,6 +72,12 @@ def run_freely(problem: Problem, mode: Mode, seed: int) -> Mode:
     return mode._replace(failures=mode.failures + failures)
 
 
+def _particles_may_help(mode: Mode, verdict: Verdict) -> bool:
+    """An ascent that only ran out of steps, with both filters agreeing, needs more steps and no slower search."""
+    unfinished = any(failure.code == "still_climbing" for failure in mode.failures) and not verdict.failures
+    return bool(mode.failures) and not unfinished and not verdict.favours_gaussian
+
+
 def _by_particles(objective: Objective, options: Options, also: list[np.ndarray], seed: int) -> Mode:
     from neulvm_ppl.inference.particle.method import particle_mode  # loads Optax and CMA-ES
 
@@ -87,8 +93,7 @@ def marginal_mode(problem: Problem, options: Options) -> Mode:
         mode = climb(objective, _starts(objective, options), options.effort, options.budget)
         if mode is not None:
             mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
-            is_astray = any(failure.code != "still_climbing" for failure in mode.failures)  # not merely unfinished
-            if not is_astray or verdict.favours_gaussian or not (problem.dimension and options.budget.allows()):
+            if not (_particles_may_help(mode, verdict) and problem.dimension and options.budget.allows()):
                 return mode
             to_beat = _beginning(objective)[0].log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
     if mode is None:

@@ -70,6 +70,15 @@ def test_bursts_get_a_finer_step(tmp_path, interval, dt):
     assert start.network.dt == dt and not binned.merged.any() and not binned.refractory.any()
 
 
+@pytest.mark.parametrize("depth", [0.0, 0.3])
+def test_many_units_get_a_noisy_input_even_if_they_share_little(tmp_path, depth):
+    rng = np.random.default_rng(0)
+    times = [np.sort(rng.uniform(0, 30, 400)) for _ in range(100)]
+    kept = [train[2 * rng.random(len(train)) < 1 + depth * np.sin(2 * np.pi * train)] for train in times]
+    start = nl.init(nl.Recording(range(100), kept, ["E"] * 100), tmp_path / "n.toml")
+    assert ("drive" in start.network.names) == (depth > 0)
+
+
 def test_formulas_are_inert_in_the_table_of_units(tmp_path):
     recording = nl.Recording(["=1+1", "@SUM(A1)", "a "], trains(5, 5, 5), ["+E", "+E", "-I"])
     start = nl.init(recording, tmp_path / "n.toml")
