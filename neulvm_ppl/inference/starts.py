@@ -41,6 +41,13 @@ def central_points(network: Network, count: int) -> np.ndarray:
     return np.array([_point(network, shares, strength) for strength in np.linspace(_WEAKEST, 1, count)])
 
 
+def quieter_points(network: Network) -> np.ndarray:
+    """The weakest central point with ever less of any noisy input, whose strength in real data spans a decade."""
+    noisy = np.array([carries_noise(slot, network) for slot in free_slots(network)], bool)
+    halvings = np.arange(1, 4 if noisy.any() else 1)[:, None]
+    return central_points(network, 1) - np.log(2) * halvings * noisy
+
+
 def random_points(network: Network, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draws from the middle of the priors, with loop gains up to critical; (point, coordinate)."""
     size = len(free_slots(network))
