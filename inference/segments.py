@@ -14,7 +14,7 @@ from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.measures import count_switches, rebin, smooth
 from neulvm_ppl.models.binning import bin_recording
 from neulvm_ppl.models.parameters import free_slots, stated_sites
-from neulvm_ppl.results import sites_of
+from neulvm_ppl.results import sites_of, uncertainty_group
 
 NETWORK = "winner-take-all"
 DT = 0.004  # s
@@ -102,9 +102,10 @@ def switches(source: Any, seed: int) -> int:
 
 def intervals(result: xr.DataTree, truth: nl.Network) -> dict[str, dict[str, Any]]:
     """For each free parameter: the 90 % interval, its width beside the prior's, and whether it holds the truth."""
-    sites, true, found = sites_of(result), stated_sites(truth), {}
+    draws, estimates = sites_of(result, group=uncertainty_group(result) or "posterior"), sites_of(result)
+    true, found = stated_sites(truth), {}
     for slot in free_slots(nl.network_of(result)):
-        low, median, high = np.quantile(sites[slot.name], [0.05, 0.5, 0.95])
+        (low, high), median = np.quantile(draws[slot.name], [0.05, 0.95]), np.median(estimates[slot.name])
         prior_width = np.diff(slot.prior.quantile(np.array([0.05, 0.95])))[0]
         found[slot.name] = {"low": low, "median": median, "high": high, "truth": true[slot.name]}
         found[slot.name] |= {"covered": low <= true[slot.name] <= high, "width": (high - low) / prior_width}

@@ -11,7 +11,7 @@ from neulvm_ppl.inference.gradient.climb import climb
 from neulvm_ppl.inference.gradient.objective import Objective, local, objective_of
 from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures, judge
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import central_points, quieter_points, random_points, rate_offsets
+from neulvm_ppl.inference.starts import central_points, poisson_points, random_points, rate_offsets
 from neulvm_ppl.inference.windows import excerpt, spread_over, windows_of
 from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.binning import Observations
@@ -49,7 +49,7 @@ def _starts(objective: Objective, options: Options) -> list[np.ndarray]:
         points += list(central_points(network, 4))
     elif options.starts is None:
         drawn = random_points(network, options.rng, options.restarts)
-        points = [*central_points(network, 4), *quieter_points(network), *drawn]
+        points = [*central_points(network, 4), *poisson_points(network), *drawn]
     else:
         points = list(options.starts)
     offsets = rate_offsets(problem.data, network)

@@ -41,11 +41,15 @@ def central_points(network: Network, count: int) -> np.ndarray:
     return np.array([_point(network, shares, strength) for strength in np.linspace(_WEAKEST, 1, count)])
 
 
-def quieter_points(network: Network) -> np.ndarray:
-    """The weakest central point with ever less of any noisy input, whose strength in real data spans a decade."""
-    noisy = np.array([carries_noise(slot, network) for slot in free_slots(network)], bool)
-    halvings = np.arange(1, 4 if noisy.any() else 1)[:, None]
-    return central_points(network, 1) - np.log(2) * halvings * noisy
+def poisson_points(network: Network) -> np.ndarray:
+    """Weakly coupled neurons without drive, whose firing is as irregular as that of real units; (point, coordinate).
+
+    Any noisy input is halved from one point to the next, since its strength in real data spans a decade.
+    """
+    slots = free_slots(network)
+    point = np.where([follows_rates(slot) for slot in slots], 0, central_points(network, 1))
+    noisy = np.array([carries_noise(slot, network) for slot in slots], bool)
+    return point - np.log(2) * np.arange(4 if noisy.any() else 1)[:, None] * noisy
 
 
 def random_points(network: Network, rng: np.random.Generator, count: int) -> np.ndarray:
