@@ -159,6 +159,6 @@ def suggested_shift(trace: Any) -> Array:
 
 def traced_path(key: Array, trace: Any) -> Array:
     """The activity (stretch, bin, population) along the ancestry of one final particle."""
-    last = jax.random.categorical(key, trace.log_weights[-1, -1])
+    last = jax.random.categorical(key, trace.log_weights[-1, -1]).astype(trace.ancestors.dtype)
     parents = lax.scan(lambda child, row: (row[child],) * 2, last, trace.ancestors[:-1], reverse=True)[1]
     return jnp.take_along_axis(trace.activity, jnp.append(parents, last)[:, None, None, None], axis=-1)[..., 0]

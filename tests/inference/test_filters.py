@@ -109,17 +109,25 @@ def test_the_marginal_model_has_the_priors_and_the_likelihood_that_a_fit_climbs(
     assert float(density) == pytest.approx(likelihood + float(prior), abs=0.01)
 
 
-@pytest.mark.slow
-def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_fit(problem):
-    table = nl.summary(nl.fit(problem.binned.recording, small.SMALL, progress=False))
-    arguments, key = (problem.network, problem.data), jax.random.key(0)
+def by_laplace(key, *arguments):
     guide = autoguide.AutoLaplaceApproximation(nl.marginal_model, init_loc_fn=init_to_median)
-    found = SVI(nl.marginal_model, guide, Adam(0.03), Trace_ELBO()).run(key, 200, *arguments, progress_bar=False)
-    mcmc = MCMC(
-        NUTS(nl.marginal_model, dense_mass=True, max_tree_depth=4), num_warmup=40, num_samples=60, progress_bar=False
-    )
+    svi = SVI(nl.marginal_model, guide, Adam(lambda step: 0.03 * 0.99**step), Trace_ELBO())
+    found = svi.run(key, 500, *arguments, progress_bar=False)
+    return guide.sample_posterior(key, found.params, sample_shape=(500,))
+
+
+def by_nuts(key, *arguments):
+    kernel = NUTS(nl.marginal_model, dense_mass=True, max_tree_depth=7)
+    mcmc = MCMC(kernel, num_warmup=100, num_samples=100, progress_bar=False)
     mcmc.run(key, *arguments)
-    for draws in (guide.sample_posterior(key, found.params, sample_shape=(500,)), mcmc.get_samples()):
-        for name in SITES:
-            assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
-            assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)
+    return mcmc.get_samples()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("infer", [by_laplace, by_nuts])
+def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_fit(problem, infer):
+    table = nl.summary(nl.fit(problem.binned.recording, small.SMALL, progress=False))
+    draws = infer(jax.random.key(0), problem.network, problem.data)
+    for name in SITES:
+        assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
+        assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)

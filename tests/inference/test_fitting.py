@@ -146,7 +146,7 @@ def test_fit_and_sample_work_in_64_bit_mode(fitted, tmp_path):
     table = nl.summary(fitted)
     for verb, flags, sds in (("fit", [], 0.1), ("sample", few, 2)):
         command = [sys.executable, "-m", "neulvm_ppl", verb, "spikes.nc", "--network", "network.toml", *flags]
-        subprocess.run([*command, "--out", f"{verb}.nc"], cwd=tmp_path, env=os.environ | {"JAX_ENABLE_X64": "1"})
+        subprocess.check_call([*command, "--out", f"{verb}.nc"], cwd=tmp_path, env=os.environ | {"JAX_ENABLE_X64": "1"})
         assert (abs(nl.summary(tmp_path / f"{verb}.nc")["estimate"] - table["estimate"]) < sds * table["sd"]).all()
 
 
