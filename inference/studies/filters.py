@@ -3,8 +3,9 @@
 **Exact sum.** On four bins of one population, the noise of every bin can be integrated out by quadrature.
 
 **Ready-made networks.** Each is simulated neuron by neuron, with 4 recorded neurons in each population, and filtered at
-its true parameters. The particle filter's value pools 8 runs of 512 particles, with their standard error. *Gain* is the
-particle filter's lead over constant rates, which gives the scale on which a difference matters.
+its true parameters, with any offsets taken from the units' rates. The particle filter's value pools 8 runs of 512
+particles, with their standard error. *Gain* is the particle filter's lead over constant rates, which gives the scale on
+which a difference matters.
 
 The gradient is compared with central differences, of half a standard deviation, along the principal axes of the
 information plus the prior's precision. Its error is the root mean square over these axes, in nats per standard
@@ -24,15 +25,14 @@ import neulvm_ppl as nl
 from inference import protocols, small
 from inference import segments as sg
 from inference.study import Study
-from neulvm_ppl import results
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.filters import gaussian
 from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.gradient.objective import local, objective_of
 from neulvm_ppl.inference.particle.judge import constant_rate_likelihood
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.starts import rate_offsets
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.neulvm import has_offsets
 from neulvm_ppl.models.parameters import stated_parameters, stated_sites
 from neulvm_ppl.models.ready_made import ready_made
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
@@ -66,9 +66,7 @@ def _against_particles(study: Study, network: nl.Network) -> dict[str, Any]:
     with sg.no_warnings():
         problem = Problem.of(run, network)
     sites = {name: value or _ABSENT for name, value in stated_sites(network).items()}
-    offsets = np.zeros(len(problem.data.population))
-    if has_offsets(network):
-        offsets = results.standard_offsets(np.asarray(run["posterior/offset"])[0, 0], problem.binned)
+    offsets = rate_offsets(problem.data, problem.network)
     point = problem.with_offsets(problem.points_at(sites, 1)[0], offsets)
     values, particles = local(problem, point).values, study.size(512, 64)
 
