@@ -102,7 +102,8 @@ def integrated_log_likelihood(space: StateSpace, bins: Bin) -> float:
     choices = np.array(list(itertools.product(range(len(nodes)), repeat=len(own)))).T
     noise = np.zeros((len(bins.age), 1, choices.shape[1]))
     noise[own, 0] = nodes[choices]
-    emitted = jax.lax.scan(lambda state, x: space.advance(state, *x), space.initial(noise.shape[-1]), (bins, noise))[1]
+    start, inputs = space.initial(noise.shape[-1]), (bins, jnp.asarray(noise))
+    emitted = jax.lax.scan(lambda state, x: space.advance(state, *x), start, inputs)[1]
     each = eq.spike_log_probability(emitted.log_hazard, bins.spiked[..., None]) * bins.scored[..., None]
     return float(logsumexp(np.asarray(each, float).sum((0, 1)) + np.log(weights / weights.sum())[choices].sum(0)))
 

@@ -97,7 +97,8 @@ def _close_up(result: xr.DataTree) -> dict[str, Any] | None:
 def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrite: bool = False) -> Path:
     """Write a fit, a posterior or a simulation as a page, warnings first. ``seed`` serves the predictive checks."""
     path, result = check_writable(out, overwrite=overwrite), results.load(result)
-    kind, warnings = result.attrs["kind"], results.problems_of(result)
+    kind = result.attrs["kind"]
+    warnings: list[str] = [*results.problems_of(result)]
     page: dict[str, Any] = {"kind": kind, "network": results.network_of(result), "attrs": result.attrs}
     if kind != "simulation":
         checks = predictive_checks(result, seed=seed)

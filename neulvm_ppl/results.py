@@ -187,7 +187,7 @@ def recording_of(result: ResultLike) -> Recording:
     return Recording.from_dataset(result["recording"].to_dataset())
 
 
-def problems_of(result: ResultLike) -> list[str]:
+def problems_of(result: ResultLike) -> list[Note]:
     """Every check that a result failed, and every change to its data, in plain words.
 
     Each is a string with a ``code`` for its kind, which is ``"other"`` where the result stores none.

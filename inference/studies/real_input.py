@@ -48,7 +48,7 @@ def _follows_spikes(path: Path) -> float:
     result = nl.load(path)
     labels, network = nl.recording_of(result).populations or (), nl.network_of(result)
     counts = [labels.count(population.name) or population.recorded for population in network.populations]
-    activity, spikes = np.dot(counts, sg.estimate_of(result)), result["observed_data/spikes"].sum("unit").values
+    activity, spikes = np.dot(counts, sg.estimate_of(result)), np.asarray(result["observed_data/spikes"].sum("unit"))
     return float(np.corrcoef(rebin(np.stack([activity, spikes]), round(0.1 / network.dt)))[0, 1])
 
 
