@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import neulvm_ppl as nl
 from inference import segments as sg
@@ -44,8 +45,7 @@ def _data_folder() -> Path:
     return folder.resolve()
 
 
-def _follows_spikes(path: Path) -> float:
-    result = nl.load(path)
+def _follows_spikes(result: xr.DataTree) -> float:
     labels, network = nl.recording_of(result).populations or (), nl.network_of(result)
     counts = [labels.count(population.name) or population.recorded for population in network.populations]
     activity, spikes = np.dot(counts, sg.estimate_of(result)), np.asarray(result["observed_data/spikes"].sum("unit"))
@@ -73,7 +73,7 @@ def _route(folder: Path, source: Path, *flags: str) -> dict[str, Any]:
         "gradients": stats["gradients"].item() if "gradients" in stats else "",
         "seconds to fit": round(seconds),
         "converged": bool(result.attrs["converged"]),
-        "r": _follows_spikes(path),
+        "r": _follows_spikes(result),
         "filter": stats.attrs["filter"],
         "warnings": warnings_of(result),
         "parameters": nl.summary(result).rename_axis("parameter").reset_index().to_dict("records"),

@@ -56,7 +56,7 @@ def _both(network: nl.Network, **simulation: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         nl.save(nl.simulate(network, level="micro", **simulation), folder / "spikes.nc")
-        release = _fit(unpack_release(folder / "release"), folder, network.replace(memory=min(network.memory, 0.08)), 1)
+        release = _fit(unpack_release(folder / "release"), folder, network.replace(memory=0.08), 1)
         return {"release": release, "today": _fit(ROOT, folder, network, 2)}
 
 

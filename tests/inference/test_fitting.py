@@ -236,7 +236,7 @@ def test_bad_settings_are_refused(options, message):
         nl.fit(spikes(0), NETWORK, **options)
 
 
-@pytest.mark.parametrize("name", ["winner-take-all", "driven-population"])
+@pytest.mark.parametrize("name", ["winner-take-all", "single-population", "driven-population"])
 def test_the_coordinates_invert_and_carry_the_prior(name):
     network = nl.load_network(name)
     rng = np.random.default_rng(0)
