@@ -214,6 +214,7 @@ def init(
     out: PathLike,
     *,
     groups: int | None = None,
+    method: str = "held-out",
     tau: float = 1.0,
     normalize: bool = False,
     seed: int = 0,
@@ -223,13 +224,13 @@ def init(
     """Group the units, and write a network file for them.
 
     Beside ``out``, say network.toml, go the table network-units.csv, for `read`'s ``populations``, and the
-    picture network-groups.png. ``groups``, ``tau``, ``normalize``, ``seed`` and ``progress`` go to `group_units`.
-    If one of the files cannot be written, none is.
+    picture network-groups.png. ``groups``, ``method``, ``tau``, ``normalize``, ``seed`` and ``progress`` go to
+    `group_units`. If one of the files cannot be written, none is.
     """
     network_file, units_file, picture_file = (check_writable(path, overwrite=overwrite) for path in files_of(out))
     recording = read(spikes)
     _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
-    grouping = group_units(recording, groups, tau=tau, normalize=normalize, seed=seed, progress=progress)
+    grouping = group_units(recording, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)
     text = _network_text(grouping.recording)
     network = network_from_toml(text, network_file.stem)
     contents = {

@@ -86,9 +86,10 @@ def make_parser() -> argparse.ArgumentParser:
     one = add(commands.init, compiles=False)
     _spikes(one)
     _output(one, "FILE.toml", quiet=True)
-    one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the clearest)")
-    one.add_argument("--normalize", action="store_true", help="group by time course rather than by rate")
-    _option(one, "tau", 1.0, "seconds over which spike trains are smoothed")
+    one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the best number)")
+    _option(one, "method", "held-out", "what decides the groups", choices=("held-out", "k-means"))
+    one.add_argument("--normalize", action="store_true", help="k-means groups by time course rather than by rate")
+    _option(one, "tau", 1.0, "seconds over which k-means smooths the spike trains")
     _option(one, "seed", 0, "of the random numbers")
 
     one = add(commands.simulate)

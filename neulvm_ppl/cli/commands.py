@@ -54,7 +54,10 @@ def init(spikes: list[str], *, out: str, overwrite: bool = False, quiet: bool = 
     for population in start.network.populations:
         own = f"{start.grouping.labels.count(population.name)} unit(s), sign {population.sign}"
         print(f"{population.name}: {own if population.recorded else 'not recorded; a noisy input that all share'}")
-    if start.grouping.labels != recording.populations and not math.isnan(start.grouping.silhouette):
+    if len(gains := start.grouping.gains) > 1:
+        each = ", ".join(f"{count}: {gain:+.3f}" for count, gain in enumerate(gains[1:], 2))
+        print(f"Bits per held-out spike that more groups than one gain ({each}); --groups sets their number")
+    elif start.grouping.labels != recording.populations and not math.isnan(start.grouping.silhouette):
         print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
     output.print_written(*files_of(out))
     flags["populations"] = start.units_file

@@ -1,12 +1,14 @@
-"""Group units into populations by k-means on van Rossum distances (van Rossum 2001)."""
+"""Group units into populations: by k-means on van Rossum distances, or by how well the groups predict spikes."""
 
 import warnings
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from numbers import Integral, Real
 
 import numpy as np
 
+from neulvm_ppl.data import mixture
 from neulvm_ppl.data.distances import van_rossum
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.progress import shown
@@ -14,6 +16,7 @@ from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.spans import length
 from neulvm_ppl.errors import DataWarning, InputError
 
+METHODS = ("k-means", "held-out")
 _MOST_AXES = 32
 _MOST_GROUPS = 8
 # Below this mean silhouette, clusters are conventionally taken to have no real structure.
@@ -38,6 +41,9 @@ class Grouping:
         The time constant of the filter, in seconds.
     normalized
         Whether each train was divided by its mean rate.
+    gains
+        If held-out spikes chose the number of groups: how much better 1, 2, ... groups predict them than one does,
+        in bits per spike. Otherwise empty.
     """
 
     recording: Recording
@@ -45,6 +51,7 @@ class Grouping:
     silhouette: float
     tau: float
     normalized: bool
+    gains: tuple[float, ...] = ()
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -60,6 +67,7 @@ def group_units(
     recording: Recording,
     n_populations: int | None = None,
     *,
+    method: str = "k-means",
     tau: float = 1.0,
     normalize: bool = False,
     seed: int = 0,
@@ -75,18 +83,23 @@ def group_units(
     ----------
     n_populations
         The number of groups. By default, the number of cell types or, without labels, the number up
-        to 8 with the best silhouette (one group if none reaches 0.25).
+        to 8 that the method finds best, which may be one.
+    method
+        ``"k-means"`` is the paper's, on van Rossum distances; it takes the number with the best silhouette, if one
+        reaches 0.25. ``"held-out"`` takes the groups and the number that best predict held-out spikes, and never
+        parts units by their rate alone. For a given number it keeps those of k-means unless its own predict clearly
+        better. Cell types are always split by k-means.
     tau
         The time constant of the exponential filter, in seconds. Choose it somewhat shorter than the
         states that tell the populations apart.
     normalize
         Divide each train by its mean rate, so that units group by time course rather than by rate.
     seed
-        Seeds the starts of k-means.
+        Seeds the starts of either method.
     progress
         Show a bar for each step that takes more than a moment.
     """
-    _check(recording, n_populations, tau, seed)
+    _check(recording, n_populations, method, tau, seed)
     seconds = np.array([length(recording.observed(i)) for i in range(len(recording.units))])
     counts = np.array([len(train) for train in recording.spike_times])
     rates = np.divide(counts, seconds, out=np.zeros(len(counts)), where=seconds > 0)
@@ -99,10 +112,19 @@ def group_units(
 
     types = np.array(recording.populations or ["P"] * len(rates))
     active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
-    if n_populations is None and recording.populations is None:
-        groups = {"P": _best_split(distances, active["P"], seed, progress)}
-    else:
+    by_prediction = method == "held-out" and recording.populations is None
+    gains: tuple[float, ...] = ()
+    if n_populations is not None or recording.populations is not None:
         groups = _split_types(distances, active, n_populations or len(active), seed, progress)
+        if by_prediction and (better := _better_split(recording, groups["P"], seed)):
+            groups = {"P": better}
+        else:
+            by_prediction = False
+    elif by_prediction:
+        found, gains = _predictive_split(recording, active["P"], seed, progress)
+        groups = {"P": found}
+    else:
+        groups = {"P": _best_split(distances, active["P"], seed, progress)}
 
     labels = types.astype(object)
     for kind, found in groups.items():
@@ -112,17 +134,17 @@ def group_units(
             for name, members in zip(names, sorted(found, key=lambda m: rates[m].mean()), strict=True):
                 labels[members] = name
     score = _silhouette(distances, labels, np.flatnonzero(counts))
-    if score < _WEAK and len(set(labels)) > len(active):
+    if score < _WEAK and len(set(labels)) > len(active) and not by_prediction:
         notes.append(
             f"The groups are poorly separated (silhouette {score:.2f}). "
             "Try fewer populations, another tau= (--tau) or a longer recording."
         )
     if notes:
         warnings.warn(" ".join(notes), DataWarning, stacklevel=2)
-    return Grouping(recording.with_populations(labels), distances, score, float(tau), bool(normalize))
+    return Grouping(recording.with_populations(labels), distances, score, float(tau), bool(normalize), gains)
 
 
-def _check(recording: Recording, n_populations: int | None, tau: float, seed: int) -> None:
+def _check(recording: Recording, n_populations: int | None, method: str, tau: float, seed: int) -> None:
     if not isinstance(recording, Recording):
         raise InputError(f"Grouping needs a Recording, not a {type(recording).__name__}. Call read() first.")
     if not any(map(len, recording.spike_times)):
@@ -131,10 +153,39 @@ def _check(recording: Recording, n_populations: int | None, tau: float, seed: in
         )
     if n_populations is not None and (not isinstance(n_populations, Integral) or n_populations < 1):
         raise InputError(f"The number of populations must be a whole number from 1 up, not {n_populations!r}.")
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method= (--method) must be {' or '.join(map(repr, METHODS))}, not {method!r}.")
     if not isinstance(tau, Real) or not 1e-3 <= tau <= 1e3:
         raise InputError(f"tau= (--tau) must lie between 0.001 and 1000 s, not {tau!r}.")
     if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
         raise InputError(f"seed= (--seed) must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
+
+
+def _predictive_split(
+    recording: Recording, members: np.ndarray, seed: int, progress: bool
+) -> tuple[list[np.ndarray], tuple[float, ...]]:
+    """The groups that best predict held-out spikes, and the gain of each number of groups in bits per spike."""
+    if len(members) < 2 * mixture.LEAST_UNITS:
+        return [members], (0.0,)
+    model = mixture.Mixture(recording, members, seed)
+    steps = shown(range(_MOST_GROUPS), "grouping", progress=progress)
+    scores = [score for _, score in zip(steps, model.scores(), strict=False)]
+    labels = model.labels(mixture.best_count(scores))
+    gains = [(score.grouped - scores[0].grouped).sum() / model.spikes / np.log(2) for score in scores]
+    return [members[labels == k] for k in np.unique(labels)], tuple(map(float, gains))
+
+
+def _better_split(recording: Recording, groups: list[np.ndarray], seed: int) -> list[np.ndarray] | None:
+    """As many groups that predict held-out spikes clearly better than these, if there are such."""
+    members, count = np.concatenate(groups), len(groups)
+    if count == 1 or len(members) < count * mixture.LEAST_UNITS:
+        return None
+    model = mixture.Mixture(recording, members, seed)
+    given = model.score_of(np.repeat(np.arange(count), list(map(len, groups))))
+    own = list(islice(model.scores(), count - 1, count))
+    if own and mixture.is_clearly_better(own[0], given) and (labels := model.labels(count)).max() == count - 1:
+        return [members[labels == k] for k in range(count)]
+    return None
 
 
 def _embed(distances: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ def _coordinate(slot: Slot, network: Network, share: float, strength: float) -> 
     value = float(slot.prior.quantile(np.array(share)))
     if slot.field in ("J", "gain", "adaptation") and slot.prior.family == "normal":
         return slot.prior.first + (value - slot.prior.first) * strength
+    if slot.field == "adaptation":
+        value *= strength
     return np.log(value) if positive else value
 
 

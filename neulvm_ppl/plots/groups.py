@@ -1,6 +1,7 @@
 """A picture to judge a grouping by."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neulvm_ppl.data.grouping import Grouping
@@ -9,11 +10,27 @@ from neulvm_ppl.plots.spikes import draw_raster
 from neulvm_ppl.plots.style import colour, new_figure, plain
 
 
+def _draw_gains(axes: Axes, gains: tuple[float, ...], chosen: int) -> None:
+    counts = np.arange(1, len(gains) + 1)
+    axes.plot(counts, gains, "o-", color="0.6", ms=4)
+    axes.plot(chosen, gains[chosen - 1], "o", color="black", ms=8, label="chosen")
+    axes.set(xticks=counts, xlabel="groups", ylabel="gain over one group (bits per spike)")
+    axes.set_title("Held-out spikes", fontsize=10)
+    axes.legend(frameon=False, fontsize=8)
+
+
 def grouping(groups: Grouping, *, start: float | None = None, stop: float | None = None) -> Figure:
-    """The spikes of `group_units` beside its distance matrix. Good groups are dark blocks on the diagonal."""
+    """The spikes of `group_units` beside its distance matrix, and the held-out gain of each number of groups.
+
+    Good groups of k-means are dark blocks on the diagonal. Those chosen by held-out spikes need not be, since the
+    distances mostly reflect the units' rates.
+    """
     recording, names = groups.recording, sorted(set(groups.labels))
     figure, clock = new_figure(11, 4.5), Clock.of(recording.epochs, start, stop)
-    spikes, matrix = figure.subplots(1, 2, width_ratios=[1.4, 1])
+    widths = [1.4, 1, 0.5] if len(groups.gains) > 1 else [1.4, 1]
+    spikes, matrix, *scores = figure.subplots(1, len(widths), width_ratios=widths)
+    for axes in scores:
+        _draw_gains(axes, groups.gains, len(names))
     order = draw_raster(spikes, recording, names, clock, 3.7)
     clock.dress(spikes, label=True)
     spikes.set_title("Spikes", loc="left", fontsize=10)
@@ -31,6 +48,6 @@ def grouping(groups: Grouping, *, start: float | None = None, stop: float | None
         for k, label in enumerate(axis.get_ticklabels()):
             label.set_color(colour(k))
     matrix.tick_params(axis="x", labelrotation=90 * (max(map(len, names)) > 3))
-    score = "" if np.isnan(groups.silhouette) else f", silhouette {groups.silhouette:.2f}"
+    score = "" if np.isnan(groups.silhouette) or groups.gains else f", silhouette {groups.silhouette:.2f}"
     matrix.set_title(f"Distances at τ = {groups.tau:g} s{score}", fontsize=10)
     return figure
