@@ -66,7 +66,9 @@ def test_next_to_no_spikes_make_one_group(trains):
 
 def test_init_chooses_by_held_out_spikes_unless_told_otherwise(tmp_path):
     rng = np.random.default_rng(0)
-    recording = nl.Recording(range(6), [np.sort(rng.choice(10_000, count, replace=False)) / 500 for count in [100] * 5 + [1000]])
+    recording = nl.Recording(
+        range(6), [np.sort(rng.choice(10_000, count, replace=False)) / 500 for count in [100] * 5 + [1000]]
+    )
     assert nl.init(recording, tmp_path / "a.toml").network.names == ("P1",)
     assert nl.init(recording, tmp_path / "b.toml", method="k-means").network.names == ("P1", "P2")
     with pytest.raises(nl.InputError, match="'k-means' or 'held-out'"):
