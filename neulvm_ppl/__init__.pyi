@@ -7,6 +7,7 @@ from .analysis.criticism import predictive_checks
 from .analysis.identification import identifiability
 from .analysis.pulses import predict_pulse
 from .analysis.summary import summary
+from .analysis.wiring import connections
 from .data.export import to_pynapple
 from .data.grouping import group_units
 from .data.read import read
@@ -42,6 +43,7 @@ __all__ = [
     "Stimulus",
     "bin_recording",
     "compare",
+    "connections",
     "count_switches",
     "fit",
     "group_units",

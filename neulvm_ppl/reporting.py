@@ -16,6 +16,7 @@ from neulvm_ppl import plots, results
 from neulvm_ppl.analysis.criticism import predictive_checks
 from neulvm_ppl.analysis.identification import identifiability
 from neulvm_ppl.analysis.summary import summary
+from neulvm_ppl.analysis.wiring import by_pair, stored_connections
 from neulvm_ppl.files import PathLike, atomic, check_writable
 from neulvm_ppl.plots.spikes import spikes_of
 from neulvm_ppl.plots.style import png
@@ -37,6 +38,7 @@ _MEANINGS = {
     "gaussian_log_likelihood": "The Gaussian filter's, of the same windows; the two should be close",
     "remaining_gain": "Nats that a Newton step would still gain; near 0 at the mode",
     "gradients": "Gradients that were computed",
+    "effective_parameters": "How many parameters and offsets the spikes determine, rather than the priors",
     "columns": "Size of the Gaussian filter's belief: the columns of its covariance factor",
     "log_joint": "Best log density that the search reached, in nats; for Baum-Viterbi, jointly with the activity",
 }
@@ -118,6 +120,10 @@ def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrit
         if len(vague := learnt.parameters.index[learnt.parameters["verdict"] == "not identified"]):
             warnings.append(f"The spikes say little about {_listed(vague)}: these intervals are mostly the prior's.")
         page |= {"learnt": learnt, "learnt_image": _image(plots.identifiability(learnt))}
+    if (links := stored_connections(result)) is not None:
+        page["connections"] = by_pair(links).round({"probability": 2})
+        if len(unsure := page["connections"].query("verdict == 'cannot tell'").index):
+            warnings.append(f"The spikes cannot tell whether these connections exist: {_listed(unsure)}.")
     page |= {
         "warnings": list(map(_sentence, warnings)),
         "data": _data(result) if "recording" in result.children else None,

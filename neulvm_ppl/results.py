@@ -21,6 +21,7 @@ from neulvm_ppl.models.parameters import PER_POPULATION, assemble_draws, free_sl
 
 RESULT_FORMAT = 1
 LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
+CONNECTIONS = "connections"  # the group that says which connections exist
 _KINDS = ("simulation", "fit", "posterior")
 ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
@@ -79,6 +80,11 @@ def uncertainty_group(result: xr.DataTree) -> str | None:
     if LAPLACE in result.children and all(np.isfinite(draws).all() for draws in result[LAPLACE].data_vars.values()):
         return LAPLACE
     return None
+
+
+def filter_of(result: xr.DataTree) -> str:
+    """The filter that follows a result's activity: "particle" if its fit changed over, and otherwise "gaussian"."""
+    return result["fit_stats"].attrs.get("filter", "gaussian") if "fit_stats" in result.children else "gaussian"
 
 
 def has_failed(result: xr.DataTree) -> bool:

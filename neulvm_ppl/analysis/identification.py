@@ -16,7 +16,7 @@ _VERDICTS = ((0.5, "identified"), (0.8, "weakly identified"), (np.inf, "not iden
 
 
 class Identifiability(NamedTuple):
-    """Two tables. Parameters with a lognormal prior are measured by their logarithm.
+    """Two tables. Parameters with a prior on all positive numbers are measured by their logarithm.
 
     ``parameters`` has, for each free parameter, ``sd_ratio`` (posterior over prior), ``shrinkage`` (the share
     of the prior's variance that is gone), a ``verdict``, and how far the posterior moves when the prior or
@@ -33,12 +33,12 @@ class Identifiability(NamedTuple):
 
 
 def _standardised(slot: Slot, draws: np.ndarray) -> np.ndarray:
-    family, first, second = slot.prior
-    if family == "uniform":
-        return draws * np.sqrt(12) / (second - first)
-    if family == "lognormal":
-        return np.log(np.maximum(draws, np.finfo(np.float32).tiny)) / second  # stored draws may have underflowed
-    return draws / second
+    """The draws in units of the prior's spread; for a prior on the positive numbers, their logarithms."""
+    typical = slot.prior.quantile((np.arange(10_000) + 0.5) / 10_000)
+    if slot.prior.support == "positive":
+        least = np.finfo(np.float32).tiny  # stored draws may have underflowed
+        typical, draws = np.log(np.maximum(typical, least)), np.log(np.maximum(draws, least))
+    return draws / typical.std()
 
 
 def _describe(weights: np.ndarray, names: list[str]) -> str:

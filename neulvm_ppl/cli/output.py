@@ -116,12 +116,21 @@ def problems_held_back() -> Iterator[None]:
         yield
 
 
+def print_connections(result: xr.DataTree) -> None:
+    from neulvm_ppl.analysis.wiring import by_pair, stored_connections  # loads JAX
+
+    if (table := stored_connections(result)) is not None:
+        print("The probability that each connection exists, and its weight in mV if any of them may be absent:")
+        print_table(by_pair(table).round({"probability": 2}))
+
+
 def print_estimates(result: xr.DataTree) -> None:
     if len(table := nl.summary(result)):
         print("Parameters, in mV (tau_mem in s):")
         print_table(table)
         if result.attrs["kind"] == "fit" and "sd" in table:
             print("The estimate is the mode. Its sd and its 90 % interval are from Laplace's approximation.")
+    print_connections(result)
     verdict, problems = "converged" if result.attrs["converged"] else "did NOT converge", nl.problems_of(result)
     print(f"The {result.attrs['kind']} {verdict}.{' Take note:' * bool(problems)}")
     for problem in problems:

@@ -36,17 +36,17 @@ _CRITICAL = 0.1  # closer than this to a loop gain of 1, saturation limits the r
 
 def follows_rates(slot: Slot) -> bool:
     """Whether the slot is measured as a drive, or from the threshold that gives the recorded rate."""
-    return slot.field in ("u_rest", "threshold") and slot.prior.family == "normal"
+    return slot.field in ("u_rest", "threshold") and slot.prior.support == "real"
 
 
 def carries_noise(slot: Slot, network: Network) -> bool:
-    return slot.field == "J" and slot.prior.family == "lognormal" and noise_sources(network)[slot.entries[0][1]]
+    return slot.field == "J" and slot.prior.support == "positive" and noise_sources(network)[slot.entries[0][1]]
 
 
 def is_gain(slot: Slot, network: Network) -> bool:
     """A weight can be measured as a gain only if its targets' drives are coordinates themselves."""
     driven = {s.entries[0][0] for s in free_slots(network) if s.field == "u_rest" and follows_rates(s)}
-    weight = slot.field == "J" and slot.prior.family != "uniform" and not carries_noise(slot, network)
+    weight = slot.field == "J" and slot.prior.support != "bounded" and not carries_noise(slot, network)
     return weight and all(target in driven for target, _ in slot.entries)
 
 
@@ -96,27 +96,27 @@ def _feedback(network: Network, sites: Mapping[str, Any], stiffness: Array) -> A
 
 
 def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[dict[str, Array], Array]:
-    """The free sites at a point, and the log density of their prior in these coordinates."""
+    """The free sites at a point, and each one's term (site,) of the prior's log density in these coordinates."""
     slots = free_slots(network)
-    sites, log_density = {}, jnp.zeros(())
+    sites, terms = {}, {}
     for slot, value in zip(slots, point, strict=True):
         transform = biject_to(slot.prior.distribution().support)
         sites[slot.name] = transform(value)
-        log_density += transform.log_abs_det_jacobian(value, sites[slot.name])
+        terms[slot.name] = transform.log_abs_det_jacobian(value, sites[slot.name])
 
     values = assemble(network, sites)  # its u_rest still holds the drive
     stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
     for name, susceptibility in _susceptibilities(network, anchor, stiffness, values.tau_mem).items():
         sites[name] /= susceptibility
-        log_density -= jnp.log(susceptibility)
+        terms[name] -= jnp.log(susceptibility)
 
     thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, sites, stiffness)
     sites |= dict(zip(thresholds, feedback @ jnp.array([sites[name] for name in thresholds]), strict=True))
-    log_density += jnp.log(jnp.diag(feedback)).sum()
+    terms |= {name: terms[name] + jnp.log(feedback[k, k]) for k, name in enumerate(thresholds)}
 
     for field in ("u_rest", "threshold"):
         sites |= {name: sites[name] + origin for name, origin in _origins(network, anchor, sites, field).items()}
-    return sites, log_density + sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in slots)
+    return sites, jnp.array([terms[s.name] + s.prior.distribution().log_prob(sites[s.name]) for s in slots])
 
 
 def to_point(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> Array:
@@ -139,9 +139,9 @@ def _many_to_sites(anchor: Anchor, points: Array, network: Network) -> tuple[dic
 
 
 def sites_at(network: Network, anchor: Anchor, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """`to_sites` for any number of points (point, coordinate)."""
+    """The sites at any number of points (point, coordinate), and the prior's log density at each."""
     sites, log_density = in_blocks(lambda block: _many_to_sites(anchor, block, network), points)
-    return sites, np.nan_to_num(log_density.astype(float), nan=-np.inf, neginf=-np.inf)
+    return sites, np.nan_to_num(log_density.sum(1, dtype=float), nan=-np.inf, neginf=-np.inf)
 
 
 @compiled("network")

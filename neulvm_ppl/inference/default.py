@@ -3,7 +3,9 @@
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
+from neulvm_ppl import results
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options, path_count
 from neulvm_ppl.inference.gradient import passes
@@ -86,12 +88,16 @@ def _by_particles(objective: Objective, options: Options, also: list[np.ndarray]
     return run_freely(objective.problem, mode._replace(remarks=[_CHANGED_OVER]), seed)
 
 
-def marginal_mode(problem: Problem, options: Options) -> Mode:
-    """The Gaussian filter's mode. If it fails a check, and the particle filter finds a better one, then that."""
+def marginal_mode(problem: Problem, options: Options, near: np.ndarray | None = None) -> Mode:
+    """The Gaussian filter's mode. If it fails a check, and the particle filter finds a better one, then that.
+
+    A point with its offsets that lies ``near`` the mode replaces the usual starts.
+    """
     seed = int(options.rng.integers(2**31))
     _compile(problem, options)
     with objective_of(problem, options.journal, "Fitting", options.scheduler) as objective:
-        mode = climb(objective, _starts(objective, options), options.effort, options.budget)
+        starts = _starts(objective, options) if near is None else [near]
+        mode = climb(objective, starts, options.effort, options.budget, near=near is not None)
         if mode is not None:
             mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
             if not (_particles_may_help(mode, verdict) and problem.dimension and options.budget.allows()):
@@ -104,6 +110,18 @@ def marginal_mode(problem: Problem, options: Options) -> Mode:
     other = _by_particles(objective, options, [mode.point], seed)
     runs_away = any(failure.code == "runaway" for failure in other.failures)
     return mode if runs_away or other.stats["particle_log_likelihood"] < to_beat - verdict.tolerance else other
+
+
+def mode_behind(fit: xr.DataTree, problem: Problem, options: Options) -> Mode:
+    """The mode next to a result's estimate. That of a converged default fit is the estimate itself."""
+    sites = {name: np.median(draws, (0, 1)) for name, draws in results.sites_of(fit, problem.binned).items()}
+    point = problem.points_at(sites, 1)[0]
+    if not np.isfinite(point).all():
+        return marginal_mode(problem, options)
+    if results.filter_of(fit) == "particle":
+        with objective_of(problem) as objective:
+            return _by_particles(objective, options, [point], int(options.rng.integers(2**31)))
+    return marginal_mode(problem, options, problem.with_offsets(point, sites.get("standard_offset", np.zeros(0))))
 
 
 def marginal_estimate(problem: Problem, options: Options) -> Estimate:

@@ -56,6 +56,7 @@ class Mode(NamedTuple):
     failures: list[Note]  # any of them means that the fit has not converged
     remarks: Sequence[Note] = ()
     filter: str | None = None  # "gaussian" or "particle"; None if the counts were not summed out
+    gradient: np.ndarray | float = 0.0  # what is left of the log posterior's
 
 
 class Estimate(NamedTuple):

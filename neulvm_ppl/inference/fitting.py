@@ -9,7 +9,7 @@ import xarray as xr
 from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
-from neulvm_ppl.inference import laplace, misfits
+from neulvm_ppl.inference import laplace, misfits, reduction
 from neulvm_ppl.inference.default import marginal_estimate, run_freely
 from neulvm_ppl.inference.estimate import OUT_OF_TIME, UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
@@ -156,6 +156,9 @@ def fit(
     if mode.precision is not None:
         draws = laplace.laplace_sites(problem, mode, rng)
         groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, (1, laplace.DRAWS), problem.binned)
+        groups[results.CONNECTIONS] = reduction.connection_dataset(problem, mode, rng)
+        groups["fit_stats"]["effective_parameters"] = laplace.effective_parameters(problem, mode)
         remarks += misfits.uninformed_parameters(problem.network, draws)
+        remarks += reduction.weights_held_up(problem, groups[results.CONNECTIONS])
     failures = [OUT_OF_TIME] * budget.spent + mode.failures
     return problem.result("fit", sites, (1, 1), groups, settings, failures, remarks)

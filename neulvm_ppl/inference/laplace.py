@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.results import Sites
 
@@ -18,6 +19,13 @@ def laplace_points(mode: Mode, rng: np.random.Generator, count: int) -> tuple[np
     noise = np.pad(noise, ((0, 0), (0, len(mode.point) + len(mode.standard_offset) - size)))
     points, offsets = np.split(np.append(mode.point, mode.standard_offset) + noise, [len(mode.point)], axis=1)
     return points, offsets
+
+
+def effective_parameters(problem: Problem, mode: Mode) -> float:
+    """How many parameters and offsets the spikes determine rather than the prior (MacKay 1992)."""
+    assert mode.precision is not None
+    prior = local(problem, problem.with_offsets(mode.point, mode.standard_offset)).prior_precision
+    return float(len(prior) - np.trace(np.linalg.solve(mode.precision, prior)))
 
 
 def laplace_sites(problem: Problem, mode: Mode, rng: np.random.Generator) -> Sites:

@@ -43,7 +43,7 @@ def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> 
 
     def prior_share(slot: Slot) -> float:
         ends = np.quantile(draws[slot.name], [0.05, 0.95]), slot.prior.quantile(np.array([0.05, 0.95]))
-        widths = np.diff(np.log(ends) if slot.prior.family == "lognormal" else ends)[:, 0]
+        widths = np.diff(np.log(ends) if slot.prior.support == "positive" else ends)[:, 0]
         return widths[0] / widths[1]
 
     def is_unmoved(slot: Slot) -> bool:

@@ -23,11 +23,12 @@ def _coordinate(slot: Slot, network: Network, share: float, strength: float) -> 
         return np.log(gain) if positive else gain
     if follows_rates(slot):
         return 0.0 if slot.field == "threshold" else np.interp(share, [0, 1], _DRIVES)
-    if slot.prior.family == "uniform":
+    if slot.prior.support == "bounded":
         return logit(share)
-    value = float(slot.prior.quantile(np.array(share)))
-    if slot.field in ("J", "gain", "adaptation") and slot.prior.family == "normal":
-        return slot.prior.first + (value - slot.prior.first) * strength
+    value = float(slot.prior.quantile(share))
+    if slot.field in ("J", "gain", "adaptation") and slot.prior.support == "real":
+        centre = float(slot.prior.quantile(0.5))
+        return centre + (value - centre) * strength
     if slot.field == "adaptation":
         value *= strength
     return np.log(value) if positive else value

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
+from numpyro.distributions import Distribution
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -19,7 +20,7 @@ from pydantic import (
 )
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.priors import Prior
+from neulvm_ppl.models.priors import Prior, prior_text
 
 NETWORK_FORMAT = 1
 
@@ -108,11 +109,18 @@ class _Table(BaseModel):
         return type(self)(**{**dict(self), **changes})
 
 
+def _as_text(prior: Any) -> Any:
+    return prior_text(prior) if isinstance(prior, Distribution) else prior
+
+
 class Free(_Table):
-    """A parameter to infer. ``value`` serves simulation only; no ``prior`` means the broad default."""
+    """A parameter to infer. ``value`` serves simulation only; no ``prior`` means the broad default.
+
+    The prior is text such as ``"normal(8, 10)"``, or a NumPyro distribution, which is turned into that text.
+    """
 
     value: Number | None = None
-    prior: str | None = None
+    prior: Annotated[str | None, BeforeValidator(_as_text)] = None
 
     @field_validator("prior")
     @classmethod
@@ -128,6 +136,8 @@ def _as_parameter(value: Any) -> Any:
         return Free(**value)
     if isinstance(value, Free):
         return value
+    if isinstance(value, Distribution):
+        return Free(prior=prior_text(value))
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < 1e30:
         raise ValueError("give a finite number to fix it, or { value = ..., prior = ... } to infer it")
     return value
@@ -142,7 +152,9 @@ def value_of(parameter: float | Free) -> float | None:
 
 def _require_positive_prior(parameter: float | Free, what: str) -> None:
     if isinstance(parameter, Free) and parameter.prior and not Prior.parse(parameter.prior).is_positive:
-        raise ValueError(f"the prior of {what} must be positive: use lognormal, or uniform from 0 up")
+        raise ValueError(
+            f"the prior of {what} must be positive: use lognormal, gamma, halfnormal, or a range from 0 up"
+        )
 
 
 class Pulse(_Table):

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis.wiring import stored_connections
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.spikes import draw_raster, spikes_of
@@ -136,6 +137,13 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
         value, weight, ink = ("none", "normal", "0.55") if absent[t, s] else (_weight(middle[t, s]), "bold", "black")
         axes.text(s, t, value, ha="center", va="bottom" if lines else "center", size=points + 2, weight=weight, c=ink)
         axes.text(s, t + 0.03, "\n".join(lines), ha="center", va="top", size=points - 1)
+    links = stored_connections(result)
+    for link in () if links is None else links.to_dict("records"):
+        t, s = names.index(link["target"]), names.index(link["source"])
+        label = f"P = {link['probability']:.2f}" + {"absent": ", no", "cannot tell": ", unsure"}.get(
+            link["verdict"], ""
+        )
+        axes.text(s, t - 0.46, label, ha="center", va="top", size=points - 2, style="italic")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(range(size), [plain(name, 12) for name in names], fontweight="bold", fontsize=points)
         axis.set_ticks(np.arange(size - 1) + 0.5, minor=True)
@@ -143,7 +151,7 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
             label.set_color(colour(k))
     axes.grid(which="minor", color="0.8")
     axes.tick_params(which="both", length=0)
-    axes.set(xlabel="Source", ylabel="Target")
+    axes.set(xlabel="Source" + "\nP is the probability of the connection" * (links is not None), ylabel="Target")
     key = (
         "mode and 90 % interval\n(Laplace's approximation)" if group == results.LAPLACE else "median and 90 % interval"
     )
@@ -176,7 +184,7 @@ def activity(
 
 
 def connectivity(result: ResultLike, truth: ResultLike | None = None) -> Figure:
-    """The weights J[target, source], with their 90 % intervals and a simulation's true values."""
+    """The weights J[target, source], with their 90 % intervals, their probabilities and a simulation's true values."""
     result, truth = _load(result, truth)
     side = _matrix_inches(result["latent"].sizes["population"])
     figure = new_figure(side, side, failed=results.has_failed(result))

@@ -248,7 +248,7 @@ def test_the_coordinates_invert_and_carry_the_prior(name):
     def values(x):
         sites, log_density = coordinates.to_sites(problem.network, problem.anchor, x)
         stacked = jax.numpy.stack([sites[slot.name] for slot in slots])
-        return stacked, (stacked, log_density)
+        return stacked, (stacked, log_density.sum())
 
     jacobian, (found, log_density) = jax.jit(jax.jacfwd(values, has_aux=True))(point)
     np.testing.assert_allclose(found, list(truth.values()), rtol=1e-3)

@@ -44,10 +44,15 @@ def _failure(state: Ascent) -> Note:
     )
 
 
-def climb(objective: Objective, starts: list[np.ndarray], effort: float, budget: Budget) -> Mode | None:
-    """The mode over all of the objective's windows, with Laplace's precision. None if no start has a gradient."""
+def climb(
+    objective: Objective, starts: list[np.ndarray], effort: float, budget: Budget, *, near: bool = False
+) -> Mode | None:
+    """The mode over all of the objective's windows, with Laplace's precision. None if no start has a gradient.
+
+    A start that is already ``near`` the mode needs no excerpts.
+    """
     total, progress = len(objective.windows), objective.progress
-    stages, most_steps = _stages(total), math.ceil(effort * _MOST_STEPS)
+    stages, most_steps = [total] if near else _stages(total), math.ceil(effort * _MOST_STEPS)
     costs = [n * _USUAL_STEPS * GRADIENT_COST + 2 * objective.information_cost for n in stages]
     costs.append(min(total, _INFORMATION_WINDOWS) * objective.information_cost + total)
     visited: list[Ascent] = []
@@ -100,4 +105,4 @@ def climb(objective: Objective, starts: list[np.ndarray], effort: float, budget:
     history = [one.here.value for one in visited[first:]]
     failures = [] if state.remaining_gain < _NEAR or budget.spent else [_failure(state)]
     offsets = offsets if len(offsets) else np.zeros(len(problem.data.population))
-    return Mode(point, offsets, precision, [history], stats, failures, filter="gaussian")
+    return Mode(point, offsets, precision, [history], stats, failures, (), "gaussian", state.here.gradient)

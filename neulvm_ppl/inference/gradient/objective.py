@@ -51,16 +51,19 @@ class Local(NamedTuple):
     prior_gradient: np.ndarray
     prior_precision: np.ndarray  # by Gauss and Newton's approximation
     jacobian: np.ndarray  # of the flattened values
+    sites: np.ndarray  # the free parameters, (site,)
+    slopes: dict[str, np.ndarray]  # of the "sites", their standard "scores" and their "log_prior"s, (site, coordinate)
 
 
 @compiled("network", stored=True)
 def _local(point: Array, anchor: Anchor, network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
     def at(point: Array) -> tuple[dict[str, Any], dict[str, Any]]:
         sites, log_prior = to_sites(network, anchor, point)
+        free = jnp.array([sites[slot.name] for slot in free_slots(network)])
         scores = jnp.array([slot.prior.standard_score(sites[slot.name]) for slot in free_slots(network)])
         parameters = assemble(network, sites)
-        flat = {"parameters": ravel_pytree(parameters)[0], "scores": scores, "log_prior": log_prior}
-        return flat, {"parameters": parameters._asdict(), "log_prior": log_prior}
+        flat = {"parameters": ravel_pytree(parameters)[0], "sites": free, "scores": scores, "log_prior": log_prior}
+        return flat, {"parameters": parameters._asdict(), "sites": free, "log_prior": log_prior}
 
     return jax.jacfwd(at, has_aux=True)(point)
 
@@ -74,13 +77,15 @@ def _offset_scales(problem: Problem) -> np.ndarray:
 def local(problem: Problem, point: np.ndarray) -> Local:
     shared, standard = np.split(point, [problem.dimension])
     slopes, found = jax.device_get(_local(shared, problem.anchor, problem.network))
-    scores = slopes["scores"].astype(float)
+    slopes = {name: slope.astype(float) for name, slope in slopes.items()}
     return Local(
         Values(Parameters(**found["parameters"]), problem.offsets_at(standard)),
-        float(found["log_prior"]) - standard @ standard / 2,
-        np.concatenate([slopes["log_prior"], -standard]),
-        linalg.block_diag(scores.T @ scores, np.eye(len(standard))),
-        linalg.block_diag(slopes["parameters"], _offset_scales(problem)),
+        float(found["log_prior"].sum(dtype=float)) - standard @ standard / 2,
+        np.concatenate([slopes["log_prior"].sum(0), -standard]),
+        linalg.block_diag(slopes["scores"].T @ slopes["scores"], np.eye(len(standard))),
+        linalg.block_diag(slopes.pop("parameters"), _offset_scales(problem)),
+        found["sites"].astype(float),
+        slopes,
     )
 
 

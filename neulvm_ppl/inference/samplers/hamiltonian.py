@@ -77,7 +77,7 @@ def _reparameterised(network: Network, data: Observations, start: Start) -> None
     point: Any = numpyro.sample("point", dist.Normal().expand(start.point.shape).to_event(1).mask(False))
     sites, log_prior = to_sites(network, start.anchor, point)
     conditioned = sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in free_slots(network))
-    numpyro.factor("coordinates", log_prior - conditioned)
+    numpyro.factor("coordinates", log_prior.sum() - conditioned)
     with handlers.condition(data=sites), handlers.reparam(config={"counts": _PulledNoise(start.counts)}):
         model(network, data)
 

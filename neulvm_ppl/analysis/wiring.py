@@ -1,0 +1,77 @@
+"""`connections`: which connections exist."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from neulvm_ppl import results
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference.default import mode_behind
+from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.reduction import SURE, connection_dataset
+from neulvm_ppl.models.network import Free
+
+_COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
+
+
+def _verdict(probability: float) -> str:
+    return "present" if probability > SURE else "absent" if probability < 1 - SURE else "cannot tell"
+
+
+def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
+    """The group ``connections``, and whether the fit behind it failed a check."""
+    if results.CONNECTIONS in result.children:
+        return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
+    problem, rng = Problem.behind(result), np.random.default_rng(0)
+    mode = mode_behind(result, problem, Options(rng, Journal(), Budget(), restarts=0, effort=1.0))
+    return connection_dataset(problem, mode, rng), bool(mode.failures)
+
+
+def connections(result: results.ResultLike) -> pd.DataFrame:
+    """For each connected pair of populations, the probability that the connection exists.
+
+    Before the spikes are seen, each free weight is zero or else follows its prior, at even odds.
+
+    Parameters
+    ----------
+    result
+        A fit, a posterior, or the file of either. One by the methods "joint" or "paper", or by an earlier release, is
+        first taken on to the mode, which may take as long as a fit.
+
+    Returns
+    -------
+    A row for each pair. ``source`` acts on ``target``. The ``verdict`` is "present" above a ``probability`` of 0.9,
+    "absent" below 0.1, "cannot tell" between them, and "assumed" for a fixed weight. The median ``weight`` in mV and
+    its ``5%`` and ``95%`` allow for the absence of every connection. ``attrs["failed"]`` says that the fit behind the
+    table did not converge.
+    """
+    result = results.load(result)
+    if result.attrs["kind"] == "simulation":
+        raise InputError("a simulation's connections are known; give a result of fit or sample")
+    (found, failed), rows = _reduction_of(result), []
+    for link in results.network_of(result).connections:
+        for source in link.source:
+            for target in link.target:
+                pair = found.sel(source=source, target=target)
+                row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
+                verdict = _verdict(row["probability"]) if isinstance(link.weight, Free) else "assumed"
+                rows.append({"source": source, "target": target, "verdict": verdict} | row)
+    table = pd.DataFrame(rows, columns=["source", "target", "probability", "verdict", "weight", "5%", "95%"])
+    table.attrs = {"failed": failed}
+    return table
+
+
+def stored_connections(result: xr.DataTree) -> pd.DataFrame | None:
+    """The rows of `connections` with free weights, if there are any and they need no new fit."""
+    if results.CONNECTIONS not in result.children:
+        return None
+    table = connections(result)
+    free = table[table["verdict"] != "assumed"]
+    return free if len(free) else None
+
+
+def by_pair(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of `connections` with labels such as ``E->PV`` in place of its first two columns."""
+    return table.set_index(table["source"] + "->" + table["target"]).drop(columns=["source", "target"])
