@@ -2,6 +2,7 @@
 
 from . import plots
 from .analysis.activity import infer_activity
+from .analysis.arviz_view import for_arviz
 from .analysis.comparison import compare
 from .analysis.criticism import predictive_checks
 from .analysis.identification import identifiability
@@ -46,6 +47,7 @@ __all__ = [
     "connections",
     "count_switches",
     "fit",
+    "for_arviz",
     "group_units",
     "identifiability",
     "infer_activity",

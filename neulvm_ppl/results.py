@@ -45,6 +45,10 @@ def parameter_dataset(
             array.reshape(*shape, *array.shape[1:]),
             {"units": "s" if field == "tau_mem" else "mV"},
         )
+    # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
+    for slot in (slot for slot in free_slots(network) if slot.field in dims):
+        named = slot.sign * slot.read(values).astype(float).reshape(shape)
+        variables[slot.name.replace("/", "|")] = (("chain", "draw"), named, {"units": "mV"})  # netCDF takes no slash
     if "gain" in free:
         coords["stimulus"] = list(network.stimulus_names)
     if binned is not None and has_offsets(network):

@@ -89,7 +89,8 @@ def held_out_neurons(
     probability = np.zeros(problem.data.spikes.shape)
     for hidden in folds:
         others = activity.problem_for(fit, test.select(units=np.delete(test.units, hidden)))
-        likelihood, points, own = activity.steered(fit, others, paths, particles, 0)
+        points, own = activity.draws_of(fit, others, paths)
+        likelihood, own = activity.steered(others, points, own, particles, 0)
         counts = likelihood(points, keep=("path",), offsets=own)["path"]
         probability[:, hidden] = np.asarray(_given_paths(sites, counts, problem.data, problem.network))[:, hidden]
     return probability[problem.binned.inside]

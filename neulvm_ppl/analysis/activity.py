@@ -51,15 +51,14 @@ def draws_of(result: xr.DataTree, problem: Problem, count: int) -> tuple[np.ndar
 
 
 def steered(
-    result: xr.DataTree, problem: Problem, count: int, particles: int, seed: int
-) -> tuple[Likelihood, np.ndarray, np.ndarray]:
-    """A filter that has learnt these spikes, and ``count`` draws for it; new units get their best offsets."""
+    problem: Problem, points: np.ndarray, offsets: np.ndarray, particles: int, seed: int
+) -> tuple[Likelihood, np.ndarray]:
+    """A filter that has learnt these spikes at `draws_of` a result, and the offsets, with new units at their best."""
     likelihood = Likelihood.of(problem, particles, np.random.default_rng(seed), Journal())
-    points, offsets = draws_of(result, problem, count)
     likelihood.standard_offset = np.where(np.isnan(offsets[0]), likelihood.standard_offset, offsets.mean(0))
     runs = int(np.clip(150_000 // len(problem.data.spikes), 4, 32))
-    likelihood.warm_up(points[np.linspace(0, count - 1, runs).astype(int)])
-    return likelihood, points, np.where(np.isnan(offsets), likelihood.standard_offset, offsets)
+    likelihood.warm_up(points[np.linspace(0, len(points) - 1, runs).astype(int)])
+    return likelihood, np.where(np.isnan(offsets), likelihood.standard_offset, offsets)
 
 
 @compiled("network", "particles")
@@ -113,7 +112,8 @@ def infer_activity(
     problem = problem_for(result, spikes)
     default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))
     count = default if samples is None else checks.whole("samples", samples)
-    likelihood, points, offsets = steered(result, problem, count, particles, seed)
+    points, offsets = draws_of(result, problem, count)
+    likelihood, offsets = steered(problem, points, offsets, particles, seed)
     if mode == "smooth":
         counts = likelihood(points, keep=("path",), offsets=offsets)["path"]
     else:

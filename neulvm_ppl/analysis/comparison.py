@@ -15,18 +15,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from arviz_stats.utils import ELPDData
-from scipy.special import logsumexp
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.analysis import activity
+from neulvm_ppl.analysis import activity, scores
 from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.inference import fitting, predictive, sampling
+from neulvm_ppl.inference import fitting, sampling
+from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.network import Network
 
 FLOOR = "no coupling"
-_PARTICLES = 128
+_Score = tuple[str, ELPDData]  # its kind, and its values
 
 
 def _named(candidates: Any) -> dict[str, xr.DataTree]:
@@ -64,36 +64,49 @@ def _elpd(pointwise: xr.DataArray, penalty: float, draws: int) -> ELPDData:
     return ELPDData(**fields, scale="log", warning=False, good_k=None, elpd_i=values, pareto_k=None)  # type: ignore[arg-type]
 
 
-def _predicted(result: xr.DataTree, problem: Problem, seed: int) -> xr.DataArray:
-    """Each block's log probability, averaged over the result's draws."""
-    count = int(np.clip(200_000 // len(problem.data.spikes), 4, 64))
-    likelihood, points, offsets = activity.steered(result, problem, count, _PARTICLES, seed)
-    scores = predictive.block_scores(
-        problem, likelihood(points, keep=("pointwise",), offsets=offsets)["pointwise"][None]
-    )
-    return scores[0].reduce(logsumexp, "draw").drop_vars("chain") - np.log(count)
+def _parameter_count(result: xr.DataTree, problem: Problem) -> float:
+    """Those that the spikes determine, offsets included; for a fit without a curvature, all."""
+    if "fit_stats" in result.children and "effective_parameters" in result["fit_stats"]:
+        return result["fit_stats/effective_parameters"].item()
+    return problem.dimension + np.count_nonzero(problem.network.offset_sds[problem.data.population])
 
 
-def _score(result: xr.DataTree, held_out: Any, seed: int) -> tuple[str, ELPDData]:
+def _leave_block_out(result: xr.DataTree) -> ELPDData:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the table has a column for Pareto k
+        found = az.loo(result, pointwise=True)
+    # Scores that a chain has kept are unbiased under the harmonic mean. The first release drew them afresh, which
+    # lowers the total by their variance. Its posteriors have no fit_stats.
+    if "fit_stats" not in result.children:
+        variance = result["sample_stats"].attrs.get("log_likelihood_variance", 0.0)
+        found.elpd, found.p = found.elpd + variance, found.p - variance
+        found.elpd_i = found.elpd_i + variance / found.elpd_i.size
+    return found
+
+
+def _score(name: str, result: xr.DataTree, held_out: Any, folds: int | None, seed: int, journal: Journal) -> _Score:
+    if folds is not None:
+        found, converged = scores.cross_validated(result, folds, seed, journal)
+        if not converged:
+            warnings.warn(f"a fold of {name} failed a check, so its rank is unsure", InferenceWarning, stacklevel=3)
+        return f"{folds}-fold", _elpd(found, 0.0, 1)
     if held_out is not None:
         own = results.recording_of(result)
         new = read(held_out)
         if own.populations and set(new.units) <= set(own.units):  # each model keeps its own grouping
             new = new.with_populations([own.populations[own.units.index(unit)] for unit in new.units])
-        return "held-out", _elpd(_predicted(result, activity.problem_for(result, new), seed), 0.0, 1)
+        return "held-out", _elpd(scores.predicted(result, activity.problem_for(result, new), seed), 0.0, 1)
     if "log_likelihood" in result.children:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the table has a column for Pareto k
-            return "leave-block-out", az.loo(result, pointwise=True)
+        return "leave-block-out", _leave_block_out(result)
     problem = Problem.behind(result)
-    return "Akaike", _elpd(_predicted(result, problem, seed), problem.dimension, 1)
+    return "Akaike", _elpd(scores.predicted(result, problem, seed), _parameter_count(result, problem), 1)
 
 
-def _floor(like: xr.DataTree, network: Network, seed: int, progress: bool) -> xr.DataTree:
+def _floor(like: xr.DataTree, network: Network, seed: int, *, progress: bool, folded: bool) -> xr.DataTree:
     spikes, uncoupled = results.recording_of(like), network.uncoupled()
     options: dict[str, Any] = {"restarts": 0, "seed": seed, "progress": progress}
     options["effort"] = json.loads(like.attrs["settings"])["effort"]
-    if like.attrs["kind"] == "posterior" and Problem.of(spikes, uncoupled).dimension:
+    if like.attrs["kind"] == "posterior" and not folded and Problem.of(spikes, uncoupled).dimension:
         return sampling.sample(spikes, uncoupled, **options)
     return fitting.fit(spikes, uncoupled, **options)
 
@@ -102,6 +115,7 @@ def compare(
     candidates: Sequence[results.ResultLike] | Mapping[str, results.ResultLike],
     *,
     held_out: Any = None,
+    folds: int | None = None,
     floor: bool = True,
     seed: int = 0,
     progress: bool = True,
@@ -113,8 +127,10 @@ def compare(
     candidates
         Results or their files, as a list or by name.
     held_out
-        Other spikes of the same units, such as later trials, to score on. Without them, posteriors are
-        scored by leaving out each block of time, and point fits by Akaike's penalty.
+        Other spikes of the same units, such as later trials, to score on.
+    folds
+        Or cross-validate: fit each model so many times, each without some trials or one stretch of time, and score
+        those. With neither, posteriors are scored by leaving out each block of time, and fits by Akaike's penalty.
     floor
         Unless a candidate has no connections, add the first one's network without any.
 
@@ -125,20 +141,26 @@ def compare(
     """
     models, seed = _named(candidates), checks.seed(seed)
     _check_alike(models)
+    folds = None if folds is None else checks.whole("folds", folds, 2, 100)
+    if folds and held_out is not None:
+        raise InputError("held_out and folds are two ways of scoring; give one of them")
     networks = [results.network_of(result) for result in models.values()]
     if len(models) < 2 and not (floor and networks[0].connections):
         raise InputError("a comparison needs two models; give another result")
     if floor and all(network.connections for network in networks):
-        models[FLOOR] = _floor(next(iter(models.values())), networks[0], seed, progress)
+        models[FLOOR] = _floor(next(iter(models.values())), networks[0], seed, progress=progress, folded=bool(folds))
     if doubtful := [name for name, result in models.items() if not result.attrs["converged"]]:
         warnings.warn(f"{', '.join(doubtful)} failed a check, so the ranking is unsure", InferenceWarning, stacklevel=2)
-    kinds, scores = zip(*(_score(result, held_out, seed) for result in models.values()), strict=True)
+    journal = Journal(progress=progress)
+    kinds, found = zip(*(_score(*model, held_out, folds, seed, journal) for model in models.items()), strict=True)
+    if unscored := [name for name, score in zip(models, found, strict=True) if not np.isfinite(score.elpd)]:
+        raise InputError(f"{', '.join(unscored)} runs away on these spikes and has no score; leave it out, or refit")
     # A score shared by all models cancels in every difference, and would underflow ArviZ's stacking.
-    common = np.max([score.elpd_i.values for score in scores], axis=0)
-    shifted = {name: _shifted(score, common) for name, score in zip(models, scores, strict=True)}
+    common = np.max([score.elpd_i.values for score in found], axis=0)
+    shifted = {name: _shifted(score, common) for name, score in zip(models, found, strict=True)}
     table = az.compare(shifted, round_to="none")
     for column in ("elpd", "se"):
-        table[column] = pd.Series({name: getattr(score, column) for name, score in zip(models, scores, strict=True)})
+        table[column] = pd.Series({name: getattr(score, column) for name, score in zip(models, found, strict=True)})
     table["score"] = pd.Series(dict(zip(models, kinds, strict=True)))
     for column in ("log_evidence", "log_evidence_error"):
         known = {

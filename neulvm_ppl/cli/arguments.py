@@ -51,13 +51,12 @@ def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = F
         parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def _inference(parser: argparse.ArgumentParser, methods: tuple[str, ...], restarts: int) -> None:
-    """The flags that `fit` and `sample` share. The first of the ``methods`` is the default."""
-    _spikes(parser)
-    parser.add_argument("--network", required=True, help=f"a TOML file, or one of {', '.join(ready_made())}")
+def _inference(parser: argparse.ArgumentParser, restarts: int, *, takes_fit: bool = False) -> None:
+    """The flags that `fit` and `sample` share."""
+    _spikes(parser, text="spikes as for fit; or a finished fit (.nc), without --network" * takes_fit)
+    parser.add_argument("--network", required=not takes_fit, help=f"a TOML file, or one of {', '.join(ready_made())}")
     _output(parser, "FILE.nc", plot=True, quiet=True)
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
-    _option(parser, "method", methods[0], "how to infer", choices=methods)
     _option(parser, "restarts", restarts, "random starting points")
     _option(parser, "effort", 1.0, "scales the most steps that the fit may take")
     _option(parser, "seed", 0, "of the random numbers")
@@ -104,21 +103,25 @@ def make_parser() -> argparse.ArgumentParser:
     _option(one, "seed", 0, "of the random numbers")
 
     one = add(commands.fit)
-    _inference(one, ("marginal", "joint", "paper"), restarts=5)
+    _inference(one, restarts=5)
+    _option(one, "method", "marginal", "how to infer", choices=("marginal", "joint", "paper"))
     one.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop then, with the best estimate so far")
     one.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the fit")
 
     one = add(commands.sample)
-    _inference(one, ("particle", "nuts", "svi"), restarts=3)
+    _inference(one, restarts=3, takes_fit=True)
+    methods = ("marginal", "laplace", "particle", "nuts", "svi")
+    one.add_argument("--method", choices=methods, help="how to sample (default: the cheapest that suits the data)")
     _option(one, "chains", 4, "Markov chains")
     _option(one, "draws", 250, "kept in each chain")
-    _option(one, "ess", 150, "effective sample size that the particle method runs to")
+    _option(one, "ess", 150, "effective sample size that the marginal and the particle method aim at")
     _option(one, "particles", None, "in the filter (default: as many as its variance asks for)")
     _option(one, "warmup", None, "warm-up draws of NUTS, or steps of SVI")
 
     one = add(commands.compare)
     one.add_argument("candidates", nargs="+", metavar="FILE.nc", help="results of sample or fit on the same spikes")
     _spikes(one, "--held-out", "score on these other spikes of the same units")
+    one.add_argument("--folds", type=int, metavar="K", help="or cross-validate, over trials or stretches of time")
     one.add_argument("--no-floor", action="store_false", dest="floor", help="add no model without coupling")
     one.add_argument("--seed", type=int, help="of the random numbers (default: 0)")
     _output(one, None, plot=True, quiet=True)

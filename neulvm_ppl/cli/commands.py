@@ -105,12 +105,24 @@ def _check_grouped(recording: nl.Recording, network: nl.Network, file: str) -> N
         raise InputError(f"the units are not labelled with the populations of {file}; add --populations {table}")
 
 
+def _inputs(spikes: list[str], network: str | None, flags: dict[str, Any]) -> tuple[Any, ...]:
+    """A verb's first arguments: the recording and the network, or without a network a finished fit."""
+    if network is None:
+        if flags or len(spikes) > 1:
+            raise InputError("spikes need a network (--network); only a fit, taken as it is, brings its own")
+        return (spikes[0],)
+    loaded, recording = nl.load_network(network), read_spikes(spikes, flags)
+    if "populations" not in flags:
+        _check_grouped(recording, loaded, network)
+    return recording, loaded
+
+
 def _infer(
     verb: Callable[..., xr.DataTree],
     spikes: list[str],
     *,
-    network: str,
     out: str,
+    network: str | None = None,
     plot: str | None = None,
     checkpoint: str | None = None,
     overwrite: bool = False,
@@ -121,18 +133,16 @@ def _infer(
 
     flags, folder = take_flags(options), Path(checkpoint or f"{out}.checkpoint")
     output.check_result_name(out)
-    output.check_outputs([out], [*files_read(spikes, flags), network], overwrite=overwrite, plot=plot)
+    output.check_outputs([out], files_read([*spikes, *filter(None, [network])], flags), overwrite=overwrite, plot=plot)
     if any(Path(path).resolve().is_relative_to(folder.resolve()) for path in (out, plot) if path):
         raise InputError(f"the checkpoint {folder} needs a folder of its own; name another")
-    loaded, recording, is_new = nl.load_network(network), read_spikes(spikes, flags), not folder.exists()
-    if "populations" not in flags:
-        _check_grouped(recording, loaded, network)
+    inputs, is_new = _inputs(spikes, network, flags), not folder.exists()
     if not is_new and not quiet:
         print(f"Resuming from {folder}", file=sys.stderr)
     with output.noting(f"the same command resumes from {folder}"):
         try:
             with output.problems_held_back():
-                result = verb(recording, loaded, checkpoint=folder, progress=not quiet, **options)
+                result = verb(*inputs, checkpoint=folder, progress=not quiet, **options)
         except InputError:
             if is_new:  # it would only stand in the way of the corrected command
                 journal.discard(folder)

@@ -44,7 +44,7 @@ _METHODS = {
 METHODS = tuple(_METHODS)
 
 
-def _fit_stats(mode: Mode) -> xr.Dataset:
+def fit_stats(mode: Mode) -> xr.Dataset:
     table = np.full((len(mode.histories), max(map(len, mode.histories), default=0)), np.nan)
     for row, history in zip(table, mode.histories, strict=True):
         row[: len(history)] = history
@@ -150,7 +150,7 @@ def fit(
     sites = problem.sites_at(mode.point[None, None]) | {"standard_offset": mode.standard_offset[None, None]}
     if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
         raise InputError(UNEXPLAINED)
-    groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": _fit_stats(mode)}, [*mode.remarks]
+    groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": fit_stats(mode)}, [*mode.remarks]
     if paths is not None:
         groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
     if mode.precision is not None:

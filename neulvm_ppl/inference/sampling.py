@@ -1,27 +1,93 @@
 """`sample`: a posterior over the parameters and the hidden activity."""
 
+import os
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike
-from neulvm_ppl.inference import predictive
-from neulvm_ppl.inference.default import marginal_mode
-from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.compiling import single_threaded_blas
+from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.files import PathLike, is_result
+from neulvm_ppl.inference import blocks, predictive, reduction
+from neulvm_ppl.inference.default import marginal_mode, mode_behind
+from neulvm_ppl.inference.estimate import Budget, Mode, Options, path_count
+from neulvm_ppl.inference.fitting import fit_stats
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import diagnostics, hamiltonian, pseudo_marginal
+from neulvm_ppl.inference.samplers import diagnostics, hamiltonian, modes
+from neulvm_ppl.inference.samplers.chains import Chains
+from neulvm_ppl.inference.samplers.corrected import sample_corrected
+from neulvm_ppl.inference.samplers.independence import sample_independently
+from neulvm_ppl.inference.samplers.learning import Learner, learn
+from neulvm_ppl.inference.samplers.targets import GaussianTarget, ParticleTarget, Target
+from neulvm_ppl.inference.windows import windows_of
 from neulvm_ppl.models.network_file import NetworkLike
-from neulvm_ppl.models.neulvm import has_offsets
 from neulvm_ppl.models.parameters import free_slots
 
-METHODS = ("particle", "nuts", "svi")
-_MOST_BINS = 150_000
+METHODS = ("marginal", "laplace", "particle", "nuts", "svi")
+_WARMUP = {"nuts": 50, "svi": 200}
+_FEW_WINDOWS = 4  # up to so many, a thousand exact evaluations take minutes
 _PRIOR_DRAWS = 1000
+_OF_THE_ASCENT = ("still_climbing", "rough_likelihood")  # a sampler needs no exact mode
+_WRONG_FILTER = Note(
+    "filters_disagree", "the Gaussian filter, on which this method rests, cannot follow this activity; use 'particle'"
+)
+
+
+def _fit_given(spikes: Any, start: float | None, stop: float | None) -> xr.DataTree:
+    is_stored = isinstance(spikes, xr.DataTree) or (isinstance(spikes, str | os.PathLike) and is_result(spikes))
+    if not is_stored or (fit := results.load(spikes)).attrs["kind"] == "simulation":
+        raise InputError("spikes need a network (--network); only a fit brings its own")
+    if start is not None or stop is not None:
+        raise InputError("a fit has its window already; leave out start and stop, or give the network too")
+    return fit
+
+
+def _heaviest_mode(problem: Problem, mode: Mode, options: Options) -> tuple[Mode, list[Mode]]:
+    """The mode to sample about, and the others that may matter."""
+    others = modes.other_modes(problem, mode, options)
+    best = max(others, key=modes.log_mass, default=None)
+    if best is None or modes.log_mass(best) <= modes.log_mass(mode):
+        return mode, others
+    checked = marginal_mode(problem, options, problem.with_offsets(best.point, best.standard_offset))
+    return (mode, others) if checked.failures or checked.filter != "gaussian" else (checked, [mode, *others])
+
+
+def _cheapest_method(problem: Problem, mode: Mode) -> str:
+    if mode.filter == "particle":
+        return "particle"
+    return "marginal" if len(windows_of(problem.data, problem.network)) <= _FEW_WINDOWS else "laplace"
+
+
+def _target(problem: Problem, mode: Mode, method: str, particles: int | None, options: Options) -> Target:
+    gaussian = GaussianTarget(problem, options.journal)
+    if method != "particle":
+        return gaussian
+    likelihood = Likelihood.of(problem, particles or mode.stats.get("particles"), options.rng, options.journal)
+    return ParticleTarget(problem, likelihood, gaussian if mode.filter == "gaussian" else None, particles is None)
+
+
+def _run(learner: Learner, options: Options, settings: dict[str, Any]) -> Chains:
+    method, journal, shape = settings["method"], options.journal, {key: settings[key] for key in ("chains", "draws")}
+    if method == "laplace":
+        return sample_corrected(learner, journal, effort=options.effort, **shape)
+    learn(learner, options.effort, journal)
+    if method == "nuts":
+        return hamiltonian.sample_nuts(learner, journal, warmup=settings["warmup"], **shape)
+    if method == "svi":
+        return hamiltonian.sample_svi(learner, journal, steps=settings["warmup"], **shape)
+    return sample_independently(learner, journal, ess=settings["ess"], **shape)
+
+
+def _sample_stats(found: Chains, target: Target) -> xr.Dataset:
+    chains, draws = found.points.shape[:2]
+    of_filter = {"particles": target.particles, "log_likelihood_variance": target.variance}
+    attrs = found.summary | of_filter | {"evaluations": target.evaluations}
+    stats = {name: (("chain", "draw"), value) for name, value in found.stats.items()}
+    return xr.Dataset(stats, {"chain": np.arange(chains), "draw": np.arange(draws)}, attrs)
 
 
 def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generator) -> dict[str, xr.Dataset]:
@@ -35,11 +101,34 @@ def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generat
     }
 
 
+def _result(
+    target: Target, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
+) -> xr.DataTree:
+    problem, (chains, draws, size) = target.problem, found.points.shape
+    points, offsets = np.split(found.points, [problem.dimension], axis=-1)
+    free = problem.sites_at(points)
+    sites = free | {
+        "standard_offset": offsets if offsets.size else np.zeros((chains, draws, len(mode.standard_offset)))
+    }
+    paths = target.paths(found.points.reshape(-1, size), 2 * path_count(len(problem.data.spikes)), rng)
+    groups = _prior_groups(problem, sites, rng) | {
+        "sample_stats": _sample_stats(found, target),
+        "log_likelihood": predictive.untied(blocks.labelled(problem, found.scores)).to_dataset(name="spikes"),
+        "posterior_predictive": predictive.replicated_spikes(problem, sites, settings["seed"]),
+        "latent": problem.activity(paths),
+        "fit_stats": fit_stats(mode),
+        results.CONNECTIONS: reduction.connection_dataset(problem, mode, rng),
+    }
+    failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)
+    remarks = reduction.weights_held_up(problem, groups[results.CONNECTIONS])
+    return problem.result("posterior", sites, (chains, draws), groups, settings, [*failures, *found.failures], remarks)
+
+
 def sample(
     spikes: Any,
-    network: NetworkLike,
+    network: NetworkLike | None = None,
     *,
-    method: str = "particle",
+    method: str | None = None,
     start: float | None = None,
     stop: float | None = None,
     chains: int = 4,
@@ -57,73 +146,61 @@ def sample(
 
     Parameters
     ----------
-    spikes, network, start, stop, restarts, effort, checkpoint
-        As in `fit`. ``effort`` also scales the points from which the particle method learns its proposal.
+    spikes, network
+        As in `fit`. Or a finished fit, or its file, and no network: the sampler then starts from its estimate.
     method
-        ``"particle"`` sums the activity out with a particle filter, and also gives the evidence. ``"nuts"``
-        and ``"svi"`` are NumPyro's, on parameters and activity together. ``docs/posterior.md`` compares them.
+        By default ``"marginal"``, which is exact under the Gaussian filter; for over about 40 s of spikes
+        ``"laplace"``, a corrected Laplace approximation; and ``"particle"``, which is exact under the particle
+        filter, where the fit needed that filter or ``particles`` is given. ``"nuts"`` and ``"svi"`` are NumPyro's.
+        ``docs/posterior.md`` compares them.
+    start, stop, checkpoint
+        As in `fit`.
     chains, draws
-        The shape of the posterior. The particle method thins its chains to at most ``draws``.
+        The shape of the posterior. ``"marginal"`` and ``"particle"`` thin their chains to at most ``draws``.
     ess
-        The particle method runs until every parameter has this bulk effective sample size.
+        ``"marginal"`` and ``"particle"`` run long enough for about this effective sample size, or more.
     particles
         By default, as many as bring the variance of the log likelihood near 1.
     warmup
-        Warm-up draws of NUTS (250), or optimisation steps of SVI (1,500).
+        Warm-up draws of NUTS (50), or optimisation steps of SVI (200).
+    restarts
+        Random starts for the fit, and as many ascents in search of a second mode.
+    effort
+        Scales the most steps of the fit, and the points from which the posterior's shape is learnt.
 
     Returns
     -------
     A result for ArviZ. ``attrs["converged"]`` is 1 or 0; `problems_of` says what failed and what to try.
     """
-    checks.one_of("method", method, METHODS)
+    if method is not None:
+        checks.one_of("method", method, METHODS)
     chains, draws = checks.whole("chains", chains, 2, 64), checks.whole("draws", draws, 8, 100_000)
     ess, restarts = checks.iterations("ess", ess), checks.restarts(restarts)
     effort, seed = checks.effort(effort), checks.seed(seed)
-    warmup = checks.iterations("warmup", {"svi": 1500}.get(method, 250) if warmup is None else warmup)
+    warmup = None if warmup is None else checks.iterations("warmup", warmup)
     if particles is not None:
-        particles = checks.particles(particles)
-    if method == "particle" and ess > 0.6 * chains * draws:
+        particles, method = checks.particles(particles), method or "particle"
+    if method in (None, "marginal", "particle") and ess > 0.6 * chains * draws:
         raise InputError(f"{chains} chains of {draws} draws cannot hold an ess of {ess}; raise draws or lower ess")
-    problem = Problem.of(spikes, network, start, stop)
+    fit = _fit_given(spikes, start, stop) if network is None else None
+    problem = Problem.behind(fit) if fit is not None else Problem.of(spikes, network, start, stop)  # type: ignore[arg-type]
     if not problem.dimension:
         raise InputError("the network has no free parameter to sample; free one, or use fit for the activity alone")
-    if len(problem.data.spikes) > _MOST_BINS:
-        raise InputError(
-            f"a posterior takes at most {_MOST_BINS * problem.network.dt:.0f} s at this step, trials' warm-up "
-            "included; choose a window with start and stop (--start, --stop), or use fit"
-        )
-    settings = {"method": method, "chains": chains, "draws": draws, "ess": ess, "particles": particles}
-    settings |= {"warmup": warmup, "restarts": restarts, "effort": effort, "seed": seed}
-    journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
-    rng = np.random.default_rng(seed)
-    peak = marginal_mode(problem, Options(rng, journal, Budget(), restarts, effort))
-    likelihood = Likelihood.of(problem, peak.stats.get("particles"), rng, journal)
-    likelihood.standard_offset = peak.standard_offset
 
-    if method == "particle":
-        found = pseudo_marginal.sample_particle(
-            likelihood, peak, problem.sites_at, chains=chains, draws=draws, ess=ess, particles=particles, effort=effort
-        )
-    else:
-        likelihood.particles = particles or likelihood.particles
-        fitted = likelihood(np.tile(peak.point, (32, 1)), learn=0.5, keep=("smoothed",))["smoothed"].mean(0)
-        begin = hamiltonian.Start(problem.anchor, peak.point, likelihood.standard_offset, fitted)
-        arguments = (problem.network, problem.data, begin, rng.integers(2**31, size=chains), journal)
-        if method == "nuts":
-            found = hamiltonian.sample_nuts(*arguments, draws=draws, warmup=warmup)
-        else:
-            found = hamiltonian.sample_svi(*arguments, draws=draws, steps=warmup)
-
-    shape = found.points.shape[:2]
-    sites = problem.sites_at(found.points) | {"standard_offset": found.standard_offset * has_offsets(problem.network)}
-    scores, paths = predictive.revisit(problem, likelihood, found.points, sites["standard_offset"])
-    stats = {name: (("chain", "draw"), value) for name, value in found.stats.items()}
-    groups = _prior_groups(problem, sites, rng) | {
-        "sample_stats": xr.Dataset(stats, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}, found.summary),
-        "log_likelihood": scores.to_dataset(name="spikes"),
-        "posterior_predictive": predictive.replicated_spikes(problem, sites, seed),
-        "latent": problem.activity(paths),
-    }
-    free = {slot.name: sites[slot.name] for slot in free_slots(problem.network)}
-    failures = diagnostics.failures(method, free, found.stats, found.summary)
-    return problem.result("posterior", sites, shape, groups, settings, failures)
+    settings: dict[str, Any] = {"chains": chains, "draws": draws, "ess": ess, "particles": particles}
+    settings |= {"restarts": restarts, "effort": effort, "seed": seed}
+    # A checkpoint of the first release knows its run by the defaults of that time.
+    as_released = {"method": method or "particle", "warmup": warmup or (1500 if method == "svi" else 250)}
+    journal = Journal(checkpoint, fingerprint(problem.binned, settings | as_released), progress=progress)
+    options = Options(np.random.default_rng(seed), journal, Budget(), restarts, effort)
+    with single_threaded_blas():
+        mode = marginal_mode(problem, options) if fit is None else mode_behind(fit, problem, options)
+        mode, others = _heaviest_mode(problem, mode, options)
+        method = method or _cheapest_method(problem, mode)
+        settings |= {"method": method, "warmup": warmup or _WARMUP.get(method)}
+        learner = Learner(_target(problem, mode, method, particles, options), mode, options.rng)
+        found = _run(learner, options, settings)
+    failures = [failure for failure in mode.failures if failure.code not in _OF_THE_ASCENT]
+    failures += [_WRONG_FILTER] * (mode.filter == "particle" and method != "particle")
+    found = found._replace(failures=(*failures, *found.failures, *modes.missed_modes(learner, mode, others)))
+    return _result(learner.target, mode, found, settings, options.rng)

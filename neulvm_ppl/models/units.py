@@ -23,7 +23,7 @@ class Surroundings(NamedTuple):
 
 class Units(NamedTuple):
     population: Array  # (unit,)
-    offset: Array  # mV of added excitability, (unit,)
+    offset: Array  # mV of added excitability, (unit,) or (unit, batch)
 
 
 class Membranes(NamedTuple):
@@ -70,4 +70,5 @@ def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dy
 
 def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid) -> Array:
     own = eq.unit_log_hazard(state.voltage, state.trace, age, dyn, grid)
-    return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage + units.offset[:, None]
+    offset = jnp.atleast_2d(units.offset.T).T
+    return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage + offset

@@ -32,6 +32,19 @@ def _foothold(objective: Objective, points: list[np.ndarray]) -> Slope | None:
     return next((slope for slope in map(objective.slope, ranked) if slope.value > -np.inf), None)
 
 
+def _begun(objective: Objective, here: Slope, windows: int, guess: np.ndarray | None = None) -> Ascent:
+    # A first guess need only make the differences small: a hundredth of the priors' spread.
+    return Ascent(here, objective.precision(here, 1e4 * here.prior_precision if guess is None else guess, windows))
+
+
+def trail(objective: Objective, start: np.ndarray, effort: float) -> Iterator[np.ndarray]:
+    """The points of a plain ascent from ``start`` to near a mode, for a caller who may stop early."""
+    if (here := _foothold(objective, [start])) is not None:
+        windows = len(objective.windows)
+        states = ascend(objective, _begun(objective, here, windows), _NEAR, windows)
+        yield from (state.here.point for state in islice(states, math.ceil(effort * _MOST_STEPS)))
+
+
 def _failure(state: Ascent) -> Note:
     if state.is_stuck:
         return Note(
@@ -75,10 +88,9 @@ def climb(
         before, part = len(part.windows), objective.on(spread_over(objective.windows, count))
         if (here := _foothold(part, points)) is None:
             return None
-        # A first guess need only make the differences small: a hundredth of the priors' spread.
-        guess = visited[-1].precision * count / before if visited else 1e4 * here.prior_precision
+        guess = visited[-1].precision * count / before if visited else None
         sample = min(max(count // _GROWTH, 2), count)
-        visited = [*visited, Ascent(here, part.precision(here, guess, sample))]
+        visited = [*visited, _begun(part, here, sample, guess)]
         first = len(visited) - 1
         state = follow(ascend(part, visited[-1], _AT_MODE if count == total else _NEAR, sample))
         # What suits an excerpt may run away on the rest, so a stage that met a cliff also hands on its beginning.

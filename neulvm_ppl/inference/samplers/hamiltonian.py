@@ -1,8 +1,6 @@
-"""NumPyro's NUTS and SVI on the full model, in the parameterisation that lets them move.
+"""NumPyro's NUTS and SVI on `marginal_model`, through a map from standard normal noise that the surrogate has taught.
 
-The counts are written as their noise, since given the counts the parameters are pinned to a percent. But
-pure noise is chaotic wherever the network can switch, so each path is also pulled towards the fitted one.
-The density accounts for the pull: only the geometry changes.
+The density accounts for the map: only the geometry changes.
 """
 
 import math
@@ -17,97 +15,61 @@ import numpyro.distributions as dist
 import optax
 from jax import Array, lax
 from numpyro import handlers
-from numpyro.infer import NUTS, SVI, autoguide, init_to_value
-from numpyro.infer.reparam import Reparam
-from numpyro.infer.util import log_density
+from numpyro.infer import NUTS, SVI, Trace_ELBO, autoguide, init_to_value
+from numpyro.infer.util import potential_energy
 
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference.anchor import Anchor
 from neulvm_ppl.inference.coordinates import to_sites
-from neulvm_ppl.inference.joint.elbo import OrderedELBO
 from neulvm_ppl.inference.journal import Arrays, Journal
-from neulvm_ppl.inference.samplers.pseudo_marginal import Chains, pareto_k
-from neulvm_ppl.models import stepping
+from neulvm_ppl.inference.marginal import marginal_model
+from neulvm_ppl.inference.samplers.chains import Chains
+from neulvm_ppl.inference.samplers.diagnostics import pareto_k
+from neulvm_ppl.inference.samplers.frame import Frame
+from neulvm_ppl.inference.samplers.learning import Learner
+from neulvm_ppl.inference.samplers.transport import Transport, transport_to
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import has_offsets, model
 from neulvm_ppl.models.parameters import free_slots
 
-_PULL, _PULL_TIME = 0.2, 0.05  # the share of a path's recent excess that is taken back, and how recent in s
-_CHUNK = 10  # NUTS draws between checkpoints
-_SVI_CHUNK = 100
-_TREE_DEPTH = 8
+_CHUNK = 10  # draws or steps between checkpoints
+_TRAINING_DRAWS = 4096
+_TREE_DEPTH = 6
 
 
-class Start(NamedTuple):
-    """What the samplers take from a fit."""
+class Chart(NamedTuple):
+    """All that turns noise into parameters."""
 
     anchor: Anchor
-    point: Any
-    standard_offset: Any
-    counts: Any  # (time, population)
+    frame: Frame
+    transport: Transport
+
+    def point(self, noise: Any) -> tuple[Array, Array]:
+        """The point, and the log of the Jacobian determinant up to a constant."""
+        active, passive = jnp.split(noise, [self.frame.active.shape[1]])
+        z, log_volume = self.transport(active)
+        return self.frame.points(z, passive), log_volume
 
 
-class _PulledNoise(Reparam):
-    def __init__(self, reference: Array) -> None:
-        self.reference = reference
-
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Array]:
-        grid = make_grid(fn.network)
-        free = numpyro.sample("noise", dist.Normal().expand(fn.event_shape).to_event(2).mask(False))
-        retention = math.exp(-grid.dt / _PULL_TIME)
-
-        def step(carry: tuple[Any, Array], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-            (state, excess), (now, past, reference, value) = carry, inputs
-            noise = value[:, None] - _PULL * excess * lax.rsqrt(reference[:, None] + 1)
-            draw = partial(stepping.gaussian_draw, noise)
-            state, outcome = stepping.step(state, now, past[:, None], draw, fn.dyn, grid, with_first_spike=False)
-            excess = retention * excess + (1 - retention) * (outcome.count - reference[:, None])
-            return (state, jnp.where(now.prescribed, 0.0, excess)), (outcome.count[:, 0], noise[:, 0])
-
-        inputs = (fn.timeline, fn.past, self.reference, free)
-        counts, noise = lax.scan(step, (stepping.empty_state(grid, 1), jnp.zeros(grid.size.shape)), inputs)[1]
-        # Each bin's pull depends on earlier bins alone, so the map from free values to noise keeps volume.
-        numpyro.factor("noise_density", dist.Normal().log_prob(noise).sum())
-        return None, counts
+def _chart(learner: Learner) -> Chart:
+    learner.walkers.follow(learner.surrogate, 1.0)
+    return Chart(learner.target.problem.anchor, learner.frame, transport_to(learner.walkers.draw(_TRAINING_DRAWS)))
 
 
-def _reparameterised(network: Network, data: Observations, start: Start) -> None:
-    point: Any = numpyro.sample("point", dist.Normal().expand(start.point.shape).to_event(1).mask(False))
-    sites, log_prior = to_sites(network, start.anchor, point)
+def _transported(network: Network, data: Observations, chart: Chart) -> None:
+    noise = numpyro.sample("noise", dist.Normal().expand(chart.frame.centre.shape).to_event(1).mask(False))
+    point, log_volume = chart.point(noise)
+    shared, offsets = jnp.split(point, [len(free_slots(network))])
+    sites, log_prior = to_sites(network, chart.anchor, shared)
     conditioned = sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in free_slots(network))
-    numpyro.factor("coordinates", log_prior.sum() - conditioned)
-    with handlers.condition(data=sites), handlers.reparam(config={"counts": _PulledNoise(start.counts)}):
-        model(network, data)
+    numpyro.factor("coordinates", log_volume + log_prior.sum() - conditioned)
+    with handlers.condition(data=sites | {"standard_offset": offsets}):
+        marginal_model(network, data)
 
 
-def _initial(network: Network, data: Observations, start: Start) -> dict[str, Array]:
-    values = {"point": start.point, "noise": jnp.zeros_like(start.counts)}
-    values["past_rate"] = jnp.full((len(data.trial_starts), len(network.names)), network.past_rate)
-    if network.past_rhythm:
-        values["past_volleys"] = jnp.zeros((len(data.trial_starts), 2))
-    return values | ({"standard_offset": start.standard_offset} if has_offsets(network) else {})
-
-
-def _kernel(key: Array, network: Network, data: Observations, start: Start, warmup: int) -> tuple[NUTS, Any]:
-    values = _initial(network, data, start)
-    keys = jax.random.split(key, 3)
-    values["point"] += 0.02 * jax.random.normal(keys[0], start.point.shape)
-    values["noise"] += 0.5 * jax.random.normal(keys[1], start.counts.shape)
-    kernel = NUTS(
-        partial(_reparameterised, network, data, start),
-        step_size=0.02,
-        dense_mass=[("point",)],
-        max_tree_depth=_TREE_DEPTH,
-        init_strategy=init_to_value(values=values),
-    )
-    return kernel, kernel.init(keys[2], warmup, model_args=(), model_kwargs={})
-
-
-def _raw(state: Any) -> list[Array]:
+def _raw(state: Any) -> dict[str, Any]:
     """The arrays of a sampler's state, with random keys as plain numbers."""
-    return [jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(state)]
+    return {f"state{k:03d}": jax.random.key_data(x) if _is_key(x) else x for k, x in enumerate(jax.tree.leaves(state))}
 
 
 def _is_key(x: Any) -> bool:
@@ -123,103 +85,84 @@ def _resumed(fresh: Any, stored: list[Array] | None) -> Any:
 
 
 @compiled("network", "warmup")
-def _nuts_chunk(seed: Any, stored: Any, data: Observations, start: Start, network: Network, warmup: int) -> Any:
-    kernel, state = _kernel(jax.random.key(seed), network, data, start, warmup)
+def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, warmup: int) -> Arrays:
+    """Starts a chain if nothing is ``stored``, and else draws."""
+    start_key, key = jax.random.split(jax.random.key(seed))
+    potential = partial(potential_energy, _transported, (network, data, chart), {})
+    kernel = NUTS(potential_fn=potential, step_size=0.3, adapt_mass_matrix=False, max_tree_depth=_TREE_DEPTH)
+    state = kernel.init(key, warmup, {"noise": jax.random.normal(start_key, chart.frame.centre.shape) / 2})
 
     def draw(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         state = kernel.sample(state, (), {})
         stats = {"lp": -state.potential_energy, "energy": state.energy, "diverging": state.diverging}
         stats |= {"n_steps": state.num_steps, "acceptance_rate": state.accept_prob}
-        return state, stats | {
-            "point": state.z["point"],
-            "standard_offset": state.z.get("standard_offset", jnp.zeros(0)),
-        }
+        return state, stats | {"points": chart.point(state.z["noise"])[0]}
 
     state, draws = (state, {}) if stored is None else lax.scan(draw, _resumed(state, stored), length=_CHUNK)
-    return _raw(state), draws
+    return draws | _raw(state)
 
 
-def _chains(found: Arrays, start: Start, summary: dict[str, float]) -> Chains:
-    points, offsets = found.pop("point"), found.pop("standard_offset")
-    offsets = offsets if offsets.size else np.zeros((*points.shape[:2], len(start.standard_offset)))
-    return Chains(points, offsets, found, summary)
+@compiled("network", "steps")
+def _svi_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, steps: int) -> Arrays:
+    """Starts an optimisation if nothing is ``stored``, and else takes steps."""
+    posterior = partial(_transported, network, data, chart)
+    start = init_to_value(values={"noise": jnp.zeros_like(chart.frame.centre)})
+    guide = autoguide.AutoNormal(posterior, init_loc_fn=start, init_scale=1.0)
+    adam = optax.chain(optax.zero_nans(), optax.clip(10.0), optax.adam(optax.cosine_decay_schedule(0.02, steps)))
+    svi = SVI(posterior, guide, adam, Trace_ELBO())
+    state = _resumed(svi.init(jax.random.key(seed)), stored)
+    state = state if stored is None else lax.fori_loop(0, _CHUNK, lambda _, s: svi.stable_update(s)[0], state)
+    found = svi.get_params(state)
+    return {"loc": found["noise_auto_loc"][None], "scale": found["noise_auto_scale"][None]} | _raw(state)
 
 
-def sample_nuts(
-    network: Network, data: Observations, start: Start, seeds: np.ndarray, journal: Journal, *, draws: int, warmup: int
-) -> Chains:
+def _in_chunks(chunk: Any, seeds: np.ndarray, length: int, journal: Journal, name: str) -> Arrays:
+    """All that ``chunk(seed, stored)`` returns beside its state, (chain, time, ...), over ``length`` draws or steps."""
+
     def advance(stored: Arrays | None) -> Arrays:
         def one(chain: int) -> Any:
-            state = stored and [value[chain] for name, value in sorted(stored.items()) if name.startswith("state")]
-            return _nuts_chunk(seeds[chain], state, data, start, network, warmup)
-
-        states, found = jax.tree.map(lambda *x: np.stack(x), *on_all_cores(one, range(len(seeds))))
-        return found | {f"state{k:03d}": value for k, value in enumerate(states)}
-
-    parts, chunks = [journal.step(advance, None)], math.ceil((warmup + draws) / _CHUNK)
-    with journal.stage("NUTS", chunks) as bar:
-        for _ in range(chunks):
-            last = parts.pop()
-            parts += [{k: v for k, v in last.items() if not k.startswith("state")}, journal.step(advance, last)]
-            bar.update()
-    found = {
-        name: np.concatenate([part[name] for part in parts[1:]], axis=1) for name in parts[-1] if name[:5] != "state"
-    }
-    return _chains({name: value[:, warmup : warmup + draws] for name, value in found.items()}, start, {})
-
-
-def _variational(network: Network, data: Observations, start: Start, steps: int) -> SVI:
-    posterior = partial(_reparameterised, network, data, start)
-    initial = init_to_value(values=_initial(network, data, start))
-    guide = autoguide.AutoGuideList(posterior, init_loc_fn=initial)
-    for kind, sites, scale in (
-        (autoguide.AutoMultivariateNormal, ["point"], 0.02),
-        (autoguide.AutoNormal, ["noise"], 0.9),
-        (autoguide.AutoNormal, ["past_rate", "past_volleys", "standard_offset"], 0.1),
-    ):
-        part = handlers.block(handlers.seed(posterior, 0), expose=sites)
-        guide.append(kind(part, prefix=f"guide_{sites[0]}", init_loc_fn=initial, init_scale=scale))
-    adam = optax.chain(optax.zero_nans(), optax.clip(100.0), optax.adam(optax.cosine_decay_schedule(0.02, steps)))
-    return SVI(posterior, guide, adam, OrderedELBO())
-
-
-@compiled("network", "steps", "draws")
-def _svi_chunk(
-    seed: Any, stored: Any, data: Observations, start: Start, network: Network, steps: int, draws: int
-) -> Any:
-    """Starts if nothing is ``stored``, draws if there are ``draws``, and else optimises."""
-    svi = _variational(network, data, start, steps)
-    state = _resumed(svi.init(jax.random.key(seed)), stored)
-
-    def draw(key: Array) -> dict[str, Array]:
-        log_guide, trace = log_density(handlers.seed(svi.guide, key), (), {}, svi.get_params(state))
-        values = {name: trace[name]["value"] for name in _initial(network, data, start)}
-        log_joint = log_density(svi.model, (), {}, values)[0]
-        offset = values.get("standard_offset", jnp.zeros(0))
-        return {"point": values["point"], "standard_offset": offset, "lp": log_joint, "ratio": log_joint - log_guide}
-
-    if draws:
-        return lax.map(draw, jax.random.split(state.rng_key, draws))
-    state = state if stored is None else lax.fori_loop(0, _SVI_CHUNK, lambda _, s: svi.stable_update(s)[0], state)
-    return {f"state{k:03d}": value for k, value in enumerate(_raw(state))}
-
-
-def sample_svi(
-    network: Network, data: Observations, start: Start, seeds: np.ndarray, journal: Journal, *, draws: int, steps: int
-) -> Chains:
-    """Each chain is its own optimisation, so that R-hat shows whether they agree."""
-
-    def advance(stored: Arrays | None, draws: int) -> Arrays:
-        def one(chain: int) -> Any:
-            state = stored and [value[chain] for _, value in sorted(stored.items())]
-            return _svi_chunk(seeds[chain], state, data, start, network, steps, draws)
+            return chunk(seeds[chain], stored and [value[chain] for _, value in sorted(stored.items())])
 
         return jax.tree.map(lambda *x: np.stack(x), *on_all_cores(one, range(len(seeds))))
 
-    stored, chunks = journal.step(advance, None, 0), math.ceil(steps / _SVI_CHUNK)
-    with journal.stage("SVI", chunks) as bar:
-        for _ in range(chunks):
-            stored = journal.step(advance, stored, 0)
+    state, parts, chunks = None, [], math.ceil(length / _CHUNK)
+    with journal.stage(name, chunks + 1) as bar:
+        for _ in range(chunks + 1):
+            parts.append(journal.step(advance, state))
+            state = {key: parts[-1].pop(key) for key in list(parts[-1]) if key.startswith("state")}
             bar.update()
-    found = journal.step(advance, stored, draws)
-    return _chains(found, start, {"pareto_k": pareto_k(found.pop("ratio").ravel().astype(float))})
+    return {key: np.concatenate([part[key] for part in parts[1:]], axis=1) for key in parts[-1]}
+
+
+def _revisited(learner: Learner, points: np.ndarray, journal: Journal) -> Arrays:
+    """The target at points (chain, draw, coordinate)."""
+    with journal.stage("Scores", points[..., 0].size) as bar:
+        found = learner.target(points.reshape(-1, points.shape[-1]), bar=bar)
+    return {name: value.reshape(*points.shape[:2], *value.shape[1:]) for name, value in found.items()}
+
+
+def sample_nuts(learner: Learner, journal: Journal, *, chains: int, draws: int, warmup: int) -> Chains:
+    problem, seeds = learner.target.problem, learner.rng.integers(2**31, size=chains)
+    chunk = partial(_nuts_chunk, data=problem.data, chart=_chart(learner), network=problem.network, warmup=warmup)
+    found = _in_chunks(chunk, seeds, warmup + draws, journal, "NUTS")
+    stats = {name: value[:, warmup : warmup + draws] for name, value in found.items()}
+    points = stats.pop("points").astype(float)
+    return Chains(points, _revisited(learner, points, journal)["scores"], stats, {})
+
+
+@compiled()
+def _points(chart: Chart, noise: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.vmap(chart.point))(noise)
+
+
+def sample_svi(learner: Learner, journal: Journal, *, chains: int, draws: int, steps: int) -> Chains:
+    """Each chain is its own optimisation, so that R-hat shows whether they agree."""
+    problem, chart, seeds = learner.target.problem, _chart(learner), learner.rng.integers(2**31, size=chains)
+    chunk = partial(_svi_chunk, data=problem.data, chart=chart, network=problem.network, steps=steps)
+    guides = {name: history[:, -1:] for name, history in _in_chunks(chunk, seeds, steps, journal, "SVI").items()}
+    standard = learner.rng.standard_normal((chains, draws, len(chart.frame.centre)))
+    points, log_volume = (np.asarray(x, float) for x in _points(chart, guides["loc"] + guides["scale"] * standard))
+    found = _revisited(learner, points, journal)
+    log_guide = -(standard**2 / 2 + np.log(guides["scale"])).sum(-1) - log_volume
+    summary = {"pareto_k": pareto_k((found["log_posterior"] - log_guide).ravel())}
+    return Chains(points, found["scores"], {"lp": found["log_posterior"]}, summary)

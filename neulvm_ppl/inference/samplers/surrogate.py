@@ -1,162 +1,135 @@
-"""A smooth stand-in for the noisy log posterior, which is cheap enough to sample by HMC.
+"""A stand-in for the log posterior over a frame's active axes, which is cheap enough to sample by HMC.
 
-It only proposes: `pseudo_marginal` corrects its errors.
+It is minus half a sum of squares, as a Gaussian's log density is. Untrained, it is Laplace's approximation with one
+change: the likelihood is Gaussian in a positive weight itself, and only the prior in its logarithm. Small neural
+networks then bend the terms of the sum. They learn from values and from gradients (Czarnecki et al. 2017).
 """
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from scipy.special import logsumexp
-from sklearn.mixture import GaussianMixture
 
 from neulvm_ppl.compiling import compiled, in_blocks
+from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.samplers.frame import Frame
+from neulvm_ppl.models.parameters import free_slots
 
-WALKERS = 256
 _MEMBERS, _WIDTH = 4, 32
-_CAPACITY, _MINIBATCH = 8192, 128
-_DEPTH = 10.0  # nats below the peak from which only relative errors count
-_RATE, _DECAY = 0.01, 2.0
-_REACH = 15.0  # whitened units from the centre; far beyond any posterior
-_LEAPS = 12
+_CAPACITY, _MINIBATCH, _STEPS = 4096, 32, 4000
+_RATE, _DECAY = 0.01, 0.1
+_DEPTH = 10.0  # nats below the mode from which only relative errors count
+_LEAST_INFORMATION = 0.05  # of the precision; the likelihood needs some to balance the prior's slope at the mode
+
+
+class Terms(NamedTuple):
+    """Laplace's approximation as terms to be squared: one for the prior and one for the likelihood on each axis."""
+
+    scale: Any  # (2 x axis,)
+    bias: Any
+    logarithms: Any  # (axis, parameter): the change in each coordinate that is the logarithm of a weight
+    alone: Any  # see `Frame`
 
 
 class Surrogate(NamedTuple):
-    """An ensemble of small networks, each the peak height minus a sum of squares."""
-
-    weights: dict[str, Any]
-    centre: Any
-    whitening: Any  # turns a deviation from the centre into one of about half a unit
-    level: Any  # the log posterior that a height of 0 stands for
+    terms: Terms
+    weights: dict[str, Any]  # of an ensemble of networks
 
 
-def new_surrogate(rng: np.random.Generator, centre: np.ndarray, root: np.ndarray, level: float) -> Surrogate:
-    """An untrained one, for a posterior whose covariance is about ``root @ root.T``."""
-    size = len(centre)
-    shapes = {"in": (size, _WIDTH), "mid": (_WIDTH, _WIDTH), "out": (_WIDTH, size + 4), "skip": (size, size + 4)}
-    weights = {name: rng.normal(0, 0.5 / math.sqrt(shape[0]), (_MEMBERS, *shape)) for name, shape in shapes.items()}
+class Lessons(NamedTuple):
+    """Exact evaluations. A gradient that was not measured is NaN."""
+
+    z: Any  # (point, axis)
+    height: Any  # the log posterior above that at the mode
+    gradient: Any  # by z
+
+
+def _terms(problem: Problem, mode: Mode, frame: Frame) -> Terms:
+    information = np.maximum(1 - frame.prior_share, _LEAST_INFORMATION)
+    scale = np.sqrt(np.append(np.maximum(1 - information, 1e-12), information))
+    prior_slope = local(problem, frame.centre).prior_gradient
+    slopes = np.append(prior_slope @ frame.active, (mode.gradient - prior_slope) @ frame.active)
+    is_log = [
+        s.field in ("J", "gain", "adaptation") and s.prior.support == "positive" for s in free_slots(problem.network)
+    ]
+    return Terms(scale, -slopes / scale, frame.active[: problem.dimension].T * is_log, frame.alone)
+
+
+def untrained(problem: Problem, mode: Mode, frame: Frame, rng: np.random.Generator) -> Surrogate:
+    terms = _terms(problem, mode, frame)
+    size = len(terms.scale)
+    shapes = {"in": (size, _WIDTH), "mid": (_WIDTH, _WIDTH), "out": (_WIDTH, size), "skip": (size, size)}
+    weights = {name: np.zeros((_MEMBERS, *shape)) for name, shape in shapes.items()}
+    weights |= {name: rng.normal(0, shapes[name][0] ** -0.5, weights[name].shape) for name in ("in", "mid")}
     weights |= {f"{name}_bias": np.zeros((_MEMBERS, shapes[name][1])) for name in ("in", "mid", "out")}
-    weights["peak"] = np.zeros(_MEMBERS)
-    return Surrogate(weights, centre, np.linalg.inv(root).T / 2, level)
+    return Surrogate(terms, weights | {"peak": np.zeros(_MEMBERS)})
 
 
-def _member(w: dict[str, Array], x: Array) -> Array:
-    hidden = jax.nn.squareplus(x @ w["in"] + w["in_bias"], 1.0)
+def _member(terms: Terms, w: dict[str, Array], z: Array) -> Array:
+    change = jnp.minimum(z @ terms.logarithms, 10)
+    linear = terms.scale * jnp.concatenate([z, z + (jnp.expm1(change) - change) @ terms.alone], axis=-1)
+    hidden = jax.nn.squareplus(linear / 2 @ w["in"] + w["in_bias"], 1.0)
     hidden = jax.nn.squareplus(hidden @ w["mid"] + w["mid_bias"], 1.0)
-    return 5 * w["peak"] - 0.5 * ((hidden @ w["out"] + x @ w["skip"] + w["out_bias"]) ** 2).sum(-1)
+    bent = linear + linear / 2 @ w["skip"] + hidden @ w["out"] + w["out_bias"]
+    return _DEPTH * w["peak"] - (bent * (bent / 2 + terms.bias)).sum(-1)
 
 
-def _height(surrogate: Surrogate, points: Array) -> Array:
-    offset = (points - surrogate.centre) @ surrogate.whitening
-    # A direction that the networks leave flat must not let the walkers drift off.
-    fence = (jnp.maximum(jnp.abs(offset) - _REACH, 0) ** 2).sum(-1) / 2
-    return jax.vmap(_member, (0, None))(surrogate.weights, offset).mean(0) - fence
-
-
-_heights = compiled()(_height)
-
-
-def heights(surrogate: Surrogate, points: np.ndarray) -> np.ndarray:
-    """The predicted log posterior above ``surrogate.level``."""
-    return in_blocks(lambda block: _heights(surrogate, block), points).astype(float)
+def height(surrogate: Surrogate, z: Array) -> Array:
+    """The predicted log posterior above that at the mode."""
+    terms = surrogate.terms
+    # Should the networks leave a direction flat, this keeps the walkers from drifting off, far beyond the prior.
+    fence = (jnp.maximum(jnp.abs(z * terms.scale[: z.shape[-1]]) - _DEPTH, 0) ** 2).sum(-1)
+    return jax.vmap(_member, (None, 0, None))(terms, surrogate.weights, z).mean(0) - fence
 
 
 @compiled()
-def _train(key: Array, weights: Any, x: Array, y: Array, count: int, top: float) -> Any:
-    def compress(height: Array) -> Array:
-        return _DEPTH * jnp.arcsinh((height - top) / _DEPTH)
-
-    def loss(weights: Any, rows: Array) -> Array:
-        residual = compress(jax.vmap(_member)(weights, x[rows])) - compress(y[rows])
-        size = sum((weights[name] ** 2).sum() for name in ("in", "mid", "out"))
-        return optax.huber_loss(residual, delta=3.0).mean(1).sum() + _DECAY * size / count
-
-    adam, steps = optax.scale_by_adam(b2=0.99), max(250 * x.shape[1], 750)
-
-    def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        rows = jax.random.randint(jax.random.fold_in(key, index), (_MEMBERS, _MINIBATCH), 0, count)
-        change, state = adam.update(jax.grad(loss)(carry[0], rows), carry[1])
-        pace = _RATE * jnp.minimum(index / 50, 1) * (1 - index / steps)
-        return optax.tree.add_scale(carry[0], -pace, change), state
-
-    return lax.fori_loop(0, steps, step, (weights, adam.init(weights)))[0]
+def _predicted(surrogate: Surrogate, z: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(height, 1), (None, 0))(surrogate, z)
 
 
-def train(surrogate: Surrogate, points: np.ndarray, log_posterior: np.ndarray, seed: Any) -> Surrogate:
-    x = ((points - surrogate.centre) @ surrogate.whitening)[-_CAPACITY:]
-    y = (log_posterior - surrogate.level)[-_CAPACITY:]
-    top = float(np.quantile(y, 0.9))
-    y = np.maximum(y, top - 300)  # how steep a cliff is does not matter
-    padded = (np.pad(a, [(0, _CAPACITY - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in (x, y))
-    weights = _train(jax.random.key(seed), surrogate.weights, *padded, len(y), top)
+def predicted(surrogate: Surrogate, z: np.ndarray) -> Lessons:
+    heights, gradients = in_blocks(lambda block: _predicted(surrogate, block), z)
+    return Lessons(z, heights.astype(float), gradients.astype(float))
+
+
+def _compressed(heights: Array, gradients: Array) -> tuple[Array, Array]:
+    """How steep a cliff is matters little."""
+    return _DEPTH * jnp.arcsinh(heights / _DEPTH), gradients * lax.rsqrt(1 + (heights[:, None] / _DEPTH) ** 2)
+
+
+def _loss(weights: dict[str, Array], terms: Terms, lessons: Lessons, count: int) -> Array:
+    heights, pull_back = jax.vjp(lambda z: _member(terms, weights, z), lessons.z)
+    ours = _compressed(heights, pull_back(jnp.ones_like(heights))[0])
+    exact = _compressed(lessons.height, jnp.nan_to_num(lessons.gradient))
+    misfit = optax.huber_loss(ours[0], exact[0])
+    misfit += (optax.huber_loss(ours[1], exact[1]) * jnp.isfinite(lessons.gradient)).sum(1)
+    return misfit.mean() + _DECAY / count * sum((weights[name] ** 2).sum() for name in ("in", "mid", "out", "skip"))
+
+
+@compiled()
+def _trained(seed: Any, surrogate: Surrogate, lessons: Lessons, count: int, rate: float) -> dict[str, Array]:
+    adam, slopes = optax.scale_by_adam(b2=0.99), jax.vmap(jax.grad(_loss), (0, None, 0, None))
+
+    def step(carry: tuple[Any, Any], inputs: tuple[Array, Array]) -> tuple[tuple[Any, Any], None]:
+        (weights, state), (rows, pace) = carry, inputs
+        batch = jax.tree.map(lambda x: x[rows], lessons)
+        change, state = adam.update(slopes(weights, surrogate.terms, batch, count), state)
+        return (optax.tree.add_scale(weights, -pace, change), state), None
+
+    rows = jax.random.randint(jax.random.key(seed), (_STEPS, _MEMBERS, _MINIBATCH), 0, count)
+    paces = rate * np.interp(np.linspace(0, 1, _STEPS), [0, 0.05, 1], [0, 1, 0])
+    return lax.scan(step, (surrogate.weights, adam.init(surrogate.weights)), (rows, paces))[0][0]
+
+
+def trained(surrogate: Surrogate, lessons: Lessons, rng: np.random.Generator) -> Surrogate:
+    """The surrogate after more training, on the latest ``lessons``."""
+    lessons = lessons._replace(height=np.maximum(lessons.height, -30 * _DEPTH))
+    count = min(len(lessons.z), _CAPACITY)
+    padded = Lessons(*(np.resize(x[-count:], (_CAPACITY, *x.shape[1:])) for x in lessons))  # for one compilation
+    weights = _trained(rng.integers(2**31), surrogate, padded, count, _RATE)
     return surrogate._replace(weights=jax.device_get(weights))
-
-
-@compiled()
-def _walk(key: Array, surrogate: Surrogate, points: Array, power: float, metric: Array, step: float, moves: int) -> Any:
-    def log_density(z: Array) -> Array:
-        return power * _height(surrogate, metric @ z)
-
-    kernel, unit = blackjax.hmc.build_kernel(), jnp.ones(points.shape[1])
-
-    def one(key: Array, state: Any) -> tuple[Any, Array]:
-        key, size_key = jax.random.split(key)
-        # Cliffs need short steps and plains long ones.
-        size = step * jnp.exp(jax.random.uniform(size_key, minval=-1.0, maxval=0.5))
-        state, info = kernel(key, state, log_density, size, unit, _LEAPS)
-        return state, info.acceptance_rate
-
-    def move(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        states, accepted = jax.vmap(one)(jax.random.split(jax.random.fold_in(key, index), len(points)), carry[0])
-        return states, carry[1] + accepted.mean() / moves
-
-    states = jax.vmap(lambda z: blackjax.hmc.init(z, log_density))(jnp.linalg.solve(metric, points.T).T)
-    states, accepted = lax.fori_loop(0, moves, move, (states, jnp.zeros(())))
-    return states.position @ metric.T, accepted
-
-
-class Walkers:
-    """HMC chains on the surrogate raised to a power."""
-
-    def __init__(self, points: np.ndarray) -> None:
-        self.points: np.ndarray = points
-        self.metric: np.ndarray = np.eye(points.shape[1])
-        self.step = 0.1
-
-    def move(self, surrogate: Surrogate, power: float, rng: np.random.Generator, moves: int) -> float:
-        key = jax.random.key(rng.integers(2**31))
-        points, accepted = _walk(key, surrogate, self.points, power, self.metric, self.step, moves)
-        self.points = np.asarray(points)
-        return float(accepted)
-
-    def settle(self, surrogate: Surrogate, power: float, rng: np.random.Generator) -> None:
-        """Adapt the metric and the step while following a surrogate that has changed."""
-        height = heights(surrogate, self.points)
-        # Walkers that the new surrogate leaves far down a cliff would never climb out.
-        lost = ~(height > np.median(height) - (10 + self.points.shape[1]) / power)
-        self.points = self.points[np.where(lost, rng.choice(np.flatnonzero(~lost), len(lost)), np.arange(len(lost)))]
-        for _ in range(5):
-            covariance = np.atleast_2d(np.cov(self.points.T))
-            self.metric = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-8))
-            self.step *= math.exp(2 * (self.move(surrogate, power, rng, 6) - 0.75))
-
-
-def log_normaliser(
-    surrogate: Surrogate, power: float, draw: Callable[[], np.ndarray], seed: Any
-) -> tuple[float, float]:
-    """The log integral of exp(power x height) and its error, by a geometric bridge to a Gaussian mixture."""
-    fitted, draws = (np.vstack([draw() for _ in range(6)]).astype(float) for _ in range(2))
-    components = int(np.clip(len(fitted) // (30 * draws.shape[1]), 1, 6))
-    mixture = GaussianMixture(components, random_state=int(seed), tol=0.02).fit(fitted)
-    logs, errors = [], []
-    for sign, points in ((1, mixture.sample(20_000)[0]), (-1, draws)):
-        half = sign * (power * heights(surrogate, points) - mixture.score_samples(points)) / 2
-        logs.append(logsumexp(half) - math.log(len(half)))
-        errors.append(np.exp(half - logs[-1]).std() / math.sqrt(len(half)))
-    return logs[0] - logs[1], math.hypot(*errors)

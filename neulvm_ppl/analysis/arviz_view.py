@@ -1,0 +1,45 @@
+"""`for_arviz`: a result in the shape that ArviZ's own functions expect."""
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference import blocks, predictive
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.parameters import free_slots
+
+
+def _scalars(result: xr.DataTree, group: str) -> xr.Dataset:
+    sites, slots = results.sites_of(result, group=group), free_slots(results.network_of(result))
+    coords = {axis: result[group][axis].values for axis in ("chain", "draw")}
+    return xr.Dataset({slot.name: (tuple(coords), slot.sign * sites[slot.name]) for slot in slots}, coords)
+
+
+def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int = 0) -> xr.DataTree:
+    """A posterior or a fit as a plain ArviZ tree, for `az.summary`, `az.loo_pit` and the ``az.plot_ppc_*`` family.
+
+    Each free parameter is one variable, with the name and the sign that `summary` prints. The observations are the
+    recorded spikes in each of about 100 blocks of time, summed over the units. Every draw gets a whole new recording in
+    ``posterior_predictive``. A fit's draws are those of Laplace's approximation, and it has no ``log_likelihood``.
+
+    Parameters
+    ----------
+    draws
+        Keep only so many of each chain, which spares simulations of a long recording.
+    """
+    result, seed = results.load(result), checks.seed(seed)
+    if (group := results.uncertainty_group(result)) is None:
+        raise InputError(f"this {result.attrs['kind']} has no draws; give a result of sample, or a default fit")
+    problem, kept = Problem.behind(result), np.arange(result[group].sizes["draw"])
+    kept = kept if draws is None else predictive.evenly(kept, checks.whole("draws", draws, 2))
+    sites = {name: values[:, kept] for name, values in results.sites_of(result, problem.binned, group).items()}
+    replicated = blocks.labelled(problem, predictive.replicated_counts(problem, sites, seed)).assign_coords(draw=kept)
+    recorded = blocks.block_sums(problem, problem.data.spikes.sum(1, dtype=int)).astype(int)
+
+    groups = {name: result[name].to_dataset() for name in ("sample_stats", "log_likelihood") if name in result.children}
+    groups["posterior"] = _scalars(result, group)
+    groups = {name: dataset.isel(draw=kept) for name, dataset in groups.items()}
+    groups["posterior_predictive"] = replicated.to_dataset()
+    groups["observed_data"] = xr.Dataset({"spikes": ("block", recorded)}, {"block": replicated["block"]})
+    return xr.DataTree.from_dict(groups | ({"prior": _scalars(result, "prior")} if "prior" in result.children else {}))

@@ -1,0 +1,16 @@
+"""What every sampler hands back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neulvm_ppl.errors import Note
+from neulvm_ppl.inference.journal import Arrays
+
+
+class Chains(NamedTuple):
+    points: np.ndarray  # (chain, draw, coordinate), with the standard offsets if the network has any
+    scores: np.ndarray  # (chain, draw, block)
+    stats: Arrays  # each (chain, draw)
+    summary: dict[str, float]
+    failures: tuple[Note, ...] = ()

@@ -1,0 +1,86 @@
+"""A search for other modes, from starts that lie apart. Chains that share one proposal cannot show a missed one."""
+
+import math
+
+import numpy as np
+
+from neulvm_ppl.errors import Note
+from neulvm_ppl.inference.estimate import Mode, Options
+from neulvm_ppl.inference.gradient.climb import climb, trail
+from neulvm_ppl.inference.gradient.objective import Objective, objective_of
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.samplers.learning import Learner
+from neulvm_ppl.inference.samplers.surrogate import predicted
+from neulvm_ppl.inference.starts import random_points, rate_offsets
+from neulvm_ppl.inference.windows import spread_over
+
+NEGLIGIBLE = math.log(20)  # nats of mass below the main mode
+
+
+def _height(mode: Mode) -> float:
+    return mode.histories[0][-1]
+
+
+def log_mass(mode: Mode) -> float:
+    """By Laplace's approximation, up to a constant."""
+    assert mode.precision is not None
+    return _height(mode) - np.linalg.slogdet(mode.precision)[1] / 2
+
+
+def _place(problem: Problem, mode: Mode) -> np.ndarray:
+    return problem.with_offsets(mode.point, mode.standard_offset)
+
+
+def _is_new(problem: Problem, point: np.ndarray, known: list[Mode]) -> bool:
+    """Whether a point lies beyond the bulk of each ``known`` mode's Gaussian."""
+    gaps = ((point - _place(problem, mode), mode.precision) for mode in known)
+    return all(gap @ precision @ gap > 2 * len(gap) for gap, precision in gaps)
+
+
+def _new_mode(objective: Objective, start: np.ndarray, known: list[Mode], options: Options) -> Mode | None:
+    """The mode above ``start``, unless the way there leads into a ``known`` one or fails."""
+    problem, point = objective.problem, start
+    for point in trail(objective, start, options.effort):
+        if not _is_new(problem, point, known):
+            return None
+    end = climb(objective, [point], options.effort, options.budget, near=True)
+    return end if end and not end.failures and _is_new(problem, _place(problem, end), known) else None
+
+
+def other_modes(problem: Problem, mode: Mode, options: Options) -> list[Mode]:
+    """The modes that `Options.restarts` random starts reach, if they lie apart from ``mode`` and may matter.
+
+    Each start climbs on an excerpt, and goes on to the whole recording only if it ends elsewhere.
+    """
+    if mode.filter != "gaussian" or not options.restarts:
+        return []
+    offsets = rate_offsets(problem.data, problem.network)
+    with objective_of(problem, options.journal, "Other modes") as objective:
+        part, known = objective.on(spread_over(objective.windows, 2)), [mode]
+        is_excerpt = len(part.windows) < len(objective.windows)
+        if is_excerpt:
+            known = [climb(part, [_place(problem, mode)], options.effort, options.budget) or mode]
+        for start in random_points(problem.network, options.rng, options.restarts):
+            known += filter(None, [_new_mode(part, problem.with_offsets(start, offsets), known, options)])
+        if is_excerpt:
+            rivals, known = [one for one in known[1:] if log_mass(one) > log_mass(known[0]) - 2 * NEGLIGIBLE], [mode]
+            for rival in rivals:
+                known += filter(None, [_new_mode(objective, _place(problem, rival), known, options)])
+    return [other for other in known[1:] if log_mass(other) > log_mass(mode) - NEGLIGIBLE]
+
+
+def missed_modes(learner: Learner, mode: Mode, others: list[Mode]) -> list[Note]:
+    """A failure for the heaviest of the ``others`` that the surrogate has not learnt of, and so never proposes."""
+    problem = learner.target.problem
+    for other in sorted(others, key=log_mass, reverse=True):
+        z, noise = learner.frame.position_of(_place(problem, other))
+        expected = _height(mode) + predicted(learner.surrogate, z[None]).height.item() - noise @ noise / 2
+        if log_mass(other) > log_mass(mode) - NEGLIGIBLE and not expected > _height(other) - NEGLIGIBLE:
+            share = 1 / (1 + math.exp(log_mass(mode) - log_mass(other)))
+            place = ", ".join(f"{name} = {value.item():.3g}" for name, value in problem.sites_at(other.point).items())
+            text = (
+                f"the draws miss a second mode with about {share:.0%} of the posterior, at {place}; "
+                "fit with that as starts to see it, and choose between the modes by a prior or by stimuli"
+            )
+            return [Note("second_mode", text)]
+    return []
