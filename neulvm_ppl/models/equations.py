@@ -125,6 +125,18 @@ def capped_exp(log_value: Array) -> Array:
     return jnp.exp(jnp.minimum(log_value, _LOG_HAZARD_CAP))
 
 
+def within_bin_factor(voltage: Array, rise: Array, hazard: Array, dyn: Dynamics, grid: Grid) -> Any:
+    """What multiplies a bin's ``hazard`` because bins give a neuron's age only roughly; to second order in the step.
+
+    A rising voltage has a convex hazard, the leak bends the voltage down, and the younger neurons outlast the older.
+    """
+    if not grid.bin_variance:
+        return 1.0
+    loss = 1 - dyn.leak
+    slope = (rise - loss * voltage) * (1 + loss / 2)  # mV per step
+    return 1 + grid.bin_variance * slope * (slope - loss - jnp.minimum(hazard, 1))
+
+
 def newborn(count: Array, trace: Array | None, grid: Grid) -> Cohort:
     """The cohort of a bin's spikes, given the population's mean trace before them."""
     zero = jnp.zeros_like(count)
@@ -135,6 +147,7 @@ def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> 
     """A cohort with this bin's voltage, and its probability of firing in this bin."""
     voltage = integrate(cohort.voltage, rise, age, dyn)
     hazard = exposure(age, dyn, grid) * capped_exp(log_hazard(voltage, cohort.trace, dyn, grid))
+    hazard *= within_bin_factor(voltage, rise, hazard, dyn, grid)
     return cohort._replace(voltage=voltage), 1 - jnp.exp(-hazard)
 
 
@@ -239,9 +252,10 @@ def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.
     return jnp.log(-jnp.log1p(-p_fire))
 
 
-def unit_log_hazard(voltage: Array, trace: Array | None, age: Array, dyn: Dynamics, grid: Grid) -> Array:
+def unit_log_hazard(voltage: Array, trace: Array | None, rise: Array, age: Array, dyn: Dynamics, grid: Grid) -> Array:
     exposed = jnp.maximum(exposure(age, dyn, grid), _LEAST_EXPOSURE)
-    return log_hazard(voltage, trace, dyn, grid) + jnp.log(exposed)
+    whole = log_hazard(voltage, trace, dyn, grid)
+    return whole + jnp.log(exposed * within_bin_factor(voltage, rise, exposed * capped_exp(whole), dyn, grid))
 
 
 def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:

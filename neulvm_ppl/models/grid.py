@@ -14,6 +14,7 @@ class Grid(NamedTuple):
 
     dt: float  # s
     midpoint: bool  # False: the paper's Euler step
+    bin_variance: float  # of a spike's time within its bin, in steps squared; 0 in the paper's step
     ages: int  # age slots, the last of which pools all older neurons
     past: int  # bins of prescribed activity that define an initial state
     size: Any
@@ -58,6 +59,7 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
     return Grid(
         dt=dt,
         midpoint=midpoint,
+        bin_variance=midpoint * max(1 - (network.micro_dt / dt) ** 2, 0) / 12,  # a bin holds whole neuron steps
         ages=ages,
         past=ages + lags + math.ceil(5 * column("tau_syn").max() / dt),
         size=column("size"),

@@ -69,6 +69,6 @@ def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dy
 
 
 def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid) -> Array:
-    own = eq.unit_log_hazard(state.voltage, state.trace, age, dyn, grid)
+    own = eq.unit_log_hazard(state.voltage, state.trace, around.rise, age, dyn, grid)
     offset = jnp.atleast_2d(units.offset.T).T
     return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage + offset

@@ -50,7 +50,6 @@ def sample_corrected(learner: Learner, journal: Journal, *, chains: int, draws: 
         for done in range(1, max(math.ceil(effort * _MOST_ROUNDS), _LEAST_ROUNDS) + 1):
             bar.total = max(bar.total, done * count)
             errors = learner.round(1.0, count, bar)
-            print(done, errors, flush=True)  # DEBUG
             if done >= _LEAST_ROUNDS and errors.gradient < MOST_GRADIENT_ERROR:
                 break
     learner.walkers.follow(learner.surrogate, 1.0)

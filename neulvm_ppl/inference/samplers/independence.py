@@ -42,7 +42,6 @@ def _proposals(learner: Learner, wanted: float, least: int, bar: Any, *, patient
         new["log_weight"] = np.where(log_weight > IMPOSSIBLE / 2, log_weight, IMPOSSIBLE)
         found = {name: np.concatenate([part[name] for part in parts]) for name in new}
         count, effective = len(found["z"]), _effective(found["log_weight"])
-        print(count, effective, flush=True)  # DEBUG
         is_hopeless = count > wanted / efficiency if patient else effective < efficiency * count
         if count >= least and (effective >= wanted or is_hopeless):
             return found

@@ -85,7 +85,6 @@ def learn(learner: Learner, effort: float, journal: Journal) -> None:
         for done in range(_MOST_ROUNDS):
             bar.total = max(bar.total, (done + 1) * count)
             errors = learner.round(power, count, bar)
-            print(done, power, count, errors, learner.walkers._step, flush=True)  # DEBUG
             error = math.sqrt(max(errors.height**2 - target.variance, 0))
             if power == _FLATTEST and error < _LEARNT:
                 break
