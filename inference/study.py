@@ -96,16 +96,20 @@ class Study:
     def _cached(self, label: str, suffix: str) -> Path:
         return self.cache / (re.sub(r"[^\w.=/-]+", "_", label) + suffix)
 
-    def case(self, label: str, measure: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-        """``measure(*arguments)`` as plain numbers and lists, computed once."""
-        path = self._cached(f"{self.name}/{label}", ".json")
+    def shared(self, label: str, measure: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+        """``measure(*arguments)`` as plain numbers and lists, computed once for all studies that use its label."""
+        path = self._cached(label, ".json")
         if not path.exists():
             began = time.perf_counter()
             text = json.dumps(_plain(measure(*arguments)))
             with atomic(path, overwrite=True) as draft:
                 draft.write_text(text)
-            print(f"{self.name}: {label} ({time.perf_counter() - began:.0f} s)", flush=True)
-        self.cases[label] = json.loads(path.read_text())
+            print(f"{label} ({time.perf_counter() - began:.0f} s)", flush=True)
+        return json.loads(path.read_text())
+
+    def case(self, label: str, measure: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+        """A `shared` measurement that is this study's own, and is stored beside its page."""
+        self.cases[label] = self.shared(f"{self.name}/{label}", measure, *arguments)
         return self.cases[label]
 
     def result(self, label: str, compute: Callable[..., xr.DataTree], *arguments: Any, **options: Any) -> xr.DataTree:

@@ -1,51 +1,131 @@
-"""Winner-take-all networks whose true parameters vary, with a recording and a posterior for each."""
+"""Families of networks whose true parameters vary, with a recording and a posterior for each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 import neulvm_ppl as nl
+from inference import protocols
 from inference import segments as sg
 from inference.study import Study
 from neulvm_ppl import results
 from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.parameters import stated_sites, with_values
 
-ESS = 50  # enough for an interval, at a third of the default's cost
-_SEED = 8
-_SPREAD = {"J": 0.3, "tau_mem": 0.25, "threshold": 0.4, "u_rest": 0.2}  # each factor is uniform in 1 ± this
-_ASYMMETRY = 0.002
+REPORTED_SEED = 8
+_NETWORKS = 20  # of each family
+_ASYMMETRY = 0.002  # between E1 and E2
+_WIDE = {"J": 0.6, "tau_mem": 0.4, "threshold": 0.4, "u_rest": 0.3}
 
 
-def _candidates(study: Study) -> dict[str, list[dict[str, float]]]:
-    network, rng, count = nl.load_network(sg.NETWORK), np.random.default_rng(_SEED), study.size(4000, 400)
-    factors: dict[str, np.ndarray] = {}
-    sites = {}
-    for name, value in stated_sites(network).items():
-        spread = _SPREAD[name.partition("[")[0]]
-        factor = factors.setdefault(name.replace("E2", "E1"), rng.uniform(1 - spread, 1 + spread, count))
-        sites[name] = value * factor * rng.normal(1, _ASYMMETRY, count)
-    groups = {"posterior": results.parameter_dataset(network, sites, (1, count))}
-    drawn = results.make_result("simulation", network, None, groups, settings={}, seed=_SEED)
-    run = nl.simulate(drawn, duration=study.size(30, 10), trials=count, record=0, noise="gaussian", seed=_SEED)
-    activity, sites = np.asarray(run["latent/activity"]), results.sites_of(run)
+def _is_calm(activity: np.ndarray, network: nl.Network) -> np.ndarray:
+    """For each run (run, population, time), whether all rates lie between 2 and 40 Hz and the Fano factors below 3."""
+    rates, sizes = activity.mean(2), np.array([population.size for population in network.populations])
+    return ((rates > 2) & (rates < 40) & (activity.var(2) * sizes * network.dt < 3 * rates)).all(1)
+
+
+def _competes(activity: np.ndarray, network: nl.Network) -> np.ndarray:
+    """Whether it switches 1 to 12 times, has a winner 80 % of the time, and has a calm inhibition."""
     switches = nl.count_switches(activity[:, 0], activity[:, 1], sg.DT)
     decided = (np.abs(np.diff(rebin(activity[:, :2], 50), axis=1)) > 5).mean((1, 2))
     fano = activity[:, 2].var(1) / activity[:, 2].mean(1) * network.populations[2].size * sg.DT
-    kept = np.flatnonzero((switches >= 1) & (switches <= 12) & (decided > 0.8) & (fano < 3))
-    return {"networks": [{name: float(values[0, k]) for name, values in sites.items()} for k in kept[:20]]}
+    return (switches >= 1) & (switches <= 12) & (decided > 0.8) & (fano < 3)
 
 
-def networks(study: Study) -> list[nl.Network]:
-    found = study.case("varied networks", _candidates, study)["networks"][: study.size(20, 1)]
-    return [with_values(nl.load_network(sg.NETWORK), sites) for sites in found]
+class Family(NamedTuple):
+    name: str
+    template: nl.Network
+    spread: dict[str, float]  # each parameter's factor is uniform in 1 ± this
+    suits: Callable[[np.ndarray, nl.Network], np.ndarray]  # judges 30 s of the mesoscopic model
+    recorded: int  # neurons of each population in a short recording
+    pulses: bool = False
+    absent: float = 0.0  # the chance that a weight is zero
+    candidates: int = 400
 
 
-def recorded(study: Study, index: int) -> xr.DataTree:
-    """Three neurons of each population for 10 s, neuron by neuron."""
-    options = {"duration": study.size(10, 4), "level": "micro", "seed": 300 + index}
-    return study.result(f"varied-{index}", nl.simulate, networks(study)[index], **options)
+def _three_types(*, all_weights: bool) -> nl.Network:
+    """E, PV and SST cells, with their seven connections, or with the other two as well."""
+    circuit = protocols.inhibited_circuit(3)
+    missing = [name for name, value in stated_sites(circuit).items() if not value]
+    if all_weights:
+        return with_values(circuit, dict.fromkeys(missing, 10.0))
+    links = [link for link in circuit.connections if f"J[{link.source[0]}->{link.target[0]}]" not in missing]
+    return circuit.replace(connections=links)
 
 
-def posterior(study: Study, index: int) -> xr.DataTree:
-    arguments = (nl.sample, study, recorded(study, index), sg.NETWORK)
-    return study.result(f"varied-{index}-posterior", sg.quiet, *arguments, ess=ESS, seed=index)
+WINNER_TAKE_ALL = Family(
+    "winner-take-all",
+    nl.load_network(sg.NETWORK),
+    {"J": 0.3, "tau_mem": 0.25, "threshold": 0.4, "u_rest": 0.2},
+    _competes,
+    recorded=3,
+    candidates=4000,
+)
+FAMILIES = (
+    WINNER_TAKE_ALL,
+    Family("E and I", nl.load_network("excitatory-inhibitory"), _WIDE, _is_calm, recorded=6),
+    Family("cell types", _three_types(all_weights=False), _WIDE, _is_calm, recorded=4, pulses=True),
+)
+SPARSE = Family("sparse", _three_types(all_weights=True), _WIDE, _is_calm, recorded=10, pulses=True, absent=0.3)
+
+
+def _candidates(study: Study, family: Family, seed: int) -> dict[str, list[dict[str, float]]]:
+    network, rng, count = family.template, np.random.default_rng(seed), study.size(family.candidates, 400)
+    factors: dict[str, np.ndarray] = {}
+    sites = {}
+    for name, value in stated_sites(network).items():
+        spread = family.spread[name.partition("[")[0]]
+        factor = factors.setdefault(name.replace("E2", "E1"), rng.uniform(1 - spread, 1 + spread, count))
+        sites[name] = value * factor * rng.normal(1, _ASYMMETRY, count)
+        if family.absent and name.startswith("J"):
+            sites[name] *= rng.random(count) > family.absent
+    groups = {"posterior": results.parameter_dataset(network, sites, (1, count))}
+    drawn = results.make_result("simulation", network, None, groups, settings={}, seed=seed)
+    run = nl.simulate(drawn, duration=study.size(30, 10), trials=count, record=0, noise="gaussian", seed=seed)
+    sites, suits = results.sites_of(run), family.suits(np.asarray(run["latent/activity"]), network)
+    if family.absent:
+        suits &= np.any([values[0] == 0 for name, values in sites.items() if name.startswith("J")], axis=0)
+    kept = np.flatnonzero(suits)[:_NETWORKS]
+    return {"networks": [{name: float(values[0, k]) for name, values in sites.items()} for k in kept]}
+
+
+class Member(NamedTuple):
+    """One network of a family."""
+
+    study: Study
+    family: Family
+    number: int
+    seed: int = REPORTED_SEED
+
+    @property
+    def label(self) -> str:
+        return f"{self.family.name} {self.number}" + f" of seed {self.seed}" * (self.seed != REPORTED_SEED)
+
+    @property
+    def network(self) -> nl.Network:
+        arguments = self.study, self.family, self.seed
+        found = self.study.shared(f"{self.family.name} networks {self.seed}", _candidates, *arguments)["networks"]
+        return with_values(self.family.template, found[self.number])
+
+    def simulated(self, seconds: float, record: int, *, pulses: bool | None = None) -> xr.DataTree:
+        """``record`` neurons of each population, neuron by neuron."""
+        seed, network = 1000 * self.seed + self.number, self.network
+        pulses = self.family.pulses if pulses is None else pulses
+        stimuli = protocols.light_pulses(network.names, seconds, seed) if pulses else []
+        return nl.simulate(network, duration=seconds, level="micro", record=record, stimuli=stimuli, seed=seed)
+
+    def short_run(self) -> xr.DataTree:
+        """9 to 12 neurons for 10 s."""
+        return self.study.result(f"{self.label} run", self.simulated, self.study.size(10, 4), self.family.recorded)
+
+    def posterior(self) -> xr.DataTree:
+        """That of the `short_run`, with all defaults."""
+        arguments = (nl.sample, self.study, nl.recording_of(self.short_run()), self.family.template)
+        return self.study.result(f"{self.label} posterior", sg.quiet, *arguments)
+
+
+def in_turn(study: Study, count: int) -> list[Member]:
+    """So many networks, from each of the `FAMILIES` in turn."""
+    return [Member(study, FAMILIES[k % len(FAMILIES)], k // len(FAMILIES)) for k in range(count)]
