@@ -3,6 +3,10 @@
 It is minus half a sum of squares, as a Gaussian's log density is. Untrained, it is Laplace's approximation with one
 change: the likelihood is Gaussian in a positive weight itself, and only the prior in its logarithm. Small neural
 networks then bend the terms of the sum. They learn from values and from gradients (Czarnecki et al. 2017).
+
+Where a network runs away the posterior falls off a cliff, which no smooth function can follow. A classifier learns
+those places instead. A proposal too many costs one evaluation and one too few spoils the tails, so the surrogate errs
+on the high side.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +28,8 @@ _MEMBERS, _WIDTH = 4, 32
 _CAPACITY, _MINIBATCH, _STEPS = 4096, 32, 4000
 _RATE, _DECAY = 0.01, 0.1
 _DEPTH = 10.0  # nats below the mode from which only relative errors count
+FALLEN = -100.0  # nats; a lower point lies beyond a cliff
+_BEYOND_CLIFFS = 0.05  # the least that the classifier leaves of a density
 _LEAST_INFORMATION = 0.05  # of the precision; the likelihood needs some to balance the prior's slope at the mode
 
 
@@ -64,15 +70,26 @@ def untrained(problem: Problem, mode: Mode, frame: Frame, rng: np.random.Generat
     terms = _terms(problem, mode, frame)
     size = len(terms.scale)
     shapes = {"in": (size, _WIDTH), "mid": (_WIDTH, _WIDTH), "out": (_WIDTH, size), "skip": (size, size)}
+    shapes |= {"cliff_in": (size, _WIDTH), "cliff_out": (_WIDTH,)}
     weights = {name: np.zeros((_MEMBERS, *shape)) for name, shape in shapes.items()}
-    weights |= {name: rng.normal(0, shapes[name][0] ** -0.5, weights[name].shape) for name in ("in", "mid")}
-    weights |= {f"{name}_bias": np.zeros((_MEMBERS, shapes[name][1])) for name in ("in", "mid", "out")}
-    return Surrogate(terms, weights | {"peak": np.zeros(_MEMBERS)})
+    weights |= {name: rng.normal(0, shapes[name][0] ** -0.5, weights[name].shape) for name in ("in", "mid", "cliff_in")}
+    weights |= {f"{name}_bias": np.zeros((_MEMBERS, shapes[name][1])) for name in ("in", "mid", "out", "cliff_in")}
+    return Surrogate(terms, weights | {"peak": np.zeros(_MEMBERS), "safety": np.full(_MEMBERS, 4.0)})
 
 
-def _member(terms: Terms, w: dict[str, Array], z: Array) -> Array:
+def _linear(terms: Terms, z: Array) -> Array:
     change = jnp.minimum(z @ terms.logarithms, 10)
-    linear = terms.scale * jnp.concatenate([z, z + (jnp.expm1(change) - change) @ terms.alone], axis=-1)
+    return terms.scale * jnp.concatenate([z, z + (jnp.expm1(change) - change) @ terms.alone], axis=-1)
+
+
+def _safety(terms: Terms, w: dict[str, Array], z: Array) -> Array:
+    """The log odds of lying on this side of every cliff."""
+    hidden = jax.nn.squareplus(_linear(terms, z) / 2 @ w["cliff_in"] + w["cliff_in_bias"], 1.0)
+    return w["safety"] + hidden @ w["cliff_out"]
+
+
+def _smooth(terms: Terms, w: dict[str, Array], z: Array) -> Array:
+    linear = _linear(terms, z)
     hidden = jax.nn.squareplus(linear / 2 @ w["in"] + w["in_bias"], 1.0)
     hidden = jax.nn.squareplus(hidden @ w["mid"] + w["mid_bias"], 1.0)
     bent = linear + linear / 2 @ w["skip"] + hidden @ w["out"] + w["out_bias"]
@@ -84,7 +101,9 @@ def height(surrogate: Surrogate, z: Array) -> Array:
     terms = surrogate.terms
     # Should the networks leave a direction flat, this keeps the walkers from drifting off, far beyond the prior.
     fence = (jnp.maximum(jnp.abs(z * terms.scale[: z.shape[-1]]) - _DEPTH, 0) ** 2).sum(-1)
-    return jax.vmap(_member, (None, 0, None))(terms, surrogate.weights, z).mean(0) - fence
+    smooth, safety = jax.vmap(lambda w: (_smooth(terms, w, z), _safety(terms, w, z)))(surrogate.weights)
+    kept = _BEYOND_CLIFFS + (1 - _BEYOND_CLIFFS) * jax.nn.sigmoid(safety.mean(0))
+    return jax.nn.logsumexp(smooth, 0, b=1 / _MEMBERS) + jnp.log(kept) - fence
 
 
 @compiled()
@@ -103,12 +122,17 @@ def _compressed(heights: Array, gradients: Array) -> tuple[Array, Array]:
 
 
 def _loss(weights: dict[str, Array], terms: Terms, lessons: Lessons, count: int) -> Array:
-    heights, pull_back = jax.vjp(lambda z: _member(terms, weights, z), lessons.z)
+    heights, pull_back = jax.vjp(lambda z: _smooth(terms, weights, z), lessons.z)
     ours = _compressed(heights, pull_back(jnp.ones_like(heights))[0])
     exact = _compressed(lessons.height, jnp.nan_to_num(lessons.gradient))
     misfit = optax.huber_loss(ours[0], exact[0])
     misfit += (optax.huber_loss(ours[1], exact[1]) * jnp.isfinite(lessons.gradient)).sum(1)
-    return misfit.mean() + _DECAY / count * sum((weights[name] ** 2).sum() for name in ("in", "mid", "out", "skip"))
+    # A point far below the prediction is on the brink of a cliff, and must not drag its surroundings down.
+    misfit = jnp.where(exact[0] < ours[0], _DEPTH * jnp.log1p(misfit / _DEPTH), misfit)
+    is_safe = lessons.height > FALLEN
+    misfit = is_safe * misfit + optax.sigmoid_binary_cross_entropy(_safety(terms, weights, lessons.z), is_safe)
+    decaying = ("in", "mid", "out", "skip", "cliff_in", "cliff_out")
+    return misfit.mean() + _DECAY / count * sum((weights[name] ** 2).sum() for name in decaying)
 
 
 @compiled()
@@ -128,7 +152,7 @@ def _trained(seed: Any, surrogate: Surrogate, lessons: Lessons, count: int, rate
 
 def trained(surrogate: Surrogate, lessons: Lessons, rng: np.random.Generator) -> Surrogate:
     """The surrogate after more training, on the latest ``lessons``."""
-    lessons = lessons._replace(height=np.maximum(lessons.height, -30 * _DEPTH))
+    lessons = lessons._replace(height=np.maximum(lessons.height, FALLEN))
     count = min(len(lessons.z), _CAPACITY)
     padded = Lessons(*(np.resize(x[-count:], (_CAPACITY, *x.shape[1:])) for x in lessons))  # for one compilation
     weights = _trained(rng.integers(2**31), surrogate, padded, count, _RATE)
