@@ -46,16 +46,6 @@ def _fit_given(spikes: Any, start: float | None, stop: float | None) -> xr.DataT
     return fit
 
 
-def _heaviest_mode(problem: Problem, mode: Mode, options: Options) -> tuple[Mode, list[Mode]]:
-    """The mode to sample about, and the others that may matter."""
-    others = modes.other_modes(problem, mode, options)
-    best = max(others, key=modes.log_mass, default=None)
-    if best is None or modes.log_mass(best) <= modes.log_mass(mode):
-        return mode, others
-    checked = marginal_mode(problem, options, problem.with_offsets(best.point, best.standard_offset))
-    return (mode, others) if checked.failures or checked.filter != "gaussian" else (checked, [mode, *others])
-
-
 def _cheapest_method(problem: Problem, mode: Mode) -> str:
     if mode.filter == "particle":
         return "particle"
@@ -80,6 +70,26 @@ def _run(learner: Learner, options: Options, settings: dict[str, Any]) -> Chains
     if method == "svi":
         return hamiltonian.sample_svi(learner, journal, steps=settings["warmup"], **shape)
     return sample_independently(learner, journal, ess=settings["ess"], **shape)
+
+
+def _explore(problem: Problem, mode: Mode, options: Options, settings: dict[str, Any]) -> tuple[Target, Mode, Chains]:
+    """Sample about ``mode``, and look for others. If one is far higher, sample about that instead."""
+
+    def about(centre: Mode) -> tuple[Learner, Chains]:
+        target = _target(problem, centre, settings["method"], settings["particles"], options)
+        learner = Learner(target, centre, options.rng)
+        return learner, _run(learner, options, settings)
+
+    learner, found = about(mode)
+    others = modes.other_modes(learner, mode, options)
+    if (higher := modes.higher_mode(mode, others)) is not None:
+        checked = marginal_mode(problem, options, problem.with_offsets(higher.point, higher.standard_offset))
+        if checked.filter == "gaussian" and not checked.failures:
+            mode, others, (learner, found) = checked, [mode, *others], about(checked)
+    failures = [failure for failure in mode.failures if failure.code not in _OF_THE_ASCENT]
+    failures += [_WRONG_FILTER] * (mode.filter == "particle" and settings["method"] != "particle")
+    failures += [*found.failures, *modes.missed_modes(learner, mode, others)]
+    return learner.target, mode, found._replace(failures=tuple(failures))
 
 
 def _sample_stats(found: Chains, target: Target) -> xr.Dataset:
@@ -195,12 +205,7 @@ def sample(
     options = Options(np.random.default_rng(seed), journal, Budget(), restarts, effort)
     with single_threaded_blas():
         mode = marginal_mode(problem, options) if fit is None else mode_behind(fit, problem, options)
-        mode, others = _heaviest_mode(problem, mode, options)
         method = method or _cheapest_method(problem, mode)
         settings |= {"method": method, "warmup": warmup or _WARMUP.get(method)}
-        learner = Learner(_target(problem, mode, method, particles, options), mode, options.rng)
-        found = _run(learner, options, settings)
-    failures = [failure for failure in mode.failures if failure.code not in _OF_THE_ASCENT]
-    failures += [_WRONG_FILTER] * (mode.filter == "particle" and method != "particle")
-    found = found._replace(failures=(*failures, *found.failures, *modes.missed_modes(learner, mode, others)))
-    return _result(learner.target, mode, found, settings, options.rng)
+        target, mode, found = _explore(problem, mode, options, settings)
+    return _result(target, mode, found, settings, options.rng)

@@ -37,12 +37,12 @@ def _begun(objective: Objective, here: Slope, windows: int, guess: np.ndarray | 
     return Ascent(here, objective.precision(here, 1e4 * here.prior_precision if guess is None else guess, windows))
 
 
-def trail(objective: Objective, start: np.ndarray, effort: float) -> Iterator[np.ndarray]:
+def trail(objective: Objective, start: np.ndarray, effort: float) -> Iterator[Slope]:
     """The points of a plain ascent from ``start`` to near a mode, for a caller who may stop early."""
     if (here := _foothold(objective, [start])) is not None:
         windows = len(objective.windows)
         states = ascend(objective, _begun(objective, here, windows), _NEAR, windows)
-        yield from (state.here.point for state in islice(states, math.ceil(effort * _MOST_STEPS)))
+        yield from (state.here for state in islice(states, math.ceil(effort * _MOST_STEPS)))
 
 
 def _failure(state: Ascent) -> Note:

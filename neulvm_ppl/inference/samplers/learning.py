@@ -14,6 +14,7 @@ from neulvm_ppl.inference.samplers.targets import Target
 from neulvm_ppl.inference.samplers.walkers import WALKERS, Walkers
 
 _FLATTEST = 0.7  # a power below 1 shows the surrogate the posterior's rim
+_SHARPEST = 8 * _FLATTEST
 _LOST, _LEARNT = 5.0, 0.75  # nats of error
 _POINTS_PER_AXIS = {True: 3, False: 20}  # in a round, with and without gradients
 _USUAL_ROUNDS, _MOST_ROUNDS = 6, 14
@@ -88,7 +89,7 @@ def learn(learner: Learner, effort: float, journal: Journal) -> None:
             error = math.sqrt(max(errors.height**2 - target.variance, 0))
             if power == _FLATTEST and error < _LEARNT:
                 break
-            power = 2 * power if error > _LOST else max(power / 2, _FLATTEST)
+            power = min(2 * power, _SHARPEST) if error > _LOST else max(power / 2, _FLATTEST)
         # Values alone are cheaper, so more of them find the nooks that the gradients have missed.
         bar.total = bar.n + WALKERS
         learner.walkers.follow(learner.surrogate, _FLATTEST)

@@ -121,14 +121,18 @@ def _compressed(heights: Array, gradients: Array) -> tuple[Array, Array]:
     return _DEPTH * jnp.arcsinh(heights / _DEPTH), gradients * lax.rsqrt(1 + (heights[:, None] / _DEPTH) ** 2)
 
 
+def _damped(misfit: Array) -> Array:
+    return _DEPTH * jnp.log1p(misfit / _DEPTH)
+
+
 def _loss(weights: dict[str, Array], terms: Terms, lessons: Lessons, count: int) -> Array:
     heights, pull_back = jax.vjp(lambda z: _smooth(terms, weights, z), lessons.z)
     ours = _compressed(heights, pull_back(jnp.ones_like(heights))[0])
     exact = _compressed(lessons.height, jnp.nan_to_num(lessons.gradient))
-    misfit = optax.huber_loss(ours[0], exact[0])
-    misfit += (optax.huber_loss(ours[1], exact[1]) * jnp.isfinite(lessons.gradient)).sum(1)
-    # A point far below the prediction is on the brink of a cliff, and must not drag its surroundings down.
-    misfit = jnp.where(exact[0] < ours[0], _DEPTH * jnp.log1p(misfit / _DEPTH), misfit)
+    # On the brink of a cliff a value may drop and a gradient may be anything, which must not bend their surroundings.
+    of_height = optax.huber_loss(ours[0], exact[0])
+    misfit = jnp.where(exact[0] < ours[0], _damped(of_height), of_height)
+    misfit += _damped((optax.huber_loss(ours[1], exact[1]) * jnp.isfinite(lessons.gradient)).sum(1))
     is_safe = lessons.height > FALLEN
     misfit = is_safe * misfit + optax.sigmoid_binary_cross_entropy(_safety(terms, weights, lessons.z), is_safe)
     decaying = ("in", "mid", "out", "skip", "cliff_in", "cliff_out")
