@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
@@ -112,6 +113,19 @@ def intervals(result: xr.DataTree, truth: nl.Network) -> dict[str, dict[str, Any
     return found
 
 
+def coverage_by_kind(cases: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A table of the ``parameters`` of some cases, which are `intervals`; by the kind of parameter, and for all."""
+    table = pd.DataFrame(
+        {"kind": name.partition("[")[0], **row} for c in cases for name, row in c["parameters"].items()
+    )
+    return [
+        {"parameter": kind, "intervals": len(rows), "covered": f"{rows.covered.mean():.1%}"}
+        | {"median width": f"{rows.width.median():.2f}"}
+        | {"median estimate / truth": f"{(rows['median'] / rows.truth).median():.2f}"}
+        for kind, rows in [*table.groupby("kind", sort=False), ("**all**", table)]
+    ]
+
+
 @contextmanager
 def no_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
@@ -125,7 +139,7 @@ def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **opt
     if study.quick:
         options = {"effort": 0.2} | options
         if verb is nl.sample:
-            options |= {"ess": 2, "draws": 20, "restarts": 0, "particles": 32}
+            options |= {"ess": 2, "draws": 20, "restarts": 0}
         elif options.get("method", "marginal") == "marginal":
             options |= {"restarts": 0}
         else:
@@ -134,7 +148,7 @@ def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **opt
         return verb(*arguments, progress=False, **options)
 
 
-def switching_posterior(study: Study, method: str = "particle", **options: Any) -> xr.DataTree:
+def switching_posterior(study: Study, method: str = "marginal", **options: Any) -> xr.DataTree:
     """The posterior of the first reported segment in which the winner changes."""
     segment = max(segments(study), key=lambda segment: segment.switches > 0)
     arguments = (nl.sample, study, segment.recording, NETWORK)

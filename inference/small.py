@@ -40,6 +40,7 @@ SMALL = nl.Network(
 )
 # Away from the priors' centres, so that a fit which ignored the data would miss it.
 TRUE = with_values(SMALL, {"J[E->E]": 7.5, "threshold[E]": 3.6, "u_rest[E]": 7.0})
+WITH_OFFSETS = SMALL.replace(populations=[SMALL.populations[0].replace(offset_sd=0.5)])
 
 
 @compiled("network")
@@ -47,13 +48,14 @@ def _from_prior(key: jax.Array, data: Observations, network: nl.Network) -> dict
     return Predictive(nl.marginal_model, num_samples=1)(key, network, data)
 
 
-def from_prior(seed: int) -> tuple[nl.Recording, dict[str, float]]:
-    """Spikes and parameters drawn from the marginal model of `SMALL`."""
+def from_prior(seed: int, network: nl.Network = SMALL) -> tuple[nl.Recording, dict[str, Any]]:
+    """Spikes, and the sites that made them, drawn from the marginal model."""
     names, epochs = [f"unit {k}" for k in range(UNITS)], [[0, SECONDS]]
-    blank = nl.bin_recording(nl.Recording(names, [[0.1]] * UNITS, epochs=epochs), SMALL)
-    drawn = _from_prior(jax.random.key(seed), blank.observations._replace(spikes=None), SMALL)
+    blank = nl.bin_recording(nl.Recording(names, [[0.1]] * UNITS, epochs=epochs), network)
+    drawn = _from_prior(jax.random.key(seed), blank.observations._replace(spikes=None), network)
     trains = [blank.time[train > 0] for train in np.asarray(drawn["spikes"])[0, blank.inside].T]
-    return nl.Recording(names, trains, epochs=epochs), {s.name: float(drawn[s.name][0]) for s in free_slots(SMALL)}
+    sites = [slot.name for slot in free_slots(network)] + ["standard_offset"] * ("standard_offset" in drawn)
+    return nl.Recording(names, trains, epochs=epochs), {name: np.asarray(drawn[name][0], float) for name in sites}
 
 
 # Four bins, with a resampling in their middle and a past that is as good as known.

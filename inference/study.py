@@ -72,6 +72,10 @@ def warnings_of(result: xr.DataTree) -> str:
     return "; ".join(problem.rstrip(".") for problem in nl.problems_of(result)) or "none"
 
 
+def codes_of(result: xr.DataTree) -> list[str]:
+    return [problem.code for problem in nl.problems_of(result)]
+
+
 def markdown_table(table: pd.DataFrame) -> str:
     def line(cells: Any) -> str:
         return "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"

@@ -122,8 +122,11 @@ class Member(NamedTuple):
 
     def posterior(self) -> xr.DataTree:
         """That of the `short_run`, with all defaults."""
-        arguments = (nl.sample, self.study, nl.recording_of(self.short_run()), self.family.template)
-        return self.study.result(f"{self.label} posterior", sg.quiet, *arguments)
+        return self.study.result(f"{self.label} posterior", self.inferred, nl.sample, self.short_run())
+
+    def inferred(self, verb: Callable[..., xr.DataTree], run: xr.DataTree) -> xr.DataTree:
+        """``nl.fit`` or ``nl.sample`` on the spikes of a run."""
+        return sg.quiet(verb, self.study, nl.recording_of(run), self.family.template)
 
 
 def in_turn(study: Study, count: int) -> list[Member]:

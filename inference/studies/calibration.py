@@ -4,14 +4,15 @@
 estimates must equal that sum, with or without steering.
 
 **Calibration.** Parameters and spikes are drawn from the NumPyro model of one population of 100 neurons with three
-free parameters; 6 neurons are seen for 2 s. If the sampler is right, the rank of the true value among the posterior's
-draws is uniform.
+free parameters; 6 neurons are seen for 2 s. If the default sampler is right, the rank of the true value among the
+posterior's draws is uniform. That is repeated with offsets of 0.5 mV, where the first unit's offset and the mean of all
+are ranked too. To save time the chains run for 80 effective draws, and look for no second mode.
 
-**Methods.** NUTS and SVI run on the first of the same data sets. Width is that of the 90 % interval relative to the
-particle method's; shift is the distance between the posterior means, in the particle posterior's standard deviations.
-Seconds are on one core, without compilation, and include the fit that every method starts from. Then all three run on
-one winner-take-all segment with a switch (12 free parameters, 9 neurons, 10 s, simulated neuron by neuron), for a few
-minutes each and with compilation: the particle method with its defaults, NUTS for 2 chains of 60 + 40 draws.
+**Methods.** The other methods run on the first of the same data sets. Width is that of the 90 % interval relative to
+that of `"marginal"`; shift is the distance between the posterior means, in that posterior's standard deviations.
+Seconds are on one core, and include the fit and the surrogate that every method starts from. Then all run on one
+winner-take-all segment with a switch (12 free parameters, 9 neurons, 10 s, simulated neuron by neuron), with
+compilation: NUTS for 2 chains of 30 + 80 draws, SVI for 2 chains, and the others with their defaults.
 """
 
 import time
@@ -28,16 +29,20 @@ from inference import small
 from inference.study import Study
 from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.predictive import evenly
+from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import stated_sites
 from neulvm_ppl.results import sites_of
 
 _RANKED = 49  # draws, few enough to be nearly independent
 _FIRST_SEED = 1000
 _OPTIONS: dict[str, dict[str, int]] = {
+    "marginal": {"ess": 80, "draws": 60},
+    "laplace": {},
     "particle": {"ess": 80, "draws": 60},
-    "nuts": {"chains": 2, "draws": 150, "warmup": 150},
+    "nuts": {"chains": 2, "draws": 150},
     "svi": {"chains": 2, "draws": 150},
 }
+_ON_WINNER_TAKE_ALL = {"nuts": {"chains": 2, "draws": 80, "warmup": 30}, "svi": {"chains": 2, "draws": 100}}
 
 
 def _exact(runs: int) -> dict[str, Any]:
@@ -50,17 +55,27 @@ def _exact(runs: int) -> dict[str, Any]:
     return found
 
 
-def _posterior(study: Study, method: str, index: int) -> dict[str, Any]:
-    recording, truth = small.from_prior(_FIRST_SEED + index)
-    options = _OPTIONS[method] | ({"warmup": 20} if study.quick else {})
+def _posterior(study: Study, method: str, index: int, network: nl.Network = small.SMALL) -> dict[str, Any]:
+    recording, truth = small.from_prior(_FIRST_SEED + index, network)
     began = time.process_time()
-    result = sg.quiet(nl.sample, study, recording, small.SMALL, method=method, restarts=0, seed=index, **options)
+    result = sg.quiet(nl.sample, study, recording, network, method=method, restarts=0, seed=index, **_OPTIONS[method])
     return _described(result, truth) | {"seconds": time.process_time() - began}
 
 
-def _described(result: xr.DataTree, truth: dict[str, float]) -> dict[str, Any]:
-    table, sites, stats = nl.summary(result), sites_of(result), result["sample_stats"]
+def _scalars(sites: dict[str, Any]) -> dict[str, Any]:
+    """The sites, with two summaries in place of the offsets."""
+    found = dict(sites)
+    if (offsets := found.pop("standard_offset", None)) is not None:
+        found |= {"first offset": offsets[..., 0], "mean offset": offsets.mean(-1)}
+    return found
+
+
+def _described(result: xr.DataTree, truth: dict[str, Any]) -> dict[str, Any]:
+    table, stats = nl.summary(result), result["sample_stats"]
+    sites, truth = _scalars(sites_of(result, Problem.behind(result).binned)), _scalars(truth)
     return {
+        "names": list(truth),
+        "converged": result.attrs["converged"],
         "rank": [(evenly(sites[name].ravel(), _RANKED) < value).sum() for name, value in truth.items()],
         "covered": [0.05 <= np.mean(sites[name] < value) <= 0.95 for name, value in truth.items()],
         "mean": [sites[name].mean() for name in truth],
@@ -73,8 +88,8 @@ def _described(result: xr.DataTree, truth: dict[str, float]) -> dict[str, Any]:
     }
 
 
-def _ranks(study: Study, cases: list[dict[str, Any]]) -> None:
-    names, rows = list(small.from_prior(0)[1]), []
+def _ranks(study: Study, label: str, cases: list[dict[str, Any]]) -> None:
+    names, rows = cases[0]["names"], []
     ranks, covered = (np.array([case[key] for case in cases]) for key in ("rank", "covered"))
     figure, axes = plt.subplots(1, len(names), figsize=(10, 3), sharey=True, layout="constrained")
     for axis, name, rank, hit in zip(axes, names, ranks.T, covered.T, strict=True):
@@ -88,8 +103,8 @@ def _ranks(study: Study, cases: list[dict[str, Any]]) -> None:
         inside = bool(((low - 1e-9 <= ecdf) & (ecdf <= high + 1e-9)).all())
         rows.append({"parameter": name, "within the band": inside, "90 % interval covers": f"{hit.mean():.0%}"})
     axes[0].set_ylabel("ECDF minus uniform")
-    study.table(f"Calibration of the particle method, {len(cases)} data sets", rows)
-    study.figure("ranks", "Ranks, with the simultaneous 95 % band of a uniform distribution.", figure)
+    study.table(f"Calibration {label} offsets, {len(cases)} data sets", rows)
+    study.figure(f"ranks-{label}", "Ranks, with the simultaneous 95 % band of a uniform distribution.", figure)
 
 
 def _method_row(method: str, cases: list[dict[str, Any]], reference: list[dict[str, Any]]) -> dict[str, Any]:
@@ -101,20 +116,20 @@ def _method_row(method: str, cases: list[dict[str, Any]], reference: list[dict[s
     return {
         "method": method,
         "data sets": len(cases),
+        "converged": int(each("converged").sum()),
         "covers": f"{each('covered').mean():.0%}",
         "width": f"{np.median(each('width') / each('width', reference)):.2f}",
         "RMS shift": f"{np.sqrt(np.mean(shift**2)):.2f}",
         "least ESS per second": f"{np.median(each('ess') / each('seconds')):.1f}",
         "seconds": f"{np.median(each('seconds')):.0f}",
         "median worst R-hat": f"{np.median(each('r_hat')):.2f}",
-        "median Pareto k": "" if method == "nuts" else f"{np.median(each('pareto_k')):.2f}",
+        "median Pareto k": "" if method in ("nuts", "laplace") else f"{np.median(each('pareto_k')):.2f}",
         "divergences": int(each("divergent").sum()),
     }
 
 
 def _on_winner_take_all(study: Study, method: str) -> dict[str, Any]:
-    options = {"particle": {}, "nuts": {"chains": 2, "draws": 40, "warmup": 60}, "svi": {"chains": 2, "draws": 100}}
-    result = sg.switching_posterior(study, method, **options[method])
+    result = sg.switching_posterior(study, method, **_ON_WINNER_TAKE_ALL.get(method, {}))
     return _described(result, stated_sites(nl.load_network(sg.NETWORK))) | {"seconds": result.attrs["seconds"]}
 
 
@@ -126,17 +141,19 @@ def run(study: Study) -> None:
         for name in ("plain", "steered")
     ]
     study.table("Exact sum", rows)
-    counts = study.size({"particle": 100, "nuts": 6, "svi": 6}, {"particle": 2})
+    counts = study.size(dict.fromkeys(_OPTIONS, 6) | {"marginal": 100}, {"marginal": 2})
     cases = {
         method: [study.case(f"{method} {index}", _posterior, study, method, index) for index in range(count)]
         for method, count in counts.items()
     }
-    _ranks(study, cases["particle"])
+    _ranks(study, "without", cases["marginal"])
     study.table(
-        "Methods on the small network", [_method_row(method, some, cases["particle"]) for method, some in cases.items()]
+        "Methods on the small network", [_method_row(method, some, cases["marginal"]) for method, some in cases.items()]
     )
     if not study.quick:
+        offsets = [study.case(f"offsets {k}", _posterior, study, "marginal", k, small.WITH_OFFSETS) for k in range(100)]
+        _ranks(study, "with", offsets)
         hard = {
             method: [study.case(f"winner-take-all {method}", _on_winner_take_all, study, method)] for method in cases
         }
-        study.table("Methods on winner-take-all", [_method_row(m, one, hard["particle"]) for m, one in hard.items()])
+        study.table("Methods on winner-take-all", [_method_row(m, one, hard["marginal"]) for m, one in hard.items()])

@@ -6,7 +6,7 @@ with no coupling at all, neuron by neuron, at the rates of a winner, a loser and
 
 Scores are leave-block-out ELPD in nats, relative to the three-population circuit, with the standard error of the
 difference. Coupling is *claimed* if the circuit beats no coupling by more than 4 nats and twice that error. To save
-time the rivals' posteriors stop at 20 effective draws.
+time the rivals' posteriors run for 20 effective draws.
 """
 
 from typing import Any
@@ -49,9 +49,10 @@ def _against_circuit(models: dict[str, xr.DataTree]) -> dict[str, Any]:
 
 
 def _coupled(study: Study, index: int) -> dict[str, Any]:
-    recording = nl.recording_of(varied.recorded(study, index))
-    rivals = {name: _posterior(study, f"varied-{index}", recording, name, index) for name in (MERGED, UNCOUPLED)}
-    return _against_circuit({CIRCUIT: varied.posterior(study, index), **rivals})
+    member = varied.Member(study, varied.WINNER_TAKE_ALL, index)
+    recording = nl.recording_of(member.short_run())
+    rivals = {name: _posterior(study, member.label, recording, name, index) for name in (MERGED, UNCOUPLED)}
+    return _against_circuit({CIRCUIT: member.posterior(), **rivals})
 
 
 def _uncoupled(study: Study, index: int) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def run(study: Study) -> None:
     study.table("Winner-take-all data", [_row(index, case) for index, case in enumerate(cases)])
     wins = sum(all(rival["elpd"] < 0 for rival in case.values()) for case in cases)
     study.text(f"The true circuit ranks first in {wins} of {len(cases)} data sets; chance is 1 in 3.")
-    seen = [sg.whole(varied.recorded(study, index)).switches for index in range(len(cases))]
+    seen = [sg.switches_in(varied.Member(study, varied.WINNER_TAKE_ALL, k).short_run()) for k in range(len(cases))]
     study.text(
         f"The data sets hold {', '.join(map(str, seen))} switches. Without one, the evidence for coupling is weak."
     )

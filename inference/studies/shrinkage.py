@@ -5,7 +5,7 @@ winner-take-all network is simulated neuron by neuron, and a recording of 9 neur
 a time. The stimuli are known pulses of 20 ms and ±6 mV, five a second, each on one population.
 
 Each figure is the width of the 90 % interval as a share of the prior's: the geometric mean over the parameters of
-that kind and over the data sets. The posteriors stop at 30 effective draws, so differences below about 15 % are
+that kind and over the data sets. The posteriors run for 30 effective draws, so differences below about 15 % are
 noise.
 """
 

@@ -21,8 +21,12 @@ from neulvm_ppl.models.grid import make_grid
 
 _CHANGED_OVER = Note(
     "changed_over",
-    "the Gaussian filter could not follow this activity, so the particle filter took over; "
-    "its intervals are rougher, and on a long recording its parameters rest on the beginning alone",
+    "the Gaussian filter could not follow this activity, so the particle filter took over; its intervals are rougher",
+)
+_BEGINNING_ONLY = Note(
+    "beginning_only",
+    "the particle filter's parameters rest on the first two windows alone, of about 10 s each; "
+    "fit other stretches (start, stop) to see whether they agree",
 )
 
 
@@ -75,17 +79,24 @@ def run_freely(problem: Problem, mode: Mode, seed: int) -> Mode:
     return mode._replace(failures=mode.failures + failures)
 
 
-def _particles_may_help(mode: Mode, verdict: Verdict) -> bool:
-    """An ascent that only ran out of steps, with both filters agreeing, needs more steps and no slower search."""
-    unfinished = any(failure.code == "still_climbing" for failure in mode.failures) and not verdict.failures
-    return bool(mode.failures) and not unfinished and not verdict.favours_gaussian
+def _is_long(objective: Objective) -> bool:
+    return len(_beginning(objective)[0].windows) < len(objective.windows)
+
+
+def _particles_may_help(objective: Objective, mode: Mode, verdict: Verdict) -> bool:
+    """Where the filters agree, a slower search cannot stand in for more steps, nor for the rest of a long recording."""
+    unfinished = any(failure.code == "still_climbing" for failure in mode.failures)
+    if not verdict.failures and (unfinished or _is_long(objective)):
+        return False
+    return bool(mode.failures) and not verdict.favours_gaussian
 
 
 def _by_particles(objective: Objective, options: Options, also: list[np.ndarray], seed: int) -> Mode:
     from neulvm_ppl.inference.particle.method import particle_mode  # loads Optax and CMA-ES
 
     mode = particle_mode(objective.problem, _beginning(objective)[1], options, also)
-    return run_freely(objective.problem, mode._replace(remarks=[_CHANGED_OVER]), seed)
+    failures = mode.failures + [_BEGINNING_ONLY] * _is_long(objective)
+    return run_freely(objective.problem, mode._replace(failures=failures, remarks=[_CHANGED_OVER]), seed)
 
 
 def marginal_mode(problem: Problem, options: Options, near: np.ndarray | None = None) -> Mode:
@@ -100,7 +111,7 @@ def marginal_mode(problem: Problem, options: Options, near: np.ndarray | None = 
         mode = climb(objective, starts, options.effort, options.budget, near=near is not None)
         if mode is not None:
             mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
-            if not (_particles_may_help(mode, verdict) and problem.dimension and options.budget.allows()):
+            if not (_particles_may_help(objective, mode, verdict) and problem.dimension and options.budget.allows()):
                 return mode
             to_beat = _beginning(objective)[0].log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
     if mode is None:

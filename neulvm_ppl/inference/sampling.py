@@ -10,7 +10,7 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike, is_result
-from neulvm_ppl.inference import blocks, predictive, reduction
+from neulvm_ppl.inference import blocks, misfits, predictive, reduction
 from neulvm_ppl.inference.default import marginal_mode, mode_behind
 from neulvm_ppl.inference.estimate import Budget, Mode, Options, path_count
 from neulvm_ppl.inference.fitting import fit_stats
@@ -131,6 +131,7 @@ def _result(
     }
     failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)
     remarks = reduction.weights_held_up(problem, groups[results.CONNECTIONS])
+    remarks += misfits.overprecise_weights(problem.network, free)
     return problem.result("posterior", sites, (chains, draws), groups, settings, [*failures, *found.failures], remarks)
 
 

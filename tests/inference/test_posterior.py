@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -10,11 +11,18 @@ from scipy.special import logsumexp
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis.criticism import rescale
+from neulvm_ppl.inference.default import mode_behind
+from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import diagnostics
+from neulvm_ppl.inference.samplers import diagnostics, modes, surrogate
+from neulvm_ppl.inference.samplers.frame import frame_at
+from neulvm_ppl.inference.samplers.learning import Learner
+from neulvm_ppl.inference.samplers.targets import GaussianTarget
 from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.results import sites_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -25,8 +33,13 @@ def recording():
 
 
 @pytest.fixture(scope="module")
-def posterior(recording):
-    return nl.sample(recording, small.SMALL, restarts=0, ess=300, progress=False)
+def fit(recording):
+    return nl.fit(recording, small.SMALL, progress=False)
+
+
+@pytest.fixture(scope="module")
+def posterior(fit):
+    return nl.sample(fit, ess=300, progress=False)
 
 
 def test_arviz_reads_the_posterior_unaided(posterior, tmp_path):
@@ -36,9 +49,22 @@ def test_arviz_reads_the_posterior_unaided(posterior, tmp_path):
     assert groups <= set(opened.children)
     table = az.summary(opened, round_to="none")
     assert (table["r_hat"] < 1.05).all()
-    assert (table["ess_bulk"] >= 299).all()
+    assert (table["ess_bulk"] >= 300).all()
     assert 0 < az.loo(opened).p < 5
     assert opened.attrs["converged"] == 1
+    assert json.loads(opened.attrs["settings"])["method"] == "marginal"
+    assert table["mean"]["J[E->E]"] == table["mean"]["J[E, E]"]
+
+
+def test_arviz_knows_the_names_of_the_summary_and_can_check_predictions(posterior):
+    tree, ours = nl.for_arviz(posterior, draws=96), nl.summary(posterior)
+    theirs = az.summary(tree, round_to="none")
+    assert list(theirs.index) == list(ours.index)
+    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=0.15)
+    assert tree["observed_data/spikes"].sum() == posterior["observed_data/spikes"].sum()
+    assert stats.kstest(az.loo_pit(tree)["spikes"], "uniform").pvalue > 0.01
+    for plot in (az.plot_ppc_dist, az.plot_ppc_rootogram, az.plot_ppc_tstat):
+        assert plot(tree).viz["figure"].item().axes[0].has_data()
 
 
 def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recording, posterior):
@@ -56,15 +82,58 @@ def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recordin
         assert table["estimate"][name] == pytest.approx(median, abs=0.5 * table["sd"][name])
 
 
-@pytest.mark.parametrize(("method", "warmup"), [("nuts", 100), ("svi", 600)])
-def test_numpyros_samplers_agree_with_the_particle_posterior(recording, posterior, method, warmup):
-    other = nl.sample(
-        recording, small.SMALL, method=method, chains=2, draws=100, warmup=warmup, restarts=0, progress=False
-    )
+@pytest.mark.parametrize("method", ["laplace", "particle", "nuts", pytest.param("svi", marks=pytest.mark.slow)])
+def test_the_other_methods_agree_with_the_default(fit, posterior, method):
+    other = nl.sample(fit, method=method, chains=2, draws=100, ess=100, restarts=0, progress=False)
     ours, theirs = nl.summary(posterior), nl.summary(other)
-    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.5 * ours["sd"]).all()
-    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=0.35 if method == "nuts" else 0.6)
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.4 * ours["sd"]).all()
+    np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=0.3)
+    assert az.loo(other).elpd == pytest.approx(az.loo(posterior).elpd, abs=1)
     assert ("diverging" in other["sample_stats"]) == (method == "nuts")
+    evidence = [result["sample_stats"].attrs.get("log_evidence") for result in (other, posterior)]
+    assert method in ("nuts", "svi") or evidence[0] == pytest.approx(evidence[1], abs=0.5)
+
+
+def test_a_posterior_resumes_from_its_checkpoint_without_filtering(fit, tmp_path, monkeypatch):
+    options = {"ess": 10, "draws": 20, "effort": 0.2, "restarts": 0, "progress": False, "checkpoint": tmp_path}
+    first = nl.sample(fit, **options)
+    monkeypatch.delattr(passes, "scores_and_gradient")
+    assert nl.sample(fit, **options)["posterior"].equals(first["posterior"])
+
+
+def test_the_surrogate_learns_a_cliff_without_bending_the_ground_before_it(fit):
+    problem, rng = Problem.behind(fit), np.random.default_rng(0)
+    mode = mode_behind(fit, problem, Options(rng, Journal(), Budget(), 0, 1.0))
+    start = surrogate.untrained(problem, mode, frame_at(problem, mode), rng)
+    z = rng.standard_normal((600, 3))
+    fallen = z[:, 0] > 1
+    lessons = surrogate.Lessons(z, np.where(fallen, -1e7, -(z**2).sum(1) / 2), np.where(fallen[:, None], np.nan, -z))
+    error = surrogate.predicted(surrogate.trained(start, lessons, rng), z).height + (z**2).sum(1) / 2
+    assert np.quantile(abs(error[z[:, 0] < 0.7]), 0.95) < 0.3
+    assert error[z[:, 0] > 1.3].max() < -2
+
+
+def test_a_mode_that_the_surrogate_has_not_learnt_is_a_failure(fit):
+    problem, rng = Problem.behind(fit), np.random.default_rng(0)
+    mode = mode_behind(fit, problem, Options(rng, Journal(), Budget(), 0, 1.0))
+    learner = Learner(GaussianTarget(problem, Journal()), mode, rng)
+    near, far = (mode._replace(point=mode.point + steps * learner.frame.active[:, -1]) for steps in (0.5, 8))
+    assert not modes.missed_modes(learner, mode, [near])
+    (failure,) = modes.missed_modes(learner, mode, [near, far])
+    assert failure.code == "second_mode" and "about 50%" in failure
+    higher = far._replace(histories=[[mode.histories[0][-1] + 5]])
+    assert modes.higher_mode(mode, [near, far]) is None and modes.higher_mode(mode, [near, higher]) is higher
+
+
+@pytest.mark.slow
+def test_the_offsets_have_a_joint_posterior():
+    recording, truth = small.from_prior(3, small.WITH_OFFSETS)
+    found = nl.sample(recording, small.WITH_OFFSETS, restarts=0, progress=False)
+    assert found.attrs["converged"] == 1
+    draws = sites_of(found, Problem.behind(found).binned)["standard_offset"].reshape(-1, small.UNITS)
+    assert (abs(draws.mean(0) - truth["standard_offset"]) < 3.5 * draws.std(0)).all()
+    # Their common level trades against the threshold, so they rise and fall together.
+    assert np.corrcoef(draws.T)[np.triu_indices(small.UNITS, 1)].mean() > 0.1
 
 
 def test_each_failed_check_is_named_with_a_remedy():
@@ -132,6 +201,20 @@ def test_held_out_spikes_prefer_the_model_that_made_them(posterior):
     assert abs(table["elpd_diff"]["wrong"]) > 2 * table["dse"]["wrong"]
 
 
+def test_cross_validation_scores_every_block_once_and_below_the_fit_itself(fit):
+    table = nl.compare({"a": fit, "b": fit}, folds=3, floor=False, progress=False)
+    assert (table["score"] == "3-fold").all()
+    assert 0 < fit["fit_stats/log_likelihood"].item() - table["elpd"]["a"] < 6
+    with pytest.raises(nl.InputError, match="too short"):
+        nl.compare({"a": fit, "b": fit}, folds=100, floor=False)
+
+
+def test_a_fit_pays_for_its_effective_parameters_as_a_posterior_does(fit, posterior):
+    table = nl.compare({"fit": fit, "posterior": posterior}, floor=False)
+    assert table["p"]["fit"] == fit["fit_stats/effective_parameters"].item() < 3
+    assert abs(table["elpd_diff"]).max() < 1
+
+
 def test_compare_refuses_other_spikes_and_other_bins(posterior):
     other = posterior.copy(deep=True)
     other["observed_data/spikes"] = other["observed_data/spikes"].roll(time=1)
@@ -142,13 +225,15 @@ def test_compare_refuses_other_spikes_and_other_bins(posterior):
         nl.compare([posterior, other])
 
 
-def test_sample_refuses_what_it_cannot_do(recording):
+def test_sample_refuses_what_it_cannot_do(recording, fit):
     with pytest.raises(nl.InputError, match="no free parameter"):
         nl.sample(recording, small.TINY)
     with pytest.raises(nl.InputError, match="raise draws"):
         nl.sample(recording, small.SMALL, draws=10)
-    with pytest.raises(nl.InputError, match="choose a window"):
-        nl.sample(nl.Recording(["a"], [[1.0, 900.0]]), small.SMALL)
+    with pytest.raises(nl.InputError, match="need a network"):
+        nl.sample(recording)
+    with pytest.raises(nl.InputError, match="has its window"):
+        nl.sample(fit, stop=1.0)
 
 
 def test_importing_arviz_first_leaves_numpyro_whole():

@@ -63,6 +63,16 @@ def test_sample_takes_its_flags_and_says_what_failed(posterior, capsys):
     commands.output.print_estimates(result)
     printed = capsys.readouterr().out
     assert "did NOT converge" in printed and "too few effective draws" in printed and "r_hat" in printed
+    assert "probability that each connection exists" in printed
+
+
+def test_sample_takes_a_finished_fit_as_it_is(neulvm, tiny, fitted):
+    few = ["--ess", 2, "--draws", 20, "--effort", 0.1, "--restarts", 0, "--quiet"]
+    assert neulvm("sample", fitted, *few, "--out", "p.nc").status == 0
+    assert nl.load("p.nc")["observed_data"].equals(nl.load(fitted)["observed_data"])
+    for words in ([tiny.spikes], [fitted, "--stop", 1]):
+        ran = neulvm("sample", *words, "--out", "q.nc")
+        assert ran.status == 1 and "--network" in ran.err
 
 
 def test_a_fit_is_summarised_by_its_mode_and_the_spread_of_its_draws(bare_fit, laplace_fit, capsys):

@@ -35,6 +35,7 @@ def test_a_posterior_is_one_page_with_warnings_first_and_names_as_text(neulvm, t
     problem = nl.problems_of(posterior)[0][1:]
     assert page.text.index("did not converge") < page.text.index(problem) < page.text.index("Data")
     assert tiny.name in page.text and "<i>tiny</i>" in page.text and not page.tags & {"b", "i", "script"}
+    assert "The probability that each connection exists" in page.text
     assert "log_evidence" in page.text and all(link.startswith("data:") for link in page.values("src", "href"))
     assert [base64.b64decode(source.split(",")[1])[1:4] for source in page.values("src")] == [b"PNG"] * 5
 

@@ -1,4 +1,5 @@
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -167,3 +168,35 @@ def test_the_structure_hides_the_values_of_free_parameters():
     blind = structure(load_network("winner-take-all"))
     assert len(free_slots(blind)) == 12
     assert "value" not in network_to_toml(blind)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.Normal(1.0, 2.0),
+        dist.LogNormal(1.0, 0.5),
+        dist.Uniform(-1.0, 3.0),
+        dist.HalfNormal(2.0),
+        dist.Exponential(0.5),
+        dist.Gamma(2.0, 0.5),
+        dist.StudentT(4.0, 1.0, 2.0),
+        dist.TruncatedNormal(1.0, 2.0, low=0.0),
+        dist.TruncatedNormal(1.0, 2.0, low=-1.0, high=2.0),
+    ],
+    ids=lambda prior: type(prior).__name__,
+)
+def test_a_numpyro_prior_survives_the_network_file(prior):
+    network = Network(populations=[Population(name="E", size=10, threshold=prior, u_rest=5, tau_mem=0.01)])
+    (slot,) = free_slots(network_from_toml(network_to_toml(network)))
+    values = np.linspace(*slot.prior.quantile(np.array([0.1, 0.9])), 2001)
+    np.testing.assert_allclose(slot.prior.distribution().log_prob(values), prior.log_prob(values), atol=1e-5)
+    assert np.trapezoid(np.exp(prior.log_prob(values)), values) == pytest.approx(0.8, abs=1e-3)
+    assert slot.prior.standard_score(values[-1]) == pytest.approx(1.2816, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("prior", "words"), [(dist.Beta(1.0, 2.0), "choose from"), (dist.Normal(np.ones(2)), "scalar")]
+)
+def test_a_prior_that_no_file_can_hold_is_refused(prior, words):
+    with pytest.raises(InputError, match=words):
+        Free(prior=prior)

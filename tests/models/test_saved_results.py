@@ -36,7 +36,7 @@ def test_arviz_opens_it_unaided(path):
         "print(tree.posterior.J.dims, tree.latent.activity.dims, len(arviz.summary(tree, kind='stats')))"
     )
     printed = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, check=True).stdout
-    assert printed.strip() == "('chain', 'draw', 'target', 'source') ('sample', 'population', 'time') 18"
+    assert printed.strip() == "('chain', 'draw', 'target', 'source') ('sample', 'population', 'time') 21"
 
 
 def test_a_file_is_replaced_only_on_request_and_only_whole(result, path, monkeypatch):

@@ -35,9 +35,9 @@ def _proposals(learner: Learner, wanted: float, least: int, bar: Any, *, patient
     """Weighted proposals until ``wanted`` of them are effective. Unless ``patient``, it gives up on poor ones early."""
     learner.walkers.follow(learner.surrogate, _POWER)
     efficiency = _LEAST_EFFICIENCY * math.exp(-min(learner.target.variance, TOLERABLE_VARIANCE / 2))
-    parts = []
+    parts, batch = [], min(max(math.ceil(wanted), least), WALKERS)
     while True:
-        parts.append(new := learner.evaluate(WALKERS, bar))
+        parts.append(new := learner.evaluate(batch, bar))
         log_weight = new["height"] - _POWER * predicted(learner.surrogate, new["z"]).height
         new["log_weight"] = np.where(log_weight > IMPOSSIBLE / 2, log_weight, IMPOSSIBLE)
         found = {name: np.concatenate([part[name] for part in parts]) for name in new}
@@ -45,7 +45,7 @@ def _proposals(learner: Learner, wanted: float, least: int, bar: Any, *, patient
         is_hopeless = count > wanted / efficiency if patient else effective < efficiency * count
         if count >= least and (effective >= wanted or is_hopeless):
             return found
-        bar.total = bar.n + max(min(count * wanted / effective, wanted / efficiency) - count, WALKERS)
+        bar.total = bar.n + max(min(count * wanted / effective, wanted / efficiency) - count, batch)
 
 
 def _metropolis(log_weights: np.ndarray, chains: int, rng: np.random.Generator) -> np.ndarray:

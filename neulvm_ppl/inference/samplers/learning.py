@@ -15,9 +15,10 @@ from neulvm_ppl.inference.samplers.walkers import WALKERS, Walkers
 
 _FLATTEST = 0.7  # a power below 1 shows the surrogate the posterior's rim
 _SHARPEST = 8 * _FLATTEST
-_LOST, _LEARNT = 5.0, 0.75  # nats of error
+_LOST, _UNSURE = 5.0, 2.0  # nats of error at which the next round draws in, or stays where it is
+_LEARNT = 0.3  # nats of error for each round done: a rough likelihood leaves some that no round removes
 _POINTS_PER_AXIS = {True: 3, False: 20}  # in a round, with and without gradients
-_USUAL_ROUNDS, _MOST_ROUNDS = 6, 14
+_USUAL_ROUNDS, _MOST_ROUNDS = 4, 12
 
 
 class Errors(NamedTuple):
@@ -82,15 +83,16 @@ def learn(learner: Learner, effort: float, journal: Journal) -> None:
     """Rounds from the mode outwards, until the surrogate predicts the rim of the posterior."""
     target, power = learner.target, 2 * _FLATTEST
     count = int(np.clip(effort * learner.axes * _POINTS_PER_AXIS[target.has_gradient], 16, 2 * WALKERS))
-    with journal.stage("Learning the posterior", _USUAL_ROUNDS * count) as bar:
-        for done in range(_MOST_ROUNDS):
-            bar.total = max(bar.total, (done + 1) * count)
-            errors = learner.round(power, count, bar)
-            error = math.sqrt(max(errors.height**2 - target.variance, 0))
-            if power == _FLATTEST and error < _LEARNT:
+    values = int(np.clip(effort * WALKERS, 16, 2 * WALKERS))
+    with journal.stage("Learning the posterior", _USUAL_ROUNDS * count + values) as bar:
+        for done in range(1, math.ceil(effort * _MOST_ROUNDS) + 1):
+            bar.total = max(bar.total, done * count + values)
+            error = math.sqrt(max(learner.round(power, count, bar).height ** 2 - target.variance, 0))
+            if power == _FLATTEST and error < done * _LEARNT:
                 break
-            power = min(2 * power, _SHARPEST) if error > _LOST else max(power / 2, _FLATTEST)
+            power *= 2 if error > _LOST else 1 if error > _UNSURE else 1 / 2
+            power = min(max(power, _FLATTEST), _SHARPEST)
         # Values alone are cheaper, so more of them find the nooks that the gradients have missed.
-        bar.total = bar.n + WALKERS
+        bar.total = bar.n + values
         learner.walkers.follow(learner.surrogate, _FLATTEST)
-        learner.learn_from(learner.evaluate(WALKERS, bar))
+        learner.learn_from(learner.evaluate(values, bar))

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import neulvm_ppl as nl
+from inference import small
+from neulvm_ppl.inference import misfits
+from neulvm_ppl.inference.spike_and_slab import sample_presence
+from neulvm_ppl.models.priors import Prior
+
+pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
+
+
+@pytest.mark.parametrize("estimate", [(0.0, 12.0), (4.0, 4.0), (10.0, 10.0)])
+def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wirings(estimate):
+    prior, covariance = Prior.parse("lognormal(15, 1)"), np.array([[9.0, -6.0], [-6.0, 9.0]])
+    values = np.append(0, prior.quantile((np.arange(500) + 0.5) / 500))
+    chance = np.append(0.5, np.full(500, 0.001))
+    pairs = np.stack(np.meshgrid(values, values, indexing="ij"), axis=-1)
+    mass = stats.multivariate_normal(estimate, covariance).pdf(pairs) * np.outer(chance, chance)
+    exact = np.array([mass[1:].sum(), mass[:, 1:].sum()]) / mass.sum()
+
+    information, rng = np.linalg.inv(covariance), np.random.default_rng(0)
+    found, draws = sample_presence([prior] * 2, information, information @ estimate, np.array(estimate), rng)
+    np.testing.assert_allclose(found, exact, atol=0.04)
+    np.testing.assert_allclose(draws.mean(0), np.tensordot(mass, pairs, 2) / mass.sum(), atol=0.5)
+
+
+def test_spikes_that_say_little_cannot_tell_and_a_fit_without_the_table_gets_it_later():
+    run = nl.simulate(small.TRUE, duration=small.SECONDS, level="micro", record=small.UNITS)
+    fit = nl.fit(nl.recording_of(run), small.SMALL, restarts=0, progress=False)
+    (row,) = nl.connections(fit).to_dict("records")
+    assert (row["source"], row["target"], row["verdict"]) == ("E", "E", "cannot tell")
+    assert row["5%"] == 0 < row["95%"]
+    later = nl.connections(fit.drop_nodes("connections"))
+    assert later["probability"][0] == pytest.approx(row["probability"], abs=0.1)
+    with pytest.raises(nl.InputError, match="simulation"):
+        nl.connections(run)
+
+
+def test_an_interval_narrower_than_the_error_of_the_equations_is_named():
+    draws = {"J[E->E]": np.linspace(9.7, 10.3)}
+    (note,) = misfits.overprecise_weights(small.SMALL, draws)
+    assert note.code == "overprecise" and "J[E->E]" in note
+    assert not misfits.overprecise_weights(small.SMALL.replace(dt=0.001), draws)
