@@ -32,7 +32,7 @@ _MEANINGS = {
     "gradient_error": "Error of the corrected approximation's gradient, in nats per sd; below 0.3 is wanted",
     "evaluations": "Runs of the filter",
     "diverging": "Divergent draws; there should be none",
-    "acceptance_rate": "Share of the proposals that were accepted",
+    "acceptance_rate": "Share of the steps that moved to a new point",
     "log_likelihood": "Log probability of the spikes at the estimate, in nats",
     "log_likelihood_sd": "Its scatter between runs of the filter; the Gaussian filter has none",
     "particle_log_likelihood": "The particle filter's log likelihood of the windows that were checked, in nats",

@@ -20,7 +20,7 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers import diagnostics, hamiltonian, modes
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.corrected import sample_corrected
-from neulvm_ppl.inference.samplers.independence import sample_independently
+from neulvm_ppl.inference.samplers.importance import sample_by_importance
 from neulvm_ppl.inference.samplers.learning import Learner, learn
 from neulvm_ppl.inference.samplers.targets import GaussianTarget, ParticleTarget, Target
 from neulvm_ppl.inference.windows import windows_of
@@ -69,7 +69,7 @@ def _run(learner: Learner, options: Options, settings: dict[str, Any]) -> Chains
         return hamiltonian.sample_nuts(learner, journal, warmup=settings["warmup"], **shape)
     if method == "svi":
         return hamiltonian.sample_svi(learner, journal, steps=settings["warmup"], **shape)
-    return sample_independently(learner, journal, ess=settings["ess"], **shape)
+    return sample_by_importance(learner, journal, ess=settings["ess"], **shape)
 
 
 def _explore(problem: Problem, mode: Mode, options: Options, settings: dict[str, Any]) -> tuple[Target, Mode, Chains]:
@@ -167,7 +167,7 @@ def sample(
     start, stop, checkpoint
         As in `fit`.
     chains, draws
-        The shape of the posterior. ``"marginal"`` and ``"particle"`` thin their chains to at most ``draws``.
+        The shape of the posterior.
     ess
         ``"marginal"`` and ``"particle"`` run long enough for about this effective sample size, or more.
     particles

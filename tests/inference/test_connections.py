@@ -26,14 +26,17 @@ def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wiring
     np.testing.assert_allclose(draws.mean(0), np.tensordot(mass, pairs, 2) / mass.sum(), atol=0.5)
 
 
-def test_spikes_that_say_little_cannot_tell_and_a_fit_without_the_table_gets_it_later():
+def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():
     run = nl.simulate(small.TRUE, duration=small.SECONDS, level="micro", record=small.UNITS)
     fit = nl.fit(nl.recording_of(run), small.SMALL, restarts=0, progress=False)
     (row,) = nl.connections(fit).to_dict("records")
-    assert (row["source"], row["target"], row["verdict"]) == ("E", "E", "cannot tell")
-    assert row["5%"] == 0 < row["95%"]
+    assert (row["source"], row["target"], row["verdict"]) == ("E", "E", "present")
+    assert 0 < row["5%"] < 7.5 < row["95%"]
     later = nl.connections(fit.drop_nodes("connections"))
     assert later["probability"][0] == pytest.approx(row["probability"], abs=0.1)
+    for probability, verdict in ((0.05, "absent"), (0.5, "cannot tell")):
+        fit["connections/probability"].values[:] = probability
+        assert nl.connections(fit)["verdict"][0] == verdict
     with pytest.raises(nl.InputError, match="simulation"):
         nl.connections(run)
 

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 from inference.__main__ import run
@@ -28,7 +29,24 @@ def test_the_cluster_states_change_with_the_weight(quick):
 def test_calibration_ranks_the_truth(quick):
     cases = quick("calibration").cases
     assert cases["exact"]["plain"]["mean"] == pytest.approx(1, abs=4 * cases["exact"]["plain"]["error"])
-    assert sum(cases["particle 0"]["covered"] + cases["particle 1"]["covered"]) >= 4
+    assert sum(cases["marginal 0"]["covered"] + cases["marginal 1"]["covered"]) >= 4
+
+
+def test_the_score_at_the_truth_is_near_the_number_of_parameters(quick):
+    (case,) = quick("equations").cases.values()
+    assert 0.3 < np.mean(case["scores"]) < 3 * len(case["names"])
+
+
+@pytest.mark.slow
+def test_pulses_reveal_some_connections_and_invent_none(quick):
+    (case,) = quick("connections").cases.values()
+    called = [pair["truth"] for pair in case["pairs"] if pair["verdict"] == "present"]
+    assert called and all(called)
+
+
+@pytest.mark.slow
+def test_both_releases_sample_the_same_file(quick):
+    assert all(case["ess"] > 50 for case in quick("sampling_speedup").cases.values())
 
 
 def test_the_time_step_study_compares_both_schemes(quick):

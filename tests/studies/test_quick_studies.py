@@ -36,9 +36,14 @@ def test_the_joint_density_rises_with_the_rounds(quick):
 
 
 def test_the_band_covers_most_of_the_true_activity(quick):
-    case = quick("coverage").cases["network 0"]
+    case = quick("coverage").cases["winner-take-all 0"]
     assert 0.6 < case["band_4ms"] < 0.97
     assert case["parameters"]["J[E1->E1+I]"]["width"] < 0.5
+
+
+def test_a_fit_holds_most_of_the_true_values(quick):
+    rows = quick("intervals").cases["winner-take-all 0"]["parameters"].values()
+    assert np.mean([row["covered"] for row in rows]) > 0.6
 
 
 def test_the_circuit_beats_a_single_excitatory_population(quick):
