@@ -43,7 +43,7 @@ def measure(study: Study, recording: nl.Recording, version: str) -> dict[str, An
 def chosen(study: Study) -> dict[str, nl.Recording]:
     if study.quick:
         return {"small": small.from_prior(0)[0]}
-    found = {}
+    found: dict[str, nl.Recording] = {}
     for label, switches in (("with a switch", True), ("without", False)):
         some = [(k, segment) for k, segment in enumerate(sg.segments(study)) if bool(segment.switches) == switches]
         found |= {f"{k}, {label}": segment.recording for k, segment in some[:3]}

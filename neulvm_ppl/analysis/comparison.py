@@ -68,7 +68,7 @@ def _parameter_count(result: xr.DataTree, problem: Problem) -> float:
     """Those that the spikes determine, offsets included; for a fit without a curvature, all."""
     if "fit_stats" in result.children and "effective_parameters" in result["fit_stats"]:
         return result["fit_stats/effective_parameters"].item()
-    return problem.dimension + np.count_nonzero(problem.network.offset_sds[problem.data.population])
+    return problem.dimension + int(np.count_nonzero(problem.network.offset_sds[problem.data.population]))
 
 
 def _leave_block_out(result: xr.DataTree) -> ELPDData:

@@ -82,7 +82,7 @@ def _regression(data: _Data, labels: np.ndarray) -> _Regression:
         centred = x - weight[:, None] @ x / total[..., None]
         pull = (target[:, None] @ centred)[:, 0].astype(float)
         curvature = ((centred * weight[..., None]).swapaxes(1, 2) @ centred).astype(float)
-        coefficients = np.float32(_pooled(labels, pull, curvature))[labels]
+        coefficients = _pooled(labels, pull, curvature).astype(np.float32)[labels]
         best = (centred @ coefficients[..., None])[..., 0] + target.sum(1, keepdims=True) / total
         log_odds = _damped(data, log_odds, best)
     # The group counts for as much as one unit of average activity.

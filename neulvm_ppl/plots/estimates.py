@@ -22,6 +22,7 @@ from neulvm_ppl.results import ResultLike
 
 _MOST_POINTS = 300
 _PANEL = 1.15  # inches for each population's activity
+_VERDICTS = {"absent": ", no", "cannot tell": ", unsure"}
 
 
 def _load(result: ResultLike, truth: ResultLike | None) -> tuple[xr.DataTree, xr.DataTree | None]:
@@ -140,10 +141,8 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
     links = stored_connections(result)
     for link in () if links is None else links.to_dict("records"):
         t, s = names.index(link["target"]), names.index(link["source"])
-        label = f"P = {link['probability']:.2f}" + {"absent": ", no", "cannot tell": ", unsure"}.get(
-            link["verdict"], ""
-        )
-        axes.text(s, t - 0.46, label, ha="center", va="top", size=points - 2, style="italic")
+        chance = f"P = {link['probability']:.2f}" + _VERDICTS.get(link["verdict"], "")
+        axes.text(s, t - 0.46, chance, ha="center", va="top", size=points - 2, style="italic")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(range(size), [plain(name, 12) for name in names], fontweight="bold", fontsize=points)
         axis.set_ticks(np.arange(size - 1) + 0.5, minor=True)

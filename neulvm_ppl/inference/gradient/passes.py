@@ -103,7 +103,7 @@ def activity(window: Window, network: Network, values: Values, paths: int, seed:
     """
     trace = _filtered(window, network, values)[0]
     smoothed = smoothed_activity(trace, paths, np.random.default_rng([seed, window.first]))
-    return trace.log_likelihood[window.counted].sum(dtype=float), smoothed[window.own]
+    return float(trace.log_likelihood[window.counted].sum(dtype=float)), smoothed[window.own]
 
 
 def information(window: Window, network: Network, values: Values, moved: list[Values]) -> np.ndarray:

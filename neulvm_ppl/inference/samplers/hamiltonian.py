@@ -85,7 +85,7 @@ def _resumed(fresh: Any, stored: list[Array] | None) -> Any:
 
 
 @compiled("network", "warmup")
-def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, warmup: int) -> Arrays:
+def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, warmup: int) -> Any:
     """Starts a chain if nothing is ``stored``, and else draws."""
     start_key, key = jax.random.split(jax.random.key(seed))
     potential = partial(potential_energy, _transported, (network, data, chart), {})
@@ -103,7 +103,7 @@ def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, networ
 
 
 @compiled("network", "steps")
-def _svi_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, steps: int) -> Arrays:
+def _svi_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, steps: int) -> Any:
     """Starts an optimisation if nothing is ``stored``, and else takes steps."""
     posterior = partial(_transported, network, data, chart)
     start = init_to_value(values={"noise": jnp.zeros_like(chart.frame.centre)})

@@ -69,8 +69,8 @@ def _terms(problem: Problem, mode: Mode, frame: Frame) -> Terms:
 def untrained(problem: Problem, mode: Mode, frame: Frame, rng: np.random.Generator) -> Surrogate:
     terms = _terms(problem, mode, frame)
     size = len(terms.scale)
-    shapes = {"in": (size, _WIDTH), "mid": (_WIDTH, _WIDTH), "out": (_WIDTH, size), "skip": (size, size)}
-    shapes |= {"cliff_in": (size, _WIDTH), "cliff_out": (_WIDTH,)}
+    shapes: dict[str, tuple[int, ...]] = {"in": (size, _WIDTH), "mid": (_WIDTH, _WIDTH), "out": (_WIDTH, size)}
+    shapes |= {"skip": (size, size), "cliff_in": (size, _WIDTH), "cliff_out": (_WIDTH,)}
     weights = {name: np.zeros((_MEMBERS, *shape)) for name, shape in shapes.items()}
     weights |= {name: rng.normal(0, shapes[name][0] ** -0.5, weights[name].shape) for name in ("in", "mid", "cliff_in")}
     weights |= {f"{name}_bias": np.zeros((_MEMBERS, shapes[name][1])) for name in ("in", "mid", "out", "cliff_in")}
@@ -143,7 +143,7 @@ def _loss(weights: dict[str, Array], terms: Terms, lessons: Lessons, count: int)
 def _trained(seed: Any, surrogate: Surrogate, lessons: Lessons, count: int, rate: float) -> dict[str, Array]:
     adam, slopes = optax.scale_by_adam(b2=0.99), jax.vmap(jax.grad(_loss), (0, None, 0, None))
 
-    def step(carry: tuple[Any, Any], inputs: tuple[Array, Array]) -> tuple[tuple[Any, Any], None]:
+    def step(carry: tuple[Any, Any], inputs: tuple[Any, Any]) -> tuple[tuple[Any, Any], None]:
         (weights, state), (rows, pace) = carry, inputs
         batch = jax.tree.map(lambda x: x[rows], lessons)
         change, state = adam.update(slopes(weights, surrogate.terms, batch, count), state)
