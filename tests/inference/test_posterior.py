@@ -13,14 +13,12 @@ from inference import small
 from neulvm_ppl.analysis.criticism import rescale
 from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.estimate import Budget, Options
-from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import diagnostics, modes, surrogate
+from neulvm_ppl.inference.samplers import diagnostics, modes, surrogate, targets
 from neulvm_ppl.inference.samplers.frame import frame_at
 from neulvm_ppl.inference.samplers.learning import Learner
-from neulvm_ppl.inference.samplers.targets import GaussianTarget
 from neulvm_ppl.models.parameters import free_slots
 from neulvm_ppl.results import sites_of
 
@@ -97,7 +95,7 @@ def test_the_other_methods_agree_with_the_default(fit, posterior, method):
 def test_a_posterior_resumes_from_its_checkpoint_without_filtering(fit, tmp_path, monkeypatch):
     options = {"ess": 10, "draws": 20, "effort": 0.2, "restarts": 0, "progress": False, "checkpoint": tmp_path}
     first = nl.sample(fit, **options)
-    monkeypatch.delattr(passes, "scores_and_gradient")
+    monkeypatch.delattr(targets, "passes")
     assert nl.sample(fit, **options)["posterior"].equals(first["posterior"])
 
 
@@ -116,7 +114,7 @@ def test_the_surrogate_learns_a_cliff_without_bending_the_ground_before_it(fit):
 def test_a_mode_that_the_surrogate_has_not_learnt_is_a_failure(fit):
     problem, rng = Problem.behind(fit), np.random.default_rng(0)
     mode = mode_behind(fit, problem, Options(rng, Journal(), Budget(), 0, 1.0))
-    learner = Learner(GaussianTarget(problem, Journal()), mode, rng)
+    learner = Learner(targets.GaussianTarget(problem, Journal()), mode, rng)
     near, far = (mode._replace(point=mode.point + steps * learner.frame.active[:, -1]) for steps in (0.5, 8))
     assert not modes.missed_modes(learner, mode, [near])
     (failure,) = modes.missed_modes(learner, mode, [near, far])
