@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import linalg
+from scipy import linalg, special
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
@@ -34,11 +34,12 @@ class Identifiability(NamedTuple):
 
 def _standardised(slot: Slot, draws: np.ndarray) -> np.ndarray:
     """The draws in units of the prior's spread; for a prior on the positive numbers, their logarithms."""
-    typical = slot.prior.quantile((np.arange(10_000) + 0.5) / 10_000)
+    scores = np.linspace(-7, 7, 141)  # the prior's variance is an integral over its standard score
+    typical = slot.prior.quantile(special.ndtr(scores))
     if slot.prior.support == "positive":
         least = np.finfo(np.float32).tiny  # stored draws may have underflowed
         typical, draws = np.log(np.maximum(typical, least)), np.log(np.maximum(draws, least))
-    return draws / typical.std()
+    return draws / np.sqrt(np.cov(typical, aweights=np.exp(-(scores**2) / 2), ddof=0))
 
 
 def _describe(weights: np.ndarray, names: list[str]) -> str:
