@@ -22,7 +22,7 @@ from inference.study import Study
 from neulvm_ppl.models.parameters import free_slots
 
 NETWORK = "four-cell-types"
-_DATA_SETS = {10: 3, 120: 3, 600: 1}  # by seconds
+_DATA_SETS = {10: 5, 30: 5, 120: 5, 600: 1}  # by seconds
 
 
 def _measure(study: Study, seconds: int, seed: int) -> dict[str, Any]:

@@ -7,9 +7,12 @@ its true parameters, with any offsets taken from the units' rates. The particle 
 particles, with their standard error. *Gain* is the particle filter's lead over constant rates, which gives the scale on
 which a difference matters.
 
-The gradient is compared with central differences, of half a standard deviation, along the principal axes of the
-information plus the prior's precision. Its error is the root mean square over these axes, in nats per standard
-deviation, which is also how far the error moves the mode along each of them, in standard deviations.
+The gradient is compared with central differences along the principal axes of the information plus the prior's
+precision. Its error is the root mean square over these axes, in nats per standard deviation, which is also how far the
+error moves the mode along each of them, in standard deviations. The differences reach a twentieth and a half of a
+standard deviation to either side. Where only the long ones disagree, the gradient is right, but a cliff lies near: in
+`single-population`, half a standard deviation doubles the weight, and the population runs away. Where both disagree,
+the value is rough and its gradient of no use, as among cluster states, which `fit` hands to the particle filter.
 
 **Size.** Circuits of 1 to 8 fully connected populations are filtered with the default number of columns, 7 and 3 for
 each population, and with half of it. The loss is that of the log likelihood against 64 columns.
@@ -38,6 +41,7 @@ from neulvm_ppl.models.ready_made import ready_made
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
 
 _BINS, _RUNS = 2500, 8
+_REACHES = {"short": 0.05, "long": 0.5}  # of the differences, in standard deviations
 _ABSENT = 0.5  # mV; stands for a weight of zero, which the coordinates cannot hold
 
 
@@ -79,8 +83,9 @@ def _against_particles(study: Study, network: nl.Network) -> dict[str, Any]:
         here = objective.slope(point)
         curvatures, axes = np.linalg.eigh(objective.precision(here, 1e4 * here.prior_precision, 2))
         steps = (axes / np.sqrt(curvatures)).T
-        differences = [objective.value(point + step / 2) - objective.value(point - step / 2) for step in steps]
-        found["gradient"] = np.sqrt(np.mean((steps @ here.gradient - differences) ** 2))
+        for name, reach in _REACHES.items():
+            rises = np.array([objective.value(point + step) - objective.value(point - step) for step in reach * steps])
+            found[name] = np.sqrt(np.mean((steps @ here.gradient - rises / (2 * reach)) ** 2))
         found |= {"gaussian": objective.log_likelihood(point), "constant": constant_rate_likelihood(objective.windows)}
     return found | {"seconds": seconds}
 
@@ -108,7 +113,8 @@ def run(study: Study) -> None:
             "particle filter": "{particle:.1f} ± {error:.1f}".format(**case),
             "gain": f"{case['particle'] - case['constant']:.1f}",
             "Gaussian minus particle": f"{case['gaussian'] - case['particle']:+.1f}",
-            "error of the gradient": f"{case['gradient']:.2g}",
+            "gradient against short differences": f"{case['short']:.2g}",
+            "against long ones": f"{case['long']:.2g}",
         })  # fmt: skip
     study.table("Ready-made networks, in nats", rows)
     sizes = {count: study.case(f"{count} populations", _size, count) for count in study.size((1, 2, 4, 8), ())}

@@ -70,6 +70,7 @@ def _gradient(populations: int, units: int, trials: int, seconds: float, dt: flo
 def run(study: Study) -> None:
     full = [
         ("single-population", 10, 1, 60.0),
+        ("single-population", 100, 1, 600.0),
         ("excitatory-inhibitory", 100, 1, 600.0),
         ("excitatory-inhibitory", 30, 2000, 0.2),
     ]
