@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import linalg, special
+from scipy import linalg
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
@@ -16,7 +16,7 @@ _VERDICTS = ((0.5, "identified"), (0.8, "weakly identified"), (np.inf, "not iden
 
 
 class Identifiability(NamedTuple):
-    """Two tables. Parameters with a prior on all positive numbers are measured by their logarithm.
+    """Two tables. Each parameter is measured on the scale on which its prior is normal, such as the logarithm.
 
     ``parameters`` has, for each free parameter, ``sd_ratio`` (posterior over prior), ``shrinkage`` (the share
     of the prior's variance that is gone), a ``verdict``, and how far the posterior moves when the prior or
@@ -33,13 +33,11 @@ class Identifiability(NamedTuple):
 
 
 def _standardised(slot: Slot, draws: np.ndarray) -> np.ndarray:
-    """The draws in units of the prior's spread; for a prior on the positive numbers, their logarithms."""
-    scores = np.linspace(-7, 7, 141)  # the prior's variance is an integral over its standard score
-    typical = slot.prior.quantile(special.ndtr(scores))
-    if slot.prior.support == "positive":
-        least = np.finfo(np.float32).tiny  # stored draws may have underflowed
-        typical, draws = np.log(np.maximum(typical, least)), np.log(np.maximum(draws, least))
-    return draws / np.sqrt(np.cov(typical, aweights=np.exp(-(scores**2) / 2), ddof=0))
+    """The draws on the scale on which the prior is standard normal. It exists for a prior without a variance too."""
+    bounds = np.float32(slot.prior.bounds)
+    # Stored draws may have been rounded onto a bound, whose score is infinite.
+    margin = np.maximum(np.abs(np.nan_to_num(bounds)) * np.finfo(np.float32).eps, np.finfo(np.float32).tiny)
+    return np.asarray(slot.prior.standard_score(np.clip(draws, *(bounds + margin * [1, -1]))), float)
 
 
 def _describe(weights: np.ndarray, names: list[str]) -> str:

@@ -71,7 +71,7 @@ def test_the_filters_agree_on_a_small_network(quick):
     case = quick("filters").cases["small"]
     assert case["gaussian"] == pytest.approx(case["particle"], abs=1)
     assert case["particle"] > case["constant"] + 20
-    assert case["gradient"] < 0.2
+    assert max(case["short"], case["long"]) < 0.2
 
 
 @pytest.mark.slow
