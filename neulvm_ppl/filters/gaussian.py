@@ -11,28 +11,31 @@ rank (Verlaan and Heemink 1997), with a variational update for Bernoulli spikes.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, checkpoint_policies, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import solve_triangular
 
 from neulvm_ppl.filters.stretches import in_stretches
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import Bin, State, StateSpace
+from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace
 
 STRETCH = 5  # bins
 _NEWTON_STEPS = 2
 _LARGEST_RISE = 1.5  # of a log hazard in one Newton step; undamped, the update overshoots at the onset of a burst
 _LEAST_GAP = 0.1  # relative; closer eigenvalues count as equal in the gradient
+_FACTORS = "factors"  # names what the gradient stores, because it is small and costly to compute again
 
 # Gauss-Hermite quadrature with three nodes. The sigma points lie at its outer ones.
 _SPREAD = math.sqrt(3)
 _NODES = np.array([[-_SPREAD], [0], [_SPREAD]])
+_SIGNS = np.array([[1], [-1]])
 _WEIGHTS = np.array([[1 / 6], [2 / 3], [1 / 6]])
 
 
@@ -58,6 +61,21 @@ def columns_for(network: Network) -> int:
     return 7 + 3 * len(network.names)
 
 
+@jax.custom_jvp
+def _inverse_root(precision: Array) -> Array:
+    """The upper triangular square root of the inverse of ``precision``."""
+    factor = lax.linalg.cholesky(precision, symmetrize_input=False)
+    return solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
+
+
+@_inverse_root.defjvp
+def _inverse_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By products alone (Murray 2016, arXiv:1602.07527), where JAX's own rule would solve three more systems."""
+    root = checkpoint_name(_inverse_root(*primals), _FACTORS)
+    upper = np.triu(np.ones(root.shape)) - np.eye(len(root)) / 2
+    return root, -root @ (upper * (root.T @ tangents[0] @ root))
+
+
 def _condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear, Array]:
     """The Gaussian posterior of z given a stretch's spikes, and its evidence bound."""
     mean, loading = log_hazard
@@ -71,14 +89,13 @@ def _condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear
     for _ in range(_NEWTON_STEPS):
         slope, curvature = (scored * (_WEIGHTS * x).sum(0) for x in eq.spike_derivatives(at_nodes(z, spread), spiked))
         precision = identity + loading.T @ (curvature[:, None] * loading)
-        factor = lax.linalg.cholesky(precision, symmetrize_input=False)
-        root = solve_triangular(factor, identity, lower=True).T
+        root = _inverse_root(precision)
         spread = loading @ root
         change = root @ (slope @ spread - z @ root)
         rise = jnp.maximum((scored * (loading @ change)).max(), 0)
         z += change * lax.rsqrt(1 + (rise / _LARGEST_RISE) ** 2)
     expected = (scored * _WEIGHTS * eq.spike_log_probability(at_nodes(z, spread), spiked)).sum()
-    divergence = (z @ z + (root**2).sum() - len(z)) / 2 + jnp.log(jnp.diag(factor)).sum()
+    divergence = (z @ z + (root**2).sum() - len(z)) / 2 - jnp.log(jnp.diag(root)).sum()
     return Linear(z, root), expected - divergence
 
 
@@ -91,7 +108,7 @@ def _eigh(gram: Array) -> tuple[Array, Array]:
 @_eigh.defjvp
 def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """First-order perturbation theory. It calls `_eigh` itself, so a Hessian applies it again."""
-    vectors, values = checkpoint_name(_eigh(*primals), "eigenvectors")
+    vectors, values = checkpoint_name(_eigh(*primals), _FACTORS)
     change = vectors.T @ tangents[0] @ vectors
     gap = values - values[:, None]
     least = _LEAST_GAP * (values + values[:, None]) / 2 + 1e-6 * values[-1] + 1e-12
@@ -110,30 +127,37 @@ def _unflatten(rows: Array, like: State) -> State:
 
 
 def _sigma_points(loading: Array) -> Array:
-    """Plus and minus each column. The centre stands twice, since XLA vectorises an even batch better."""
-    return _SPREAD * jnp.concatenate([loading, -loading, jnp.zeros((len(loading), 2))], axis=1)
+    """Plus and minus each column, of which the last must be zero and so gives the centre."""
+    return (_SPREAD * _SIGNS * loading[:, None]).reshape(len(loading), -1)
 
 
 def _linearised(values: Array) -> Linear:
     """From values (..., sigma point), by central differences. The mean is right to second order."""
-    values = values.reshape(-1, values.shape[-1])
-    width = values.shape[1] // 2 - 1
-    plus, minus, centre = values[:, :width], values[:, width : 2 * width], values[:, -1]
-    curvature = (plus + minus - 2 * centre[:, None]).sum(1) / _SPREAD**2
-    return Linear(centre + curvature / 2, (plus - minus) / (2 * _SPREAD))
+    pairs = values.reshape(-1, 2, values.shape[-1] // 2)
+    centre = pairs[:, 0, -1]
+    curvature = (pairs - centre[:, None, None]).sum(1).sum(1) / _SPREAD**2
+    return Linear(centre + curvature / 2, (_SIGNS * pairs).sum(1) / (2 * _SPREAD))
 
 
 def run_filter(space: StateSpace, bins: Bin, columns: int | None = None) -> Trace:
     """Filter ``bins``, whose leading axis is time, with a belief of so many ``columns``."""
     columns = columns or columns_for(space.network)
     new = STRETCH * space.noise_size
-    noise = _sigma_points(jnp.eye(new, columns + new, columns)).reshape(STRETCH, space.noise_size, -1)
+    width = columns + new + 1  # of z; its last value moves nothing, and by default makes the width a multiple of 8
+    noise = _sigma_points(jnp.eye(new, width, columns)).reshape(STRETCH, space.noise_size, -1)
     start = space.initial(1)
 
+    # Computing each bin and each stretch again makes the gradient faster, not only smaller.
+    recomputed = partial(jax.checkpoint, prevent_cse=False, policy=checkpoint_policies.save_only_these_names(_FACTORS))
+
+    @recomputed
+    def advance(members: State, inputs: tuple[Bin, Array]) -> tuple[State, Emission]:
+        return space.advance(members, *inputs)
+
+    @recomputed
     def stretch(belief: Linear, rows: Bin) -> tuple[Linear, Trace]:
-        points = belief.mean[:, None] + _sigma_points(jnp.pad(belief.loading, ((0, 0), (0, new))))
-        members = space.feasible(_unflatten(points, start))
-        members, emitted = lax.scan(lambda state, x: space.advance(state, *x), members, (rows, noise))
+        points = belief.mean[:, None] + _sigma_points(jnp.pad(belief.loading, ((0, 0), (0, width - columns))))
+        members, emitted = lax.scan(advance, space.feasible(_unflatten(points, start)), (rows, noise))
         state, log_hazard = _linearised(_flatten(members)), _linearised(emitted.log_hazard)
         z, evidence = _condition(log_hazard, rows.spiked.ravel(), rows.scored.ravel())
 
@@ -143,8 +167,5 @@ def run_filter(space: StateSpace, bins: Bin, columns: int | None = None) -> Trac
         belief = Linear(state.mean + state.loading @ z.mean, state.loading @ (z.loading @ kept))
         return belief, Trace(evidence, log_hazard, _linearised(emitted.activity), z, kept)
 
-    # Computing each stretch again makes the gradient faster, not only smaller.
-    policy = jax.checkpoint_policies.save_only_these_names("eigenvectors")
-    recomputed = jax.checkpoint(stretch, prevent_cse=False, policy=policy)
     mean = _flatten(start)[:, 0]
-    return lax.scan(recomputed, Linear(mean, jnp.zeros((len(mean), columns))), in_stretches(bins, STRETCH))[1]
+    return lax.scan(stretch, Linear(mean, jnp.zeros((len(mean), columns))), in_stretches(bins, STRETCH))[1]

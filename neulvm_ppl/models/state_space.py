@@ -87,6 +87,7 @@ class StateSpace(NamedTuple):
     grid: Grid  # of the hidden neurons
     dyn: eq.Dynamics
     units: un.Units
+    unit_dyn: eq.Dynamics  # with an axis of units in place of the populations
 
     @classmethod
     def of(cls, network: Network, values: Values, population: Array, *, counted_in: Any = True) -> "StateSpace":
@@ -97,7 +98,8 @@ class StateSpace(NamedTuple):
         hidden = grid._replace(size=jnp.maximum(grid.size - recorded, 1))
         if grid.same_bin is not None:
             hidden = hidden._replace(same_bin=grid.same_bin * (1 - recorded / grid.size))
-        return cls(network, hidden, eq.dynamics(values.parameters, grid), un.Units(population, values.offset))
+        dyn = eq.dynamics(values.parameters, grid)
+        return cls(network, hidden, dyn, un.Units(population, values.offset), dyn.of_neurons(population))
 
     @property
     def noise_size(self) -> int:
@@ -117,10 +119,9 @@ class StateSpace(NamedTuple):
         draw = partial(stepping.gaussian_draw, noise)
         populations, outcome = stepping.step(state.populations, now, prescribed, draw, self.dyn, grid)
 
-        dyn = self.dyn.of_neurons(self.units.population)
         around = un.of_units(outcome.around, self.units)
-        membranes = un.membrane_step(state.membranes, this.age[:, None], around, dyn)
-        log_hazard = un.log_hazard(membranes, this.age[:, None], around, self.units, dyn, grid)
+        membranes = un.membrane_step(state.membranes, this.age[:, None], around, self.unit_dyn)
+        log_hazard = un.log_hazard(membranes, this.age[:, None], around, self.units, self.unit_dyn, grid)
 
         activity = this.unwatched * populations.recent[0] + this.known
         return _with_activity(State(populations, membranes, past), activity), Emission(log_hazard, activity)

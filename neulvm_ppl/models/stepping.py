@@ -42,6 +42,22 @@ def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
     return moments.mean + jnp.sqrt(moments.variance) * noise
 
 
+@jax.custom_jvp
+def _unfused(value: Array) -> Array:
+    """The same value, but XLA must finish its derivative before it uses that."""
+    return value
+
+
+@_unfused.defjvp
+def _unfused_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0], lax.optimization_barrier(tangents[0])
+
+
+def _for_each_age(value: Array, cohorts: eq.Cohort) -> Array:
+    """A copy for every cohort. The gradient sums over them, and XLA vectorises nothing that it fuses with that sum."""
+    return _unfused(jnp.broadcast_to(_unfused(value), cohorts.voltage.shape))
+
+
 def step(
     state: State,
     now: Timeline,
@@ -60,7 +76,8 @@ def step(
     age = np.arange(1, grid.ages)[:, None, None]
     charge = eq.synaptic_step(state.charge, state.recent, grid)
     rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], dyn)
-    cohorts, p_fire = eq.expose(state.cohorts, rise, age, dyn, grid)
+    copies = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in ("leak", "threshold", "adaptation")}
+    cohorts, p_fire = eq.expose(state.cohorts, _for_each_age(rise, state.cohorts), age, dyn._replace(**copies), grid)
     pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
     parts, old = eq.contribution(cohorts, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
     # Without the barriers XLA repeats these sums, and the solution for the count, in each of their users.
