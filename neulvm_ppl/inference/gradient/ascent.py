@@ -14,7 +14,13 @@ from neulvm_ppl.inference.gradient.objective import Objective, Slope
 
 _LEAST_RADIUS = 1e-5
 _MOST_FALLS = 6
+_MEMORY = 8  # the latest steps, whose curvature outlasts a new measurement of the information
 _ROUGHNESS = 0.1  # nats by which the value of one window may stray from what the gradients imply
+
+
+class Secant(NamedTuple):
+    step: np.ndarray
+    fall: np.ndarray  # of the gradient along the step, for each window
 
 
 class Ascent(NamedTuple):
@@ -22,6 +28,7 @@ class Ascent(NamedTuple):
     precision: np.ndarray  # the curvature that is assumed there
     radius: float = 1.0
     falls: int = 0  # steps that lost a thousand times what they promised, as where the network runs away
+    secants: tuple[Secant, ...] = ()
 
     @property
     def remaining_gain(self) -> float:
@@ -55,9 +62,20 @@ def _corrected(precision: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.
     return precision - np.outer(expected, expected) / curvature + np.outer(fall, fall) / (step @ fall)
 
 
+def reminded(state: Ascent, windows: int) -> Ascent:
+    """The state with its secants applied to a precision that lacks them, for an objective of so many ``windows``.
+
+    Where the model suits the spikes poorly, a direction can be a hundred times stiffer than the information says.
+    """
+    precision = state.precision
+    for step, fall in state.secants:
+        precision = _corrected(precision, step, fall * windows)
+    return state._replace(precision=precision)
+
+
 def _advance(objective: Objective, state: Ascent) -> Ascent:
     """Try one step, at the cost of one gradient."""
-    here, precision, radius, falls = state
+    here, precision, radius, falls, secants = state
     step, length = _best_step(state, objective.problem.dimension)
     there = objective.slope(here.point + step)
     promised = here.gradient @ step - step @ precision @ step / 2
@@ -68,10 +86,12 @@ def _advance(objective: Objective, state: Ascent) -> Ascent:
         radius = length / (2 if gain > 0 else 3)
     elif gain > promised * 3 / 4:
         radius = max(radius, 2 * length)
-    # Beyond a cliff the gradient says nothing of the curvature here.
-    if gain > -2 * promised and abs(implied - gain) < 2 * (promised + abs(gain)):
-        precision = _corrected(precision, step, here.gradient - there.gradient)
-    return Ascent(there if gain > 0 else here, precision, radius, falls + (gain < -1000 * promised))
+    # Beyond a cliff the gradient says nothing of the curvature here. Along a parabola it implies the gain exactly.
+    if np.isfinite(gain) and abs(implied - gain) < 2 * promised + abs(gain) / 4:
+        fall = here.gradient - there.gradient
+        precision = _corrected(precision, step, fall)
+        secants = (*secants, Secant(step, fall / len(objective.windows)))[-_MEMORY:]
+    return Ascent(there if gain > 0 else here, precision, radius, falls + (gain < -1000 * promised), secants)
 
 
 def ascend(objective: Objective, state: Ascent, tolerance: float, windows: int) -> Iterator[Ascent]:
@@ -80,10 +100,11 @@ def ascend(objective: Objective, state: Ascent, tolerance: float, windows: int) 
     The information is measured again on so many ``windows``, ever more rarely: where a long ascent is needed, the model
     suits the data poorly, and what BFGS has learnt is the better curvature.
     """
-    moves, patience = 0, max(objective.information_cost / 2, 8)
+    moves, patience = 0, max(objective.information_cost / 2, _MEMORY)
     while state.remaining_gain > tolerance and not state.is_stuck:
         if moves >= patience:
             state = state._replace(precision=objective.precision(state.here, state.precision, windows))
+            state = reminded(state, len(objective.windows))
             moves, patience = 0, 2 * patience
         last, state = state, _advance(objective, state)
         moves += state.here is not last.here

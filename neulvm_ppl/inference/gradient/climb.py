@@ -9,7 +9,7 @@ import numpy as np
 from neulvm_ppl.errors import Note
 from neulvm_ppl.filters.gaussian import columns_for
 from neulvm_ppl.inference.estimate import Budget, Mode
-from neulvm_ppl.inference.gradient.ascent import Ascent, ascend
+from neulvm_ppl.inference.gradient.ascent import Ascent, ascend, reminded
 from neulvm_ppl.inference.gradient.objective import GRADIENT_COST, Objective, Slope
 from neulvm_ppl.inference.windows import spread_over
 
@@ -90,7 +90,8 @@ def climb(
             return None
         guess = visited[-1].precision * count / before if visited else None
         sample = min(max(count // _GROWTH, 2), count)
-        visited = [*visited, _begun(part, here, sample, guess)]
+        secants = visited[-1].secants if visited else ()
+        visited = [*visited, reminded(_begun(part, here, sample, guess)._replace(secants=secants), count)]
         first = len(visited) - 1
         state = follow(ascend(part, visited[-1], _AT_MODE if count == total else _NEAR, sample))
         # What suits an excerpt may run away on the rest, so a stage that met a cliff also hands on its beginning.
