@@ -6,6 +6,7 @@ from .analysis.arviz_view import for_arviz
 from .analysis.comparison import compare
 from .analysis.criticism import predictive_checks
 from .analysis.identification import identifiability
+from .analysis.prediction import predict, score
 from .analysis.pulses import predict_pulse
 from .analysis.summary import summary
 from .analysis.wiring import connections
@@ -59,6 +60,7 @@ __all__ = [
     "network_of",
     "network_to_toml",
     "plots",
+    "predict",
     "predict_pulse",
     "predictive_checks",
     "problems_of",
@@ -68,6 +70,7 @@ __all__ = [
     "run_many",
     "sample",
     "save",
+    "score",
     "simulate",
     "summary",
     "to_pynapple",

@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import jinja2
 import numpy as np
@@ -15,8 +16,10 @@ from matplotlib.figure import Figure
 from neulvm_ppl import plots, results
 from neulvm_ppl.analysis.criticism import predictive_checks
 from neulvm_ppl.analysis.identification import identifiability
+from neulvm_ppl.analysis.prediction import score
 from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.analysis.wiring import by_pair, stored_connections
+from neulvm_ppl.errors import DataWarning
 from neulvm_ppl.files import PathLike, atomic, check_writable
 from neulvm_ppl.plots.spikes import spikes_of
 from neulvm_ppl.plots.style import png
@@ -97,12 +100,31 @@ def _close_up(result: xr.DataTree) -> dict[str, Any] | None:
     return _image(plots.activity(result, stop=float(time[round(_CLOSE_UP / dt)] - dt / 2)))
 
 
-def report(result: results.ResultLike, out: PathLike, *, seed: int = 0, overwrite: bool = False) -> Path:
-    """Write a fit, a posterior or a simulation as a page, warnings first. ``seed`` serves the predictive checks."""
+def _held_out(result: xr.DataTree, spikes: Any, seed: int) -> tuple[pd.DataFrame, list[str]]:
+    """The scores, and what a reader of the page must know of them."""
+    with catch_warnings(record=True) as caught:
+        simplefilter("always", DataWarning)
+        table = score(result, spikes, seed=seed, progress=False)
+    notes = [f"In the held-out spikes: {one.message}" for one in caught if issubclass(one.category, DataWarning)]
+    if len(lost := table.columns[table.loc["model"] < table.loc["smoothing"]]):
+        notes.append(f"Smoothing predicts {' and '.join(lost)} better than the model does.")
+    return table, notes
+
+
+def report(
+    result: results.ResultLike, out: PathLike, *, held_out: Any = None, seed: int = 0, overwrite: bool = False
+) -> Path:
+    """Write a fit, a posterior or a simulation as a page, warnings first.
+
+    With ``held_out`` spikes of the same units, it also shows their `score`. ``seed`` serves the predictive checks.
+    """
     path, result = check_writable(out, overwrite=overwrite), results.load(result)
     kind = result.attrs["kind"]
     warnings: list[str] = [*results.problems_of(result)]
     page: dict[str, Any] = {"kind": kind, "network": results.network_of(result), "attrs": result.attrs}
+    if held_out is not None:
+        page["scores"], notes = _held_out(result, held_out, seed)
+        warnings += notes
     if kind != "simulation":
         checks = predictive_checks(result, seed=seed)
         if len(failed := checks.table.index[~checks.table["ok"].astype(bool)]):

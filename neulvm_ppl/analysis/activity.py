@@ -10,6 +10,7 @@ from jax import Array
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled, on_all_cores
+from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.filters.stretches import by_bin
@@ -34,6 +35,14 @@ def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
     if problem.network.stimulus_names != network.stimulus_names:
         raise InputError("these spikes come with a stimulus that the result has no gain for; leave it out or refit")
     return problem
+
+
+def grouped_as_in(result: xr.DataTree, recording: Recording) -> Recording:
+    """The ``recording`` with the result's populations, if the result knows all of its units."""
+    own = results.recording_of(result)
+    if own.populations and set(recording.units) <= set(own.units):
+        return recording.with_populations([own.populations[own.units.index(unit)] for unit in recording.units])
+    return recording
 
 
 def draws_of(result: xr.DataTree, problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -91,10 +91,7 @@ def _score(name: str, result: xr.DataTree, held_out: Any, folds: int | None, see
             warnings.warn(f"a fold of {name} failed a check, so its rank is unsure", InferenceWarning, stacklevel=3)
         return f"{folds}-fold", _elpd(found, 0.0, 1)
     if held_out is not None:
-        own = results.recording_of(result)
-        new = read(held_out)
-        if own.populations and set(new.units) <= set(own.units):  # each model keeps its own grouping
-            new = new.with_populations([own.populations[own.units.index(unit)] for unit in new.units])
+        new = activity.grouped_as_in(result, read(held_out))
         return "held-out", _elpd(scores.predicted(result, activity.problem_for(result, new), seed), 0.0, 1)
     if "log_likelihood" in result.children:
         return "leave-block-out", _leave_block_out(result)

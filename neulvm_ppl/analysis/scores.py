@@ -18,10 +18,10 @@ from neulvm_ppl.inference.particle.judge import judge
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import spread_over, windows_of
 
-_PARTICLES = 128
+PARTICLES = 128
 
 
-def _needs_particles(result: xr.DataTree, problem: Problem, point: np.ndarray, offsets: np.ndarray, seed: int) -> bool:
+def needs_particles(result: xr.DataTree, problem: Problem, point: np.ndarray, offsets: np.ndarray, seed: int) -> bool:
     """A default fit says which filter follows its activity. For any other result the two are compared."""
     if "fit_stats" in result.children and "filter" in result["fit_stats"].attrs:
         return results.filter_of(result) == "particle"
@@ -34,7 +34,7 @@ def _needs_particles(result: xr.DataTree, problem: Problem, point: np.ndarray, o
 def _by_bin(problem: Problem, points: np.ndarray, offsets: np.ndarray, *, by_particles: bool, seed: int) -> np.ndarray:
     """Scores (run, timeline bin) at draws. An offset that is NaN belongs to a new unit, which gets its best."""
     if by_particles:
-        likelihood, offsets = activity.steered(problem, points, offsets, _PARTICLES, seed)
+        likelihood, offsets = activity.steered(problem, points, offsets, PARTICLES, seed)
         return likelihood(points, keep=("pointwise",), offsets=offsets)["pointwise"]
     if (points == points[0]).all() and np.array_equal(offsets, np.tile(offsets[0], (len(offsets), 1)), equal_nan=True):
         points, offsets = points[:1], offsets[:1]
@@ -57,7 +57,7 @@ def _pooled(problem: Problem, by_bin: np.ndarray) -> xr.DataArray:
 def predicted(result: xr.DataTree, problem: Problem, seed: int) -> xr.DataArray:
     """The blocks' scores, averaged over the result's draws."""
     points, offsets = activity.draws_of(result, problem, _runs(problem))
-    by_particles = _needs_particles(result, problem, points[0], offsets[0], seed)
+    by_particles = needs_particles(result, problem, points[0], offsets[0], seed)
     return _pooled(problem, _by_bin(problem, points, offsets, by_particles=by_particles, seed=seed))
 
 

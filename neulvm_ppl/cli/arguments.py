@@ -126,8 +126,15 @@ def make_parser() -> argparse.ArgumentParser:
     one.add_argument("--seed", type=int, help="of the random numbers (default: 0)")
     _output(one, None, plot=True, quiet=True)
 
+    one = add(commands.score)
+    one.add_argument("result", metavar="FILE.nc", help="a result of fit or sample")
+    _spikes(one, text="other times or trials of the same units")
+    _option(one, "seed", 0, "of the random numbers")
+    one.add_argument("--quiet", action="store_true", help="show no progress")
+
     one = add(commands.report)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample or simulate")
+    _spikes(one, "--held-out", "also score the result on these other spikes of the same units")
     _output(one, "FILE.html")
     one.add_argument("--seed", type=int, help="of the predictive checks (default: 0)")
     return parser

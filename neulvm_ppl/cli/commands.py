@@ -169,6 +169,13 @@ def sample(**options: Any) -> None:
     _infer(nl.sample, **options)
 
 
+def _held_out_flags(held_out: list[str] | None, options: dict[str, Any]) -> dict[str, Any]:
+    flags = take_flags(options)
+    if flags and not held_out:
+        raise InputError(f"{as_words(flags)[0]} applies to the spikes of --held-out; give those, or leave it out")
+    return flags
+
+
 def compare(
     candidates: list[str],
     *,
@@ -179,9 +186,7 @@ def compare(
     **options: Any,
 ) -> None:
     """Rank results of the same spikes by how well they predict them."""
-    flags = take_flags(options)
-    if flags and not held_out:
-        raise InputError(f"{as_words(flags)[0]} applies to the spikes of --held-out; give those, or leave it out")
+    flags = _held_out_flags(held_out, options)
     output.check_outputs([], [*candidates, *files_read(held_out or [], flags)], overwrite=overwrite, plot=plot)
     recording = read_spikes(held_out, flags) if held_out else None
     table = nl.compare(candidates, held_out=recording, progress=not quiet, **options)
@@ -192,9 +197,20 @@ def compare(
         output.print_written(plot)
 
 
-def report(result: str, *, out: str, overwrite: bool = False, **options: Any) -> None:
+def score(result: str, spikes: list[str], *, quiet: bool = False, **options: Any) -> None:
+    """Say how well a result predicts spikes that it has not seen."""
+    recording = read_spikes(spikes, take_flags(options))
+    output.print_table(nl.score(result, recording, progress=not quiet, **options))
+    print("Bits per spike above constant rates; more is better.")
+
+
+def report(
+    result: str, *, out: str, held_out: list[str] | None = None, overwrite: bool = False, **options: Any
+) -> None:
     """Write a result as one HTML page."""
     if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
         raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
-    output.check_outputs([out], [result], overwrite=overwrite)
-    output.print_written(nl.report(result, out, overwrite=overwrite, **options))
+    flags = _held_out_flags(held_out, options)
+    output.check_outputs([out], [result, *files_read(held_out or [], flags)], overwrite=overwrite)
+    recording = read_spikes(held_out, flags) if held_out else None
+    output.print_written(nl.report(result, out, held_out=recording, overwrite=overwrite, **options))

@@ -76,7 +76,7 @@ def _inverse_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> t
     return root, -root @ (upper * (root.T @ tangents[0] @ root))
 
 
-def _condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear, Array]:
+def condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear, Array]:
     """The Gaussian posterior of z given a stretch's spikes, and its evidence bound."""
     mean, loading = log_hazard
     identity = jnp.eye(loading.shape[1])
@@ -159,7 +159,7 @@ def run_filter(space: StateSpace, bins: Bin, columns: int | None = None) -> Trac
         points = belief.mean[:, None] + _sigma_points(jnp.pad(belief.loading, ((0, 0), (0, width - columns))))
         members, emitted = lax.scan(advance, space.feasible(_unflatten(points, start)), (rows, noise))
         state, log_hazard = _linearised(_flatten(members)), _linearised(emitted.log_hazard)
-        z, evidence = _condition(log_hazard, rows.spiked.ravel(), rows.scored.ravel())
+        z, evidence = condition(log_hazard, rows.spiked.ravel(), rows.scored.ravel())
 
         last = jax.tree.map(lambda x: x[-1], rows)
         salient = _flatten(space.salient(_unflatten(state.loading, start), last)) @ z.loading

@@ -38,7 +38,7 @@ def no_steering(data: Observations, network: Network) -> Steering:
 
 
 class Trace(NamedTuple):
-    """What a run leaves, by stretch. The last five fields are None unless asked for."""
+    """What a run leaves, by stretch. The last six fields are None unless asked for."""
 
     log_likelihood: Array  # of each bin's spikes given all earlier ones, (stretch, bin)
     weights: Array  # at resampling, (stretch, particle)
@@ -47,6 +47,7 @@ class Trace(NamedTuple):
     activity: Array | None  # the share that fires, (stretch, bin, population, particle)
     log_weights: Array | None  # given the spikes up to each bin, (stretch, bin, particle)
     spike_probability: Array | None  # given all earlier spikes, 0 where unscored, (stretch, bin, unit)
+    log_hazard: Array | None  # (stretch, bin, unit, particle)
     shift: Array | None  # see `suggested_shift`
 
 
@@ -95,7 +96,7 @@ def run_filter(
         state, emitted = space.advance(state, this, noise)
         # Summing over units in here would stop XLA from vectorising the exponentials.
         log_p = eq.spike_log_probability(emitted.log_hazard, this.spiked[:, None])
-        return state, (jnp.where(this.scored[:, None], log_p, 0.0), emitted.activity)
+        return state, (jnp.where(this.scored[:, None], log_p, 0.0), emitted)
 
     def stretch(swarm: _Swarm, inputs: tuple[Array, Bin, Array, Array]) -> tuple[_Swarm, Trace]:
         keys, rows, coming, shift = inputs
@@ -103,7 +104,7 @@ def run_filter(
         # Resampling leaves siblings side by side; antithetic noise cancels much of their weights' variance.
         noise = jax.random.normal(keys[0], (STRETCH, space.noise_size, particles // 2))
         noise = jnp.stack([noise, -noise], axis=-1).reshape(STRETCH, -1, particles) + full_shift
-        state, (log_p, activity) = lax.scan(step, swarm.state, (rows, noise))
+        state, (log_p, (log_hazard, activity)) = lax.scan(step, swarm.state, (rows, noise))
         evidence = log_p.sum(1)
         proposal = (full_shift * (noise - full_shift / 2)).sum(1)
         log_weights = jnp.cumsum(evidence - proposal, axis=0) - swarm.log_auxiliary
@@ -123,6 +124,7 @@ def run_filter(
             "activity": activity,
             "log_weights": log_weights,
             "spike_probability": rows.scored * (chance * jax.nn.softmax(log_weights - evidence)[:, None]).sum(-1),
+            "log_hazard": log_hazard,
             "shift": (noise * jax.nn.softmax(log_weights[-1] + look_ahead)).sum(-1),
         }
         kept = {name: value if name in keep else None for name, value in optional.items()}

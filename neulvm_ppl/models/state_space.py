@@ -59,18 +59,23 @@ def _shares(population: Array, grid: Grid) -> Array:
     return jax.nn.one_hot(population, len(grid.size)) / grid.size[:, 0]
 
 
-def bins_of(data: Observations, network: Network) -> Bin:
-    """What is known of every bin. A unit that is not watched is taken to fire as the hidden neurons do."""
+def bins_of(data: Observations, network: Network, hidden: Array | None = None) -> Bin:
+    """What is known of every bin. A unit that is not watched is taken to fire as the hidden neurons do.
+
+    So are the units that ``hidden`` marks, whose spikes then only set their own ages.
+    """
     grid = make_grid(network)
     timeline = jax.tree.map(jnp.asarray, data.timeline)
     spiked = timeline.observed & (data.spikes > 0)
     age = un.ages_of(spiked, timeline, grid)
-    scored = un.is_scored(age, timeline.observed, timeline.elapsed[:, None])
+    watched = timeline.observed if hidden is None else timeline.observed & ~hidden
+    spiked &= watched
+    scored = un.is_scored(age, watched, timeline.elapsed[:, None])
     share = _shares(data.population, grid)
     index = jnp.arange(len(age))
     begins = timeline.prescribed & ~jnp.append(False, timeline.prescribed[:-1])
     depth = index - lax.cummax(jnp.where(begins, index, 0))
-    unwatched = 1 - timeline.observed @ share
+    unwatched = 1 - watched @ share
     return Bin(timeline, depth, age, spiked, scored, unwatched[..., None], (spiked @ share)[..., None])
 
 

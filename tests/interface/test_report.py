@@ -71,3 +71,14 @@ def test_a_long_simulation_without_spikes(tmp_path, tiny):
     page = Page(nl.report(nl.simulate(tiny.network, duration=40, record=0), tmp_path / "page.html"))
     assert page.values("id") == [*COMMON, "settings"]
     assert "No neuron was recorded" in page.text and "closer up" in page.text
+
+
+def test_held_out_spikes_are_scored_by_the_command_and_in_the_report(neulvm, tiny, fitted):
+    window = ["--start", 0, "--stop", 2]
+    ran = neulvm("score", fitted, tiny.spikes, *window, "--quiet")
+    assert ran.status == 0 and "the result has seen" in ran.err
+    assert re.search(r"held-out time +held-out neurons\nmodel +\S+ +\S+\nsmoothing .*\nconstant rates", ran.out)
+    assert neulvm("report", fitted, "--held-out", tiny.spikes, *window, "--out", "page.html").status == 0
+    page = Page("page.html")
+    assert "scores" in page.values("id") and "the result has seen" in page.text
+    assert "applies to the spikes of --held-out" in neulvm("report", fitted, *window, "--out", "other.html").err

@@ -54,7 +54,7 @@ def test_every_public_name_exists():
     assert not hasattr(nl, "fits")
 
 
-@pytest.mark.parametrize("command", ["init", "simulate", "fit", "sample", "compare", "report"])
+@pytest.mark.parametrize("command", ["init", "simulate", "fit", "sample", "compare", "score", "report"])
 def test_the_help_states_the_defaults_of_the_verb(neulvm, monkeypatch, command):
     monkeypatch.setenv("COLUMNS", "1000")
     text = re.sub(r"\n {3,}", " ", neulvm(command, "--help").out)

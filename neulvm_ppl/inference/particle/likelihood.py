@@ -46,6 +46,11 @@ def _sum_out_offsets(spikes: Array, expected: Array, standard: Array, spread: Ar
     return {"gain": gain.sum(), "standard_offset": z, "offset_error": lax.rsqrt(precision)}
 
 
+def smoothing_lag(network: Network) -> int:
+    """In stretches of the particle filter."""
+    return min(round(_SMOOTHING_LAG / (pf.STRETCH * network.dt)), 50)
+
+
 def state_space_at(sites: Any, standard_offset: Array, data: Observations, network: Network) -> StateSpace:
     offset = make_units(network, data.population, standard_offset).offset
     return StateSpace.of(network, Values(assemble(network, sites), offset), data.population)
@@ -60,7 +65,7 @@ def _estimate(
     keep = ("noise", "shift", "activity", "log_weights", *("spike_probability",) * has_offsets(network))
     trace: Any = pf.run_filter(key, space, bins, steering, particles, keep)
     size = make_grid(network).size[:, 0]
-    lag = min(round(_SMOOTHING_LAG / (pf.STRETCH * network.dt)), 50)
+    lag = smoothing_lag(network)
     by_stretch = {
         "pointwise": trace.log_likelihood,
         "path": size * pf.traced_path(path_key, trace),

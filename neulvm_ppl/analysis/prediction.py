@@ -1,0 +1,156 @@
+"""`predict` and `score`: the probability of each spike under a result, and how well that foresees new spikes."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.analysis import activity, baselines, scores
+from neulvm_ppl.data.names import as_names, listing
+from neulvm_ppl.data.read import read
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.data.spans import within
+from neulvm_ppl.errors import DataWarning, InferenceWarning, InputError
+from neulvm_ppl.inference.chances import spike_chances
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.problem import Problem
+
+_MOST_DRAWS = 16
+_FOLDS = 4  # of units
+_SURE = 1e-6  # no prediction counts as surer than this, so that one artefact cannot ruin a score
+_SEEN = 0.9  # the share of spike times that agree when two stretches are the same recording
+
+Predictor = Callable[[np.ndarray], np.ndarray]  # from which units are hidden, to probabilities (timeline bin, unit)
+
+
+def _problem(result: xr.DataTree, spikes: Any) -> Problem:
+    """The result's network on ``spikes``, whose units must be among its own."""
+    new, own = read(spikes), results.recording_of(result)
+    if unknown := [unit for unit in new.units if unit not in own.units]:
+        raise InputError(
+            f"the result knows nothing of the unit(s) {listing(unknown)}; its own are {listing(own.units)}, "
+            "so choose among those (units, --units), or fit the others too"
+        )
+    return activity.problem_for(result, activity.grouped_as_in(result, new))
+
+
+def _predictor(result: xr.DataTree, problem: Problem, seed: int) -> Predictor:
+    """The result's predictions, averaged over its draws."""
+    sizes = result["posterior"].sizes
+    points, offsets = activity.draws_of(result, problem, min(sizes["chain"] * sizes["draw"], _MOST_DRAWS))
+    offsets = np.nan_to_num(offsets)  # a simulation stores none
+    particles = scores.PARTICLES if scores.needs_particles(result, problem, points[0], offsets[0], seed) else None
+    draws = [problem.values_at(*draw) for draw in zip(points, offsets, strict=True)]
+
+    def predictor(hidden: np.ndarray) -> np.ndarray:
+        total = np.zeros(problem.data.spikes.shape, np.float32)
+        for k, values in enumerate(draws):
+            total += spike_chances(problem, values, hidden, particles, seed + k)
+        if not np.isfinite(total[problem.data.timeline.observed]).all():
+            raise InputError("the result's network runs away on these spikes; see its warnings, and fit again")
+        return total / len(draws)
+
+    return predictor
+
+
+def _warn_if_failed(result: xr.DataTree) -> None:
+    if results.has_failed(result):
+        warnings.warn("the result failed a check, so it may predict poorly", InferenceWarning, stacklevel=3)
+
+
+def predict(result: results.ResultLike, spikes: Any, hidden: Iterable[Any] = (), *, seed: int = 0) -> xr.DataArray:
+    """Each unit's probability of a spike in each bin, given all earlier spikes, as (unit, time).
+
+    Parameters
+    ----------
+    result
+        A fit, a posterior (whose draws are averaged over) or a simulation (its true parameters).
+    spikes
+        Spikes of the result's units, or of some of them, in any form that `read` takes. Each unit keeps its fitted
+        population and offset. Where a unit was not observed, its probability is NaN.
+    hidden
+        Names of units to predict otherwise: from the past and the future of the units that are not hidden. Of its own
+        spikes each knows only the earlier ones, which reset its voltage but tell nothing of the activity.
+    seed
+        Of the particles, for a result that needs them.
+    """
+    result, seed = results.load(result), checks.seed(seed)
+    problem, names = _problem(result, spikes), as_names(hidden)
+    units = list(problem.binned.recording.units)
+    if unknown := [name for name in names if name not in units]:
+        raise InputError(f"there is no unit {listing(unknown)} to hide; choose from {listing(units)}")
+    _warn_if_failed(result)
+    predictor, is_hidden = _predictor(result, problem, seed), np.isin(units, names)
+    found = predictor(np.zeros_like(is_hidden))
+    if is_hidden.any():
+        found = np.where(is_hidden, predictor(is_hidden), found)
+    found = np.where(problem.data.timeline.observed, found, np.nan)[problem.binned.inside]
+    coords = {"unit": units, "time": ("time", problem.binned.time, {"units": "s"})}
+    return xr.DataArray(found.T, coords, ("unit", "time"), name="spike_probability")
+
+
+def _warn_if_seen(new: Recording, own: Recording) -> None:
+    """Trials may share one clock, so only the spikes themselves show whether two stretches are the same."""
+    shared = [within(own.epochs, times) for times in new.spike_times]
+    fitted = [own.spike_times[own.units.index(unit)] for unit in new.units]
+    same = sum(np.isin(*pair).sum() for pair in zip(shared, fitted, strict=True))
+    if same > _SEEN * sum(map(len, shared)):
+        text = f"the result has seen {same} of these spikes, so the scores flatter it; choose other times or trials"
+        warnings.warn(text, DataWarning, stacklevel=3)
+
+
+def _trains(problem: Problem, units: Iterable[str]) -> baselines.Trains:
+    order = [problem.binned.recording.units.index(unit) for unit in units]
+    data = problem.data
+    return baselines.Trains(data.spikes[:, order] > 0, data.timeline.observed[:, order], problem.network.dt)
+
+
+def _bits(chance: np.ndarray, test: baselines.Trains, units: np.ndarray) -> float:
+    """The Bernoulli log likelihood of these ``units``' observed bins."""
+    chance = np.clip(chance[..., units], _SURE, 1 - _SURE)
+    return np.log2(np.where(test.spiked[:, units], chance, 1 - chance)).sum(where=test.observed[:, units], dtype=float)
+
+
+def _folds(population: np.ndarray) -> list[np.ndarray]:
+    """Masks of the units, which are dealt out in turn so that each population keeps most of its own."""
+    turn = np.argsort(np.argsort(population, kind="stable")) % _FOLDS
+    return [turn == fold for fold in np.unique(turn)]
+
+
+def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
+    """How well a result predicts ``spikes`` that it has not seen, beside two simple methods.
+
+    The arguments are those of `predict`. Both baselines learn from the result's own recording.
+
+    Returns
+    -------
+    Bits per spike above constant rates. The column ``held-out time`` predicts each bin from all earlier spikes. For
+    ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. The rows are the ``model``,
+    ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
+    """
+    result, seed = results.load(result), checks.seed(seed)
+    problem = _problem(result, spikes)
+    _warn_if_failed(result)
+    _warn_if_seen(problem.binned.recording, results.recording_of(result))
+    units = problem.binned.recording.units
+    training, test = _trains(Problem.behind(result), units), _trains(problem, units)
+    everyone, folds = np.ones(len(units), bool), _folds(problem.data.population)
+    constant = _bits(baselines.constant_rates(training), test, everyone)
+    predictors: dict[str, Predictor] = {
+        "model": _predictor(result, problem, seed),
+        "smoothing": lambda hidden: baselines.smoothing(training, test, hidden),
+    }
+    rows = {}
+    with Journal(progress=progress).stage("Predicting", len(predictors) * (1 + len(folds))) as bar:
+        for name, predictor in predictors.items():
+            bits = []
+            for hidden in (~everyone, *folds):
+                bits.append(_bits(predictor(hidden), test, hidden if hidden.any() else everyone))
+                bar.update()
+            rows[name] = (np.array([bits[0], sum(bits[1:])]) - constant) / test.spiked.sum()
+    rows["constant rates"] = np.zeros(2)
+    return pd.DataFrame.from_dict(rows, "index", columns=["held-out time", "held-out neurons"])
