@@ -39,11 +39,12 @@ def _fresh_kernel(dt: float, seed: int) -> Any:
 
 def _translate(network: Network) -> tuple[list[dict[str, float]], np.ndarray, np.ndarray]:
     """What both NEST models share: each population's parameters, tau_mem in ms, and pA per spike (target, source)."""
-    if network.adapts or any(p.input or p.offset_sd for p in network.populations):
-        raise ValueError("adaptation, external input and offsets are not translated to NEST")
+    has_inputs = network.shared_inputs or any(p.input for p in network.populations)
+    if has_inputs or network.adapts or network.is_plastic or network.offset_sds.any():
+        raise ValueError("adaptation, plasticity, inputs and offsets are not translated to NEST")
     values = stated_parameters(network)
     coupling = np.asarray(values.J, dtype=float)
-    tau_syn = np.array([p.tau_syn for p in network.populations]) * _MS
+    tau_syn = np.asarray(values.tau_syn, dtype=float) * _MS
     neurons = []
     for k, population in enumerate(network.populations):
         own = {

@@ -21,9 +21,10 @@ from .inference.sampling import sample
 from .measures import count_switches
 from .models.binning import bin_recording
 from .models.micro import Heterogeneity
-from .models.network import Connection, Free, Gain, Network, Population, Pulse
+from .models.network import Connection, Gain, Network, Population, Pulse, SharedInput
 from .models.network_file import load_network, network_to_toml
 from .models.neulvm import model
+from .models.tables import Free
 from .parallel import run_many
 from .reporting import report
 from .results import load, network_of, problems_of, recording_of, save
@@ -42,6 +43,7 @@ __all__ = [
     "Population",
     "Pulse",
     "Recording",
+    "SharedInput",
     "Stimulus",
     "bin_recording",
     "compare",

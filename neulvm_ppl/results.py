@@ -17,7 +17,7 @@ from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
 from neulvm_ppl.models.neulvm import has_offsets, make_units
-from neulvm_ppl.models.parameters import PER_POPULATION, assemble_draws, free_slots
+from neulvm_ppl.models.parameters import AXES, assemble_draws, free_slots, labels_of, unit_of
 
 RESULT_FORMAT = 1
 LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
@@ -32,25 +32,23 @@ def parameter_dataset(
 ) -> xr.Dataset:
     """Draws of the sites, each (chain, draw, ...), as labelled parameters."""
     values = assemble_draws(network, sites, shape[0] * shape[1])
-    dims = {"J": ("target", "source"), "gain": ("population", "stimulus")}
-    free = {slot.field for slot in free_slots(network)}
-    names = list(network.names)
-    coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    coords |= {"target": names, "source": names, "population": names}
+    free, labels = {slot.field for slot in free_slots(network)}, labels_of(network)
+    fields = [field for field in AXES if field == "J" or field in free]
+    coords: dict[str, Any] = {
+        "chain": np.arange(shape[0]),
+        "draw": np.arange(shape[1]),
+        "population": list(network.names),
+    }
+    coords |= {axis: list(labels[axis]) for field in fields for axis in AXES[field]}
     variables = {}
-    for field in ["J", *(f for f in (*PER_POPULATION, "gain") if f in free)]:
+    for field in fields:
         array = getattr(values, field).astype(float)
-        variables[field] = (
-            ("chain", "draw", *dims.get(field, ("population",))),
-            array.reshape(*shape, *array.shape[1:]),
-            {"units": "s" if field == "tau_mem" else "mV"},
-        )
+        array = array.reshape(*shape, *array.shape[1:])
+        variables[field] = (("chain", "draw", *AXES[field]), array, {"units": unit_of(field)})
     # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
-    for slot in (slot for slot in free_slots(network) if slot.field in dims):
-        named = slot.sign * slot.read(values).astype(float).reshape(shape)
-        variables[slot.name.replace("/", "|")] = (("chain", "draw"), named, {"units": "mV"})  # netCDF takes no slash
-    if "gain" in free:
-        coords["stimulus"] = list(network.stimulus_names)
+    for slot in (slot for slot in free_slots(network) if len(AXES[slot.field]) > 1):
+        named, name = slot.sign * slot.read(values).astype(float), slot.name.replace("/", "|")  # netCDF takes no slash
+        variables[name] = (("chain", "draw"), named.reshape(shape), {"units": unit_of(slot.field)})
     if binned is not None and has_offsets(network):
         standard = np.reshape(sites["standard_offset"], (*shape, -1))
         offset = np.asarray(make_units(network, binned.observations.population, standard).offset, dtype=float)

@@ -23,10 +23,11 @@ from neulvm_ppl.models import meso, micro
 from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.micro import Heterogeneity
-from neulvm_ppl.models.network import Network, suggestion
+from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate, make_units
 from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure
+from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.models.timeline import Timeline, inputs, lay_out, own_inputs
 
 _BURN_IN = 2.0  # s before a stationary start
@@ -168,6 +169,8 @@ def _check_micro(network: Network, spread: Heterogeneity, seconds: float) -> Non
     ratio, total = network.dt / network.micro_dt, sum(p.size for p in network.populations)
     if ratio < 1 - 1e-6 or abs(ratio - round(ratio)) > 1e-6:
         raise InputError(f"dt ({network.dt:g} s) must be a multiple of micro_dt ({network.micro_dt:g} s); change one")
+    if spread.J and network.is_plastic:
+        raise InputError("scattered weights are not defined for plastic synapses; leave J out of the heterogeneity")
     most = _MOST_SCATTERED if spread.J else _MOST_NEURONS
     if total > most:
         raise InputError(f"{total} neurons are too many to simulate one by one (limit {most}); use level 'meso'")

@@ -17,7 +17,7 @@ from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike, atomic, check_writable
-from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, shared_variance
+from neulvm_ppl.measures import SHARED_BIN, shared_variance
 from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.network_file import network_from_toml
@@ -26,7 +26,6 @@ from neulvm_ppl.plots.style import png
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _MOST_MERGED = 0.05  # of the spikes may share a bin; half the step would make a fit over three times as slow
 _MOST_REFRACTORY = 0.02  # of the intervals may be shorter than the refractory period
-_MOST_AMPLIFIED = 4.0  # times its finite-size variance is what a network makes at a loop gain of a half
 _MOST_POPULATIONS = 16
 _MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
@@ -51,7 +50,7 @@ name = {name}
 size = {size}  # a guess at all its neurons, recorded or not; fewer make its activity noisier
 sign = "{sign}"  # {why}
 threshold = {{}}
-u_rest = {u_rest}
+u_rest = {{}}
 tau_mem = {{}}
 t_ref = {t_ref}  # the refractory period
 tau_syn = 0.01  # of its outgoing synapses
@@ -66,24 +65,17 @@ _CONNECTION = """
 [[connections]]
 source = {source}
 target = {target}
-weight = {weight}
+weight = {{}}
 """
-_DRIVE_RATE = 10.0  # Hz
-_DRIVE = """
-# The units fluctuate together more than their own network could make them. So this unrecorded population fires at
-# random, and its weights set the strength of a shared noisy input.
-[[populations]]
-name = {name}
-size = 40
-recorded = false
-threshold = -2.3  # fires at exp(2.3) = 10 Hz, the past_rate
-u_rest = 0.0
-tau_mem = 0.01
-t_ref = 0.0
-tau_syn = 0.25  # how slowly the input changes
+_SHARED_INPUT = """
+# Unobserved noise that all neurons get alike, such as the state of the brain. Without it, a fit would take whatever
+# the populations share for wiring. Add more blocks for inputs with other time constants.
+[[shared_inputs]]
+name = "common"
+target = [{targets}]
+strength = {{}}  # its sd in mV, fitted for each target
+tau = {{}}  # how slowly it changes
 """
-_DRIVE_WEIGHT = '{ prior = "lognormal(400, 1)" }'
-_DRIVEN_REST = '{ prior = "normal(-20, 60)" }  # it offsets the mean of the noisy input'
 
 
 class Start(NamedTuple):
@@ -120,7 +112,7 @@ def _size(units: int) -> int:
     return max(300, 2 * units)
 
 
-def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool, driven: bool) -> str:
+def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool) -> str:
     own = [k for k, row in enumerate(rows) if row["population"] == name]
     spikes, seconds = (np.array([rows[k][key] for k in own]) for key in ("spikes", "observed"))
     intervals = np.concatenate([np.diff(recording.spike_times[k]) for k in own])
@@ -131,7 +123,6 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
         rate=spikes.sum() / max(seconds.sum(), 1e-9),
         size=_size(len(own)),
         sign=sign,
-        u_rest=_DRIVEN_REST if driven else "{}",
         why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
         t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _MOST_REFRACTORY * len(intervals) else 0.002,
         spread=np.clip(np.log((spikes + 1) / (seconds + 1)).std(), 0.5, 2.0),
@@ -139,8 +130,8 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
     )
 
 
-def _needs_drive(recording: Recording) -> bool:
-    """Whether the units clearly share more variance than a network of the guessed size makes by itself."""
+def _shares_nothing(recording: Recording) -> bool:
+    """Whether the units of one population clearly share no more variance than its finite size gives."""
     edges = [np.arange(start, stop, SHARED_BIN) for start, stop in recording.epochs if stop - start > 2 * SHARED_BIN]
     if sum(map(len, edges)) < 100:
         return False
@@ -154,25 +145,22 @@ def _needs_drive(recording: Recording) -> bool:
     total, shared = max(counts.sum(0).mean(), 1e-9), shared_variance(counts)
     finite_size = len(recording.units) / (_size(len(recording.units)) * total)  # 1 / the network's spikes in a bin
     error = np.sqrt(2 / counts.shape[1]) * counts.var(1).sum() / total**2  # the estimate's sd for independent units
-    return shared > min(MUCH_SHARED, _MOST_AMPLIFIED * finite_size + 4 * error)
+    return shared + 2 * error < finite_size
 
 
 def _network_text(recording: Recording) -> str:
     rows, names = recording.summary()["per_unit"], sorted(set(recording.populations or ()))
     dt, merged = _step(recording)
     rate = max(np.mean([row["rate"] for row in rows]), 0.1)
-    links, drive = [(source, target, "{}") for source in names for target in names], ""
-    if _needs_drive(recording):
-        name = next(name for name in ("drive" + "_" * k for k in range(len(names) + 1)) if name not in names)
-        rate, drive = _DRIVE_RATE, _DRIVE.format(name=_quoted(name))
-        links += [(name, target, _DRIVE_WEIGHT) for target in names]
+    quoted, labels = [_quoted(name) for name in names], np.array(recording.populations)
+    # An input may drive two populations in opposite ways, so each one is asked.
+    is_quiet = all(_shares_nothing(recording.select(units=np.array(recording.units)[labels == n])) for n in names)
     return "".join([
         _HEAD.format(version=NETWORK_FORMAT, dt=dt, merged=merged, rate=rate),
-        "past_spread = 0.1  # the rate of the noisy input is known\n" * bool(drive),
-        *(_population(recording, rows, name, alone=len(names) == 1, driven=bool(drive)) for name in names),
-        drive,
+        *(_population(recording, rows, name, alone=len(names) == 1) for name in names),
+        "" if is_quiet else _SHARED_INPUT.format(targets=", ".join(quoted)),
         _WIRING,
-        *(_CONNECTION.format(source=_quoted(s), target=_quoted(t), weight=weight) for s, t, weight in links),
+        *(_CONNECTION.format(source=source, target=target) for source in quoted for target in quoted),
     ])  # fmt: skip
 
 

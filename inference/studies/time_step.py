@@ -27,10 +27,11 @@ from neulvm_ppl.compiling import compiled
 from neulvm_ppl.measures import count_switches, smooth, winner
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Connection, Free, Network, Population
+from neulvm_ppl.models.network import Connection, Network, Population
 from neulvm_ppl.models.neulvm import counts_at_rate
 from neulvm_ppl.models.parameters import assemble, stated_sites, with_values
 from neulvm_ppl.models.response import respond
+from neulvm_ppl.models.tables import Free
 from neulvm_ppl.models.timeline import Timeline, lay_out
 
 DT = 0.004  # s
@@ -93,7 +94,7 @@ def _cost_and_slope(scale: Any, counts: Any, timeline: Timeline, network: Networ
     def cost(scale: Any) -> tuple[Any, Any]:
         grid, truth = make_grid(network), stated_sites(network)
         sites = {name: value * jax.numpy.exp(scale[i]) for i, (name, value) in enumerate(truth.items())}
-        found = respond(counts, timeline, eq.dynamics(assemble(network, sites), grid), grid)
+        found = respond(counts, np.zeros((0, 1)), timeline, eq.dynamics(assemble(network, sites), grid), grid)
         by_bin = (0.5 * (found.innovation**2).sum(0) - found.log_jacobian)[SETTLING:]
         return by_bin.sum(), by_bin
 

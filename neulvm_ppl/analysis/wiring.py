@@ -11,7 +11,7 @@ from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.reduction import SURE, connection_dataset
-from neulvm_ppl.models.network import Free
+from neulvm_ppl.models.tables import Free
 
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
 

@@ -58,7 +58,7 @@ class Trace(NamedTuple):
 
 def columns_for(network: Network) -> int:
     """The size of the belief. The study ``filters`` gives the measurements behind this rule."""
-    return 7 + 3 * len(network.names)
+    return 7 + 3 * network.noise_size
 
 
 @jax.custom_jvp
@@ -122,7 +122,7 @@ def _flatten(members: State | list[Array]) -> Array:
 def _unflatten(rows: Array, like: State) -> State:
     leaves, tree = jax.tree.flatten(like)
     parts = jnp.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [part.reshape(*leaf.shape[:-1], -1) for part, leaf in zip(parts, leaves, strict=True)]
+    shaped = [part.reshape(*leaf.shape[:-1], rows.shape[-1]) for part, leaf in zip(parts, leaves, strict=True)]
     return jax.tree.unflatten(tree, shaped)
 
 

@@ -29,11 +29,11 @@ class Steering(NamedTuple):
     """How particles are led towards spikes still to come. The weights undo it: only the variance changes."""
 
     look_ahead: Any  # 0 to 1; how much resampling favours particles whose rate suits the coming spikes
-    shift: Any  # the noise's mean given spikes to the end of its stretch and of the next, (stretch, 2, bin, population)
+    shift: Any  # the noise's mean given spikes to the end of its stretch and of the next, (stretch, 2, bin, noise)
 
 
 def no_steering(data: Observations, network: Network) -> Steering:
-    shape = (math.ceil(len(data.spikes) / STRETCH), 2, STRETCH, len(network.names))
+    shape = (math.ceil(len(data.spikes) / STRETCH), 2, STRETCH, network.noise_size)
     return Steering(np.float32(0), np.zeros(shape, np.float32))
 
 
@@ -43,7 +43,7 @@ class Trace(NamedTuple):
     log_likelihood: Array  # of each bin's spikes given all earlier ones, (stretch, bin)
     weights: Array  # at resampling, (stretch, particle)
     ancestors: Array  # of the next stretch's particles, (stretch, particle)
-    noise: Array | None  # (stretch, bin, population, particle)
+    noise: Array | None  # (stretch, bin, noise, particle)
     activity: Array | None  # the share that fires, (stretch, bin, population, particle)
     log_weights: Array | None  # given the spikes up to each bin, (stretch, bin, particle)
     spike_probability: Array | None  # given all earlier spikes, 0 where unscored, (stretch, bin, unit)

@@ -8,8 +8,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp
 
 from neulvm_ppl.measures import smooth
+from neulvm_ppl.models import synapses
 from neulvm_ppl.models.binning import Binned, Observations
+from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import Parameters
 
 _NODES, _SPACING = (np.arange(24)[:, None, None] + 0.5) / 6, 1 / 6  # ages, in mean intervals
 _STATE_SMOOTHING = 0.2  # s
@@ -76,14 +79,22 @@ def noise_sources(network: Network) -> np.ndarray:
     return np.array([not p.recorded and p.name not in listening for p in network.populations])
 
 
-def noise_per_weight(network: Network, anchor: Anchor, tau_mem: Array) -> Array:
+def noise_per_weight(network: Network, anchor: Anchor, values: Parameters) -> Array:
     """The sd of the voltage for each mV of weight from a source of noise, (target, source)."""
-    size, tau_syn = np.array([[p.size, p.tau_syn] for p in network.populations]).T
-    sd = tau_mem[:, None] * jnp.sqrt(anchor.rate / (2 * size * (tau_syn + tau_mem[:, None])))
-    return sd * noise_sources(network)
+    size, tau_mem = np.array([p.size for p in network.populations]), values.tau_mem[:, None]
+    return tau_mem * jnp.sqrt(anchor.rate / (2 * size * (values.tau_syn + tau_mem))) * noise_sources(network)
 
 
-def threshold_rise_in_noise(network: Network, anchor: Anchor, weights: Array, tau_mem: Array) -> Array:
+def threshold_rise_in_noise(network: Network, anchor: Anchor, values: Parameters) -> Array:
     """By how much noisy inputs raise the threshold that gives the recorded rates, in mV, (population,)."""
-    variance = ((weights * noise_per_weight(network, anchor, tau_mem)) ** 2).sum(1) + 1e-12
+    variance = ((values.J * noise_per_weight(network, anchor, values)) ** 2).sum(1) + 1e-12
+    variance += (values.strength**2 * values.tau_shared / (values.tau_shared + values.tau_mem[:, None])).sum(1)
     return variance / 2 + log_ndtr(_SATURATION - jnp.sqrt(variance))
+
+
+def steady_efficacy(network: Network, anchor: Anchor, values: Parameters) -> Array:
+    """What short-term plasticity makes of each weight at the recorded rates, (target, source)."""
+    if not network.is_plastic:
+        return jnp.ones_like(values.J)
+    constants = synapses.plasticity(values.release, values.tau_depression, values.tau_facilitation, make_grid(network))
+    return synapses.efficacy(synapses.steady_resources(anchor.rate * network.dt, constants), constants)

@@ -26,10 +26,11 @@ from neulvm_ppl.inference.anchor import (
     noise_per_weight,
     noise_sources,
     operating_point,
+    steady_efficacy,
     threshold_rise_in_noise,
 )
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Slot, assemble, free_slots
+from neulvm_ppl.models.parameters import Parameters, Slot, assemble, free_slots
 
 _CRITICAL = 0.1  # closer than this to a loop gain of 1, saturation limits the rates' answer
 
@@ -62,13 +63,13 @@ def _stiffness(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -
     return jnp.maximum(operating_point(network, anchor, drive, tau_mem)[1], memoryless / 2)
 
 
-def _susceptibilities(network: Network, anchor: Anchor, stiffness: Array, tau_mem: Array) -> dict[str, Array]:
+def _susceptibilities(network: Network, anchor: Anchor, stiffness: Array, values: Parameters) -> dict[str, Array]:
     """The gain per mV of each weight that is measured as a gain, and the noise per mV of each that carries noise."""
-    each = tau_mem / stiffness
+    each = (values.tau_mem / stiffness)[:, None] * steady_efficacy(network, anchor, values)
     gains = [slot for slot in free_slots(network) if is_gain(slot, network)]
-    found = {s.name: each[np.array(looped(s) or [target for target, _ in s.entries])].mean() for s in gains}
+    found = {s.name: each[*np.transpose([(k, k) for k in looped(s)] or s.entries)].mean() for s in gains}
     noisy = [slot for slot in free_slots(network) if carries_noise(slot, network)]
-    return found | {s.name: noise_per_weight(network, anchor, tau_mem)[s.entries[0]] for s in noisy}
+    return found | {s.name: noise_per_weight(network, anchor, values)[s.entries[0]] for s in noisy}
 
 
 def _rate_following(network: Network, field: str) -> dict[str, int]:
@@ -79,19 +80,20 @@ def _rate_following(network: Network, field: str) -> dict[str, int]:
 def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: str) -> dict[str, Array]:
     """The values of ``field`` at which its coordinates are zero."""
     values = assemble(network, sites)
-    origin = -values.tau_mem * (values.J @ anchor.rate)
+    origin = -values.tau_mem * (values.J * steady_efficacy(network, anchor, values) @ anchor.rate)
     if field == "threshold":
-        adapted = values.adaptation * anchor.rate * np.array([p.tau_adaptation for p in network.populations])
+        adapted = values.adaptation * anchor.rate * values.tau_adaptation
         origin = operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
-        if noise_sources(network).any():
-            origin += threshold_rise_in_noise(network, anchor, values.J, values.tau_mem)
+        if network.shared_inputs or noise_sources(network).any():
+            origin += threshold_rise_in_noise(network, anchor, values)
     return {name: origin[k] for name, k in _rate_following(network, field).items()}
 
 
-def _feedback(network: Network, sites: Mapping[str, Any], stiffness: Array) -> Array:
+def _feedback(network: Network, anchor: Anchor, sites: Mapping[str, Any], stiffness: Array) -> Array:
     """The thresholds' changes per mV of their effect once the network has answered; lower triangular."""
     values, own = assemble(network, sites), np.array([*_rate_following(network, "threshold").values()], int)
-    closed = (jnp.eye(len(stiffness)) - values.tau_mem[:, None] * values.J / stiffness)[np.ix_(own, own)]
+    weights = values.J * steady_efficacy(network, anchor, values)
+    closed = (jnp.eye(len(stiffness)) - values.tau_mem[:, None] * weights / stiffness)[np.ix_(own, own)]
     return jnp.linalg.cholesky(closed @ closed.T + _CRITICAL**2 * jnp.eye(len(own)))
 
 
@@ -106,11 +108,11 @@ def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[dict[str, 
 
     values = assemble(network, sites)  # its u_rest still holds the drive
     stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
-    for name, susceptibility in _susceptibilities(network, anchor, stiffness, values.tau_mem).items():
+    for name, susceptibility in _susceptibilities(network, anchor, stiffness, values).items():
         sites[name] /= susceptibility
         terms[name] -= jnp.log(susceptibility)
 
-    thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, sites, stiffness)
+    thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, anchor, sites, stiffness)
     sites |= dict(zip(thresholds, feedback @ jnp.array([sites[name] for name in thresholds]), strict=True))
     terms |= {name: terms[name] + jnp.log(feedback[k, k]) for k, name in enumerate(thresholds)}
 
@@ -126,10 +128,10 @@ def to_point(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> Arra
 
     values = assemble(network, plain)
     stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
-    thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, sites, stiffness)
+    thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, anchor, sites, stiffness)
     plain |= dict(zip(thresholds, jnp.linalg.solve(feedback, jnp.array([plain[n] for n in thresholds])), strict=True))
 
-    plain |= {k: plain[k] * v for k, v in _susceptibilities(network, anchor, stiffness, values.tau_mem).items()}
+    plain |= {k: plain[k] * v for k, v in _susceptibilities(network, anchor, stiffness, values).items()}
     return jnp.asarray([biject_to(s.prior.distribution().support).inv(plain[s.name]) for s in free_slots(network)])
 
 

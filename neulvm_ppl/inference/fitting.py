@@ -14,9 +14,10 @@ from neulvm_ppl.inference.default import marginal_estimate, run_freely
 from neulvm_ppl.inference.estimate import OUT_OF_TIME, UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.network import Network, suggestion
+from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.tables import suggestion
 
 
 class _Method(NamedTuple):

@@ -82,7 +82,7 @@ def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[Note]:
         if shared > MUCH_SHARED and inferred.var() < 0.1 * shared * inferred.mean() ** 2:
             text = (
                 f"the units of {name} fluctuate together far more than the inferred activity does; give the "
-                "network a noisy input, as 'driven-population' and neulvm init do"
+                "network a shared input, as 'shared-input' and neulvm init do"
             )
             found.append(Note("missed_fluctuations", text))
     return found

@@ -19,7 +19,7 @@ from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate, has_offsets
-from neulvm_ppl.models.parameters import Parameters, assemble_draws, free_slots, structure, with_values
+from neulvm_ppl.models.parameters import Parameters, assemble_draws, free_slots, structure, with_values, within_limits
 from neulvm_ppl.models.state_space import Values
 
 
@@ -103,7 +103,7 @@ class Problem:
             *misfits.untypical_units(self.binned, sites["standard_offset"].mean((0, 1))),
         ]
         # A failed fit is still handed back, so its network has to remain a valid one.
-        medians |= {name: float(np.clip(medians[name], 1e-6, 1.99)) for name in medians if name.startswith("tau_mem")}
+        medians = within_limits(self.network, medians)
         if problems:
             warnings.warn("; ".join(problems), InferenceWarning, stacklevel=3)
         posterior = results.parameter_dataset(self.network, sites, shape, self.binned)

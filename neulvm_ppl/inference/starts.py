@@ -12,11 +12,16 @@ _DRIVES = (2.0, 10.0)  # mV; from nearly Poisson firing to fairly regular firing
 _WEAKEST = 0.1  # a gain at which no network oscillates or runs away
 
 
+def _is_noise(slot: Slot, network: Network) -> bool:
+    """Whether the slot's coordinate is the sd in mV of a noisy input, or the logarithm of that."""
+    return carries_noise(slot, network) or (slot.field == "strength" and slot.prior.support != "bounded")
+
+
 def _coordinate(slot: Slot, network: Network, share: float, strength: float) -> float:
     """``share`` is a rank from 0 to 1 among the plausible values, and ``strength`` the gain of a loop."""
     positive = slot.prior.is_positive
-    if carries_noise(slot, network):
-        return np.log(4 * share)
+    if _is_noise(slot, network):
+        return np.log(4 * share) if positive else 4 * share
     if is_gain(slot, network):
         gain = strength if looped(slot) else strength * (2 * share - (not positive))
         gain *= 2 if slot.sign < 0 else 1  # inhibition has no critical gain, and keeps the rest stable
@@ -51,8 +56,9 @@ def poisson_points(network: Network) -> np.ndarray:
     """
     slots = free_slots(network)
     point = np.where([follows_rates(slot) for slot in slots], 0, central_points(network, 1))
-    noisy = np.array([carries_noise(slot, network) for slot in slots], bool)
-    return point - np.log(2) * np.arange(4 if noisy.any() else 1)[:, None] * noisy
+    noisy = np.array([_is_noise(slot, network) for slot in slots], bool)
+    factors = np.where(noisy, 0.5 ** np.arange(4 if noisy.any() else 1)[:, None], 1)
+    return np.where([slot.prior.is_positive for slot in slots], point + np.log(factors), point * factors)
 
 
 def random_points(network: Network, rng: np.random.Generator, count: int) -> np.ndarray:

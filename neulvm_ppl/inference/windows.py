@@ -15,9 +15,11 @@ from neulvm_ppl.filters.gaussian import STRETCH
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.priors import DEFAULT_PRIORS
+from neulvm_ppl.models.tables import long_value
 from neulvm_ppl.models.timeline import Timeline
 
-LEAD_IN = 1.0  # s, or three time constants of adaptation if that is longer
+LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
 _LEAD_INS_PER_WINDOW = 10
 _TYPICAL = 0.8  # a sample stands for the whole if it has this share of its due of every input and of every unit
 
@@ -52,10 +54,16 @@ def excerpt(data: Observations, network: Network, first: int, length: int) -> Ob
     return Observations(timeline, data.population, cut(data.spikes) * observed, np.zeros(1, int))
 
 
+def _slowest(network: Network) -> float:
+    """The longest time constant of adaptation or of plasticity, in seconds."""
+    constants = [(p.tau_adaptation, "tau_adaptation") for p in network.populations if p.adaptation != 0]
+    constants += [(getattr(c, key), key) for c in network.connections for key in ("tau_depression", "tau_facilitation")]
+    return max((long_value(tau, DEFAULT_PRIORS[key]) for tau, key in constants if tau is not None), default=0.0)
+
+
 def windows_of(data: Observations, network: Network) -> list[Window]:
     """Windows that score every bin once. They depend on the data alone, not on the machine."""
-    slowest = max(p.tau_adaptation for p in network.populations if p.adaptation != 0) if network.adapts else 0
-    lead = _whole_stretches(make_grid(network).past + max(LEAD_IN, 3 * slowest) / network.dt)
+    lead = _whole_stretches(make_grid(network).past + max(LEAD_IN, 3 * _slowest(network)) / network.dt)
     total, longest = len(data.spikes), _LEAD_INS_PER_WINDOW * lead
     count = math.ceil((total - lead) / longest)
     if count <= _LEAD_INS_PER_WINDOW:

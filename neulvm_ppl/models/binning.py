@@ -9,7 +9,8 @@ import numpy as np
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Gain, Network, suggestion
+from neulvm_ppl.models.network import Gain, Network
+from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.models.timeline import Timeline, lay_out
 
 _EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens

@@ -6,6 +6,7 @@ use the same functions, with `Dynamics.of_neurons` turning the population axis i
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.parameters import Parameters
 
@@ -31,21 +33,39 @@ class Dynamics(NamedTuple):
     u_rest: Array
     coupling: Array  # mV of steady voltage per unit of charge, (target, source, 1)
     gain: Array  # (population, stimulus, 1)
+    strength: Array  # (population, shared input, 1)
     threshold: Array
     adaptation: Array
     refractory: Any
-    adaptation_decay: Any
+    adaptation_decay: Any  # None without adaptation
+    # The rest belongs to the network as a whole, so single neurons lack it.
+    kernels: Any
+    plasticity: Any  # None without it
+    shared_steps: Any  # the time constant of each shared input, (shared input, 1)
 
     def of_neurons(self, population: Array) -> "Dynamics":
-        return jax.tree.map(lambda x: jnp.asarray(x)[population], self)
+        own = self._replace(kernels=None, plasticity=None, shared_steps=None)
+        return jax.tree.map(lambda x: jnp.asarray(x)[population], own)
 
 
 def dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     p = jax.tree.map(lambda x: x[..., None], parameters)
     steps = p.tau_mem / grid.dt
-    leak = jnp.exp(-1 / steps) if grid.midpoint else jnp.maximum(1 - 1 / steps, 0)
-    coupling = p.J * steps[:, None]
-    return Dynamics(leak, p.u_rest, coupling, p.gain, p.threshold, p.adaptation, grid.refractory, grid.adaptation_decay)
+    tau_adaptation, xp = (p.tau_adaptation, jnp) if grid.tau_adaptation is None else (grid.tau_adaptation, np)
+    return Dynamics(
+        leak=jnp.exp(-1 / steps) if grid.midpoint else jnp.maximum(1 - 1 / steps, 0),
+        u_rest=p.u_rest,
+        coupling=p.J * steps[:, None],
+        gain=p.gain,
+        strength=p.strength,
+        threshold=p.threshold,
+        adaptation=p.adaptation,
+        refractory=grid.refractory,
+        adaptation_decay=xp.exp(-grid.dt / tau_adaptation) if grid.adapts else None,
+        kernels=synapses.kernels(p.tau_syn, grid),
+        plasticity=synapses.plasticity(p.release, p.tau_depression, p.tau_facilitation, grid) if grid.plastic else None,
+        shared_steps=p.tau_shared / grid.dt,
+    )
 
 
 def batched_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
@@ -81,23 +101,40 @@ class Moments(NamedTuple):
     variance: Array  # of the Gaussian form
 
 
-def synaptic_step(charge: Array, recent: Any, grid: Grid) -> Array:
-    """The charge arriving in this step, from the last one and the active fractions at lags 1, 2, ..."""
-    arriving = (taps * recent[lag] for lag, taps in enumerate(grid.synapse_taps) if abs(taps).max() > 1e-9)
-    return grid.synapse_decay * charge + sum(arriving)
+def shared_step(shared: Array, noise: Array, prescribed: Any, dyn: Dynamics) -> Array:
+    """The shared inputs (input, batch) one step on, with unit variance. A prescribed past draws them afresh."""
+    renewed = jnp.sqrt(-jnp.expm1(-2 / dyn.shared_steps))
+    return jnp.where(prescribed, noise, jnp.exp(-1 / dyn.shared_steps) * shared + renewed * noise)
 
 
-def trace_step(trace: Array, fraction: Array, prescribed: Array, grid: Grid) -> Array:
+def shared_path(noise: Array, prescribed: Array, dyn: Dynamics) -> Array:
+    """The shared inputs (time, input, batch) that this standard normal ``noise`` makes."""
+    if not noise.size:
+        return noise
+    return lax.scan(lambda last, now: (shared_step(last, *now, dyn),) * 2, noise[0], (noise, prescribed))[1]
+
+
+def plastic_step(
+    state: synapses.Resources, charge: Array, prescribed: Array, dyn: Dynamics
+) -> tuple[synapses.Resources, Array]:
+    """The populations' synapses after a bin, and their efficacy in it; prescribed activity has lasted for ever."""
+    arriving = jnp.clip(charge, 0, 1)
+    state = jax.tree.map(partial(jnp.where, prescribed), synapses.steady_resources(arriving, dyn.plasticity), state)
+    return synapses.resources_step(state, arriving, dyn.plasticity), synapses.efficacy(state, dyn.plasticity)
+
+
+def trace_step(trace: Array, fraction: Array, prescribed: Array, dyn: Dynamics) -> Array:
     """The population's mean adaptation trace after a bin; prescribed activity has lasted for ever."""
-    decay = grid.adaptation_decay
+    decay = dyn.adaptation_decay
     return decay * jnp.where(prescribed, fraction / (1 - decay), trace + fraction)
 
 
-def voltage_rise(charge: Array, external: Array, stimulus: Array, dyn: Dynamics) -> Array:
+def voltage_rise(charge: Array, external: Array, stimulus: Array, shared: Array, dyn: Dynamics) -> Array:
     """What one step adds to the voltage of a neuron that is not refractory, in mV."""
     drive = dyn.u_rest + external + (dyn.coupling * charge).sum(1)
-    if dyn.gain.shape[1]:
-        drive += (dyn.gain * stimulus).sum(1)
+    for weights, inputs in ((dyn.gain, stimulus), (dyn.strength, shared)):
+        if len(inputs):
+            drive += (weights * inputs).sum(1)
     return (1 - dyn.leak) * drive
 
 
@@ -137,10 +174,10 @@ def within_bin_factor(voltage: Array, rise: Array, hazard: Array, dyn: Dynamics,
     return 1 + grid.bin_variance * slope * (slope - loss - jnp.minimum(hazard, 1))
 
 
-def newborn(count: Array, trace: Array | None, grid: Grid) -> Cohort:
+def newborn(count: Array, trace: Array | None, dyn: Dynamics) -> Cohort:
     """The cohort of a bin's spikes, given the population's mean trace before them."""
     zero = jnp.zeros_like(count)
-    return Cohort(zero, count, zero, None if trace is None else (trace + 1) * grid.adaptation_decay)
+    return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay)
 
 
 def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> tuple[Cohort, Array]:
@@ -156,10 +193,10 @@ def contribution(cohort: Cohort, p_fire: Array, grid: Grid) -> Totals:
     return Totals(mass, p_fire * mass, variance, (squared if grid.midpoint else p_fire) * variance, squared * mass)
 
 
-def survivors(cohort: Cohort, p_fire: Array, grid: Grid) -> Cohort:
+def survivors(cohort: Cohort, p_fire: Array, dyn: Dynamics) -> Cohort:
     stay = 1 - p_fire
     variance = stay * (stay * cohort.variance + p_fire * cohort.mass)
-    trace = None if cohort.trace is None else cohort.trace * grid.adaptation_decay
+    trace = None if cohort.trace is None else cohort.trace * dyn.adaptation_decay
     return Cohort(cohort.voltage, stay * cohort.mass, variance, trace)
 
 
@@ -193,14 +230,14 @@ def count_moments(totals: Totals, grid: Grid) -> Moments:
 
 def same_bin_voltage(change: Array, dyn: Dynamics, grid: Grid) -> Array:
     """The voltage owed to a bin's own spikes, for the ``change`` in count since the last bin."""
-    if grid.same_bin is None:
+    if not grid.same_bin:
         return jnp.zeros_like(change)
-    return (1 - dyn.leak) * (dyn.coupling * (grid.same_bin * change / grid.size)).sum(1)
+    return (1 - dyn.leak) * (dyn.coupling * (dyn.kernels.same_bin * change / grid.size)).sum(1)
 
 
 def same_bin_feedback(moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
     """G (target, source, batch) in ``count = draw + G (count - last count)``."""
-    voltage = (1 - dyn.leak)[:, None] * dyn.coupling * grid.same_bin
+    voltage = (1 - dyn.leak)[:, None] * dyn.coupling * dyn.kernels.same_bin
     slope = moments.mean * (1 - moments.chance / 2)  # spikes per mV
     loop_gain = slope / grid.size * jnp.abs(voltage).sum(1) / _MOST_FEEDBACK
     return (slope * lax.rsqrt(jnp.sqrt(1 + loop_gain**4)))[:, None] * (voltage / grid.size)
@@ -221,14 +258,14 @@ def _eliminate(feedback: Array, right: Array) -> tuple[Array, Array]:
 
 def count_from_draw(draw: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
     """The bin's count, once its spikes have acted on each other."""
-    if grid.same_bin is None:
+    if not grid.same_bin:
         return draw
     return last + _eliminate(same_bin_feedback(moments, dyn, grid), draw - last)[0]
 
 
 def draw_from_count(count: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> tuple[Array, Array]:
     """The inverse of `count_from_draw`, and the log of its Jacobian determinant, (batch,)."""
-    if grid.same_bin is None:
+    if not grid.same_bin:
         return count, jnp.zeros(count.shape[-1])
     feedback = same_bin_feedback(moments, dyn, grid)
     return count - (feedback * (count - last)).sum(1), jnp.log(_eliminate(feedback, count)[1])

@@ -1,4 +1,4 @@
-"""What a time step makes of a network's fixed constants: synaptic kernels and refractory periods."""
+"""What a time step makes of a network's fixed constants."""
 
 import math
 from functools import lru_cache
@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.models.network import Network, Population
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.priors import DEFAULT_PRIORS
+from neulvm_ppl.models.tables import Free, long_value
 
 
 class Grid(NamedTuple):
@@ -19,22 +21,14 @@ class Grid(NamedTuple):
     past: int  # bins of prescribed activity that define an initial state
     size: Any
     refractory: np.ndarray  # in steps
-    synapse_decay: np.ndarray
-    synapse_taps: np.ndarray  # (lag, population, 1), from lag 1
-    same_bin: Any  # the share of a spike's charge that acts within its own bin; None if nothing does
-    adaptation_decay: Any  # None without adaptation
-
-
-def _midpoint_kernel(source: Population, dt: float, lags: int) -> np.ndarray:
-    """The share of a bin's charge by which the mean over a bin exceeds the last one's, from lag 0."""
-    # Spikes are uniform in their bin, so this is a third difference of the kernel's triple integral.
-    since, tau = np.maximum(np.arange(-2, lags + 2) * dt - source.delay, 0), source.tau_syn
-    return np.diff(since**2 / 2 - tau * since - tau**2 * np.expm1(-since / tau), 3) / dt**2
-
-
-def _euler_kernel(source: Population, dt: float, lags: int) -> np.ndarray:
-    decay, since = math.exp(-dt / source.tau_syn), np.arange(-1, lags) - round(source.delay / dt)
-    return np.where(since >= 0, (1 - decay) * decay ** np.maximum(since, 0), 0.0)
+    delay: np.ndarray  # in steps
+    lags: int  # of the counts that the synapses remember; beyond them every kernel is geometric
+    same_bin: bool  # whether any spike acts within its own bin
+    adapts: bool
+    plastic: bool
+    # In s. They are None if any is free; as constants they spare the gradient some work.
+    tau_syn: np.ndarray | None
+    tau_adaptation: np.ndarray | None
 
 
 @lru_cache(maxsize=64)
@@ -45,27 +39,24 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
     def column(field: str) -> np.ndarray:
         return np.array([[getattr(p, field)] for p in pops], dtype=float)
 
-    # Beyond these lags every kernel is geometric, which one recursion carries exactly.
-    lags = math.ceil(column("delay").max() / dt) + 3
-    kernel_of = _midpoint_kernel if midpoint else _euler_kernel
-    kernel = np.stack([kernel_of(p, dt, lags) for p in pops], axis=1)[..., None]
-    # A bin's own count is not known yet: the last one stands in, and the next step settles the difference.
-    same_bin, kernel = kernel[0], kernel[1:]
-    kernel[0] += 2 * same_bin
-    kernel[1] -= same_bin
-    decay = np.exp(-dt / column("tau_syn"))
-    taps = kernel - decay * np.concatenate([np.zeros_like(kernel[:1]), kernel[:-1]])
-    ages, refractory = round(network.memory / dt), column("t_ref") / dt
+    def if_fixed(field: str) -> np.ndarray | None:
+        return None if any(isinstance(getattr(p, field), Free) for p in pops) else column(field)
+
+    ages, refractory, delay = round(network.memory / dt), column("t_ref") / dt, column("delay") / dt
+    lags, slowest = math.ceil(delay.max()) + 3, max(long_value(p.tau_syn, DEFAULT_PRIORS["tau_syn"]) for p in pops)
     return Grid(
         dt=dt,
         midpoint=midpoint,
         bin_variance=midpoint * max(1 - (network.micro_dt / dt) ** 2, 0) / 12,  # a bin holds whole neuron steps
         ages=ages,
-        past=ages + lags + math.ceil(5 * column("tau_syn").max() / dt),
+        past=ages + lags + math.ceil(5 * slowest / dt),
         size=column("size"),
         refractory=refractory if midpoint else np.floor(refractory + 1e-6),
-        synapse_decay=decay,
-        synapse_taps=taps,
-        same_bin=same_bin if network.connections and same_bin.max() > 1e-9 else None,
-        adaptation_decay=np.exp(-dt / column("tau_adaptation")) if network.adapts else None,
+        delay=delay,
+        lags=lags,
+        same_bin=bool(midpoint and network.connections and delay.min() < 1 - 1e-6),
+        adapts=network.adapts,
+        plastic=network.is_plastic,
+        tau_syn=if_fixed("tau_syn"),
+        tau_adaptation=if_fixed("tau_adaptation"),
     )

@@ -20,24 +20,32 @@ def _binomial_draw(normal: Array, grid: Grid, moments: eq.Moments) -> Array:
     return binomial_quantile(attempts, jnp.minimum(moments.mean / attempts, 1), normal)
 
 
+def _draw_shared(key: Array, timeline: Timeline, dyn: eq.Dynamics, batch: int) -> Array:
+    """Paths of the shared inputs, (time, input, batch)."""
+    noise = jax.random.normal(key, (len(timeline.prescribed), len(dyn.shared_steps), batch))
+    return eq.shared_path(noise, timeline.prescribed, dyn)
+
+
 def draw_counts(
-    key: Array, past: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid, *, batch: int, binomial: bool
-) -> tuple[Array, un.Surroundings]:
+    key: Array, past: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid, *, batch: int, binomial: bool,
+    shared: Array | None = None,
+) -> tuple[Array, un.Surroundings]:  # fmt: skip
     """Counts (time, population, batch), and what recorded neurons would feel.
 
-    ``past`` (time, population) holds the counts of the prescribed bins.
+    ``past`` (time, population) holds the counts of the prescribed bins. The ``shared`` inputs are drawn unless given.
     """
+    shared = _draw_shared(jax.random.fold_in(key, 2), timeline, dyn, batch) if shared is None else shared
     shape = (len(past), len(grid.size), batch)
     noise = jax.random.normal(key, shape)
     rounding = jax.random.uniform(jax.random.fold_in(key, 1), shape, minval=1e-3, maxval=1 - 1e-3) if binomial else None
 
     def step(state: stepping.State, inputs: tuple[Any, ...]) -> tuple[stepping.State, Any]:
-        now, given, normal, uniform = inputs
+        now, given, common, normal, uniform = inputs
         draw = partial(_binomial_draw, normal, grid) if binomial else partial(stepping.gaussian_draw, normal)
-        state, outcome = stepping.step(state, now, given[:, None], draw, dyn, grid, rounding=uniform)
+        state, outcome = stepping.step(state, now, given[:, None], common, draw, dyn, grid, rounding=uniform)
         return state, (outcome.count, outcome.around)
 
-    inputs = (timeline, past, noise, rounding)
+    inputs = (timeline, past, shared, noise, rounding)
     return lax.scan(step, stepping.empty_state(grid, batch), inputs)[1]
 
 

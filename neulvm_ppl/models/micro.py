@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.parameters import Parameters
 
@@ -30,7 +31,8 @@ class Heterogeneity:
 
 class Neurons(NamedTuple):
     population: Array  # (neuron,)
-    parameters: Parameters  # with a neuron axis in place of the population or target axis
+    parameters: Parameters  # of the populations
+    own: dict[str, Array]  # the parameters in which neurons differ, each (neuron,)
     scatter: Array | None  # each synapse's deviation from J in mV, (source neuron, target neuron)
 
 
@@ -39,39 +41,58 @@ class State(NamedTuple):
     age: Array
     patience: Array  # the hazard still to be integrated before the next spike
     trace: Array | None
-    recent: Array  # (lag, population, 1); with scattered synapses (lag, population, 1 + neuron)
-    charge: Array
+    recent: Array  # (lag, source, channel)
+    charge: Array  # (source, channel), see `_arrivals`
+    resources: synapses.Resources | None  # of each neuron's outgoing synapses, (target population, neuron, 1)
+    shared: Array  # (shared input, 1)
 
 
 def make_neurons(
     rng: np.random.Generator, parameters: Parameters, grid: Grid, spread: Heterogeneity, offset_sd: np.ndarray
 ) -> Neurons:
     population = np.repeat(np.arange(len(grid.size)), grid.size[:, 0].astype(int))
-    own, count = jax.tree.map(lambda x: np.asarray(x)[population], parameters), len(population)
-    offset_sd = offset_sd[population]
-    own = own._replace(
+    mean, count = jax.tree.map(np.asarray, parameters), len(population)
+    offset_sd, tau_mem = offset_sd[population], mean.tau_mem[population]
+    own = {
         # The shift keeps the mean hazard that of the mesoscopic population.
-        threshold=rng.normal(own.threshold + offset_sd**2 / 2, np.hypot(spread.threshold, offset_sd)),
-        u_rest=rng.normal(own.u_rest, spread.u_rest),
-        tau_mem=np.maximum(rng.normal(own.tau_mem, spread.tau_mem), 0.1 * own.tau_mem),
-    )
+        "threshold": rng.normal(mean.threshold[population] + offset_sd**2 / 2, np.hypot(spread.threshold, offset_sd)),
+        "u_rest": rng.normal(mean.u_rest[population], spread.u_rest),
+        "tau_mem": np.maximum(rng.normal(tau_mem, spread.tau_mem), 0.1 * tau_mem),
+    }
     scatter = None
     if spread.J:
-        wired = own.J[:, population].T != 0
+        wired = mean.J[np.ix_(population, population)].T != 0
         scatter = spread.J * rng.standard_normal((count, count), dtype=np.float32) * wired
-    return jax.tree.map(jnp.asarray, Neurons(population, own, scatter))  # type: ignore[arg-type]
+    return jax.tree.map(jnp.asarray, Neurons(population, mean, own, scatter))  # type: ignore[arg-type]
+
+
+def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
+    """With an axis of neurons in place of the populations; for plasticity, in place of the sources."""
+    population, whole = neurons.population, eq.dynamics(neurons.parameters, grid)
+    own = eq.dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
+    return whole.of_neurons(population)._replace(
+        **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling", "threshold")},
+        kernels=whole.kernels,
+        plasticity=jax.tree.map(lambda x: x[:, population], whole.plasticity),
+        shared_steps=whole.shared_steps,
+    )
 
 
 def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> State:
     """Neurons at reset, adapted to ``rate`` (population,) in Hz."""
-    shape = (len(neurons.population), 1)
-    channels = (len(grid.size), 1 if neurons.scatter is None else 1 + shape[0])
-    trace = None
-    if grid.adaptation_decay is not None:
-        trace = (rate[:, None] * grid.dt / (1 - grid.adaptation_decay))[neurons.population]
-    recent = jnp.zeros((len(grid.synapse_taps), *channels))
-    patience = jax.random.exponential(key, shape)
-    return State(jnp.zeros(shape), jnp.ones(shape), patience, trace, recent, jnp.zeros(channels))
+    dyn, fraction = _dynamics(neurons, grid), rate[neurons.population, None] * grid.dt
+    populations, shape = len(grid.size), fraction.shape
+    channels = populations if grid.plastic else 1 if neurons.scatter is None else 1 + len(fraction)
+    return State(
+        voltage=jnp.zeros(shape),
+        age=jnp.ones(shape),
+        patience=jax.random.exponential(key, shape),
+        trace=fraction / (1 - dyn.adaptation_decay) if grid.adapts else None,
+        recent=jnp.zeros((grid.lags, populations, channels)),
+        charge=jnp.zeros((populations, channels)),
+        resources=synapses.steady_resources(fraction, dyn.plasticity) if grid.plastic else None,
+        shared=jax.random.normal(jax.random.fold_in(key, 1), dyn.shared_steps.shape),
+    )
 
 
 def _scattered_input(spiked: Array, neurons: Neurons, grid: Grid) -> Array:
@@ -86,6 +107,19 @@ def _scattered_input(spiked: Array, neurons: Neurons, grid: Grid) -> Array:
     return lax.while_loop(lambda carry: carry[0].any(), deliver, (spiked, blank))[1]
 
 
+def _arrivals(spiked: Array, efficacy: Array | None, neurons: Neurons, grid: Grid) -> Array:
+    """The share of each population that fired, (source, channel).
+
+    One channel serves all targets. Plastic synapses need one for each target population, and scattered synapses add
+    one for each neuron's deviations.
+    """
+    sent = spiked.astype(float) if efficacy is None else spiked * efficacy[..., 0].T
+    arrived = jnp.stack([part.sum(0) for part in jnp.split(sent, np.cumsum(grid.size[:-1, 0]).astype(int))])
+    if neurons.scatter is not None:
+        arrived = jnp.concatenate([arrived, _scattered_input(spiked[:, 0], neurons, grid)], axis=1)
+    return arrived / grid.size
+
+
 def advance(
     key: Array, state: State, neurons: Neurons, external: Array, stimulus: Array, forced: Any, grid: Grid
 ) -> tuple[State, Array]:
@@ -93,18 +127,17 @@ def advance(
 
     ``forced`` (step, neuron), unless None, dictates the spikes.
     """
-    per_neuron = jax.tree.map(lambda x: jnp.asarray(x)[neurons.population], (grid.refractory, grid.adaptation_decay))
-    dyn = eq.dynamics(neurons.parameters, grid)._replace(refractory=per_neuron[0], adaptation_decay=per_neuron[1])
-    sizes = grid.size[:, 0].astype(int)
-    members = [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
+    dyn, sizes = _dynamics(neurons, grid), grid.size[:, 0].astype(int)
 
     def step(state: State, inputs: tuple[Any, ...], fresh: Array) -> tuple[State, Array]:
-        drive, signal, dictated = inputs
-        charge = eq.synaptic_step(state.charge, state.recent, grid)
+        drive, signal, noise, dictated = inputs
+        charge = synapses.synaptic_step(state.charge, state.recent, dyn.kernels)
+        shared = eq.shared_step(state.shared, noise[:, None], False, dyn)
         drive = jnp.concatenate([jnp.full((size, 1), drive[k]) for k, size in enumerate(sizes)])
         if neurons.scatter is not None:
-            drive += (neurons.parameters.tau_mem / grid.dt * charge[:, 1:].sum(0))[:, None]
-        rise = eq.voltage_rise(charge[:, :1], drive, signal[:, None], dyn)
+            drive += (neurons.own["tau_mem"] / grid.dt * charge[:, 1:].sum(0))[:, None]
+        felt = charge.T[neurons.population, :, None] if grid.plastic else charge[:, :1]
+        rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
         voltage = eq.integrate(state.voltage, rise, state.age, dyn)
         hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(eq.log_hazard(voltage, state.trace, dyn, grid))
         patience, trace = state.patience, state.trace
@@ -114,12 +147,14 @@ def advance(
             trace = None if trace is None else dyn.adaptation_decay * (trace + spiked)
         else:
             spiked = dictated[:, None]
-        arrived = jnp.stack([spiked[member].sum(0, dtype=voltage.dtype) for member in members])
-        if neurons.scatter is not None:
-            arrived = jnp.concatenate([arrived, _scattered_input(spiked[:, 0], neurons, grid)], axis=1)
-        recent = jnp.concatenate([(arrived / grid.size)[None], state.recent[:-1]])
+        efficacy, resources = None, state.resources
+        if resources is not None:
+            efficacy = synapses.efficacy(resources, dyn.plasticity)
+            resources = synapses.resources_step(resources, spiked, dyn.plasticity)
+        recent = jnp.concatenate([_arrivals(spiked, efficacy, neurons, grid)[None], state.recent[:-1]])
         age, patience = jnp.where(spiked, 1, state.age + 1), jnp.where(spiked, fresh, patience)
-        return State(jnp.where(spiked, 0, voltage), age, patience, trace, recent, charge), spiked[:, 0]
+        voltage = jnp.where(spiked, 0, voltage)
+        return State(voltage, age, patience, trace, recent, charge, resources, shared), spiked[:, 0]
 
     # No neuron fires twice within a refractory period, so one random number each lasts that long.
     steps = len(external)
@@ -129,6 +164,7 @@ def advance(
         fresh = jax.random.exponential(inputs[0], state.patience.shape)
         return lax.scan(lambda s, x: step(s, x, fresh), state, inputs[1])
 
-    blocks = jax.tree.map(lambda x: x.reshape(steps // block, block, x.shape[1]), (external, stimulus, forced))
+    noise = jax.random.normal(jax.random.fold_in(key, steps), (steps, len(state.shared)))
+    blocks = jax.tree.map(lambda x: x.reshape(steps // block, block, x.shape[1]), (external, stimulus, noise, forced))
     state, spikes = lax.scan(run_block, state, (jax.random.split(key, steps // block), blocks))
     return state, spikes.reshape(steps, -1)

@@ -1,163 +1,49 @@
 """The description of a network: its populations, their wiring, and what is known of both."""
 
-import difflib
 import itertools
 from collections.abc import Iterable, Mapping
-from numbers import Real
-from typing import Annotated, Any, Literal, Self, cast
+from math import inf
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpyro.distributions import Distribution
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    field_validator,
-    model_serializer,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
-from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.priors import Prior, prior_text
+from neulvm_ppl.models.priors import Prior
+from neulvm_ppl.models.tables import (
+    MOST_POPULATIONS,
+    Free,
+    Name,
+    Names,
+    NonNegative,
+    Number,
+    Parameter,
+    Positive,
+    Table,
+    at_most,
+    not_boolean,
+    require_duration,
+    require_positive_prior,
+    suggestion,
+    value_of,
+)
 
 NETWORK_FORMAT = 1
 
 # Far beyond any use, and low enough that a network is checked, or refused, at once. `docs/networks.md` lists them.
-MOST_POPULATIONS = 100
 _MOST_LINKS = MOST_POPULATIONS**2  # connections, and also gains
 _MOST_NEURONS = 10**9
 _SHORTEST_DT, _LONGEST_DT = 1e-5, 0.05  # s
 _SHORTEST_MICRO_DT = 1e-6  # s
 _LONGEST_WARMUP = 1000  # s
 _MOST_AGES = 5000  # steps of memory
-_MOST_EXPLAINED = 5  # mistakes in one message
+
+# Each parameter that must lie between 0 and a limit, with that limit; times are in seconds.
+CEILINGS = {"tau_mem": 2.0, "tau_syn": 1.0, "release": 1.0} | dict.fromkeys(
+    ("tau_adaptation", "tau_depression", "tau_facilitation", "tau_shared"), inf
+)
 
 
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("give a number, not true or false")
-    return value
-
-
-def _at_most(most: int) -> BeforeValidator:
-    """A limit on a list that is met before any of its entries is checked."""
-
-    def check(entries: Any) -> Any:
-        if isinstance(entries, list | tuple) and len(entries) > most:
-            raise ValueError(f"there are {len(entries):,}, and the limit is {most:,}; merge or remove some")
-        return entries
-
-    return BeforeValidator(check)
-
-
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Positive = Annotated[Number, Field(gt=0)]
-NonNegative = Annotated[Number, Field(ge=0)]
-Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[
-    tuple[Name, ...],
-    BeforeValidator(lambda v: (v,) if isinstance(v, str) else v),
-    Field(min_length=1),
-    _at_most(MOST_POPULATIONS),
-]
-
-_PLAINER = {
-    "missing": "this key is required",
-    "tuple_type": "give a list; in TOML, each table of a list opens with double brackets, as in [[populations]]",
-}
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about a name that does not exist."""
-    choices = list(known)
-    close = difflib.get_close_matches(word, choices, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
-
-
-def _explain(error: ValidationError) -> str:
-    problems: list[str] = []
-    for item in error.errors():
-        place = ".".join(str(p + 1 if isinstance(p, int) else p) for p in item["loc"])
-        text = _PLAINER.get(item["type"], item["msg"])
-        if item["type"] != "too_short" or not problems:  # an invalid entry also shortens its list
-            problems.append(f"{place}: " * bool(place) + text.removeprefix("Value error, "))
-    more = len(problems) - _MOST_EXPLAINED
-    return "; ".join(problems[:_MOST_EXPLAINED]) + f"; and {more:,} more" * (more > 0)
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    def __init__(self, /, **fields: Any) -> None:
-        try:
-            super().__init__(**fields)
-        except ValidationError as error:
-            raise InputError(_explain(error)) from None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, data: Any) -> Any:
-        for key in data if isinstance(data, Mapping) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}; {suggestion(key, cls.model_fields)}")
-        return data
-
-    def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed."""
-        return type(self)(**{**dict(self), **changes})
-
-
-def _as_text(prior: Any) -> Any:
-    return prior_text(prior) if isinstance(prior, Distribution) else prior
-
-
-class Free(_Table):
-    """A parameter to infer. ``value`` serves simulation only; no ``prior`` means the broad default.
-
-    The prior is text such as ``"normal(8, 10)"``, or a NumPyro distribution, which is turned into that text.
-    """
-
-    value: Number | None = None
-    prior: Annotated[str | None, BeforeValidator(_as_text)] = None
-
-    @field_validator("prior")
-    @classmethod
-    def _readable(cls, prior: str | None) -> str | None:
-        if prior is not None:
-            Prior.parse(prior)
-        return prior
-
-
-def _as_parameter(value: Any) -> Any:
-    # Chosen here so that a mistake is reported once, not once per member of the union.
-    if isinstance(value, Mapping):
-        return Free(**value)
-    if isinstance(value, Free):
-        return value
-    if isinstance(value, Distribution):
-        return Free(prior=prior_text(value))
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < 1e30:
-        raise ValueError("give a finite number to fix it, or { value = ..., prior = ... } to infer it")
-    return value
-
-
-Parameter = Annotated[float | Free, BeforeValidator(_as_parameter)]
-
-
-def value_of(parameter: float | Free) -> float | None:
-    return parameter.value if isinstance(parameter, Free) else parameter
-
-
-def _require_positive_prior(parameter: float | Free, what: str) -> None:
-    if isinstance(parameter, Free) and parameter.prior and not Prior.parse(parameter.prior).is_positive:
-        raise ValueError(
-            f"the prior of {what} must be positive: use lognormal, gamma, halfnormal, or a range from 0 up"
-        )
-
-
-class Pulse(_Table):
+class Pulse(Table):
     """External input of ``amplitude`` mV from ``start`` to ``stop`` seconds. Pulses add."""
 
     start: Number
@@ -171,52 +57,106 @@ class Pulse(_Table):
         return self
 
 
-class Population(_Table):
+class Population(Table):
     """Identical integrate-and-fire neurons. Voltages are mV above reset, times are seconds."""
 
     name: Name
-    size: Annotated[int, Field(gt=0, le=_MOST_NEURONS), BeforeValidator(_not_boolean)]
+    size: Annotated[int, Field(gt=0, le=_MOST_NEURONS), BeforeValidator(not_boolean)]
     sign: Literal["excitatory", "inhibitory", "mixed"] = "excitatory"
     threshold: Parameter = Free()
     u_rest: Parameter = Free()
     tau_mem: Parameter = Free()
     t_ref: NonNegative = 0.002
-    tau_syn: Positive = 0.005
+    tau_syn: Parameter = 0.005
     delay: NonNegative = 0.0
     input: tuple[Pulse, ...] = ()
     adaptation: Parameter = 0.0
-    tau_adaptation: Positive = 0.5
+    tau_adaptation: Parameter = 0.5
     offset_sd: NonNegative = 0.0
     recorded: bool = True
 
     @model_validator(mode="after")
     def _physical(self) -> Self:
-        tau_mem = value_of(self.tau_mem)
-        if tau_mem is not None and not 0 < tau_mem < 2:
-            raise ValueError(f"tau_mem is {tau_mem}; give it in seconds, above 0 and below 2")
-        if max(self.t_ref, self.tau_syn, self.delay) >= 1:
-            raise ValueError("t_ref, tau_syn and delay are in seconds, and must be below 1")
-        _require_positive_prior(self.tau_mem, "tau_mem")
+        for name in ("tau_mem", "tau_syn", "tau_adaptation"):
+            require_duration(getattr(self, name), name, CEILINGS[name])
+        if max(self.t_ref, self.delay) >= 1:
+            raise ValueError("t_ref and delay are in seconds, and must be below 1")
         return self
 
 
-class Connection(_Table):
+class Connection(Table):
     """One weight in mV, shared by every pair of ``source`` and ``target``.
 
-    An inhibitory weight is negative; its prior is that of the magnitude.
+    An inhibitory weight is negative; its prior is that of the magnitude. With ``tau_depression`` or
+    ``tau_facilitation`` the synapses are those of Tsodyks and Markram, and the weight is theirs at rest, when a spike
+    uses the share ``release`` of their resources.
     """
 
     source: Names
     target: Names
     weight: Parameter = Free()
+    release: Parameter | None = None
+    tau_depression: Parameter | None = None
+    tau_facilitation: Parameter | None = None
+
+    @property
+    def is_plastic(self) -> bool:
+        return self.release is not None
+
+    @model_validator(mode="after")
+    def _physical(self) -> Self:
+        if self.is_plastic != (self.tau_depression is not None or self.tau_facilitation is not None):
+            raise ValueError(
+                "short-term plasticity needs release, and tau_depression or tau_facilitation or both; "
+                "give each a number, or {} to infer it"
+            )
+        for name in ("tau_depression", "tau_facilitation"):
+            require_duration(getattr(self, name), name, CEILINGS[name])
+        if self.release is not None and (value := value_of(self.release)) is not None and not 0 < value <= 1:
+            raise ValueError(f"release is {value}; give the share that one spike uses, above 0 and at most 1")
+        if isinstance(self.release, Free) and self.release.prior:
+            low, high = Prior.parse(self.release.prior).bounds
+            if low < 0 or high > 1:
+                raise ValueError("the prior of release must lie within 0 to 1: use uniform or truncatednormal")
+        return self
 
 
-class Gain(_Table):
+class Gain(Table):
     """The input in mV that one unit of a named stimulus gives to the ``target`` populations."""
 
     stimulus: Name
     target: Names
     weight: Parameter = Free()
+
+
+class SharedInput(Table):
+    """Unobserved noise that all neurons of the ``target`` populations get alike.
+
+    It is an Ornstein-Uhlenbeck process with the time constant ``tau``, in seconds. ``strength`` is its sd in mV, with
+    one entry for each target; a single one is repeated. The first cannot be negative, which fixes the noise's sign.
+    """
+
+    name: Name
+    target: Names
+    strength: tuple[Parameter, ...] = ()
+    tau: Parameter = Free()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_for_each_target(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or isinstance(strength := data.get("strength", Free()), list | tuple):
+            return data
+        targets = data.get("target")
+        return {**data, "strength": [strength] * (len(targets) if isinstance(targets, list | tuple) else 1)}
+
+    @model_validator(mode="after")
+    def _physical(self) -> Self:
+        if len(self.strength) != len(self.target):
+            raise ValueError(f"{len(self.strength)} strengths for {len(self.target)} targets; give one for each")
+        if (value_of(self.strength[0]) or 0) < 0:
+            raise ValueError("the first strength cannot be negative; flip the sign of all, which is the same noise")
+        require_duration(self.tau, "tau", CEILINGS["tau_shared"])
+        return self
 
 
 def _refuse_repeats(pairs: Iterable[tuple[str, str]]) -> None:
@@ -227,13 +167,14 @@ def _refuse_repeats(pairs: Iterable[tuple[str, str]]) -> None:
         seen.add(pair)
 
 
-class Network(_Table):
+class Network(Table):
     """Populations, connections and numerical settings; ``docs/networks.md`` lists every field."""
 
     name: str = "network"
-    populations: Annotated[tuple[Population, ...], Field(min_length=1), _at_most(MOST_POPULATIONS)]
-    connections: Annotated[tuple[Connection, ...], _at_most(_MOST_LINKS)] = ()
-    gains: Annotated[tuple[Gain, ...], _at_most(_MOST_LINKS)] = ()
+    populations: Annotated[tuple[Population, ...], Field(min_length=1), at_most(MOST_POPULATIONS)]
+    connections: Annotated[tuple[Connection, ...], at_most(_MOST_LINKS)] = ()
+    gains: Annotated[tuple[Gain, ...], at_most(_MOST_LINKS)] = ()
+    shared_inputs: Annotated[tuple[SharedInput, ...], at_most(MOST_POPULATIONS)] = ()
     dt: Positive = 0.004
     micro_dt: Positive = 0.0002
     scheme: Literal["midpoint", "euler"] = "midpoint"
@@ -245,7 +186,9 @@ class Network(_Table):
 
     @model_serializer(mode="wrap")
     def _versioned(self, handler: Any) -> dict[str, Any]:
-        return {"format_version": NETWORK_FORMAT, **handler(self)}
+        table = {"format_version": NETWORK_FORMAT, **handler(self)}
+        # A network that needs no newer key stays readable by earlier releases.
+        return {key: value for key, value in table.items() if key != "shared_inputs" or value}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -265,18 +208,30 @@ class Network(_Table):
     def adapts(self) -> bool:
         return any(p.adaptation != 0 for p in self.populations)
 
+    @property
+    def is_plastic(self) -> bool:
+        return any(c.is_plastic for c in self.connections)
+
+    @property
+    def noise_size(self) -> int:
+        """The standard normal values that move the network through a bin: the counts', and then the shared inputs'."""
+        return len(self.populations) + len(self.shared_inputs)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len(set(self.names)) < len(self.names):
             raise ValueError("two populations share a name; rename one")
         self._check_steps()
         known = set(self.names)
-        ends = [c.source + c.target for c in self.connections] + [g.target for g in self.gains]
+        ends = [c.source + c.target for c in self.connections] + [g.target for g in self.gains + self.shared_inputs]
         for name in itertools.chain.from_iterable(ends):
             if name not in known:
                 raise ValueError(f"there is no population {name!r}; {suggestion(name, self.names)}")
         _refuse_repeats((s, t) for c in self.connections for s in c.source for t in c.target)
         _refuse_repeats((g.stimulus, t) for g in self.gains for t in g.target)
+        if len({one.name for one in self.shared_inputs}) < len(self.shared_inputs):
+            raise ValueError("two shared inputs share a name; rename one")
+        _refuse_repeats((one.name, t) for one in self.shared_inputs for t in one.target)
         if set(self.stimulus_names) & set(self.names):
             raise ValueError("a stimulus named after a population drives it directly; rename it or its gain")
         for connection in self.connections:
@@ -306,7 +261,7 @@ class Network(_Table):
             raise ValueError(f"{label} differ in sign, so they cannot share a weight; split the connection")
         if sign == "mixed":
             return
-        _require_positive_prior(connection.weight, f"the magnitude of a weight from {label}")
+        require_positive_prior(connection.weight, f"the magnitude of a weight from {label}")
         value = value_of(connection.weight) or 0.0
         if value * (1 if sign == "excitatory" else -1) < 0:
             raise ValueError(

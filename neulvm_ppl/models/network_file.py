@@ -9,8 +9,9 @@ import tomli_w
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import plain_text
-from neulvm_ppl.models.network import NETWORK_FORMAT, Network, suggestion
+from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.ready_made import ready_made
+from neulvm_ppl.models.tables import suggestion
 
 NetworkLike = Network | str | os.PathLike[str]
 _MOST_BYTES = 10_000_000

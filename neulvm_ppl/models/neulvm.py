@@ -32,16 +32,20 @@ class PopulationCounts(dist.Distribution):
     """Paths of spike counts (time, population), each bin Gaussian around the mesoscopic mean.
 
     The equations ignore a path's prescribed bins and read ``past`` there. Those entries are standard
-    normal padding, which keeps the density proper and the shape independent of the trials.
+    normal padding, which keeps the density proper and the shape independent of the trials. ``shared``
+    (time, input) is the path of the shared inputs, if the network has any.
     """
 
     support = constraints.real_matrix
     arg_constraints: ClassVar[dict[str, Any]] = {}
-    pytree_data_fields = ("dyn", "past", "timeline")
+    pytree_data_fields = ("dyn", "past", "timeline", "shared")
     pytree_aux_fields = ("network",)
 
-    def __init__(self, network: Network, dyn: eq.Dynamics, past: Array, timeline: Timeline) -> None:
+    def __init__(
+        self, network: Network, dyn: eq.Dynamics, past: Array, timeline: Timeline, shared: Array | None = None
+    ) -> None:
         self.network, self.dyn, self.past, self.timeline = network, dyn, past, timeline
+        self.shared = jnp.zeros((len(past), 0)) if shared is None else shared
         super().__init__(event_shape=past.shape, validate_args=False)
 
     def respond(self, counts: Array) -> response.Response:
@@ -49,7 +53,8 @@ class PopulationCounts(dist.Distribution):
         last = getattr(self, "_last", None)
         if last is None or last[0] is not counts:
             path = jnp.where(self.timeline.prescribed[:, None], self.past, counts).T
-            last = self._last = counts, response.respond(path, self.timeline, self.dyn, make_grid(self.network))
+            found = response.respond(path, self.shared.T, self.timeline, self.dyn, make_grid(self.network))
+            last = self._last = counts, found
         return last[1]
 
     def standardize(self, counts: Array) -> tuple[Array, Array]:
@@ -66,7 +71,9 @@ class PopulationCounts(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         key, padding_key = jax.random.split(key)
         grid, batch = make_grid(self.network), math.prod(sample_shape)
-        counts, _ = meso.draw_counts(key, self.past, self.timeline, self.dyn, grid, batch=batch, binomial=False)
+        counts, _ = meso.draw_counts(
+            key, self.past, self.timeline, self.dyn, grid, batch=batch, binomial=False, shared=self.shared[..., None]
+        )
         counts = jnp.moveaxis(counts, -1, 0).reshape(*sample_shape, *self.event_shape)
         return jnp.where(self.timeline.prescribed[:, None], jax.random.normal(padding_key, counts.shape), counts)
 
@@ -168,7 +175,8 @@ def model(network: Network, data: Observations) -> None:
 
     ``data`` comes from `bin_recording`; with ``data._replace(spikes=None)`` the spikes are drawn. The
     time axis is its timeline, on which ``Binned.inside`` marks the recorded bins. The deterministic
-    sites are ``J``, ``tau_mem``, ``threshold``, ``u_rest`` and ``activity`` (Hz per neuron).
+    sites are ``J``, ``tau_mem``, ``threshold``, ``u_rest`` and ``activity`` (Hz per neuron). Shared inputs add the
+    site ``shared_noise`` (time, input), the standard normal values that move them.
     """
     grid, timeline = make_grid(network), jax.tree.map(jnp.asarray, data.timeline)
     parameters, units = sample_parameters(network, jnp.asarray(data.population))
@@ -178,7 +186,12 @@ def model(network: Network, data: Observations) -> None:
     standard = jnp.log(past_rate / network.past_rate) / network.past_spread
     if network.past_rhythm:
         standard = jnp.hstack([standard, jnp.asarray(numpyro.sample("past_volleys", past_volleys_prior(trials)))])
-    populations = PopulationCounts(network, dyn, past_counts(network, standard, timeline), timeline)
+    shared = None
+    if network.shared_inputs:
+        shape = len(timeline.prescribed), len(network.shared_inputs)
+        noise = jnp.asarray(numpyro.sample("shared_noise", dist.Normal().expand(shape).to_event(2)))
+        shared = eq.shared_path(noise[..., None], timeline.prescribed, dyn)[..., 0]
+    populations = PopulationCounts(network, dyn, past_counts(network, standard, timeline), timeline, shared)
     counts: Any = numpyro.sample("counts", populations)
     numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))
     around = populations.respond(counts).around

@@ -1,7 +1,8 @@
 """The passage between a network's description and the arrays that the equations take."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from collections.abc import Iterator, Mapping
+from functools import lru_cache, reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,21 +10,49 @@ import numpy as np
 from jax import Array
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.network import Connection, Free, Gain, Network, value_of
+from neulvm_ppl.models.network import CEILINGS, Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
+from neulvm_ppl.models.tables import Free, value_of
 
-PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation")
+_PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation")
+_PLASTICITY = ("release", "tau_depression", "tau_facilitation")
 
 
 class Parameters(NamedTuple):
-    """Every value that the equations depend on, fixed or free."""
+    """Every value that the equations depend on, fixed or free. `AXES` has their shapes."""
 
-    J: Array  # mV, (target, source)
-    tau_mem: Array  # s, (population,)
-    threshold: Array  # mV, (population,)
-    u_rest: Array  # mV, (population,)
-    adaptation: Array  # mV of threshold per spike, (population,)
-    gain: Array  # mV per unit of stimulus, (population, stimulus)
+    J: Array  # mV
+    tau_mem: Array  # s
+    threshold: Array  # mV
+    u_rest: Array  # mV
+    adaptation: Array  # mV of threshold per spike
+    gain: Array  # mV per unit of stimulus
+    tau_syn: Array  # s
+    tau_adaptation: Array  # s
+    release: Array  # the share of its resources that a rested synapse uses; 1 where it is not plastic
+    tau_depression: Array  # s; 0 where it does not depress
+    tau_facilitation: Array  # s; likewise
+    strength: Array  # the sd of a shared input, mV
+    tau_shared: Array  # s
+
+
+AXES: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("J", *_PLASTICITY), ("target", "source")),
+    **dict.fromkeys(_PER_POPULATION, ("population",)),
+    "gain": ("population", "stimulus"),
+    "strength": ("population", "shared_input"),
+    "tau_shared": ("shared_input",),
+}
+
+
+def unit_of(field: str) -> str:
+    return "s" if field.startswith("tau") else "1" if field == "release" else "mV"
+
+
+def labels_of(network: Network) -> dict[str, tuple[str, ...]]:
+    """The names along each of the `AXES`."""
+    inputs = {"stimulus": network.stimulus_names, "shared_input": tuple(one.name for one in network.shared_inputs)}
+    return dict.fromkeys(("target", "source", "population"), network.names) | inputs
 
 
 class Slot(NamedTuple):
@@ -35,6 +64,7 @@ class Slot(NamedTuple):
     sign: float  # entry = sign * site
     parameter: float | Free
     default_prior: str
+    place: tuple[str | int, ...]  # the keys that lead to it in the description
 
     @property
     def prior(self) -> Prior:
@@ -46,25 +76,49 @@ class Slot(NamedTuple):
         return self.sign * getattr(parameters, self.field)[(..., *self.entries[0])]
 
 
-def _slots(network: Network) -> Iterator[Slot]:
+def _connection_slots(network: Network, key: str) -> Iterator[Slot]:
     index = network.names.index
-    for link in network.connections:
-        sign = network.sign_of(link)
+    for k, link in enumerate(network.connections):
+        if (parameter := getattr(link, key)) is None:
+            continue
+        field, sign = ("J", network.sign_of(link)) if key == "weight" else (key, None)
         yield Slot(
-            f"J[{'+'.join(link.source)}->{'+'.join(link.target)}]",
-            "J",
+            f"{field}[{'+'.join(link.source)}->{'+'.join(link.target)}]",
+            field,
             tuple((index(t), index(s)) for t in link.target for s in link.source),
             -1.0 if sign == "inhibitory" else 1.0,
-            link.weight,
-            DEFAULT_PRIORS["unsigned_J" if sign == "mixed" else "J"],
+            parameter,
+            DEFAULT_PRIORS["unsigned_J" if sign == "mixed" else field],
+            ("connections", k, key),
         )
-    for field in PER_POPULATION:
-        for k, pop in enumerate(network.populations):
-            yield Slot(f"{field}[{pop.name}]", field, ((k,),), 1.0, getattr(pop, field), DEFAULT_PRIORS[field])
-    for gain in network.gains:
+
+
+def _input_slots(network: Network) -> Iterator[Slot]:
+    index = network.names.index
+    for k, gain in enumerate(network.gains):
         entries = tuple((index(t), network.stimulus_names.index(gain.stimulus)) for t in gain.target)
         name = f"gain[{gain.stimulus}->{'+'.join(gain.target)}]"
-        yield Slot(name, "gain", entries, 1.0, gain.weight, DEFAULT_PRIORS["gain"])
+        yield Slot(name, "gain", entries, 1.0, gain.weight, DEFAULT_PRIORS["gain"], ("gains", k, "weight"))
+    for k, shared in enumerate(network.shared_inputs):
+        for n, (target, strength) in enumerate(zip(shared.target, shared.strength, strict=True)):
+            name, prior = f"strength[{shared.name}->{target}]", DEFAULT_PRIORS["strength" if n else "first_strength"]
+            yield Slot(
+                name, "strength", ((index(target), k),), 1.0, strength, prior, ("shared_inputs", k, "strength", n)
+            )
+        name, prior = f"tau_shared[{shared.name}]", DEFAULT_PRIORS["tau_shared"]
+        yield Slot(name, "tau_shared", ((k,),), 1.0, shared.tau, prior, ("shared_inputs", k, "tau"))
+
+
+def _slots(network: Network) -> Iterator[Slot]:
+    """The weights come first, which the probabilities of connections rely on."""
+    yield from _connection_slots(network, "weight")
+    for field in _PER_POPULATION:
+        for k, pop in enumerate(network.populations):
+            name, place = f"{field}[{pop.name}]", ("populations", k, field)
+            yield Slot(name, field, ((k,),), 1.0, getattr(pop, field), DEFAULT_PRIORS[field], place)
+    yield from _input_slots(network)
+    for key in _PLASTICITY:
+        yield from _connection_slots(network, key)
 
 
 @lru_cache(maxsize=64)
@@ -83,16 +137,14 @@ class _Field(NamedTuple):
 
 def _layout(network: Network) -> dict[str, _Field]:
     """Made anew each time, since JAX fails on a NumPy array that it has seen in both its 32-bit and 64-bit mode."""
-    size = len(network.names)
-    shapes = dict.fromkeys(Parameters._fields, (size,)) | {
-        "J": (size, size),
-        "gain": (size, len(network.stimulus_names)),
-    }
+    labels = labels_of(network)
+    shapes = {field: tuple(len(labels[axis]) for axis in axes) for field, axes in AXES.items()}
     layout = {name: _Field(np.zeros(s), np.zeros(s), np.zeros(s, int), []) for name, s in shapes.items()}
+    layout["release"].fixed[:] = 1
     for slot in _slots(network):
         field, entries = layout[slot.field], tuple(np.transpose(slot.entries))
         if isinstance(slot.parameter, Free):
-            field.sign[entries], field.site[entries] = slot.sign, len(field.names)
+            field.fixed[entries], field.sign[entries], field.site[entries] = 0, slot.sign, len(field.names)
             field.names.append(slot.name)
         else:
             field.fixed[entries] = slot.parameter
@@ -133,44 +185,28 @@ def stated_parameters(network: Network) -> Parameters:
     return assemble(network, stated_sites(network))
 
 
-def _map_free(network: Network, change: Callable[[Slot], float | Free]) -> Network:
-    slots = iter(_slots(network))
-
-    def changed() -> float | Free:
-        slot = next(slots)
-        return change(slot) if isinstance(slot.parameter, Free) else slot.parameter
-
-    def reweighted[T: (Connection, Gain)](links: tuple[T, ...]) -> list[T]:
-        return [link.replace(weight=changed()) for link in links]
-
-    connections = reweighted(network.connections)
-    columns = {field: [changed() for _ in network.populations] for field in PER_POPULATION}
-    populations = [
-        pop.replace(**{field: column[k] for field, column in columns.items()})
-        for k, pop in enumerate(network.populations)
-    ]
-    return network.replace(connections=connections, populations=populations, gains=reweighted(network.gains))
+def _with_free_values(network: Network, values: Mapping[str, float | None]) -> Network:
+    table = network.model_dump(mode="json")
+    del table["format_version"]
+    for slot in free_slots(network):
+        if slot.name in values:
+            reduce(getitem, slot.place, table)["value"] = values[slot.name]  # type: ignore[arg-type]
+    return Network(**table)
 
 
 def with_values(network: Network, sites: Mapping[str, Any]) -> Network:
     """The network with new values for some free sites."""
+    slots = [slot for slot in free_slots(network) if slot.name in sites]
+    return _with_free_values(network, {slot.name: slot.sign * float(sites[slot.name]) for slot in slots})
 
-    def change(slot: Slot) -> float | Free:
-        assert isinstance(slot.parameter, Free)
-        if slot.name not in sites:
-            return slot.parameter
-        value = slot.sign * float(sites[slot.name])
-        return slot.parameter.replace(value=value)
 
-    return _map_free(network, change)
+def within_limits(network: Network, sites: Mapping[str, float]) -> dict[str, float]:
+    """The nearest values that the description can hold, for those of a fit that has failed."""
+    ceilings = {slot.name: CEILINGS[slot.field] for slot in free_slots(network) if slot.field in CEILINGS}
+    return {**sites} | {name: float(np.clip(sites[name], 1e-6, 0.995 * top)) for name, top in ceilings.items()}
 
 
 @lru_cache(maxsize=64)
 def structure(network: Network) -> Network:
     """The network without the values of its free parameters: all that a fit may know."""
-
-    def blank(slot: Slot) -> Free:
-        assert isinstance(slot.parameter, Free)
-        return slot.parameter.replace(value=None)
-
-    return _map_free(network, blank)
+    return _with_free_values(network, dict.fromkeys(slot.name for slot in free_slots(network)))

@@ -19,6 +19,14 @@ DEFAULT_PRIORS = {
     "u_rest": "normal(10, 15)",
     "adaptation": "lognormal(0.2, 1.5)",
     "gain": "normal(0, 10)",
+    "tau_syn": "lognormal(0.005, 0.8)",
+    "tau_adaptation": "lognormal(0.3, 0.8)",
+    "release": "uniform(0, 1)",
+    "tau_depression": "lognormal(0.2, 1)",
+    "tau_facilitation": "lognormal(0.2, 1)",
+    "first_strength": "halfnormal(2)",
+    "strength": "normal(0, 2)",
+    "tau_shared": "lognormal(0.1, 1)",
 }
 
 

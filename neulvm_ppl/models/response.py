@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import synapses
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
@@ -33,38 +34,42 @@ def _delayed(series: Any, lag: int = 1) -> Any:
 def _along_time(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, series: Any) -> Any:
     """Scan over the last axis; ``step`` sees it as a batch of one."""
     result = lax.scan(step, start, jax.tree.map(lambda x: x.T[..., None], series))[1]
-    return jax.tree.map(lambda x: x[..., 0].T, result)
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), result)
 
 
-def respond(counts: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:
-    """The response to ``counts`` (population, time), which include the prescribed past."""
+def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:
+    """The response to ``counts`` (population, time), which include the prescribed past, and to ``shared`` inputs."""
     spikes = eq.physical_count(counts, grid)
     fraction, prescribed = spikes / grid.size, jnp.asarray(timeline.prescribed)[None]
     zero = jnp.zeros_like(fraction[:, :1])
 
-    recent = [_delayed(fraction, lag + 1) for lag in range(len(grid.synapse_taps))]
-    arriving = eq.synaptic_step(zero, recent, grid)
-    charge = _along_time(lambda c, x: (grid.synapse_decay * c + x,) * 2, zero, arriving)
-    rise = eq.voltage_rise(charge, timeline.external.T, timeline.stimulus.T, dyn)
+    recent = [_delayed(fraction, lag + 1) for lag in range(grid.lags)]
+    arriving = synapses.synaptic_step(zero, recent, dyn.kernels)
+    charge = _along_time(lambda c, x: (dyn.kernels.decay * c + x,) * 2, zero, arriving)
+    if grid.plastic:
+        rested = synapses.steady_resources(zero, dyn.plasticity)
+        efficacy = _along_time(lambda state, x: eq.plastic_step(state, x[0], x[1], dyn), rested, (charge, prescribed))
+        dyn = dyn._replace(coupling=dyn.coupling * efficacy)
+    rise = eq.voltage_rise(charge, timeline.external.T, timeline.stimulus.T, shared, dyn)
     trace = None
-    if grid.adaptation_decay is not None:
-        trace = _along_time(lambda g, x: (eq.trace_step(g, x[0], x[1], grid), g), zero, (fraction, prescribed))
+    if grid.adapts:
+        trace = _along_time(lambda g, x: (eq.trace_step(g, x[0], x[1], dyn), g), zero, (fraction, prescribed))
 
     def grow_older(carry: tuple[eq.Cohort, Any], age: Array) -> tuple[tuple[eq.Cohort, Any], None]:
         cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid)
         part, older = eq.contribution(cohort, p_fire, grid), age > timeline.elapsed
         sums = jax.tree.map(jnp.add, carry[1], (part, older * part.fired_mass, older * part.mass))
-        return (eq.survivors(cohort, p_fire, grid), sums), None
+        return (eq.survivors(cohort, p_fire, dyn), sums), None
 
     blank = jnp.zeros_like(spikes)
-    start = (eq.newborn(spikes, trace, grid), (eq.Totals(*[blank] * 5), blank, blank))
+    start = (eq.newborn(spikes, trace, dyn), (eq.Totals(*[blank] * 5), blank, blank))
     (oldest, (young, older_fired, older_mass)), _ = lax.scan(grow_older, start, jnp.arange(1, grid.ages))
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
 
     def pool_step(pool: eq.Cohort, now: tuple[Any, ...]) -> tuple[eq.Cohort, tuple[eq.Cohort, Array]]:
         rise, oldest, younger_mass, prescribed = now
         pool, p_fire = eq.expose(pool, rise, grid.ages, dyn, grid)
-        return eq.absorb(eq.survivors(pool, p_fire, grid), oldest, younger_mass, prescribed, grid), (pool, p_fire)
+        return eq.absorb(eq.survivors(pool, p_fire, dyn), oldest, younger_mass, prescribed, grid), (pool, p_fire)
 
     empty = jax.tree.map(lambda _: zero, oldest)
     pool, p_fire = _along_time(pool_step, empty, (rise, oldest, younger_mass, prescribed))

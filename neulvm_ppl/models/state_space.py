@@ -35,6 +35,7 @@ class State(NamedTuple):
     populations: stepping.State
     membranes: un.Membranes
     past: Array  # the trial's standard normal values, see `past_rates`
+    shared: Array  # the shared inputs, each with unit variance
 
 
 class Bin(NamedTuple):
@@ -101,35 +102,39 @@ class StateSpace(NamedTuple):
         recorded = counted_in * jax.nn.one_hot(population, len(grid.size)).sum(0)[:, None]
         # Before a trial and in gaps no unit is watched, so even a fully recorded population needs one stand-in.
         hidden = grid._replace(size=jnp.maximum(grid.size - recorded, 1))
-        if grid.same_bin is not None:
-            hidden = hidden._replace(same_bin=grid.same_bin * (1 - recorded / grid.size))
         dyn = eq.dynamics(values.parameters, grid)
+        if grid.same_bin:
+            same_bin = dyn.kernels.same_bin * (1 - recorded / grid.size)
+            dyn = dyn._replace(kernels=dyn.kernels._replace(same_bin=same_bin))
         return cls(network, hidden, dyn, un.Units(population, values.offset), dyn.of_neurons(population))
 
     @property
     def noise_size(self) -> int:
         """Standard normal values for each bin."""
-        return len(self.network.names)
+        return self.network.noise_size
 
     def initial(self, batch: int) -> State:
         membranes = un.resting((len(self.units.population), batch), self.grid)
         past = jnp.zeros((latent_size(self.network), batch))
-        return State(stepping.empty_state(self.grid, batch), membranes, past)
+        shared = jnp.zeros((len(self.network.shared_inputs), batch))
+        return State(stepping.empty_state(self.grid, batch), membranes, past, shared)
 
     def advance(self, state: State, this: Bin, noise: Array) -> tuple[State, Emission]:
         """One bin, under ``noise`` (`noise_size`, batch)."""
         grid, now = self.grid, this.now
+        noise, shared_noise = jnp.split(noise, [len(grid.size)])
+        shared = eq.shared_step(state.shared, shared_noise, now.prescribed, self.dyn)
         past = self._past(state.past, this.depth, noise)
         prescribed = past_rates(self.network, past, now.elapsed) * grid.size * grid.dt
         draw = partial(stepping.gaussian_draw, noise)
-        populations, outcome = stepping.step(state.populations, now, prescribed, draw, self.dyn, grid)
+        populations, outcome = stepping.step(state.populations, now, prescribed, shared, draw, self.dyn, grid)
 
         around = un.of_units(outcome.around, self.units)
         membranes = un.membrane_step(state.membranes, this.age[:, None], around, self.unit_dyn)
         log_hazard = un.log_hazard(membranes, this.age[:, None], around, self.units, self.unit_dyn, grid)
 
         activity = this.unwatched * populations.recent[0] + this.known
-        return _with_activity(State(populations, membranes, past), activity), Emission(log_hazard, activity)
+        return _with_activity(State(populations, membranes, past, shared), activity), Emission(log_hazard, activity)
 
     def _past(self, last: Array, depth: Array, noise: Array) -> Array:
         """A prescribed bin needs no noise for its count, so the noise of the first ones draws the trial's past."""
@@ -147,7 +152,8 @@ class StateSpace(NamedTuple):
         They only decide what a filter forgets first, so they may be rough.
         """
         past = 10 * this.now.prescribed * change.past  # nothing of it may be lost while it lasts
-        return [*stepping.in_millivolts(change.populations, self.dyn, self.grid), past]
+        shared = self.dyn.strength * change.shared
+        return [*stepping.in_millivolts(change.populations, self.dyn, self.grid), past, shared]
 
 
 def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:

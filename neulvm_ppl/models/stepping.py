@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.models.units import Surroundings
+
+_USUAL_RATE = 10.0  # Hz
 
 
 class State(NamedTuple):
@@ -22,6 +25,7 @@ class State(NamedTuple):
     recent: tuple[Array, ...]  # active fractions at lags 1, 2, ...
     charge: Array
     trace: Array | None
+    resources: synapses.Resources | None
 
 
 class Outcome(NamedTuple):
@@ -32,10 +36,11 @@ class Outcome(NamedTuple):
 
 def empty_state(grid: Grid, batch: int) -> State:
     zero = jnp.zeros((len(grid.size), batch))
-    trace = None if grid.adaptation_decay is None else zero
-    pool = jax.tree.map(jnp.zeros_like, eq.newborn(zero, trace, grid))
+    trace = zero if grid.adapts else None
+    pool = eq.Cohort(zero, zero, zero, trace)
     cohorts = jax.tree.map(lambda x: jnp.zeros((grid.ages - 1, *x.shape)), pool)
-    return State(cohorts, pool, (zero,) * len(grid.synapse_taps), zero, trace)
+    resources = synapses.Resources(*jnp.zeros((2, len(zero), *zero.shape))) if grid.plastic else None
+    return State(cohorts, pool, (zero,) * grid.lags, zero, trace, resources)
 
 
 def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
@@ -62,6 +67,7 @@ def step(
     state: State,
     now: Timeline,
     past: Array,
+    shared: Array,
     draw: Callable[[eq.Moments], Array],
     dyn: eq.Dynamics,
     grid: Grid,
@@ -71,11 +77,15 @@ def step(
 ) -> tuple[State, Outcome]:
     """Advance one bin, whose count is ``past`` if it is prescribed and else comes from ``draw``.
 
-    Uniform numbers in ``rounding`` make the count whole without bias.
+    ``shared`` (input, batch) holds the shared inputs. Uniform numbers in ``rounding`` make the count whole,
+    without bias.
     """
     age = np.arange(1, grid.ages)[:, None, None]
-    charge = eq.synaptic_step(state.charge, state.recent, grid)
-    rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], dyn)
+    charge, resources = synapses.synaptic_step(state.charge, state.recent, dyn.kernels), state.resources
+    if resources is not None:
+        resources, efficacy = eq.plastic_step(resources, charge, now.prescribed, dyn)
+        dyn = dyn._replace(coupling=dyn.coupling * efficacy)
+    rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
     copies = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in ("leak", "threshold", "adaptation")}
     cohorts, p_fire = eq.expose(state.cohorts, _for_each_age(rise, state.cohorts), age, dyn._replace(**copies), grid)
     pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
@@ -97,15 +107,16 @@ def step(
     same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
     around = Surroundings(rise, same_bin, eq.first_spike_log_hazard(fired, mass, pool_p_fire), pool.voltage, pool.trace)
 
-    cohorts = eq.survivors(cohorts, p_fire, grid)
+    cohorts = eq.survivors(cohorts, p_fire, dyn)
     oldest = jax.tree.map(lambda x: x[-1], cohorts)
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
-    pool = eq.absorb(eq.survivors(pool, pool_p_fire, grid), oldest, younger_mass, now.prescribed, grid)
-    born = eq.newborn(spikes, state.trace, grid)
+    pool = eq.absorb(eq.survivors(pool, pool_p_fire, dyn), oldest, younger_mass, now.prescribed, grid)
+    born = eq.newborn(spikes, state.trace, dyn)
     cohorts = jax.tree.map(lambda x, new: jnp.concatenate([new[None], x[:-1]]), cohorts, born)
     fraction = spikes / grid.size
-    trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, grid)
-    return State(cohorts, pool, (fraction, *state.recent[:-1]), charge, trace), Outcome(moments, count, around)
+    trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, dyn)
+    recent = (fraction, *state.recent[:-1])
+    return State(cohorts, pool, recent, charge, trace, resources), Outcome(moments, count, around)
 
 
 def feasible(state: State) -> State:
@@ -121,6 +132,9 @@ def in_millivolts(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
     """See `StateSpace.salient`. The cohorts' masses are left out, since counting them makes a filter less exact."""
     weight = jnp.sqrt(((dyn.coupling * (1 - dyn.leak)[:, None]) ** 2).mean(0) + 1e-6)  # J, of each source
     rows = [change.cohorts.voltage / grid.ages**0.5, change.pool.voltage / grid.ages**0.5]
-    rows.append(weight * change.charge / (1 - grid.synapse_decay))
+    rows.append(weight * change.charge / (1 - dyn.kernels.decay))
     rows += [weight * fraction / len(change.recent) ** 0.5 for fraction in change.recent]
+    if change.resources is not None:
+        carried = dyn.coupling * _USUAL_RATE * grid.dt  # mV
+        rows += [carried * change.resources.available, carried * change.resources.release / dyn.plasticity.release]
     return rows if change.trace is None else [*rows, dyn.adaptation * change.trace]

@@ -8,7 +8,8 @@ import numpy as np
 from neulvm_ppl.data.recording import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.grid import Grid
-from neulvm_ppl.models.network import Network, suggestion
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.tables import suggestion
 
 
 class Timeline(NamedTuple):

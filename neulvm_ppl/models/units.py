@@ -52,7 +52,7 @@ def is_scored(age: Array, observed: Array, elapsed: Array) -> Array:
 
 
 def resting(shape: tuple[int, ...], grid: Grid) -> Membranes:
-    return Membranes(jnp.zeros(shape), None if grid.adaptation_decay is None else jnp.zeros(shape))
+    return Membranes(jnp.zeros(shape), jnp.zeros(shape) if grid.adapts else None)
 
 
 def of_units[T](per_population: T, units: Units) -> T:

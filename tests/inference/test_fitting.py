@@ -270,14 +270,14 @@ def test_offsets_and_gains_are_recovered_from_unequal_trials_with_a_gap():
     assert np.corrcoef(result["posterior/offset"].values.ravel(), log_rates)[0, 1] > 0.9
 
 
-def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_drive(tmp_path):
+def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_shared_input(tmp_path):
     rng = np.random.default_rng(0)
     onsets = np.arange(0.5, 12, 1.0)
     trains = [np.sort((onsets[:, None] + rng.uniform(0, 0.15, (12, 3))).ravel()) for _ in range(8)]
     recording = nl.Recording(list("abcdefgh"), trains, ["E"] * 8, [[0, 12]])
-    assert "noisy input" in misfits.missed_fluctuations(nl.bin_recording(recording, NETWORK), np.ones((1, 3000)))[0]
+    assert "shared input" in misfits.missed_fluctuations(nl.bin_recording(recording, NETWORK), np.ones((1, 3000)))[0]
     start = nl.init(recording, tmp_path / "network.toml")
-    assert start.network.names == ("E", "drive")
+    assert [one.target for one in start.network.shared_inputs] == [("E",)]
     assert not nl.bin_recording(recording.with_populations(None), start.network).observations.population.any()
 
 

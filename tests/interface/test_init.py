@@ -71,12 +71,12 @@ def test_bursts_get_a_finer_step(tmp_path, interval, dt):
 
 
 @pytest.mark.parametrize("depth", [0.0, 0.3])
-def test_many_units_get_a_noisy_input_even_if_they_share_little(tmp_path, depth):
+def test_a_shared_input_is_left_out_only_if_the_units_clearly_share_nothing(tmp_path, depth):
     rng = np.random.default_rng(0)
     times = [np.sort(rng.uniform(0, 30, 400)) for _ in range(100)]
     kept = [train[2 * rng.random(len(train)) < 1 + depth * np.sin(2 * np.pi * train)] for train in times]
     start = nl.init(nl.Recording(range(100), kept, ["E"] * 100), tmp_path / "n.toml")
-    assert ("drive" in start.network.names) == (depth > 0)
+    assert bool(start.network.shared_inputs) == (depth > 0)
 
 
 def test_formulas_are_inert_in_the_table_of_units(tmp_path):

@@ -14,9 +14,10 @@ from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import bin_recording
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Connection, Free, Gain, Network, Population, Pulse
+from neulvm_ppl.models.network import Connection, Gain, Network, Population, Pulse, SharedInput
 from neulvm_ppl.models.neulvm import PopulationCounts, model
 from neulvm_ppl.models.parameters import assemble, stated_parameters, stated_sites
+from neulvm_ppl.models.tables import Free
 from tests.models import transcription
 
 WEIGHTS = [[6.0, -12.0, 3.0], [10.0, -8.0, 5.0], [2.0, -9.0, 7.0]]
@@ -86,10 +87,16 @@ def test_density_and_gradient_are_the_papers(size):
 
 @pytest.fixture(scope="module")
 def rich():
-    """The default scheme with everything on: delays, feedback within a bin, inputs, adaptation, offsets, trials."""
+    """The default scheme with everything on: delays, feedback within a bin, inputs, plasticity, unlike units, trials."""
     network = circuit(2, memory=0.06, warmup=0.04)
-    populations = [p.replace(adaptation=0.1, offset_sd=0.5) for p in network.populations]
-    return two_trials(network.replace(populations=populations), units=4)
+    slow = {"tau_syn": Free(value=0.004), "adaptation": 0.1, "tau_adaptation": Free(value=0.3)}
+    populations = [p.replace(offset_sd=0.5, **slow) for p in network.populations]
+    first, *others = network.connections
+    connections = [first.replace(release=0.3, tau_depression=Free(value=0.1), tau_facilitation=0.05), *others]
+    shared = SharedInput(name="state", target=network.names, strength=Free(value=0.4), tau=0.05)
+    return two_trials(
+        network.replace(populations=populations, connections=connections, shared_inputs=[shared]), units=4
+    )
 
 
 def test_the_density_recovers_the_noise_that_the_simulator_drew(rich):
@@ -99,8 +106,9 @@ def test_the_density_recovers_the_noise_that_the_simulator_drew(rich):
     @jax.jit
     def there_and_back(key):
         dyn = eq.dynamics(stated_parameters(network), grid)
-        counts, around = meso.draw_counts(key, past, timeline, dyn, grid, batch=1, binomial=False)
-        paths, counts = PopulationCounts(network, dyn, past, timeline), counts[..., 0]
+        shared = jnp.sin(jnp.arange(len(past)) / 9)[:, None, None]
+        counts, around = meso.draw_counts(key, past, timeline, dyn, grid, batch=1, binomial=False, shared=shared)
+        paths, counts = PopulationCounts(network, dyn, past, timeline, shared[..., 0]), counts[..., 0]
         return paths.standardize(counts)[0], jax.random.normal(key, past.shape), around, paths.respond(counts).around
 
     found, drawn, stepped, responded = there_and_back(key)

@@ -5,9 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.network import Connection, Free, Network, Population, Pulse
+from neulvm_ppl.models.network import Connection, Network, Population, Pulse
 from neulvm_ppl.models.network_file import load_network, network_from_toml, network_to_toml, ready_made
 from neulvm_ppl.models.parameters import free_slots, stated_parameters, stated_sites, structure, with_values
+from neulvm_ppl.models.tables import Free
 from neulvm_ppl.simulation import simulate
 
 TEXT = ready_made()["winner-take-all"].read_text()
@@ -152,6 +153,7 @@ def test_ready_made_networks_have_values_and_the_stated_free_parameters():
         "cluster-states": 1,
         "driven-population": 5,
         "excitatory-inhibitory": 10,
+        "shared-input": 6,
         "single-population": 5,
         "winner-take-all": 12,
     }

@@ -10,8 +10,9 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.binning import bin_recording
 from neulvm_ppl.models.micro import Heterogeneity
-from neulvm_ppl.models.network import Connection, Free, Gain, Network, Population, Pulse
+from neulvm_ppl.models.network import Connection, Gain, Network, Population, Pulse
 from neulvm_ppl.models.parameters import with_values
+from neulvm_ppl.models.tables import Free
 
 LEVELS = pytest.mark.parametrize("level", ["meso", "micro"])
 SIZE, THRESHOLD, U_REST, TAU_MEM, T_REF = 200, 8.0, 12.0, 0.015, 0.004

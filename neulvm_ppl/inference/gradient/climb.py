@@ -50,7 +50,7 @@ def _failure(state: Ascent) -> Note:
         return Note(
             "rough_likelihood",
             "the ascent stopped at a cliff of the likelihood, where the network is about to run away or fire in "
-            "volleys; give it a noisy input, as 'driven-population' has, or lower dt if the spikes are synchronous",
+            "volleys; give it a shared input, as 'shared-input' has, or lower dt if the spikes are synchronous",
         )
     return Note(
         "still_climbing", f"the ascent could still gain {state.remaining_gain:.2g} nats; raise effort (--effort)"

@@ -95,6 +95,8 @@ def _climb(
         )
         if network.past_rhythm:
             numpyro.sample("past_volleys", dist.Delta(at["volleys"], event_dim=2))
+        if network.shared_inputs:
+            numpyro.sample("shared_noise", dist.Delta(at["shared_noise"], event_dim=2))
         numpyro.sample("path", dist.Delta(at["counts"], event_dim=2))
 
     def moved(change: dict[str, Any]) -> dict[str, Array]:
@@ -127,16 +129,14 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
 
     def climb(moving: dict[str, Any], steps: int, start: Arrays, count_weight: float = 1.0) -> Arrays:
         objective = ("gaussian" if "counts" in moving else "binomial") if plan.paper else "noise"
-        now = {
-            name: np.asarray(start[name], float) for name in ("point", "standard_offset", "past", "volleys", "counts")
-        }
+        now = {name: np.asarray(value, float) for name, value in start.items() if name != "log_joint"}
         scales = {name: np.zeros_like(value) + moving.get(name, 0) for name, value in now.items()}
         return jax.device_get(_climb(now, scales, data, anchor, steps, count_weight, network, objective))
 
     if not first:
         own = ~np.asarray(data.timeline.prescribed)[:, None]
         scale = size if plan.paper else np.sqrt(np.maximum(values["counts"], 0) + 1)
-        values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1}, plan.e_steps, values)
+        values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1, "shared_noise": 1.0}, plan.e_steps, values)
     # With the counts given, the parameters are known far better than any one offset.
     offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
     moving = {"point": 0.15, "standard_offset": offset_scale}
@@ -166,6 +166,7 @@ def baum_viterbi(
         "standard_offset": rate_offsets(data, network),
         "past": np.zeros((len(data.trial_starts), len(network.names))),
         "volleys": np.zeros((len(data.trial_starts), 2)),
+        "shared_noise": np.zeros((len(own), len(network.shared_inputs))),
         "counts": counts_at_rate(smoothed_rates(data, network, sigma), make_grid(network)) * own,
     }
     history: list[float] = []

@@ -108,7 +108,7 @@ def free_run_failures(problem: Problem, values: Values, window: Window, seed: in
         # Runs may settle in different states, and the recording shows only one of them.
         low, high = np.quantile(whole, [0.1, 0.9])
         recorded = f"where its recorded units fire at about {(least + most) / 2:.2g} Hz"
-        remedy = "give the network a noisy input, as 'driven-population' has, or inhibition or adaptation"
+        remedy = "give the network a shared input, as 'shared-input' has, or inhibition or adaptation"
         ceiling = max(1 / (network.populations[k].t_ref + network.dt), 2 * most)  # where refractoriness stops it
         if (peak := np.quantile(late, 0.75)) > min(_RUNAWAY * most, (most + ceiling) / 2):
             text = f"left to itself, the fitted {name} runs away to {peak:.0f} Hz, {recorded}; {remedy}"

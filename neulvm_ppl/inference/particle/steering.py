@@ -9,12 +9,12 @@ from scipy import fft
 class MeanShift(NamedTuple):
     """A mean of suggested shifts, in cosine components along each stretch."""
 
-    mean: np.ndarray  # (stretch, 2, component, population)
-    error: np.ndarray  # its Monte Carlo variance, averaged over stretches, (2, component, population)
+    mean: np.ndarray  # (stretch, 2, component, noise)
+    error: np.ndarray  # its Monte Carlo variance, averaged over stretches, (2, component, noise)
 
     @classmethod
     def of(cls, shifts: np.ndarray) -> "MeanShift":
-        """From the suggestions (run, stretch, 2, bin, population). One run alone is taken for noise."""
+        """From the suggestions (run, stretch, 2, bin, noise). One run alone is taken for noise."""
         parts = fft.dct(np.nan_to_num(shifts), axis=3, norm="ortho")
         scatter = parts.var(0, ddof=1) if len(parts) > 1 else parts[0] ** 2
         return cls(parts.mean(0), scatter.mean(0) / len(parts))

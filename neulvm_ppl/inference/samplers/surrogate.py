@@ -61,7 +61,8 @@ def _terms(problem: Problem, mode: Mode, frame: Frame) -> Terms:
     prior_slope = local(problem, frame.centre).prior_gradient
     slopes = np.append(prior_slope @ frame.active, (mode.gradient - prior_slope) @ frame.active)
     is_log = [
-        s.field in ("J", "gain", "adaptation") and s.prior.support == "positive" for s in free_slots(problem.network)
+        s.field in ("J", "gain", "adaptation", "strength") and s.prior.support == "positive"
+        for s in free_slots(problem.network)
     ]
     return Terms(scale, -slopes / scale, frame.active[: problem.dimension].T * is_log, frame.alone)
 

@@ -1,0 +1,103 @@
+"""The synapses' equations, written once: their kernels on a grid, and their short-term plasticity."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from neulvm_ppl.models.grid import Grid
+
+_SERIES = np.array([(-1) ** n / math.factorial(n + 3) for n in reversed(range(12))])  # exact in float64 up to x = 0.5
+
+
+class Kernels(NamedTuple):
+    """How each source's spikes arrive. Arrays are (source, batch)."""
+
+    decay: Any  # the share of the charge that one step keeps
+    taps: tuple[Any, ...]  # what the counts at lags 1, 2, ... add to it; None where that is nothing
+    same_bin: Any  # the share of a spike's charge that acts within its own bin; None if nothing does
+
+
+def _triple_integral(x: Any, xp: Any) -> Any:
+    """Of exp(-x), from 0. For small x the closed form would lose all its digits."""
+    near = xp.minimum(x, 0.5)
+    return xp.where(x < 0.5, near**3 * xp.polyval(xp.asarray(_SERIES), near), x**2 / 2 - x - xp.expm1(-x))
+
+
+def _midpoint_kernels(steps: Any, grid: Grid, xp: Any) -> Kernels:
+    # The share of a bin's charge by which the mean over a bin exceeds the last one's, from lag 0. Spikes are uniform
+    # in their bin, so this is a third difference of the kernel's triple integral.
+    since = np.maximum(np.arange(-2, grid.lags + 2)[:, None, None] - grid.delay, 0)
+    kernel = steps**2 * xp.diff(_triple_integral(since / steps, xp), 3, axis=0)
+    # A bin's own count is not known yet: the last one stands in, and the next step settles the difference.
+    lag, decay = np.arange(1, grid.lags + 1)[:, None, None], xp.exp(-1 / steps)
+    same_bin, later = kernel[0], kernel[1:] + kernel[0] * (2 * (lag == 1) - (lag == 2))
+    taps = later - decay * xp.concatenate([0 * later[:1], later[:-1]])
+    # Only the lags around a source's delay have a tap; the others hold rounding errors.
+    acts = (lag - grid.delay > -1 + 1e-6) & (lag - grid.delay < 3 + 1e-6)
+    acting = tuple(tap * mask if mask.any() else None for tap, mask in zip(taps, acts, strict=True))
+    return Kernels(decay, acting, same_bin if grid.same_bin else None)
+
+
+def _euler_kernels(steps: Any, grid: Grid, xp: Any) -> Kernels:
+    decay, acts = xp.exp(-1 / steps), np.arange(grid.lags)[:, None, None] == np.round(grid.delay)
+    return Kernels(decay, tuple((1 - decay) * mask if mask.any() else None for mask in acts), None)
+
+
+def kernels(tau_syn: Array, grid: Grid) -> Kernels:
+    """Exponential kernels of unit area, for ``tau_syn`` (source, batch) in seconds."""
+    tau, xp = (tau_syn, jnp) if grid.tau_syn is None else (grid.tau_syn, np)
+    return (_midpoint_kernels if grid.midpoint else _euler_kernels)(tau / grid.dt, grid, xp)
+
+
+def synaptic_step(charge: Array, recent: Any, kernels: Kernels) -> Array:
+    """The charge arriving in this step, from the last one and the active fractions at lags 1, 2, ..."""
+    return kernels.decay * charge + sum(tap * recent[lag] for lag, tap in enumerate(kernels.taps) if tap is not None)
+
+
+class Plasticity(NamedTuple):
+    """The constants of Tsodyks and Markram's synapses, (target, source, batch)."""
+
+    release: Array
+    depression: Array  # the share of the used resources that half a step leaves unrecovered
+    facilitation: Array  # the share of the raised release that half a step keeps
+
+
+class Resources(NamedTuple):
+    """The state of those synapses, (target, source, batch)."""
+
+    available: Array  # x, as a share of all
+    release: Array  # u, the share of them that the next spike uses
+
+
+def plasticity(release: Array, tau_depression: Array, tau_facilitation: Array, grid: Grid) -> Plasticity:
+    halves = (jnp.exp(-grid.dt / 2 / jnp.maximum(tau, 1e-3 * grid.dt)) for tau in (tau_depression, tau_facilitation))
+    return Plasticity(release, *halves)
+
+
+def efficacy(state: Resources, constants: Plasticity) -> Array:
+    """What multiplies the weights: 1 at rest."""
+    return state.available * state.release / constants.release
+
+
+def resources_step(state: Resources, arriving: Array, constants: Plasticity) -> Resources:
+    """After a step in whose middle the share ``arriving`` of the source's spikes came; 0 or 1 for a single neuron.
+
+    For a population this is the first-order form of Schmutz, Gerstner and Schwalger (2020), exact for Poisson firing
+    where the synapses only depress or only facilitate.
+    """
+    (x, u), (rested, depression, facilitation) = state, constants
+    return Resources(
+        1 - depression * (depression * (1 - x) + u * x * arriving),
+        rested + facilitation * (facilitation * (u - rested) + rested * (1 - u) * arriving),
+    )
+
+
+def steady_resources(arriving: Array, constants: Plasticity) -> Resources:
+    """The fixed point of `resources_step`."""
+    rested, depression, facilitation = constants
+    raised = facilitation * rested * arriving / (1 - facilitation**2)
+    u = (rested + raised) / (1 + raised)
+    return Resources(1 / (1 + depression * u * arriving / (1 - depression**2)), u)
