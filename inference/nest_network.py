@@ -15,6 +15,7 @@ from neulvm_ppl.files import atomic
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike
 from neulvm_ppl.models.parameters import stated_parameters
+from neulvm_ppl.models.traits import has_traits
 
 RECORDED = 20  # neurons of each population in the spike files
 _MS = 1000.0  # NEST's time unit, per second
@@ -40,8 +41,8 @@ def _fresh_kernel(dt: float, seed: int) -> Any:
 def _translate(network: Network) -> tuple[list[dict[str, float]], np.ndarray, np.ndarray]:
     """What both NEST models share: each population's parameters, tau_mem in ms, and pA per spike (target, source)."""
     has_inputs = network.shared_inputs or any(p.input for p in network.populations)
-    if has_inputs or network.adapts or network.is_plastic or network.offset_sds.any():
-        raise ValueError("adaptation, plasticity, inputs and offsets are not translated to NEST")
+    if has_inputs or network.adapts or network.is_plastic or has_traits(network):
+        raise ValueError("adaptation, plasticity, inputs and unlike neurons are not translated to NEST")
     values = stated_parameters(network)
     coupling = np.asarray(values.J, dtype=float)
     tau_syn = np.asarray(values.tau_syn, dtype=float) * _MS

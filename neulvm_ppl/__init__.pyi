@@ -20,8 +20,9 @@ from .inference.marginal import marginal_model
 from .inference.sampling import sample
 from .measures import count_switches
 from .models.binning import bin_recording
+from .models.inputs import Gain, Pulse, SharedInput, Tuning
 from .models.micro import Heterogeneity
-from .models.network import Connection, Gain, Network, Population, Pulse, SharedInput
+from .models.network import Connection, Network, Population
 from .models.network_file import load_network, network_to_toml
 from .models.neulvm import model
 from .models.tables import Free
@@ -45,6 +46,7 @@ __all__ = [
     "Recording",
     "SharedInput",
     "Stimulus",
+    "Tuning",
     "bin_recording",
     "compare",
     "connections",

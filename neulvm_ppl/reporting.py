@@ -42,7 +42,7 @@ _MEANINGS = {
     "gaussian_log_likelihood": "The Gaussian filter's, of the same windows; the two should be close",
     "remaining_gain": "Nats that a Newton step would still gain; near 0 at the mode",
     "gradients": "Gradients that were computed",
-    "effective_parameters": "How many parameters and offsets the spikes determine, rather than the priors",
+    "effective_parameters": "How many parameters and traits of units the spikes determine, rather than the priors",
     "columns": "Size of the Gaussian filter's belief: the columns of its covariance factor",
     "log_joint": "Best log density that the search reached, in nats; for Baum-Viterbi, jointly with the activity",
 }

@@ -16,8 +16,9 @@ from neulvm_ppl.files import PathLike
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
-from neulvm_ppl.models.neulvm import has_offsets, make_units
+from neulvm_ppl.models.neulvm import pooling_of
 from neulvm_ppl.models.parameters import AXES, assemble_draws, free_slots, labels_of, unit_of
+from neulvm_ppl.models.traits import has_traits, kinds_of
 
 RESULT_FORMAT = 1
 LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
@@ -25,6 +26,10 @@ CONNECTIONS = "connections"  # the group that says which connections exist
 _KINDS = ("simulation", "fit", "posterior")
 ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
+
+
+def _stored(name: str) -> str:
+    return name.replace("/", "|")  # netCDF takes no slash
 
 
 def parameter_dataset(
@@ -47,31 +52,49 @@ def parameter_dataset(
         variables[field] = (("chain", "draw", *AXES[field]), array, {"units": unit_of(field)})
     # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
     for slot in (slot for slot in free_slots(network) if len(AXES[slot.field]) > 1):
-        named, name = slot.sign * slot.read(values).astype(float), slot.name.replace("/", "|")  # netCDF takes no slash
-        variables[name] = (("chain", "draw"), named.reshape(shape), {"units": unit_of(slot.field)})
-    if binned is not None and has_offsets(network):
-        standard = np.reshape(sites["standard_offset"], (*shape, -1))
-        offset = np.asarray(make_units(network, binned.observations.population, standard).offset, dtype=float)
-        variables["offset"] = (("chain", "draw", "unit"), offset, {"units": "mV"})
-        coords["unit"] = list(binned.recording.units)
-    return xr.Dataset(variables, coords)
+        named = slot.sign * slot.read(values).astype(float).reshape(shape)
+        variables[_stored(slot.name)] = (("chain", "draw"), named, {"units": unit_of(slot.field)})
+    if binned is None or not has_traits(network):
+        return xr.Dataset(variables, coords)
+    standard = np.reshape(sites["standard_traits"], (shape[0] * shape[1], -1))
+    traits = pooling_of(network, values, binned.observations).traits(standard).reshape(*shape, -1)
+    return xr.Dataset(variables, coords).merge(_labelled_traits(traits, binned))
 
 
-def standard_offsets(offset: np.ndarray, binned: Binned) -> np.ndarray:
-    """The inverse of `make_units`, for offsets (..., unit) in mV."""
-    spread = binned.network.offset_sds[binned.observations.population]
-    return offset / np.maximum(spread, 1e-12) + spread / 2
+def _labelled_traits(traits: np.ndarray, binned: Binned) -> xr.Dataset:
+    """From (chain, draw, trait)."""
+    found = xr.Dataset(coords={"unit": list(binned.recording.units)})
+    rows = list(np.moveaxis(traits.reshape(*traits.shape[:2], -1, found.sizes["unit"]), 2, 0))
+    for kind in kinds_of(binned.network):
+        name, attrs = _stored(kind.name), {"units": "1" if kind.name == "unit_gain" else "mV"}
+        if kind.labels is None:
+            found[name] = ("chain", "draw", "unit"), rows.pop(0) + (kind.name == "unit_gain"), attrs
+        else:
+            found.coords[axis := f"{name}_basis"] = kind.labels
+            found[name] = ("chain", "draw", axis, "unit"), np.stack([rows.pop(0) for _ in kind.labels], 2), attrs
+    return found
+
+
+def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.ndarray:
+    """The traits of the ``binned`` units as standard values (chain, draw, trait); NaN where the ``draws`` lack them."""
+    network, shape = binned.network, (draws.sizes["chain"], draws.sizes["draw"])
+    pooling = pooling_of(network, assemble_draws(network, sites, shape[0] * shape[1]), binned.observations)
+    if "offset" not in draws:
+        return np.full((*shape, pooling.spread.shape[1]), np.nan if has_traits(network) else 0.0)
+    known = [draws[_stored(kind.name)].reindex(unit=list(binned.recording.units)) for kind in kinds_of(network)]
+    traits = np.hstack([one.values.reshape(len(pooling.spread), -1) - (one.name == "unit_gain") for one in known])
+    return pooling.standard(traits).reshape(*shape, -1)
 
 
 def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "posterior") -> Sites:
-    """The free sites of a result, each (chain, draw, ...); with ``binned``, the units' offsets too."""
+    """The free sites of a result, each (chain, draw, ...); with ``binned``, the units' traits too."""
     draws = result[group].to_dataset()
     sites = {
         slot.name: slot.sign * cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
         for slot in free_slots(network_of(result))
     }
     if binned is not None and "offset" in draws:
-        sites["standard_offset"] = standard_offsets(draws["offset"].values, binned)
+        sites["standard_traits"] = standard_traits_of(draws, sites, binned)
     return sites
 
 

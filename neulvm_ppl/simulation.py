@@ -25,10 +25,12 @@ from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.micro import Heterogeneity
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
-from neulvm_ppl.models.neulvm import counts_at_rate, make_units
+from neulvm_ppl.models.neulvm import counts_at_rate
 from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure
 from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.models.timeline import Timeline, inputs, lay_out, own_inputs
+from neulvm_ppl.models.traits import Pooling, Traits
+from neulvm_ppl.models.units import Units
 
 _BURN_IN = 2.0  # s before a stationary start
 _MICRO_CHUNK = 5_000_000  # neuron-steps held in memory at once
@@ -73,7 +75,9 @@ def _run_meso(
     counts, around = meso.draw_counts(keys[0], past, timeline, dyn, grid, batch=len(parameters.J), binomial=binomial)
     if not len(population):
         return eq.physical_count(counts, grid), None
-    units = make_units(network, population, jax.random.normal(keys[1], population.shape))
+    pooling = Pooling.of(network, parameters, population)  # every trial has the same neurons
+    traits = pooling.traits(jax.random.normal(keys[1], pooling.spread.shape[1:]))
+    units = Units(population, Traits.of(network, traits.T))
     return eq.physical_count(counts, grid), meso.draw_spikes(keys[2], around, timeline, units, dyn, grid)
 
 
@@ -101,7 +105,7 @@ def _run_micro(
     key: Array, state: micro.State, neurons: micro.Neurons, drive: Any, forced: Any, chosen: Array, network: Network
 ) -> tuple[micro.State, Array, Array]:
     grid = make_grid(network, network.micro_dt)
-    state, spikes = micro.advance(key, state, neurons, drive[0], drive[1], forced, grid)
+    state, spikes = micro.advance(key, state, neurons, drive, forced, grid)
     parts = jnp.split(spikes, np.cumsum(grid.size[:-1, 0]).astype(int), axis=1)
     return state, jnp.stack([part.sum(1) for part in parts], 1), spikes[:, chosen]
 
@@ -111,8 +115,7 @@ def _micro_trial(plan: _Plan, parameters: Parameters, spread: Heterogeneity, see
     grid, per_bin = make_grid(network, dt), round(network.dt / dt)
     sizes, rng = grid.size[:, 0].astype(int), np.random.default_rng([seed, trial])
     # Every trial has the same neurons.
-    offset_sd = network.offset_sds
-    neurons = micro.make_neurons(np.random.default_rng(seed), parameters, grid, spread, offset_sd)
+    neurons = micro.make_neurons(np.random.default_rng(seed), network, parameters, grid, spread)
     chosen = np.concatenate([np.arange(n) + s for n, s in zip(plan.recorded, np.cumsum(sizes) - sizes, strict=True)])
     phase = np.concatenate([(rng.permutation(size) + 0.5) / size for size in sizes])
     if plan.clusters:
@@ -208,7 +211,8 @@ def _stimuli_on_one_clock(plan: _Plan, edges: np.ndarray) -> list[Stimulus]:
     for stimulus in (*plan.stimuli, *own):
         for start, stop in pairwise(edges[1:]):
             add(stimulus, start, start, stop)
-    return [Stimulus(name, *np.transpose(rows)) for name, rows in pulses.items()]
+    covariates = {stimulus.name for stimulus in plan.stimuli if stimulus.is_covariate}
+    return [Stimulus(name, *np.transpose(rows), is_covariate=name in covariates) for name, rows in pulses.items()]
 
 
 def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:

@@ -55,6 +55,8 @@ tau_mem = {{}}
 t_ref = {t_ref}  # the refractory period
 tau_syn = 0.01  # of its outgoing synapses
 offset_sd = {spread:.1f}  # how much its neurons differ in excitability; 1 mV is a factor of e
+# gain_sd = {{}}  # lets each unit follow the population more or less strongly
+# post_spike_sd = {{}}  # gives each unit a filter of its own past, for bursts; the fit takes longer
 {optional}adaptation = {{}}  # each spike raises the threshold, as UP and DOWN states need
 {optional}tau_adaptation = 0.3
 """

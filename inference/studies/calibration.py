@@ -65,7 +65,7 @@ def _posterior(study: Study, method: str, index: int, network: nl.Network = smal
 def _scalars(sites: dict[str, Any]) -> dict[str, Any]:
     """The sites, with two summaries in place of the offsets."""
     found = dict(sites)
-    if (offsets := found.pop("standard_offset", None)) is not None:
+    if (offsets := found.pop("standard_offset", found.pop("standard_traits", None))) is not None:
         found |= {"first offset": offsets[..., 0], "mean offset": offsets.mean(-1)}
     return found
 

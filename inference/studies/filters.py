@@ -34,7 +34,7 @@ from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.gradient.objective import local, objective_of
 from neulvm_ppl.inference.particle.judge import constant_rate_likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import rate_offsets
+from neulvm_ppl.inference.starts import starting_traits
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.parameters import stated_parameters, stated_sites
 from neulvm_ppl.models.ready_made import ready_made
@@ -70,8 +70,8 @@ def _against_particles(study: Study, network: nl.Network) -> dict[str, Any]:
     with sg.no_warnings():
         problem = Problem.of(run, network)
     sites = {name: value or _ABSENT for name, value in stated_sites(network).items()}
-    offsets = rate_offsets(problem.data, problem.network)
-    point = problem.with_offsets(problem.points_at(sites, 1)[0], offsets)
+    offsets = starting_traits(problem.data, problem.network)
+    point = problem.with_traits(problem.points_at(sites, 1)[0], offsets)
     values, particles = local(problem, point).values, study.size(512, 64)
 
     def estimate(seed: int) -> Array:

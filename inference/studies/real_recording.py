@@ -91,7 +91,7 @@ def held_out_neurons(
         others = activity.problem_for(fit, test.select(units=np.delete(test.units, hidden)))
         points, own = activity.draws_of(fit, others, paths)
         likelihood, own = activity.steered(others, points, own, particles, 0)
-        counts = likelihood(points, keep=("path",), offsets=own)["path"]
+        counts = likelihood(points, keep=("path",), traits=own)["path"]
         probability[:, hidden] = np.asarray(_given_paths(sites, counts, problem.data, problem.network))[:, hidden]
     return probability[problem.binned.inside]
 

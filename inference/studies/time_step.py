@@ -94,7 +94,7 @@ def _cost_and_slope(scale: Any, counts: Any, timeline: Timeline, network: Networ
     def cost(scale: Any) -> tuple[Any, Any]:
         grid, truth = make_grid(network), stated_sites(network)
         sites = {name: value * jax.numpy.exp(scale[i]) for i, (name, value) in enumerate(truth.items())}
-        found = respond(counts, np.zeros((0, 1)), timeline, eq.dynamics(assemble(network, sites), grid), grid)
+        found = respond(counts, counts[:0], timeline, eq.dynamics(assemble(network, sites), grid), grid)
         by_bin = (0.5 * (found.innovation**2).sum(0) - found.log_jacobian)[SETTLING:]
         return by_bin.sum(), by_bin
 

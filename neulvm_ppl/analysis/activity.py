@@ -20,7 +20,6 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import has_offsets
 from neulvm_ppl.models.state_space import bins_of
 
 _MOST_PATH_BINS = 4_000_000  # samples x bins by default
@@ -34,6 +33,9 @@ def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
     problem = Problem.of(spikes, network)
     if problem.network.stimulus_names != network.stimulus_names:
         raise InputError("these spikes come with a stimulus that the result has no gain for; leave it out or refit")
+    fitted = results.recording_of(result).stimuli if "recording" in result.children else ()
+    for name in {s.name for s in fitted if s.is_covariate} - {s.name for s in problem.binned.recording.stimuli}:
+        raise InputError(f"the result rests on the covariate {name!r}; give it with these spikes too (--covariates)")
     return problem
 
 
@@ -46,34 +48,29 @@ def grouped_as_in(result: xr.DataTree, recording: Recording) -> Recording:
 
 
 def draws_of(result: xr.DataTree, problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """``count`` evenly spaced draws as points and standard offsets. A unit that is new gets NaN."""
+    """``count`` evenly spaced draws as points and standard traits. A unit that is new gets NaN."""
     sites, posterior = results.sites_of(result), result["posterior"].to_dataset()
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     chosen = np.linspace(0, total - 1, count).round().astype(int)
-    offsets = np.zeros((count, len(problem.data.population)))
-    if has_offsets(problem.network):
-        offsets[:] = np.nan
-        if "offset" in posterior:
-            known = posterior["offset"].reindex(unit=list(problem.binned.recording.units)).values
-            offsets = results.standard_offsets(known.reshape(total, -1)[chosen], problem.binned)
-    return problem.points_at({name: values.ravel()[chosen] for name, values in sites.items()}, count), offsets
+    traits = results.standard_traits_of(posterior, sites, problem.binned).reshape(total, -1)[chosen]
+    return problem.points_at({name: values.ravel()[chosen] for name, values in sites.items()}, count), traits
 
 
 def steered(
-    problem: Problem, points: np.ndarray, offsets: np.ndarray, particles: int, seed: int
+    problem: Problem, points: np.ndarray, traits: np.ndarray, particles: int, seed: int
 ) -> tuple[Likelihood, np.ndarray]:
-    """A filter that has learnt these spikes at `draws_of` a result, and the offsets, with new units at their best."""
+    """A filter that has learnt these spikes at `draws_of` a result, and the traits, with new units at their best."""
     likelihood = Likelihood.of(problem, particles, np.random.default_rng(seed), Journal())
-    likelihood.standard_offset = np.where(np.isnan(offsets[0]), likelihood.standard_offset, offsets.mean(0))
+    likelihood.standard_traits = np.where(np.isnan(traits[0]), likelihood.standard_traits, traits.mean(0))
     runs = int(np.clip(150_000 // len(problem.data.spikes), 4, 32))
     likelihood.warm_up(points[np.linspace(0, len(points) - 1, runs).astype(int)])
-    return likelihood, np.where(np.isnan(offsets), likelihood.standard_offset, offsets)
+    return likelihood, np.where(np.isnan(traits), likelihood.standard_traits, traits)
 
 
 @compiled("network", "particles")
-def _filter(seed: Any, sites: Any, offset: Array, data: Observations, network: Network, particles: int) -> Any:
+def _filter(seed: Any, sites: Any, traits: Array, data: Observations, network: Network, particles: int) -> Any:
     key, pick_key = jax.random.split(jax.random.key(seed))
-    space, keep = state_space_at(sites, offset, data, network), ("activity", "log_weights", "spike_probability")
+    space, keep = state_space_at(sites, traits, data, network), ("activity", "log_weights", "spike_probability")
     trace: Any = pf.run_filter(key, space, bins_of(data, network), pf.no_steering(data, network), particles, keep)
     picked = jax.random.categorical(pick_key, trace.log_weights)[:, :, None, None]
     counts = make_grid(network).size[:, 0] * jnp.take_along_axis(trace.activity, picked, axis=-1)[..., 0]
@@ -81,13 +78,13 @@ def _filter(seed: Any, sites: Any, offset: Array, data: Observations, network: N
     return {"counts": by_bin(counts, bins), "spike_probability": by_bin(trace.spike_probability, bins)}
 
 
-def filtered(problem: Problem, points: np.ndarray, offsets: np.ndarray, particles: int, seed: int, what: str) -> Any:
+def filtered(problem: Problem, points: np.ndarray, traits: np.ndarray, particles: int, seed: int, what: str) -> Any:
     """For each point, ``counts`` given the spikes so far, or ``spike_probability`` given the earlier ones."""
     sites, seeds = problem.sites_at(points), np.random.default_rng(seed).integers(2**31, size=len(points))
 
     def run(k: int) -> Array:
         one = {name: values[k] for name, values in sites.items()}
-        return _filter(seeds[k], one, offsets[k], problem.data, problem.network, particles)[what]
+        return _filter(seeds[k], one, traits[k], problem.data, problem.network, particles)[what]
 
     return np.stack(on_all_cores(run, range(len(points)), problem.data.spikes.size))
 
@@ -121,10 +118,10 @@ def infer_activity(
     problem = problem_for(result, spikes)
     default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))
     count = default if samples is None else checks.whole("samples", samples)
-    points, offsets = draws_of(result, problem, count)
-    likelihood, offsets = steered(problem, points, offsets, particles, seed)
+    points, traits = draws_of(result, problem, count)
+    likelihood, traits = steered(problem, points, traits, particles, seed)
     if mode == "smooth":
-        counts = likelihood(points, keep=("path",), offsets=offsets)["path"]
+        counts = likelihood(points, keep=("path",), traits=traits)["path"]
     else:
-        counts = filtered(problem, points, offsets, particles, seed, "counts")
+        counts = filtered(problem, points, traits, particles, seed, "counts")
     return problem.activity(counts)["activity"]

@@ -24,6 +24,7 @@ from neulvm_ppl.inference import fitting, sampling
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.parameters import stated_sites
 
 FLOOR = "no coupling"
 _Score = tuple[str, ELPDData]  # its kind, and its values
@@ -65,10 +66,11 @@ def _elpd(pointwise: xr.DataArray, penalty: float, draws: int) -> ELPDData:
 
 
 def _parameter_count(result: xr.DataTree, problem: Problem) -> float:
-    """Those that the spikes determine, offsets included; for a fit without a curvature, all."""
+    """Those that the spikes determine, traits included; for a fit without a curvature, all."""
     if "fit_stats" in result.children and "effective_parameters" in result["fit_stats"]:
         return result["fit_stats/effective_parameters"].item()
-    return problem.dimension + int(np.count_nonzero(problem.network.offset_sds[problem.data.population]))
+    pooling = problem.pooling_at(stated_sites(results.network_of(result)), 1)
+    return problem.dimension + int(np.count_nonzero(pooling.spread))
 
 
 def _leave_block_out(result: xr.DataTree) -> ELPDData:

@@ -134,8 +134,8 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
     density = counts / np.maximum(counts.sum(-1, keepdims=True), 1) / np.diff(np.log(edges))
     coords = {"population": list(network.names), "interval": np.sqrt(edges[1:] * edges[:-1]) * network.dt}
 
-    points, offsets = activity.draws_of(result, problem, int(np.clip(50_000 // len(inside), 1, 8)))
-    probability = activity.filtered(problem, points, offsets, 64, seed, "spike_probability").mean(0)
+    points, traits = activity.draws_of(result, problem, int(np.clip(50_000 // len(inside), 1, 8)))
+    probability = activity.filtered(problem, points, traits, 64, seed, "spike_probability").mean(0)
     each = [rescale(data.spikes[:, unit], probability[:, unit].astype(float), rng) for unit in range(len(observed))]
     rescaled = {}
     for name, member in zip(network.names, members, strict=True):

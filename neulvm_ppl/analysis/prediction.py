@@ -41,10 +41,10 @@ def _problem(result: xr.DataTree, spikes: Any) -> Problem:
 def _predictor(result: xr.DataTree, problem: Problem, seed: int) -> Predictor:
     """The result's predictions, averaged over its draws."""
     sizes = result["posterior"].sizes
-    points, offsets = activity.draws_of(result, problem, min(sizes["chain"] * sizes["draw"], _MOST_DRAWS))
-    offsets = np.nan_to_num(offsets)  # a simulation stores none
-    particles = scores.PARTICLES if scores.needs_particles(result, problem, points[0], offsets[0], seed) else None
-    draws = [problem.values_at(*draw) for draw in zip(points, offsets, strict=True)]
+    points, traits = activity.draws_of(result, problem, min(sizes["chain"] * sizes["draw"], _MOST_DRAWS))
+    traits = np.nan_to_num(traits)  # a simulation stores none
+    particles = scores.PARTICLES if scores.needs_particles(result, problem, points[0], traits[0], seed) else None
+    draws = [problem.values_at(*draw) for draw in zip(points, traits, strict=True)]
 
     def predictor(hidden: np.ndarray) -> np.ndarray:
         total = np.zeros(problem.data.spikes.shape, np.float32)
@@ -71,7 +71,7 @@ def predict(result: results.ResultLike, spikes: Any, hidden: Iterable[Any] = (),
         A fit, a posterior (whose draws are averaged over) or a simulation (its true parameters).
     spikes
         Spikes of the result's units, or of some of them, in any form that `read` takes. Each unit keeps its fitted
-        population and offset. Where a unit was not observed, its probability is NaN.
+        population and traits. Where a unit was not observed, its probability is NaN.
     hidden
         Names of units to predict otherwise: from the past and the future of the units that are not hidden. Of its own
         spikes each knows only the earlier ones, which reset its voltage but tell nothing of the activity.

@@ -21,26 +21,26 @@ from neulvm_ppl.inference.windows import spread_over, windows_of
 PARTICLES = 128
 
 
-def needs_particles(result: xr.DataTree, problem: Problem, point: np.ndarray, offsets: np.ndarray, seed: int) -> bool:
+def needs_particles(result: xr.DataTree, problem: Problem, point: np.ndarray, traits: np.ndarray, seed: int) -> bool:
     """A default fit says which filter follows its activity. For any other result the two are compared."""
     if "fit_stats" in result.children and "filter" in result["fit_stats"].attrs:
         return results.filter_of(result) == "particle"
-    values = problem.values_at(point, np.nan_to_num(offsets))
+    values = problem.values_at(point, np.nan_to_num(traits))
     windows = spread_over(windows_of(problem.data, problem.network), 2)
     verdict = judge(problem.network, values, windows, scoring.bin_scores(problem, values, windows).sum(), seed)
     return not verdict.particle < verdict.gaussian + verdict.tolerance
 
 
-def _by_bin(problem: Problem, points: np.ndarray, offsets: np.ndarray, *, by_particles: bool, seed: int) -> np.ndarray:
-    """Scores (run, timeline bin) at draws. An offset that is NaN belongs to a new unit, which gets its best."""
+def _by_bin(problem: Problem, points: np.ndarray, traits: np.ndarray, *, by_particles: bool, seed: int) -> np.ndarray:
+    """Scores (run, timeline bin) at draws. Traits that are NaN belong to a new unit, which gets its best offset."""
     if by_particles:
-        likelihood, offsets = activity.steered(problem, points, offsets, PARTICLES, seed)
-        return likelihood(points, keep=("pointwise",), offsets=offsets)["pointwise"]
-    if (points == points[0]).all() and np.array_equal(offsets, np.tile(offsets[0], (len(offsets), 1)), equal_nan=True):
-        points, offsets = points[:1], offsets[:1]
-    offsets = np.where(np.isnan(offsets), scoring.best_offsets(problem, points[0], offsets[0]), offsets)
+        likelihood, traits = activity.steered(problem, points, traits, PARTICLES, seed)
+        return likelihood(points, keep=("pointwise",), traits=traits)["pointwise"]
+    if (points == points[0]).all() and np.array_equal(traits, np.tile(traits[0], (len(traits), 1)), equal_nan=True):
+        points, traits = points[:1], traits[:1]
+    traits = np.where(np.isnan(traits), scoring.best_traits(problem, points[0], traits[0]), traits)
     return np.array(
-        [scoring.bin_scores(problem, problem.values_at(*draw)) for draw in zip(points, offsets, strict=True)]
+        [scoring.bin_scores(problem, problem.values_at(*draw)) for draw in zip(points, traits, strict=True)]
     )
 
 
@@ -56,9 +56,9 @@ def _pooled(problem: Problem, by_bin: np.ndarray) -> xr.DataArray:
 
 def predicted(result: xr.DataTree, problem: Problem, seed: int) -> xr.DataArray:
     """The blocks' scores, averaged over the result's draws."""
-    points, offsets = activity.draws_of(result, problem, _runs(problem))
-    by_particles = needs_particles(result, problem, points[0], offsets[0], seed)
-    return _pooled(problem, _by_bin(problem, points, offsets, by_particles=by_particles, seed=seed))
+    points, traits = activity.draws_of(result, problem, _runs(problem))
+    by_particles = needs_particles(result, problem, points[0], traits[0], seed)
+    return _pooled(problem, _by_bin(problem, points, traits, by_particles=by_particles, seed=seed))
 
 
 def fold_of_bins(problem: Problem, folds: int) -> np.ndarray:
@@ -90,8 +90,8 @@ def cross_validated(result: xr.DataTree, folds: int, seed: int, journal: Journal
             rest = _without(problem, fold == k)
             mode = mode_behind(result, rest, options)
             points = np.tile(problem.points_at(rest.sites_at(mode.point[None]), 1), (_runs(problem), 1))
-            offsets = np.tile(mode.standard_offset, (len(points), 1))
-            by_bin = _by_bin(problem, points, offsets, by_particles=mode.filter == "particle", seed=seed)
+            traits = np.tile(mode.standard_traits, (len(points), 1))
+            by_bin = _by_bin(problem, points, traits, by_particles=mode.filter == "particle", seed=seed)
             total.append(_pooled(problem, by_bin * (fold == k)))
             converged &= not mode.failures
             bar.update()

@@ -97,6 +97,7 @@ def make_parser() -> argparse.ArgumentParser:
     _output(one, "FILE.nc", plot=True)
     one.add_argument("--spikes", metavar="FILE.csv", help="also write the recorded spikes")
     one.add_argument("--stimuli", **FLAGS["stimuli"])
+    one.add_argument("--covariates", **FLAGS["covariates"])
     _option(one, "level", "meso", "population equations, or neuron by neuron", choices=("meso", "micro"))
     _option(one, "record", 3, "neurons kept in each population, or as in E=3,I=2", type=_record)
     _option(one, "trials", 1, "independent runs")

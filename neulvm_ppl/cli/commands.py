@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
+from neulvm_ppl import checks
 from neulvm_ppl.cli import output
 from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
 from neulvm_ppl.data.readers.intervals import read_stimuli
@@ -35,6 +36,8 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
     print(f"Observed for {facts['duration']:.10g} s in {facts['epochs']} epoch(s), {extent}")
     for name, pulses in facts["stimuli"].items():
         print(f"Stimulus {name}: {pulses} pulse(s)")
+    for name, samples in facts["covariates"].items():
+        print(f"Covariate {name}: {samples} samples")
     for name, own in facts["populations"].items():
         print(f"Population {name}: {own['units']} unit(s) at {own['rate']:.3g} Hz")
     units = pd.DataFrame(facts["per_unit"]).set_index("unit").dropna(axis=1, how="all")
@@ -52,8 +55,7 @@ def init(spikes: list[str], *, out: str, overwrite: bool = False, quiet: bool = 
     recording = read_spikes(spikes, flags)
     start = nl.init(recording, out, overwrite=overwrite, progress=not quiet, **options)
     for population in start.network.populations:
-        own = f"{start.grouping.labels.count(population.name)} unit(s), sign {population.sign}"
-        print(f"{population.name}: {own if population.recorded else 'not recorded; a noisy input that all share'}")
+        print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
     if len(gains := start.grouping.gains) > 1:
         each = ", ".join(f"{count}: {gain:+.3f}" for count, gain in enumerate(gains[1:], 2))
         print(f"Bits per held-out spike that more groups than one gain ({each}); --groups sets their number")
@@ -75,16 +77,21 @@ def simulate(
     spikes: str | None = None,
     plot: str | None = None,
     stimuli: Sequence[str] = (),
+    covariates: Sequence[str] = (),
     overwrite: bool = False,
     **options: Any,
 ) -> None:
     """Simulate a network, or the model in a result."""
     output.check_result_name(out)
-    output.check_outputs([out, spikes], [source, *stimuli], overwrite=overwrite, plot=plot)
+    output.check_outputs([out, spikes], [source, *stimuli, *covariates], overwrite=overwrite, plot=plot)
     record = options.get("record")
     if spikes is not None and record is not None and not (any(record.values()) if isinstance(record, dict) else record):
         raise InputError("--spikes needs recorded neurons; raise --record")
-    result = nl.simulate(source, stimuli=read_stimuli(list(stimuli), {}), **options)
+    inputs = read_stimuli(list(stimuli), {})
+    if covariates:
+        blank = nl.Recording([], [], epochs=[[0, checks.positive("duration", options["duration"])]])
+        inputs += nl.read(blank, covariates=list(covariates)).stimuli
+    result = nl.simulate(source, stimuli=inputs, **options)
     out = output.save(result, out, overwrite=overwrite)
     with output.noting(f"the result is saved as {out}"):
         if spikes is not None:

@@ -16,6 +16,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "units": {"metavar": "NAMES", "help": "the units to keep, as in 3,7,12"},
     "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},
     "stimuli": {"action": "append", "metavar": "TABLE", "help": "a start,stop file or an NWB table; may repeat"},
+    "covariates": {"action": "append", "metavar": "TABLE", "help": "a time,NAME file or an NWB series; may repeat"},
     "quality": {"metavar": "LABELS", "help": "the quality labels to keep, as in good,mua"},
     "variable": {"metavar": "NAME", "help": "the times in a .mat, .npz, .h5 or .nwb file, as in data.units or t,who"},
 }
@@ -41,7 +42,8 @@ def read_spikes(paths: list[str], flags: Mapping[str, Any]) -> Recording:
 
 def files_read(paths: list[str], flags: Mapping[str, Any]) -> list[str]:
     """Everything that may name an input file."""
-    return [*paths, *(flags[name] for name in ("populations", "epochs") if name in flags), *flags.get("stimuli", [])]
+    single = [flags[name] for name in ("populations", "epochs") if name in flags]
+    return [*paths, *single, *flags.get("stimuli", []), *flags.get("covariates", [])]
 
 
 def as_words(flags: Mapping[str, Any]) -> list[str]:

@@ -19,6 +19,7 @@ from neulvm_ppl.data.cleaning.seconds import to_seconds
 from neulvm_ppl.data.cleaning.trials import to_one_clock
 from neulvm_ppl.data.limits import check_duration, check_size
 from neulvm_ppl.data.names import as_names, listing
+from neulvm_ppl.data.readers.covariates import read_covariates
 from neulvm_ppl.data.readers.files import read_files
 from neulvm_ppl.data.readers.intervals import read_epochs, read_stimuli
 from neulvm_ppl.data.readers.labels import read_labels
@@ -27,6 +28,7 @@ from neulvm_ppl.data.readers.raw import RawSpikes, reading
 from neulvm_ppl.data.readers.stored import stored_recording
 from neulvm_ppl.data.recording import Recording, with_remarks
 from neulvm_ppl.data.spans import as_numbers
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import DataWarning, InputError, Note
 
 _UNLABELLED = "unlabelled"
@@ -57,6 +59,7 @@ def read(
     stimuli: Any = None,
     quality: str | Iterable[str] | None = None,
     variable: str | None = None,
+    covariates: Any = None,
 ) -> Recording:
     """Read spike times.
 
@@ -91,6 +94,10 @@ def read(
         The variable of a MATLAB, NumPy or HDF5 file that holds the times, or the units table of an NWB
         file, if several could. A field of a struct is named as in 'data.units'. After a comma may follow
         the variable with each spike's unit, as in 't,who'; 't,' says that all spikes are of one unit.
+    covariates
+        Continuous signals, such as running speed: {name: (times, values)}, a table or its file with a
+        column time, a pynapple Tsd or TsdFrame, an NWB TimeSeries or its name in the source, or a list
+        of those. They join the recording's `stimuli`.
 
     Raises
     ------
@@ -134,11 +141,27 @@ def read(
     if labels is not None:
         recording = _labelled(recording, labels, given=populations is not None)
     if stimuli is not None:
-        recording = replace(recording, stimuli=tuple(read_stimuli(stimuli, raw.tables)))
+        recording = _with_inputs(recording, read_stimuli(stimuli, raw.tables), [], covariates=False)
+    if covariates is not None:
+        found = read_covariates(covariates, _paths(source) or [], recording.epochs)
+        recording = _with_inputs(recording, *found, covariates=True)
     recording = with_remarks(recording)
     if new := [note for note in recording.notes if note not in known]:
         warnings.warn(" ".join(new), DataWarning, stacklevel=2)
     return recording
+
+
+def _with_inputs(recording: Recording, new: list[Stimulus], notes: list[Note], *, covariates: bool) -> Recording:
+    """The ``new`` ones replace the recording's covariates, or else its other stimuli."""
+    kept = [one for one in recording.stimuli if one.is_covariate != covariates]
+    return replace(recording, stimuli=(*kept, *new), notes=(*recording.notes, *notes))
+
+
+def _paths(source: Any) -> list[Path] | None:
+    """None unless the source is one or more files."""
+    names = source if isinstance(source, list | tuple) and source else [source]
+    are_files = all(isinstance(name, str | os.PathLike) for name in names)
+    return [Path(os.path.expanduser(name)) for name in names] if are_files else None
 
 
 def _checked_rate(sample_rate: float | None) -> float | None:
@@ -152,10 +175,8 @@ def _checked_rate(sample_rate: float | None) -> float | None:
 
 def _load(source: Any, populations: Any, options: _Options) -> tuple[RawSpikes, Any]:
     """The source in seconds, and `populations` in a form that still fits its units."""
-    names = source if isinstance(source, list | tuple) and source else [source]
     parts: dict[Any, RawSpikes]
-    if all(isinstance(name, str | os.PathLike) for name in names):
-        paths = [Path(os.path.expanduser(name)) for name in names]
+    if paths := _paths(source):
         parts = read_files(paths, sample_rate=options.sample_rate, variable=options.variable)
     elif options.variable is not None:
         raise InputError("variable= applies only to files. Leave it out.")

@@ -39,7 +39,7 @@ class Recording:
         For each unit, when it was observed, shape (interval, 2); None if all were throughout.
         Time outside is missing data, not silence.
     stimuli
-        What was presented.
+        What was presented, and any continuous covariates.
     notes
         What the reader changed or doubts, as sentences. Each has a `code` that names its kind.
     span_inferred
@@ -189,7 +189,8 @@ class Recording:
             "duplicates": sum(row["duplicates"] for row in per_unit),
             "populations": populations,
             "per_unit": per_unit,
-            "stimuli": {stimulus.name: len(stimulus.start) for stimulus in self.stimuli},
+            "stimuli": {stimulus.name: len(stimulus.start) for stimulus in self.stimuli if not stimulus.is_covariate},
+            "covariates": {stimulus.name: len(stimulus.start) for stimulus in self.stimuli if stimulus.is_covariate},
             "notes": [str(note) for note in self.notes],
             "note_codes": [note.code for note in self.notes],
         }

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from neulvm_ppl.data.spans import as_numbers
 from neulvm_ppl.errors import InputError
 
+_HELD = 1e6  # s for which the first and the last sample of a covariate hold
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Stimulus:
@@ -15,14 +17,18 @@ class Stimulus:
 
     `start` and `stop` are seconds on the recording's clock, and `amplitude` has no unit.
     Each is given as a scalar or a list, and held with shape (pulse,).
+    A continuous covariate is one pulse for each sample: see `sampled`.
     """
 
     name: str
     start: np.ndarray
     stop: np.ndarray
     amplitude: np.ndarray
+    is_covariate: bool
 
-    def __init__(self, name: str, start: ArrayLike, stop: ArrayLike, amplitude: ArrayLike = 1.0) -> None:
+    def __init__(
+        self, name: str, start: ArrayLike, stop: ArrayLike, amplitude: ArrayLike = 1.0, *, is_covariate: bool = False
+    ) -> None:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"A stimulus needs a name, such as 'light', not {name!r}.", code="stimuli")
         on, off, size = (
@@ -40,4 +46,19 @@ class Stimulus:
                 f"Stimulus {name!r} has a pulse from {on[i]:.10g} to {off[i]:.10g} s. Each stop must follow its start.",
                 code="stimuli",
             )
-        vars(self).update(name=name, start=on, stop=off, amplitude=size * np.ones_like(on))
+        vars(self).update(name=name, start=on, stop=off, amplitude=size * np.ones_like(on), is_covariate=is_covariate)
+
+    @classmethod
+    def sampled(cls, name: str, times: ArrayLike, values: ArrayLike) -> "Stimulus":
+        """A covariate, which at any time has the value of its nearest sample. The ``times`` are seconds, and rise."""
+        times = as_numbers(times, f"The times of covariate {name!r}")
+        if times.ndim != 1 or len(times) < 2 or times.shape != np.shape(values):
+            raise InputError(f"Covariate {name!r} needs two or more times, and a value for each.", code="covariates")
+        for i in np.flatnonzero(np.diff(times) <= 0):
+            raise InputError(
+                f"The time of covariate {name!r} goes from {times[i]:.10g} to {times[i + 1]:.10g} s. Sort its samples, "
+                "keep one for each time, and put all trials on one clock.",
+                code="covariates",
+            )
+        edges = np.concatenate([times[:1] - _HELD, times[:-1] + np.diff(times) / 2, times[-1:] + _HELD])
+        return cls(name, edges[:-1], edges[1:], values, is_covariate=True)

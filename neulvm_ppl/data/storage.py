@@ -62,6 +62,8 @@ def pack(fields: Fields) -> xr.Dataset:
     if stimuli:
         coords["stimulus"] = [stimulus.name for stimulus in stimuli]
         variables["pulse_count"] = ("stimulus", [len(stimulus.start) for stimulus in stimuli])
+        if any(stimulus.is_covariate for stimulus in stimuli):
+            variables["is_covariate"] = ("stimulus", [int(stimulus.is_covariate) for stimulus in stimuli])
         for field in ("start", "stop", "amplitude"):
             variables[f"pulse_{field}"] = ("pulse", np.concatenate([getattr(s, field) for s in stimuli]))
     attrs = {
@@ -90,7 +92,8 @@ def unpack(ds: xr.Dataset | xr.DataTree) -> Fields:
         stimuli = []
         if "pulse_count" in arrays:
             fields = [pieces(f"pulse_{field}", "pulse_count") for field in ("start", "stop", "amplitude")]
-            stimuli = [Stimulus(str(n), *row) for n, *row in zip(arrays["stimulus"], *fields, strict=True)]
+            rows = zip(arrays["stimulus"], arrays.get("is_covariate", 0 * arrays["pulse_count"]), *fields, strict=True)
+            stimuli = [Stimulus(str(name), *row, is_covariate=bool(flag)) for name, flag, *row in rows]
         return {
             "units": arrays["unit"].tolist(),
             "spike_times": pieces("spike_time", "spike_count"),

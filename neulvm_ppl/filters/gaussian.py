@@ -29,6 +29,7 @@ from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace
 STRETCH = 5  # bins
 _NEWTON_STEPS = 2
 _LARGEST_RISE = 1.5  # of a log hazard in one Newton step; undamped, the update overshoots at the onset of a burst
+_SHARPNESS = 2.0  # of the soft maximum of those rises
 _LEAST_GAP = 0.1  # relative; closer eigenvalues count as equal in the gradient
 _FACTORS = "factors"  # names what the gradient stores, because it is small and costly to compute again
 
@@ -54,6 +55,7 @@ class Trace(NamedTuple):
     activity: Linear  # likewise, (bin, population)
     z: Linear  # given the stretch's own spikes too, as a function of another standard normal vector
     kept: Array  # (z, column); the next stretch's z begins with that vector's projections on these
+    features: Array  # those of `Emission`, at the belief's centre; (bin, row, unit)
 
 
 def columns_for(network: Network) -> int:
@@ -92,7 +94,9 @@ def condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear,
         root = _inverse_root(precision)
         spread = loading @ root
         change = root @ (slope @ spread - z @ root)
-        rise = jnp.maximum((scored * (loading @ change)).max(), 0)
+        # The largest rise, softly: a hard maximum would put a kink in the likelihood wherever two units' gains meet.
+        rises = scored * (loading @ change)
+        rise = jnp.maximum(jax.nn.softmax(_SHARPNESS * rises) @ rises, 0)
         z += change * lax.rsqrt(1 + (rise / _LARGEST_RISE) ** 2)
     expected = (scored * _WEIGHTS * eq.spike_log_probability(at_nodes(z, spread), spiked)).sum()
     divergence = (z @ z + (root**2).sum() - len(z)) / 2 - jnp.log(jnp.diag(root)).sum()
@@ -165,7 +169,7 @@ def run_filter(space: StateSpace, bins: Bin, columns: int | None = None) -> Trac
         salient = _flatten(space.salient(_unflatten(state.loading, start), last)) @ z.loading
         kept = _eigh(salient.T @ salient)[0][:, -columns:]
         belief = Linear(state.mean + state.loading @ z.mean, state.loading @ (z.loading @ kept))
-        return belief, Trace(evidence, log_hazard, _linearised(emitted.activity), z, kept)
+        return belief, Trace(evidence, log_hazard, _linearised(emitted.activity), z, kept, emitted.features[..., -1])
 
     mean = _flatten(start)[:, 0]
     return lax.scan(stretch, Linear(mean, jnp.zeros((len(mean), columns))), in_stretches(bins, STRETCH))[1]

@@ -75,7 +75,7 @@ def _coming(rows: Bin, space: StateSpace) -> Array:
     """Discounted spikes and neuron-bins after each stretch, (stretch, 2, population, 1)."""
     member = jax.nn.one_hot(space.units.population, len(space.grid.size))
     spikes = (rows.spiked & rows.scored).sum(1) @ member
-    watched = (rows.scored.sum(1) * jnp.exp(space.units.offset)) @ member
+    watched = (rows.scored.sum(1) * jnp.exp(space.units.traits.offset[0, :, 0])) @ member
     seen = jnp.stack([spikes, watched], 1)
     discount = math.exp(-STRETCH * space.grid.dt / _AHEAD)
     coming = lax.scan(lambda later, now: (discount * later + now, later), 0 * seen[0], seen, reverse=True)[1]
@@ -104,7 +104,7 @@ def run_filter(
         # Resampling leaves siblings side by side; antithetic noise cancels much of their weights' variance.
         noise = jax.random.normal(keys[0], (STRETCH, space.noise_size, particles // 2))
         noise = jnp.stack([noise, -noise], axis=-1).reshape(STRETCH, -1, particles) + full_shift
-        state, (log_p, (log_hazard, activity)) = lax.scan(step, swarm.state, (rows, noise))
+        state, (log_p, (log_hazard, activity, _)) = lax.scan(step, swarm.state, (rows, noise))
         evidence = log_p.sum(1)
         proposal = (full_shift * (noise - full_shift / 2)).sum(1)
         log_weights = jnp.cumsum(evidence - proposal, axis=0) - swarm.log_auxiliary

@@ -13,7 +13,7 @@ from neulvm_ppl.inference.gradient.climb import climb
 from neulvm_ppl.inference.gradient.objective import Objective, local, objective_of
 from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures, judge
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import central_points, poisson_points, random_points, rate_offsets
+from neulvm_ppl.inference.starts import central_points, poisson_points, random_points, starting_traits
 from neulvm_ppl.inference.windows import excerpt, spread_over, windows_of
 from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.binning import Observations
@@ -32,7 +32,7 @@ _BEGINNING_ONLY = Note(
 
 def _compile(problem: Problem, options: Options) -> None:
     """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
-    point = problem.with_offsets(central_points(problem.network, 1)[0], 0 * problem.data.population)
+    point = problem.with_traits(central_points(problem.network, 1)[0], np.zeros(problem.trait_count))
     arguments = windows_of(problem.data, problem.network)[0], problem.network, local(problem, point).values
     jobs = [partial(ask, *arguments) for ask in (passes.gradient, passes.log_likelihood)]
     with workers_of(options.scheduler) as workers, options.journal.stage("Compiling", len(jobs)) as bar:
@@ -58,15 +58,15 @@ def _starts(objective: Objective, options: Options) -> list[np.ndarray]:
         points = [*central_points(network, 4), *poisson_points(network), *drawn]
     else:
         points = list(options.starts)
-    offsets = rate_offsets(problem.data, network)
-    return [problem.with_offsets(point, offsets) for point in points if np.isfinite(point).all()]
+    traits = starting_traits(problem.data, network)
+    return [problem.with_traits(point, traits) for point in points if np.isfinite(point).all()]
 
 
 def _judged(objective: Objective, mode: Mode, seed: int) -> tuple[Mode, Verdict]:
     """The mode with the particle filter's verdict on it."""
     problem, part = objective.problem, objective.on(spread_over(objective.windows, 2))
-    gaussian = part.log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
-    values = problem.values_at(mode.point, mode.standard_offset)
+    gaussian = part.log_likelihood(problem.with_traits(mode.point, mode.standard_traits))
+    values = problem.values_at(mode.point, mode.standard_traits)
     verdict = judge(problem.network, values, part.windows, gaussian, seed)
     stats = mode.stats | {"gaussian_log_likelihood": gaussian, "particle_log_likelihood": verdict.particle}
     return mode._replace(stats=stats, failures=mode.failures + verdict.failures), verdict
@@ -75,7 +75,7 @@ def _judged(objective: Objective, mode: Mode, seed: int) -> tuple[Mode, Verdict]
 def run_freely(problem: Problem, mode: Mode, seed: int) -> Mode:
     """The mode, with a failure for each population whose free run is unlike the recording."""
     window = max(spread_over(windows_of(problem.data, problem.network), 2), key=lambda one: one.data.spikes.sum())
-    failures = free_run_failures(problem, problem.values_at(mode.point, mode.standard_offset), window, seed)
+    failures = free_run_failures(problem, problem.values_at(mode.point, mode.standard_traits), window, seed)
     return mode._replace(failures=mode.failures + failures)
 
 
@@ -102,7 +102,7 @@ def _by_particles(objective: Objective, options: Options, also: list[np.ndarray]
 def marginal_mode(problem: Problem, options: Options, near: np.ndarray | None = None) -> Mode:
     """The Gaussian filter's mode. If it fails a check, and the particle filter finds a better one, then that.
 
-    A point with its offsets that lies ``near`` the mode replaces the usual starts.
+    A point with its traits that lies ``near`` the mode replaces the usual starts.
     """
     seed = int(options.rng.integers(2**31))
     _compile(problem, options)
@@ -113,7 +113,7 @@ def marginal_mode(problem: Problem, options: Options, near: np.ndarray | None = 
             mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
             if not (_particles_may_help(objective, mode, verdict) and problem.dimension and options.budget.allows()):
                 return mode
-            to_beat = _beginning(objective)[0].log_likelihood(problem.with_offsets(mode.point, mode.standard_offset))
+            to_beat = _beginning(objective)[0].log_likelihood(problem.with_traits(mode.point, mode.standard_traits))
     if mode is None:
         if not problem.dimension:
             raise InputError(UNEXPLAINED)
@@ -132,7 +132,7 @@ def mode_behind(fit: xr.DataTree, problem: Problem, options: Options) -> Mode:
     if results.filter_of(fit) == "particle":
         with objective_of(problem) as objective:
             return _by_particles(objective, options, [point], int(options.rng.integers(2**31)))
-    return marginal_mode(problem, options, problem.with_offsets(point, sites.get("standard_offset", np.zeros(0))))
+    return marginal_mode(problem, options, problem.with_traits(point, sites.get("standard_traits", np.zeros(0))))
 
 
 def marginal_estimate(problem: Problem, options: Options) -> Estimate:
@@ -141,7 +141,7 @@ def marginal_estimate(problem: Problem, options: Options) -> Estimate:
         from neulvm_ppl.inference.particle.method import particle_estimate
 
         return particle_estimate(problem, mode, options)
-    point, paths = problem.with_offsets(mode.point, mode.standard_offset), path_count(len(problem.data.spikes))
+    point, paths = problem.with_traits(mode.point, mode.standard_traits), path_count(len(problem.data.spikes))
     with objective_of(problem, options.journal, "Activity", options.scheduler) as objective:
         log_likelihood, activity = objective.activity(point, paths, int(options.rng.integers(2**31)))
     counts = np.moveaxis(activity, 1, 0) * np.float32(make_grid(problem.network).size[:, 0])

@@ -46,10 +46,10 @@ class Options(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Where a search ended. A ``precision`` covers the point and then the offsets, if the network has any."""
+    """Where a search ended. A ``precision`` covers the point and then the traits, if the network has any."""
 
     point: np.ndarray  # (coordinate,)
-    standard_offset: np.ndarray  # (unit,)
+    standard_traits: np.ndarray  # (trait,)
     precision: np.ndarray | None
     histories: Sequence[Sequence[float]]  # of the log density, for each restart
     stats: dict[str, Any]

@@ -148,7 +148,7 @@ def fit(
     options = Options(rng, journal, budget, restarts, effort, given, smoothing, rounds, scheduler)
     mode, counts, paths = chosen.estimate(problem, options)
 
-    sites = problem.sites_at(mode.point[None, None]) | {"standard_offset": mode.standard_offset[None, None]}
+    sites = problem.sites_at(mode.point[None, None]) | {"standard_traits": mode.standard_traits[None, None]}
     if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
         raise InputError(UNEXPLAINED)
     groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": fit_stats(mode)}, [*mode.remarks]

@@ -12,26 +12,26 @@ DRAWS = 1000
 
 
 def laplace_points(mode: Mode, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the point (draw, coordinate) and of the standard offsets (draw, unit)."""
+    """Draws of the point (draw, coordinate) and of the standard traits (draw, unit)."""
     assert mode.precision is not None
     size = len(mode.precision)
     noise = linalg.solve_triangular(linalg.cholesky(mode.precision), rng.standard_normal((size, count))).T
-    noise = np.pad(noise, ((0, 0), (0, len(mode.point) + len(mode.standard_offset) - size)))
-    points, offsets = np.split(np.append(mode.point, mode.standard_offset) + noise, [len(mode.point)], axis=1)
-    return points, offsets
+    noise = np.pad(noise, ((0, 0), (0, len(mode.point) + len(mode.standard_traits) - size)))
+    points, traits = np.split(np.append(mode.point, mode.standard_traits) + noise, [len(mode.point)], axis=1)
+    return points, traits
 
 
 def effective_parameters(problem: Problem, mode: Mode) -> float:
-    """How many parameters and offsets the spikes determine rather than the prior (MacKay 1992)."""
+    """How many parameters and traits the spikes determine rather than the prior (MacKay 1992)."""
     assert mode.precision is not None
-    prior = local(problem, problem.with_offsets(mode.point, mode.standard_offset)).prior_precision
+    prior = local(problem, problem.with_traits(mode.point, mode.standard_traits)).prior_precision
     return float(len(prior) - np.trace(np.linalg.solve(mode.precision, prior)))
 
 
 def laplace_sites(problem: Problem, mode: Mode, rng: np.random.Generator) -> Sites:
     """`DRAWS` draws of every site, as one chain. The rare draw that no parameters stand for is replaced."""
-    points, offsets = laplace_points(mode, rng, DRAWS)
-    sites = problem.sites_at(points) | {"standard_offset": offsets}
+    points, traits = laplace_points(mode, rng, DRAWS)
+    sites = problem.sites_at(points) | {"standard_traits": traits}
     finite = np.flatnonzero(np.isfinite(np.column_stack(list(sites.values()))).all(1))
     kept = np.resize(finite, DRAWS) if len(finite) else np.arange(DRAWS)
     return {name: values[None, kept] for name, values in sites.items()}

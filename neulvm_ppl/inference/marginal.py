@@ -64,6 +64,5 @@ def marginal_model(network: Network, data: Observations) -> None:
     >>> mcmc.run(jax.random.key(0), binned.network, binned.observations)
     """
     data = jax.tree.map(jnp.asarray, data)
-    parameters, units = sample_parameters(network, data.population)
-    spikes = MarginalSpikes(structure(network), Values(parameters, units.offset), data)
+    spikes = MarginalSpikes(structure(network), Values(*sample_parameters(network, data)), data)
     numpyro.sample("spikes", spikes, obs=data.spikes)

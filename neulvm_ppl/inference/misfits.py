@@ -10,6 +10,7 @@ from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, rebin, shared_variance
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Slot, assemble_draws, free_slots
+from neulvm_ppl.models.traits import Pooling
 
 _UNINFORMED = 0.9  # of the width of the prior's interval
 _STEP_ERROR = 10.0  # of a weight, per second of dt: the worst that the study `equations` found
@@ -88,12 +89,13 @@ def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[Note]:
     return found
 
 
-def untypical_units(binned: Binned, standard_offset: np.ndarray) -> list[str]:
+def untypical_units(binned: Binned, pooling: Pooling, standard_traits: np.ndarray) -> list[str]:
     """Only the offsets' prior ties the level of the activity to the units' rates, and other terms can outweigh it."""
     found = []
     for k, population in enumerate(binned.network.populations):
-        own = standard_offset[binned.observations.population == k]
-        shift = population.offset_sd * own.sum() / max(len(own), 1)
+        members = np.flatnonzero(binned.observations.population == k)
+        own = (standard_traits / pooling.width)[members]
+        shift = pooling.spread[members] @ own / max(len(own), 1)
         if abs(own.sum()) > _UNTYPICAL * np.sqrt(len(own)) and abs(shift) > np.log(_LEAST_FACTOR):
             found.append(
                 f"the units of {population.name} come out {np.exp(shift):.2g} times as excitable as its typical "

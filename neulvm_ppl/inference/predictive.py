@@ -15,9 +15,11 @@ from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import make_units, past_counts
+from neulvm_ppl.models.neulvm import past_counts, pooling_of
 from neulvm_ppl.models.parameters import Parameters, assemble_draws
 from neulvm_ppl.models.past import latent_size
+from neulvm_ppl.models.traits import Traits
+from neulvm_ppl.models.units import Units
 
 _MOST_REPLICATED_CELLS = 30_000_000  # draws x units x bins
 
@@ -33,10 +35,12 @@ def evenly(items: np.ndarray, count: int) -> np.ndarray:
 
 
 @compiled("network")
-def _replicate(key: Array, parameters: Parameters, offset: Array, data: Observations, network: Network) -> Array:
+def _replicate(
+    key: Array, parameters: Parameters, standard_traits: Array, data: Observations, network: Network
+) -> Array:
     grid, keys = make_grid(network), jax.random.split(key, 3)
-    dyn, units = eq.batched_dynamics(parameters, grid), make_units(network, data.population, offset)
-    units = units._replace(offset=units.offset.T)
+    traits = Traits.of(network, pooling_of(network, parameters, data).traits(standard_traits).T)
+    dyn, units = eq.batched_dynamics(parameters, grid), Units(data.population, traits)
     standard = jax.random.normal(keys[0], (len(data.trial_starts), latent_size(network)))
     past = past_counts(network, standard, data.timeline)
     around = meso.draw_counts(keys[1], past, data.timeline, dyn, grid, batch=len(parameters.J), binomial=False)[1]
@@ -45,10 +49,10 @@ def _replicate(key: Array, parameters: Parameters, offset: Array, data: Observat
 
 def _recordings(problem: Problem, sites: dict[str, Any], count: int, key: Array) -> np.ndarray:
     """Spikes (timeline bin, unit, draw), for ``count`` draws of the sites."""
-    units = len(problem.data.population)
-    offsets = np.reshape(sites.get("standard_offset", np.zeros((count, units))), (count, units))
+    shape = count, problem.trait_count
+    traits = np.reshape(sites.get("standard_traits", np.zeros(shape)), shape)
     parameters = assemble_draws(problem.network, sites, count)
-    return np.asarray(_replicate(key, parameters, offsets, problem.data, problem.network))
+    return np.asarray(_replicate(key, parameters, traits, problem.data, problem.network))
 
 
 def _at_once(problem: Problem) -> int:

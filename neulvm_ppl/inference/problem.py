@@ -18,9 +18,10 @@ from neulvm_ppl.models.binning import Binned, Observations, bin_recording
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
-from neulvm_ppl.models.neulvm import counts_at_rate, has_offsets
+from neulvm_ppl.models.neulvm import counts_at_rate, pooling_of
 from neulvm_ppl.models.parameters import Parameters, assemble_draws, free_slots, structure, with_values, within_limits
 from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.models.traits import Pooling, has_traits, rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +62,23 @@ class Problem:
     def points_at(self, sites: Mapping[str, Any], count: int) -> np.ndarray:
         return points_at(self.network, self.anchor, sites) if self.dimension else np.zeros((count, 0))
 
-    def offsets_at(self, standard: np.ndarray) -> np.ndarray:
-        """The units' offsets in mV, from their standard values; a network without offsets has none of those."""
-        spread = self.network.offset_sds[self.data.population]
-        return spread * (standard - spread / 2) if len(standard) else spread
+    @property
+    def trait_count(self) -> int:
+        """Without traits there is still an offset of zero for each unit."""
+        return len(rows_of(self.network)) * len(self.data.population)
 
-    def with_offsets(self, point: np.ndarray, standard_offset: np.ndarray) -> np.ndarray:
-        """A point followed by the units' standard offsets, if the network has any."""
-        return np.append(point, standard_offset) if has_offsets(self.network) else point
+    def pooling_at(self, sites: Mapping[str, Any], count: int) -> Pooling:
+        """The traits' prior, (draw, trait), for ``count`` draws of the sites."""
+        return pooling_of(self.network, assemble_draws(self.network, sites, count), self.data)
 
-    def values_at(self, point: np.ndarray, standard_offset: np.ndarray) -> Values:
-        parameters = assemble_draws(self.network, self.sites_at(point[None]), 1)
-        return Values(Parameters(*(field[0] for field in parameters)), self.offsets_at(standard_offset))
+    def with_traits(self, point: np.ndarray, standard_traits: np.ndarray) -> np.ndarray:
+        """A point followed by the units' standard traits, if the network has any."""
+        return np.append(point, standard_traits) if has_traits(self.network) else point
+
+    def values_at(self, point: np.ndarray, standard_traits: np.ndarray) -> Values:
+        drawn = assemble_draws(self.network, self.sites_at(point[None]), 1)
+        parameters = Parameters(*(field[0] for field in drawn))
+        return Values(parameters, pooling_of(self.network, parameters, self.data).traits(standard_traits))
 
     def activity(self, counts: np.ndarray) -> xr.Dataset:
         """The ``latent`` group for counts (sample, timeline bin, population)."""
@@ -95,12 +101,13 @@ class Problem:
         """
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         failures = [*failures, *misfits.missed_fluctuations(self.binned, groups["latent"]["activity"].values.mean(0))]
+        pooling = Pooling(*(field[0] for field in self.pooling_at(medians, 1)))
         problems = [
             *failures,
             *remarks,
             *misfits.silent_populations(self.binned),
             *misfits.short_memory(self.network, self.anchor.rate, medians),
-            *misfits.untypical_units(self.binned, sites["standard_offset"].mean((0, 1))),
+            *misfits.untypical_units(self.binned, pooling, sites["standard_traits"].mean((0, 1))),
         ]
         # A failed fit is still handed back, so its network has to remain a valid one.
         medians = within_limits(self.network, medians)

@@ -22,7 +22,7 @@ SURE = 0.9  # the probability from which a connection is called present, or abse
 def _reduced(problem: Problem, mode: Mode, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """`sample_presence` for the weights, which are the first ``count`` coordinates."""
     assert mode.precision is not None
-    here = local(problem, problem.with_offsets(mode.point, mode.standard_offset))
+    here = local(problem, problem.with_traits(mode.point, mode.standard_traits))
     padding = ((0, 0), (0, len(mode.precision) - problem.dimension))
     sites, scores, log_prior = (np.pad(here.slopes[name][:count], padding) for name in ("sites", "scores", "log_prior"))
     weights, own, rest = here.sites[:count], slice(count), slice(count, None)

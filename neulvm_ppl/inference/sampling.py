@@ -83,7 +83,7 @@ def _explore(problem: Problem, mode: Mode, options: Options, settings: dict[str,
     learner, found = about(mode)
     others = modes.other_modes(learner, mode, options)
     if (higher := modes.higher_mode(mode, others)) is not None:
-        checked = marginal_mode(problem, options, problem.with_offsets(higher.point, higher.standard_offset))
+        checked = marginal_mode(problem, options, problem.with_traits(higher.point, higher.standard_traits))
         if checked.filter == "gaussian" and not checked.failures:
             mode, others, (learner, found) = checked, [mode, *others], about(checked)
     failures = [failure for failure in mode.failures if failure.code not in _OF_THE_ASCENT]
@@ -101,9 +101,9 @@ def _sample_stats(found: Chains, target: Target) -> xr.Dataset:
 
 
 def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    slots, shape = free_slots(problem.network), sites["standard_offset"].shape
+    slots, shape = free_slots(problem.network), sites["standard_traits"].shape
     drawn = {slot.name: slot.prior.quantile(rng.uniform(1e-9, 1, (1, _PRIOR_DRAWS))) for slot in slots}
-    drawn["standard_offset"] = rng.standard_normal((1, _PRIOR_DRAWS, shape[2]))
+    drawn["standard_traits"] = rng.normal(0, problem.pooling_at(drawn, _PRIOR_DRAWS).width)[None]
     densities = {s.name: (("chain", "draw"), np.asarray(s.prior.distribution().log_prob(sites[s.name]))) for s in slots}
     return {
         "prior": results.parameter_dataset(problem.network, drawn, (1, _PRIOR_DRAWS), problem.binned),
@@ -115,11 +115,9 @@ def _result(
     target: Target, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
 ) -> xr.DataTree:
     problem, (chains, draws, size) = target.problem, found.points.shape
-    points, offsets = np.split(found.points, [problem.dimension], axis=-1)
+    points, traits = np.split(found.points, [problem.dimension], axis=-1)
     free = problem.sites_at(points)
-    sites = free | {
-        "standard_offset": offsets if offsets.size else np.zeros((chains, draws, len(mode.standard_offset)))
-    }
+    sites = free | {"standard_traits": traits if traits.size else np.zeros((chains, draws, len(mode.standard_traits)))}
     paths = target.paths(found.points.reshape(-1, size), 2 * path_count(len(problem.data.spikes)), rng)
     groups = _prior_groups(problem, sites, rng) | {
         "sample_stats": _sample_stats(found, target),

@@ -7,6 +7,7 @@ from neulvm_ppl.inference.coordinates import carries_noise, follows_rates, is_ga
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Slot, free_slots
+from neulvm_ppl.models.traits import rows_of
 
 _DRIVES = (2.0, 10.0)  # mV; from nearly Poisson firing to fairly regular firing
 _WEAKEST = 0.1  # a gain at which no network oscillates or runs away
@@ -79,10 +80,13 @@ def at_recorded_rates(network: Network, point: np.ndarray) -> np.ndarray:
     return moved
 
 
-def rate_offsets(data: Observations, network: Network) -> np.ndarray:
-    """Standard offsets from the units' log rates alone, (unit,)."""
-    spread = network.offset_sds[data.population]
+def starting_traits(data: Observations, network: Network) -> np.ndarray:
+    """Standard traits (trait,): offsets from the units' log rates alone, and zero for the rest."""
+    spread, units = network.offset_sds[data.population], len(data.population)
     spikes = data.spikes.sum(0, dtype=int) + 0.5
     log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
     centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
-    return (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
+    offsets = (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
+    if data.information is not None:
+        offsets *= np.sqrt(1 + spread**2 * data.information[:units])
+    return np.pad(offsets, (0, (len(rows_of(network)) - 1) * units))

@@ -16,7 +16,7 @@ from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS
-from neulvm_ppl.models.tables import long_value
+from neulvm_ppl.models.tables import prior_value
 from neulvm_ppl.models.timeline import Timeline
 
 LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
@@ -51,14 +51,14 @@ def excerpt(data: Observations, network: Network, first: int, length: int) -> Ob
     prescribed = timeline.prescribed | (np.arange(length) < make_grid(network).past)
     observed = timeline.observed & ~prescribed[:, None]
     timeline = timeline._replace(prescribed=prescribed, observed=observed, trial=0 * timeline.trial)
-    return Observations(timeline, data.population, cut(data.spikes) * observed, np.zeros(1, int))
+    return Observations(timeline, data.population, cut(data.spikes) * observed, np.zeros(1, int), data.information)
 
 
 def _slowest(network: Network) -> float:
     """The longest time constant of adaptation or of plasticity, in seconds."""
     constants = [(p.tau_adaptation, "tau_adaptation") for p in network.populations if p.adaptation != 0]
     constants += [(getattr(c, key), key) for c in network.connections for key in ("tau_depression", "tau_facilitation")]
-    return max((long_value(tau, DEFAULT_PRIORS[key]) for tau, key in constants if tau is not None), default=0.0)
+    return max((prior_value(tau, DEFAULT_PRIORS[key], 0.9) for tau, key in constants if tau is not None), default=0.0)
 
 
 def windows_of(data: Observations, network: Network) -> list[Window]:

@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.models import traits
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Gain, Network
-from neulvm_ppl.models.tables import suggestion
+from neulvm_ppl.models.inputs import Gain
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.tables import Free, suggestion
 from neulvm_ppl.models.timeline import Timeline, lay_out
+from neulvm_ppl.models.trait_information import trait_information
 
 _EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens
 _MERGED_SHARE_REFUSED = 0.2
+_COVARIATE_EFFECT = 3.0  # mV; the prior sd of what a covariate of its usual size adds to the input
 _MOST_CELLS = 400_000_000  # bins x (units + age slots); the gradient takes about 40 bytes for each
 
 
@@ -25,6 +30,7 @@ class Observations(NamedTuple):
     population: Any  # each unit's population index, (unit,)
     spikes: Any  # 0 or 1, (time, unit); None to draw them
     trial_starts: Any  # the first bin of each trial's prescribed past, (trial,)
+    information: Any = None  # see `traits.Pooling`; None if no spread of the traits is free
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +83,17 @@ def _population_indices(recording: Recording, network: Network) -> np.ndarray:
     return indices
 
 
+def _unknown_gain(stimulus: Stimulus) -> Free:
+    """A covariate may come in any unit, so the prior of its gain follows its size."""
+    size = np.sqrt(np.mean(stimulus.amplitude**2)) if stimulus.is_covariate else 0
+    return Free(prior=f"normal(0, {_COVARIATE_EFFECT / size:.2g})" if size else None)
+
+
 def _with_gains(network: Network, recording: Recording) -> Network:
     """Give each stimulus that the network does not know a free gain on every recorded population."""
-    new = {s.name: None for s in recording.stimuli if s.name not in network.names + network.stimulus_names}
-    gains = [Gain(stimulus=name, target=(p.name,)) for name in new for p in network.populations if p.recorded]
+    weights = {s.name: _unknown_gain(s) for s in recording.stimuli if s.name not in network.heard}
+    targets = [p.name for p in network.populations if p.recorded]
+    gains = [Gain(stimulus=name, target=(target,), weight=weights[name]) for name in weights for target in targets]
     return network.replace(gains=[*network.gains, *gains]) if gains else network
 
 
@@ -148,5 +161,8 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
         warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
     trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))
     observations = Observations(timeline, population, spikes, trial_starts)
+    if (is_free := np.isin(traits.pools_of(network, population), traits.free_pools(network))).any():
+        information = is_free * trait_information(network, timeline, population, spikes)
+        observations = observations._replace(information=information)
     time = left[timeline.elapsed >= 0] + dt / 2
     return Binned(recording, network, observations, time, merged, refractory, dropped, tuple(notes))

@@ -8,7 +8,7 @@ import numpy as np
 
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS
-from neulvm_ppl.models.tables import Free, long_value
+from neulvm_ppl.models.tables import Free, prior_value
 
 
 class Grid(NamedTuple):
@@ -26,9 +26,16 @@ class Grid(NamedTuple):
     same_bin: bool  # whether any spike acts within its own bin
     adapts: bool
     plastic: bool
+    usual_log_hazard: float  # of a step at the network's past_rate
+    history_decay: np.ndarray  # for each scale of the post-spike filters, (scale, 1, 1); empty without them
     # In s. They are None if any is free; as constants they spare the gradient some work.
     tau_syn: np.ndarray | None
     tau_adaptation: np.ndarray | None
+
+
+def post_spike_scales(network: Network) -> tuple[float, ...]:
+    """The time constants in seconds of which the neurons' post-spike filters are made, if they have any."""
+    return (0.004, 0.016, 0.064, 0.25) if any(p.post_spike_sd != 0 for p in network.populations) else ()
 
 
 @lru_cache(maxsize=64)
@@ -43,7 +50,8 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         return None if any(isinstance(getattr(p, field), Free) for p in pops) else column(field)
 
     ages, refractory, delay = round(network.memory / dt), column("t_ref") / dt, column("delay") / dt
-    lags, slowest = math.ceil(delay.max()) + 3, max(long_value(p.tau_syn, DEFAULT_PRIORS["tau_syn"]) for p in pops)
+    lags = math.ceil(delay.max()) + 3
+    slowest = max(prior_value(p.tau_syn, DEFAULT_PRIORS["tau_syn"], 0.9) for p in pops)
     return Grid(
         dt=dt,
         midpoint=midpoint,
@@ -57,6 +65,8 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         same_bin=bool(midpoint and network.connections and delay.min() < 1 - 1e-6),
         adapts=network.adapts,
         plastic=network.is_plastic,
+        usual_log_hazard=math.log(network.past_rate * dt),
+        history_decay=np.exp(-dt / np.array(post_spike_scales(network)))[:, None, None],
         tau_syn=if_fixed("tau_syn"),
         tau_adaptation=if_fixed("tau_adaptation"),
     )

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import stepping
+from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binomial import binomial_quantile
 from neulvm_ppl.models.grid import Grid
@@ -56,14 +57,18 @@ def draw_spikes(
     bins, _, batch = around.rise.shape
     shape, dyn = (len(units.population), batch), dyn.of_neurons(units.population)
 
-    def step(carry: tuple[un.Membranes, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
-        (state, age), (now, observed, threshold) = carry, inputs
+    def step(carry: tuple[un.Membranes, Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
+        (state, age, history), (now, observed, bumps, threshold) = carry, inputs
         now = un.of_units(now, units)
         state = un.membrane_step(state, age, now, dyn)
-        spiked = observed[:, None] & (un.log_hazard(state, age, now, units, dyn, grid) > threshold)
-        return (state, un.next_age(age, spiked, observed[:, None], grid)), spiked
+        spiked = observed & (un.log_hazard(state, age, tr.Known(history, bumps), now, units, dyn, grid)[0] > threshold)
+        return (
+            state,
+            un.next_age(age, spiked, observed, grid),
+            un.next_history(history, spiked, observed, grid),
+        ), spiked
 
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))
-    start = (un.resting(shape, grid), jnp.zeros(shape, jnp.int32))
-    return lax.scan(step, start, (around, timeline.observed, thresholds))[1]
+    start = (un.resting(shape, grid), jnp.zeros(shape, jnp.int32), tr.no_history(*shape, grid))
+    return lax.scan(step, start, (around, timeline.observed[..., None], timeline.tuning[..., None], thresholds))[1]

@@ -11,7 +11,9 @@ from jax import Array, lax
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import synapses
+from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Parameters
 
 
@@ -33,6 +35,7 @@ class Neurons(NamedTuple):
     population: Array  # (neuron,)
     parameters: Parameters  # of the populations
     own: dict[str, Array]  # the parameters in which neurons differ, each (neuron,)
+    traits: tr.Traits
     scatter: Array | None  # each synapse's deviation from J in mV, (source neuron, target neuron)
 
 
@@ -41,6 +44,7 @@ class State(NamedTuple):
     age: Array
     patience: Array  # the hazard still to be integrated before the next spike
     trace: Array | None
+    history: Array  # see `traits.Known`
     recent: Array  # (lag, source, channel)
     charge: Array  # (source, channel), see `_arrivals`
     resources: synapses.Resources | None  # of each neuron's outgoing synapses, (target population, neuron, 1)
@@ -48,14 +52,14 @@ class State(NamedTuple):
 
 
 def make_neurons(
-    rng: np.random.Generator, parameters: Parameters, grid: Grid, spread: Heterogeneity, offset_sd: np.ndarray
+    rng: np.random.Generator, network: Network, parameters: Parameters, grid: Grid, spread: Heterogeneity
 ) -> Neurons:
     population = np.repeat(np.arange(len(grid.size)), grid.size[:, 0].astype(int))
     mean, count = jax.tree.map(np.asarray, parameters), len(population)
-    offset_sd, tau_mem = offset_sd[population], mean.tau_mem[population]
+    pooling, tau_mem = tr.Pooling.of(network, mean, population), mean.tau_mem[population]
+    # A scatter of the thresholds is one of the offsets, with the sign turned.
+    offsets = -rng.normal(-pooling.mean[:count], np.hypot(spread.threshold, pooling.spread[:count]))
     own = {
-        # The shift keeps the mean hazard that of the mesoscopic population.
-        "threshold": rng.normal(mean.threshold[population] + offset_sd**2 / 2, np.hypot(spread.threshold, offset_sd)),
         "u_rest": rng.normal(mean.u_rest[population], spread.u_rest),
         "tau_mem": np.maximum(rng.normal(tau_mem, spread.tau_mem), 0.1 * tau_mem),
     }
@@ -63,7 +67,8 @@ def make_neurons(
     if spread.J:
         wired = mean.J[np.ix_(population, population)].T != 0
         scatter = spread.J * rng.standard_normal((count, count), dtype=np.float32) * wired
-    return jax.tree.map(jnp.asarray, Neurons(population, mean, own, scatter))  # type: ignore[arg-type]
+    traits = tr.Traits.of(network, jnp.asarray(np.append(offsets, rng.normal(0, pooling.spread[count:]))))
+    return jax.tree.map(jnp.asarray, Neurons(population, mean, own, traits, scatter))  # type: ignore[arg-type]
 
 
 def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
@@ -71,7 +76,7 @@ def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
     population, whole = neurons.population, eq.dynamics(neurons.parameters, grid)
     own = eq.dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
     return whole.of_neurons(population)._replace(
-        **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling", "threshold")},
+        **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling")},
         kernels=whole.kernels,
         plasticity=jax.tree.map(lambda x: x[:, population], whole.plasticity),
         shared_steps=whole.shared_steps,
@@ -88,6 +93,7 @@ def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> Stat
         age=jnp.ones(shape),
         patience=jax.random.exponential(key, shape),
         trace=fraction / (1 - dyn.adaptation_decay) if grid.adapts else None,
+        history=tr.no_history(len(fraction), 1, grid),
         recent=jnp.zeros((grid.lags, populations, channels)),
         charge=jnp.zeros((populations, channels)),
         resources=synapses.steady_resources(fraction, dyn.plasticity) if grid.plastic else None,
@@ -121,16 +127,16 @@ def _arrivals(spiked: Array, efficacy: Array | None, neurons: Neurons, grid: Gri
 
 
 def advance(
-    key: Array, state: State, neurons: Neurons, external: Array, stimulus: Array, forced: Any, grid: Grid
+    key: Array, state: State, neurons: Neurons, inputs: tuple[Array, ...], forced: Any, grid: Grid
 ) -> tuple[State, Array]:
-    """Run one step per row of ``external`` (step, population); return the spikes (step, neuron).
+    """Run one step for each row of `timeline.inputs`; return the spikes (step, neuron).
 
     ``forced`` (step, neuron), unless None, dictates the spikes.
     """
     dyn, sizes = _dynamics(neurons, grid), grid.size[:, 0].astype(int)
 
-    def step(state: State, inputs: tuple[Any, ...], fresh: Array) -> tuple[State, Array]:
-        drive, signal, noise, dictated = inputs
+    def step(state: State, now: tuple[Any, ...], fresh: Array) -> tuple[State, Array]:
+        drive, signal, bumps, noise, dictated = now
         charge = synapses.synaptic_step(state.charge, state.recent, dyn.kernels)
         shared = eq.shared_step(state.shared, noise[:, None], False, dyn)
         drive = jnp.concatenate([jnp.full((size, 1), drive[k]) for k, size in enumerate(sizes)])
@@ -139,7 +145,9 @@ def advance(
         felt = charge.T[neurons.population, :, None] if grid.plastic else charge[:, :1]
         rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
         voltage = eq.integrate(state.voltage, rise, state.age, dyn)
-        hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(eq.log_hazard(voltage, state.trace, dyn, grid))
+        typical, known = eq.log_hazard(voltage, state.trace, dyn, grid), tr.Known(state.history, bumps[:, None])
+        log_hazard = typical + tr.effect(neurons.traits, tr.excess(neurons.traits, typical, grid), known)
+        hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(log_hazard)
         patience, trace = state.patience, state.trace
         if dictated is None:
             patience -= hazard
@@ -153,18 +161,18 @@ def advance(
             resources = synapses.resources_step(resources, spiked, dyn.plasticity)
         recent = jnp.concatenate([_arrivals(spiked, efficacy, neurons, grid)[None], state.recent[:-1]])
         age, patience = jnp.where(spiked, 1, state.age + 1), jnp.where(spiked, fresh, patience)
-        voltage = jnp.where(spiked, 0, voltage)
-        return State(voltage, age, patience, trace, recent, charge, resources, shared), spiked[:, 0]
+        voltage, history = jnp.where(spiked, 0, voltage), tr.history_step(state.history, spiked, grid)
+        return State(voltage, age, patience, trace, history, recent, charge, resources, shared), spiked[:, 0]
 
     # No neuron fires twice within a refractory period, so one random number each lasts that long.
-    steps = len(external)
+    steps = len(inputs[0])
     block = max(n for n in range(1, max(int(grid.refractory.min() + 1e-6), 1) + 1) if steps % n == 0)
 
-    def run_block(state: State, inputs: tuple[Array, Any]) -> tuple[State, Array]:
-        fresh = jax.random.exponential(inputs[0], state.patience.shape)
-        return lax.scan(lambda s, x: step(s, x, fresh), state, inputs[1])
+    def run_block(state: State, now: tuple[Array, Any]) -> tuple[State, Array]:
+        fresh = jax.random.exponential(now[0], state.patience.shape)
+        return lax.scan(lambda s, x: step(s, x, fresh), state, now[1])
 
     noise = jax.random.normal(jax.random.fold_in(key, steps), (steps, len(state.shared)))
-    blocks = jax.tree.map(lambda x: x.reshape(steps // block, block, x.shape[1]), (external, stimulus, noise, forced))
+    blocks = jax.tree.map(lambda x: x.reshape(steps // block, block, x.shape[1]), (*inputs, noise, forced))
     state, spikes = lax.scan(run_block, state, (jax.random.split(key, steps // block), blocks))
     return state, spikes.reshape(steps, -1)

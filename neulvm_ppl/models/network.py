@@ -1,28 +1,30 @@
 """The description of a network: its populations, their wiring, and what is known of both."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from math import inf
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_serializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
 
-from neulvm_ppl.models.priors import Prior
+from neulvm_ppl.models.inputs import Gain, Pulse, SharedInput, Tuning
+from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
 from neulvm_ppl.models.tables import (
     MOST_POPULATIONS,
     Free,
     Name,
     Names,
     NonNegative,
-    Number,
     Parameter,
     Positive,
     Table,
     at_most,
     not_boolean,
+    prior_value,
     require_duration,
     require_positive_prior,
+    require_spread,
     suggestion,
     value_of,
 )
@@ -43,18 +45,9 @@ CEILINGS = {"tau_mem": 2.0, "tau_syn": 1.0, "release": 1.0} | dict.fromkeys(
 )
 
 
-class Pulse(Table):
-    """External input of ``amplitude`` mV from ``start`` to ``stop`` seconds. Pulses add."""
-
-    start: Number
-    stop: Number
-    amplitude: Number
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.stop <= self.start:
-            raise ValueError("a pulse must stop after it starts")
-        return self
+def _without_unused(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """A file that uses none of these ``keys`` stays readable by releases that do not know them."""
+    return {key: value for key, value in table.items() if key not in keys or value}
 
 
 class Population(Table):
@@ -72,13 +65,21 @@ class Population(Table):
     input: tuple[Pulse, ...] = ()
     adaptation: Parameter = 0.0
     tau_adaptation: Parameter = 0.5
-    offset_sd: NonNegative = 0.0
+    offset_sd: Parameter = 0.0
+    gain_sd: Parameter = 0.0
+    post_spike_sd: Parameter = 0.0
     recorded: bool = True
+
+    @model_serializer(mode="wrap")
+    def _plain(self, handler: Any) -> dict[str, Any]:
+        return _without_unused(handler(self), "gain_sd", "post_spike_sd")
 
     @model_validator(mode="after")
     def _physical(self) -> Self:
         for name in ("tau_mem", "tau_syn", "tau_adaptation"):
             require_duration(getattr(self, name), name, CEILINGS[name])
+        for name in ("offset_sd", "gain_sd", "post_spike_sd"):
+            require_spread(getattr(self, name), name)
         if max(self.t_ref, self.delay) >= 1:
             raise ValueError("t_ref and delay are in seconds, and must be below 1")
         return self
@@ -121,42 +122,8 @@ class Connection(Table):
         return self
 
 
-class Gain(Table):
-    """The input in mV that one unit of a named stimulus gives to the ``target`` populations."""
-
-    stimulus: Name
-    target: Names
-    weight: Parameter = Free()
-
-
-class SharedInput(Table):
-    """Unobserved noise that all neurons of the ``target`` populations get alike.
-
-    It is an Ornstein-Uhlenbeck process with the time constant ``tau``, in seconds. ``strength`` is its sd in mV, with
-    one entry for each target; a single one is repeated. The first cannot be negative, which fixes the noise's sign.
-    """
-
-    name: Name
-    target: Names
-    strength: tuple[Parameter, ...] = ()
-    tau: Parameter = Free()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _one_for_each_target(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping) or isinstance(strength := data.get("strength", Free()), list | tuple):
-            return data
-        targets = data.get("target")
-        return {**data, "strength": [strength] * (len(targets) if isinstance(targets, list | tuple) else 1)}
-
-    @model_validator(mode="after")
-    def _physical(self) -> Self:
-        if len(self.strength) != len(self.target):
-            raise ValueError(f"{len(self.strength)} strengths for {len(self.target)} targets; give one for each")
-        if (value_of(self.strength[0]) or 0) < 0:
-            raise ValueError("the first strength cannot be negative; flip the sign of all, which is the same noise")
-        require_duration(self.tau, "tau", CEILINGS["tau_shared"])
-        return self
+def _in_pieces(gains: tuple[Gain, ...]) -> tuple[Gain, ...]:
+    return tuple(piece for gain in gains for piece in gain.pieces())
 
 
 def _refuse_repeats(pairs: Iterable[tuple[str, str]]) -> None:
@@ -173,7 +140,8 @@ class Network(Table):
     name: str = "network"
     populations: Annotated[tuple[Population, ...], Field(min_length=1), at_most(MOST_POPULATIONS)]
     connections: Annotated[tuple[Connection, ...], at_most(_MOST_LINKS)] = ()
-    gains: Annotated[tuple[Gain, ...], at_most(_MOST_LINKS)] = ()
+    gains: Annotated[tuple[Gain, ...], at_most(_MOST_LINKS), AfterValidator(_in_pieces)] = ()
+    tunings: Annotated[tuple[Tuning, ...], at_most(MOST_POPULATIONS)] = ()
     shared_inputs: Annotated[tuple[SharedInput, ...], at_most(MOST_POPULATIONS)] = ()
     dt: Positive = 0.004
     micro_dt: Positive = 0.0002
@@ -186,9 +154,7 @@ class Network(Table):
 
     @model_serializer(mode="wrap")
     def _versioned(self, handler: Any) -> dict[str, Any]:
-        table = {"format_version": NETWORK_FORMAT, **handler(self)}
-        # A network that needs no newer key stays readable by earlier releases.
-        return {key: value for key, value in table.items() if key != "shared_inputs" or value}
+        return {"format_version": NETWORK_FORMAT, **_without_unused(handler(self), "shared_inputs", "tunings")}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -197,12 +163,19 @@ class Network(Table):
 
     @property
     def stimulus_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(g.stimulus for g in self.gains))
+        """The inputs that the gains weigh: the stimuli, or the pieces of their time courses."""
+        return tuple(dict.fromkeys(g.label for g in self.gains))
+
+    @property
+    def heard(self) -> tuple[str, ...]:
+        """The names of the stimuli and covariates that it has a use for."""
+        covariates = (name for tuning in self.tunings for name in tuning.covariate)
+        return tuple(dict.fromkeys([*self.names, *(g.stimulus for g in self.gains), *covariates]))
 
     @property
     def offset_sds(self) -> np.ndarray:
-        """Each population's ``offset_sd`` in mV, (population,)."""
-        return np.array([p.offset_sd for p in self.populations])
+        """Each population's ``offset_sd`` in mV, or its prior's median if it is free, (population,)."""
+        return np.array([prior_value(p.offset_sd, DEFAULT_PRIORS["offset_sd"], 0.5) for p in self.populations])
 
     @property
     def adapts(self) -> bool:
@@ -228,11 +201,12 @@ class Network(Table):
             if name not in known:
                 raise ValueError(f"there is no population {name!r}; {suggestion(name, self.names)}")
         _refuse_repeats((s, t) for c in self.connections for s in c.source for t in c.target)
-        _refuse_repeats((g.stimulus, t) for g in self.gains for t in g.target)
+        _refuse_repeats((g.label, t) for g in self.gains for t in g.target)
         if len({one.name for one in self.shared_inputs}) < len(self.shared_inputs):
             raise ValueError("two shared inputs share a name; rename one")
         _refuse_repeats((one.name, t) for one in self.shared_inputs for t in one.target)
-        if set(self.stimulus_names) & set(self.names):
+        _refuse_repeats((tuning.name, "the units") for tuning in self.tunings)
+        if {g.stimulus for g in self.gains} & set(self.names):
             raise ValueError("a stimulus named after a population drives it directly; rename it or its gain")
         for connection in self.connections:
             self._check_dale(connection)

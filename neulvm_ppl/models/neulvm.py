@@ -12,7 +12,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import meso, response
+from neulvm_ppl.models import meso, response, traits
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
@@ -103,7 +103,8 @@ class RecordedSpikes(dist.Distribution):
         """The log hazard of each bin, and whether the bin is scored; both (time, unit)."""
         grid = make_grid(self.network)
         age = un.ages_of(spikes, self.timeline, grid)
-        log_hazard = response.unit_log_hazards(self.around, age.T, self.units, self.dyn, grid)
+        known = traits.Known(jnp.moveaxis(un.histories_of(spikes, self.timeline, grid), 0, -1), self.timeline.tuning.T)
+        log_hazard = response.unit_log_hazards(self.around, age.T, known, self.units, self.dyn, grid)
         return log_hazard.T, un.is_scored(age, self.timeline.observed, self.timeline.elapsed[:, None])
 
     def pointwise(self, spikes: Array) -> Array:
@@ -120,26 +121,20 @@ class RecordedSpikes(dist.Distribution):
         return _each(lambda spikes: self.pointwise(spikes).sum(), value, value.shape[:-2])
 
 
-def has_offsets(network: Network) -> bool:
-    return any(p.offset_sd > 0 for p in network.populations)
+def pooling_of(network: Network, parameters: Parameters, data: Observations) -> traits.Pooling:
+    return traits.Pooling.of(network, parameters, data.population, data.information)
 
 
-def make_units(network: Network, population: Any, standard_offset: Any) -> un.Units:
-    """Recorded neurons, whose offsets leave the mean hazard at the population's; None gives no offsets."""
-    spread = jnp.asarray(network.offset_sds)[population]
-    return un.Units(population, spread * (0.0 if standard_offset is None else standard_offset - spread / 2))
-
-
-def sample_parameters(network: Network, population: Array) -> tuple[Parameters, un.Units]:
-    """The priors: one scalar site for each free parameter, and one vector for the units' offsets."""
+def sample_parameters(network: Network, data: Observations) -> tuple[Parameters, Array]:
+    """The priors: one scalar site for each free parameter, and one vector for the units' traits, which it returns."""
     sites = {s.name: numpyro.sample(s.name, s.prior.distribution()) for s in free_slots(network)}
     parameters = assemble(network, sites)
     for name in ("J", "tau_mem", "threshold", "u_rest"):
         numpyro.deterministic(name, getattr(parameters, name))
-    offset: Any = None
-    if has_offsets(network):
-        offset = numpyro.sample("standard_offset", dist.Normal().expand(population.shape).to_event(1))
-    return parameters, make_units(network, population, offset)
+    pooling = pooling_of(network, parameters, data)
+    prior = dist.Normal(0, pooling.width).to_event(1)
+    standard = numpyro.sample(traits.site_name(network), prior) if traits.has_traits(network) else 0.0
+    return parameters, pooling.traits(standard)
 
 
 def past_rate_prior(network: Network, trials: int) -> dist.Distribution:
@@ -179,8 +174,8 @@ def model(network: Network, data: Observations) -> None:
     site ``shared_noise`` (time, input), the standard normal values that move them.
     """
     grid, timeline = make_grid(network), jax.tree.map(jnp.asarray, data.timeline)
-    parameters, units = sample_parameters(network, jnp.asarray(data.population))
-    dyn = eq.dynamics(parameters, grid)
+    parameters, own = sample_parameters(network, data)
+    dyn, units = eq.dynamics(parameters, grid), un.Units(jnp.asarray(data.population), traits.Traits.of(network, own))
     trials = len(data.trial_starts)
     past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, trials)))
     standard = jnp.log(past_rate / network.past_rate) / network.past_spread

@@ -14,7 +14,8 @@ from neulvm_ppl.models.network import CEILINGS, Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
 from neulvm_ppl.models.tables import Free, value_of
 
-_PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation")
+SPREADS = ("offset_sd", "gain_sd", "post_spike_sd", "tuning_sd")  # of the units' traits
+_PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation", *SPREADS[:-1])
 _PLASTICITY = ("release", "tau_depression", "tau_facilitation")
 
 
@@ -34,6 +35,10 @@ class Parameters(NamedTuple):
     tau_facilitation: Array  # s; likewise
     strength: Array  # the sd of a shared input, mV
     tau_shared: Array  # s
+    offset_sd: Array  # mV
+    gain_sd: Array
+    post_spike_sd: Array  # mV
+    tuning_sd: Array  # mV
 
 
 AXES: dict[str, tuple[str, ...]] = {
@@ -42,17 +47,21 @@ AXES: dict[str, tuple[str, ...]] = {
     "gain": ("population", "stimulus"),
     "strength": ("population", "shared_input"),
     "tau_shared": ("shared_input",),
+    "tuning_sd": ("tuning",),
 }
 
 
 def unit_of(field: str) -> str:
-    return "s" if field.startswith("tau") else "1" if field == "release" else "mV"
+    return "s" if field.startswith("tau") else "1" if field in ("release", "gain_sd") else "mV"
 
 
 def labels_of(network: Network) -> dict[str, tuple[str, ...]]:
     """The names along each of the `AXES`."""
-    inputs = {"stimulus": network.stimulus_names, "shared_input": tuple(one.name for one in network.shared_inputs)}
-    return dict.fromkeys(("target", "source", "population"), network.names) | inputs
+    return dict.fromkeys(("target", "source", "population"), network.names) | {
+        "stimulus": network.stimulus_names,
+        "shared_input": tuple(one.name for one in network.shared_inputs),
+        "tuning": tuple(one.name for one in network.tunings),
+    }
 
 
 class Slot(NamedTuple):
@@ -96,8 +105,8 @@ def _connection_slots(network: Network, key: str) -> Iterator[Slot]:
 def _input_slots(network: Network) -> Iterator[Slot]:
     index = network.names.index
     for k, gain in enumerate(network.gains):
-        entries = tuple((index(t), network.stimulus_names.index(gain.stimulus)) for t in gain.target)
-        name = f"gain[{gain.stimulus}->{'+'.join(gain.target)}]"
+        entries = tuple((index(t), network.stimulus_names.index(gain.label)) for t in gain.target)
+        name = f"gain[{gain.label}->{'+'.join(gain.target)}]"
         yield Slot(name, "gain", entries, 1.0, gain.weight, DEFAULT_PRIORS["gain"], ("gains", k, "weight"))
     for k, shared in enumerate(network.shared_inputs):
         for n, (target, strength) in enumerate(zip(shared.target, shared.strength, strict=True)):
@@ -107,6 +116,9 @@ def _input_slots(network: Network) -> Iterator[Slot]:
             )
         name, prior = f"tau_shared[{shared.name}]", DEFAULT_PRIORS["tau_shared"]
         yield Slot(name, "tau_shared", ((k,),), 1.0, shared.tau, prior, ("shared_inputs", k, "tau"))
+    for k, tuning in enumerate(network.tunings):
+        name, prior = f"tuning_sd[{tuning.name}]", DEFAULT_PRIORS["tuning_sd"]
+        yield Slot(name, "tuning_sd", ((k,),), 1.0, tuning.sd, prior, ("tunings", k, "sd"))
 
 
 def _slots(network: Network) -> Iterator[Slot]:

@@ -27,6 +27,10 @@ DEFAULT_PRIORS = {
     "first_strength": "halfnormal(2)",
     "strength": "normal(0, 2)",
     "tau_shared": "lognormal(0.1, 1)",
+    "offset_sd": "lognormal(0.7, 0.7)",
+    "gain_sd": "lognormal(0.3, 0.7)",
+    "post_spike_sd": "lognormal(0.5, 0.7)",
+    "tuning_sd": "lognormal(0.7, 0.7)",
 }
 
 

@@ -16,6 +16,7 @@ from neulvm_ppl.models import synapses
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.models.traits import Known
 
 
 class Response(NamedTuple):
@@ -86,7 +87,9 @@ def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, 
     )
 
 
-def unit_log_hazards(around: un.Surroundings, age: Array, units: un.Units, dyn: eq.Dynamics, grid: Grid) -> Array:
+def unit_log_hazards(
+    around: un.Surroundings, age: Array, known: Known, units: un.Units, dyn: eq.Dynamics, grid: Grid
+) -> Array:
     """The log hazard of recorded neurons whose ``age`` is known from their spikes; both (unit, time)."""
     dyn, around = dyn.of_neurons(units.population), un.of_units(around, units)
 
@@ -95,4 +98,4 @@ def unit_log_hazards(around: un.Surroundings, age: Array, units: un.Units, dyn: 
         return state, state
 
     membranes = _along_time(step, un.resting((len(age), 1), grid), (age, around))
-    return un.log_hazard(membranes, age, around, units, dyn, grid)
+    return un.log_hazard(membranes, age, known, around, units, dyn, grid)[0]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import stepping
+from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
@@ -26,7 +27,7 @@ class Values(NamedTuple):
     """All that the likelihood depends on."""
 
     parameters: Parameters
-    offset: Any  # mV, (unit,)
+    traits: Any  # of the recorded units, as one vector that begins with their offsets in mV
 
 
 class State(NamedTuple):
@@ -44,6 +45,7 @@ class Bin(NamedTuple):
     now: Timeline
     depth: Array  # bins since the prescribed past began
     age: Array  # of each unit, see `units.next_age`
+    history: Array  # (scale, unit), see `traits.Known`
     spiked: Array  # bool, (unit,)
     scored: Array  # bool, (unit,)
     unwatched: Array  # the share of each population whose spikes are not known, (population, 1)
@@ -53,6 +55,7 @@ class Bin(NamedTuple):
 class Emission(NamedTuple):
     log_hazard: Array  # of the recorded units, (unit, batch)
     activity: Array  # the share of each whole population that fires, (population, batch)
+    features: Array  # those of the traits that depend on the state, (row, unit, batch)
 
 
 def _shares(population: Array, grid: Grid) -> Array:
@@ -63,12 +66,12 @@ def _shares(population: Array, grid: Grid) -> Array:
 def bins_of(data: Observations, network: Network, hidden: Array | None = None) -> Bin:
     """What is known of every bin. A unit that is not watched is taken to fire as the hidden neurons do.
 
-    So are the units that ``hidden`` marks, whose spikes then only set their own ages.
+    So are the units that ``hidden`` marks, whose spikes then only set their own ages and histories.
     """
     grid = make_grid(network)
     timeline = jax.tree.map(jnp.asarray, data.timeline)
     spiked = timeline.observed & (data.spikes > 0)
-    age = un.ages_of(spiked, timeline, grid)
+    age, history = un.ages_of(spiked, timeline, grid), un.histories_of(spiked, timeline, grid)
     watched = timeline.observed if hidden is None else timeline.observed & ~hidden
     spiked &= watched
     scored = un.is_scored(age, watched, timeline.elapsed[:, None])
@@ -77,7 +80,22 @@ def bins_of(data: Observations, network: Network, hidden: Array | None = None) -
     begins = timeline.prescribed & ~jnp.append(False, timeline.prescribed[:-1])
     depth = index - lax.cummax(jnp.where(begins, index, 0))
     unwatched = 1 - watched @ share
-    return Bin(timeline, depth, age, spiked, scored, unwatched[..., None], (spiked @ share)[..., None])
+    return Bin(timeline, depth, age, history, spiked, scored, unwatched[..., None], (spiked @ share)[..., None])
+
+
+def _known(bins: Bin) -> tr.Known:
+    """With time in place of the batch."""
+    return tr.Known(jnp.moveaxis(bins.history, 0, -1), bins.now.tuning.T)
+
+
+def trait_slopes(bins: Bin, features: Array) -> Array:
+    """The derivatives (time, row, unit) of the log hazards by the traits, given the `Emission.features` of all bins."""
+    return jnp.moveaxis(tr.design(jnp.moveaxis(features, 0, -1), _known(bins)), -1, 0)
+
+
+def excitability(bins: Bin, traits: Array, network: Network) -> Array:
+    """How many times as readily as a typical neuron each unit fires, as far as that is known, (time, unit)."""
+    return jnp.exp(tr.known_effect(tr.Traits.of(network, traits), _known(bins))).T
 
 
 def _with_activity(state: State, activity: Array) -> State:
@@ -106,7 +124,8 @@ class StateSpace(NamedTuple):
         if grid.same_bin:
             same_bin = dyn.kernels.same_bin * (1 - recorded / grid.size)
             dyn = dyn._replace(kernels=dyn.kernels._replace(same_bin=same_bin))
-        return cls(network, hidden, dyn, un.Units(population, values.offset), dyn.of_neurons(population))
+        units = un.Units(population, tr.Traits.of(network, values.traits))
+        return cls(network, hidden, dyn, units, dyn.of_neurons(population))
 
     @property
     def noise_size(self) -> int:
@@ -131,10 +150,14 @@ class StateSpace(NamedTuple):
 
         around = un.of_units(outcome.around, self.units)
         membranes = un.membrane_step(state.membranes, this.age[:, None], around, self.unit_dyn)
-        log_hazard = un.log_hazard(membranes, this.age[:, None], around, self.units, self.unit_dyn, grid)
+        known = tr.Known(this.history[..., None], now.tuning[:, None])
+        log_hazard, features = un.log_hazard(
+            membranes, this.age[:, None], known, around, self.units, self.unit_dyn, grid
+        )
 
         activity = this.unwatched * populations.recent[0] + this.known
-        return _with_activity(State(populations, membranes, past, shared), activity), Emission(log_hazard, activity)
+        state = _with_activity(State(populations, membranes, past, shared), activity)
+        return state, Emission(log_hazard, activity, features)
 
     def _past(self, last: Array, depth: Array, noise: Array) -> Array:
         """A prescribed bin needs no noise for its count, so the noise of the first ones draws the trial's past."""
@@ -161,14 +184,16 @@ def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
     silent = bins_of(data._replace(spikes=jnp.zeros(data.timeline.observed.shape)), space.network)
     shares = _shares(data.population, make_grid(space.network))
 
-    def step(carry: tuple[State, Array], inputs: tuple[Bin, Array, Array]) -> tuple[tuple[State, Array], Array]:
-        (state, age), (this, noise, threshold) = carry, inputs
-        state, emitted = space.advance(state, this._replace(age=age), noise)
-        spiked = this.now.observed & (emitted.log_hazard[:, 0] > threshold)
+    def step(carry: tuple[State, Array, Array], inputs: tuple[Bin, Array, Array]) -> tuple[Any, Array]:
+        (state, age, history), (this, noise, threshold) = carry, inputs
+        state, emitted = space.advance(state, this._replace(age=age, history=history), noise)
+        observed = this.now.observed
+        spiked = observed & (emitted.log_hazard[:, 0] > threshold)
         state = _with_activity(state, emitted.activity + (spiked @ shares)[:, None])
-        return (state, un.next_age(age, spiked, this.now.observed, space.grid)), spiked
+        history = un.next_history(history[..., None], spiked[:, None], observed[:, None], space.grid)[..., 0]
+        return (state, un.next_age(age, spiked, observed, space.grid), history), spiked
 
     noise_key, spike_key = jax.random.split(key)
     noise = jax.random.normal(noise_key, (len(silent.age), space.noise_size, 1))
     thresholds = -jax.random.gumbel(spike_key, silent.age.shape)  # P(log hazard > -Gumbel) = 1 - exp(-hazard)
-    return lax.scan(step, (space.initial(1), silent.age[0]), (silent, noise, thresholds))[1]
+    return lax.scan(step, (space.initial(1), silent.age[0], silent.history[0]), (silent, noise, thresholds))[1]

@@ -131,10 +131,10 @@ def value_of(parameter: float | Free) -> float | None:
     return parameter.value if isinstance(parameter, Free) else parameter
 
 
-def long_value(parameter: float | Free, default_prior: str) -> float:
-    """A fixed time constant, or a value that a free one is unlikely to exceed."""
+def prior_value(parameter: float | Free, default_prior: str, share: float) -> float:
+    """A fixed parameter's value, or the one below which that ``share`` of a free one's prior lies."""
     if isinstance(parameter, Free):
-        return float(Prior.parse(parameter.prior or default_prior).quantile(0.9))
+        return float(Prior.parse(parameter.prior or default_prior).quantile(share))
     return parameter
 
 
@@ -152,4 +152,10 @@ def require_duration(parameter: float | Free | None, what: str, longest: float) 
         raise ValueError(
             f"{what} is {value}; give it in seconds, above 0" + f" and below {longest:g}" * (longest < inf)
         )
+    require_positive_prior(parameter, what)
+
+
+def require_spread(parameter: float | Free, what: str) -> None:
+    if (value_of(parameter) or 0) < 0:
+        raise ValueError(f"{what} is a standard deviation, and must be greater than or equal to 0")
     require_positive_prior(parameter, what)

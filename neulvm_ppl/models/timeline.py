@@ -1,6 +1,6 @@
 """The bins of a recording or a simulation, with trials laid end to end."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from neulvm_ppl.data.recording import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.models.inputs import Gain, Tuning
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.tables import suggestion
+
+_BUMP_WIDTH = 0.6  # the sd of a bump, in spacings; their sum is then flat within 0.2 %
 
 
 class Timeline(NamedTuple):
@@ -23,6 +26,7 @@ class Timeline(NamedTuple):
     elapsed: Any  # bins since the trial's first own bin; negative before it
     external: Any  # mV, (time, population)
     stimulus: Any  # (time, stimulus)
+    tuning: Any  # the value of each bump of the tunings, (time, bump)
     observed: Any  # bool, (time, unit)
 
 
@@ -44,22 +48,48 @@ def own_inputs(network: Network) -> list[Stimulus]:
     return [Stimulus(name, *np.transpose(rows)) for name, rows in pulses.items() if rows]
 
 
-def inputs(
-    network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid: Grid
-) -> tuple[np.ndarray, np.ndarray]:
-    """The external input (time, population) and stimuli (time, stimulus) of bins starting at ``left``."""
-    known = network.names + network.stimulus_names
+def _piece(stimulus: Stimulus, gain: Gain) -> Stimulus:
+    if gain.time_course is None:
+        return stimulus
+    first, last = gain.time_course
+    return Stimulus(gain.label, stimulus.start + first, stimulus.start + last, stimulus.amplitude)
+
+
+def _bumps(tuning: Tuning, values: np.ndarray) -> np.ndarray:
+    """The bumps (time, bump) at the covariates' ``values`` (time, covariate). Beyond its range a tuning is flat."""
+    spacing = np.subtract(tuning.high, tuning.low) / (tuning.bumps - 1)
+    inside = np.clip(values, tuning.low, tuning.high)
+    squares = [(((inside - centre) / (_BUMP_WIDTH * spacing)) ** 2).sum(1) for centre in tuning.centres]
+    return np.exp(-np.stack(squares, 1, dtype=np.float32) / 2)
+
+
+def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
+    """The fields ``external``, ``stimulus`` and ``tuning`` of a `Timeline` whose bins start at ``left``."""
     for stimulus in stimuli:
-        if stimulus.name not in known:
+        if stimulus.name not in network.heard:
             raise InputError(
                 f"the stimulus {stimulus.name!r} names neither a population nor a gain of the network; "
-                + suggestion(stimulus.name, known)
+                + suggestion(stimulus.name, network.heard)
             )
     every = [*stimuli, *own_inputs(network)]
+    for name in {name for tuning in network.tunings for name in tuning.covariate} - {s.name for s in every}:
+        raise InputError(f"the network has a tuning to {name!r}; give that covariate (covariates, --covariates)")
     # The midpoint scheme carries the voltage from one bin centre to the next.
-    left = left - grid.dt / 2 * grid.midpoint
-    levels = np.stack([_mean_level([s for s in every if s.name == n], left, grid.dt) for n in known], 1)
-    return levels[:, : len(network.names)], levels[:, len(network.names) :]
+    earlier = left - grid.dt / 2 * grid.midpoint
+
+    def named(name: str) -> list[Stimulus]:
+        return [stimulus for stimulus in every if stimulus.name == name]
+
+    def levels(columns: Iterable[list[Stimulus]], edges: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.zeros((len(edges), 0)), *(_mean_level(one, edges, grid.dt) for one in columns)])
+
+    gains = {gain.label: gain for gain in network.gains}.values()
+    bumps = [_bumps(tuning, levels(map(named, tuning.covariate), left)) for tuning in network.tunings]
+    return (
+        levels(map(named, network.names), earlier),
+        levels(([_piece(one, gain) for one in named(gain.stimulus)] for gain in gains), earlier),
+        np.hstack([np.zeros((len(left), 0), np.float32), *bumps]),
+    )
 
 
 def lay_out(
@@ -77,6 +107,6 @@ def lay_out(
     elapsed = np.concatenate(pieces)
     trial = np.repeat(np.arange(len(trials)), [len(piece) for piece in pieces])
     left = np.array([start for start, _ in trials])[trial] + elapsed * grid.dt
-    external, stimulus = inputs(network, stimuli, left, grid)
+    external, stimulus, tuning = inputs(network, stimuli, left, grid)
     observed = np.repeat((elapsed >= 0)[:, None], units, axis=1)
-    return Timeline(elapsed < -warmup_bins, trial, elapsed, external, stimulus, observed), left
+    return Timeline(elapsed < -warmup_bins, trial, elapsed, external, stimulus, tuning, observed), left

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 
@@ -23,7 +24,7 @@ class Surroundings(NamedTuple):
 
 class Units(NamedTuple):
     population: Array  # (unit,)
-    offset: Array  # mV of added excitability, (unit,) or (unit, batch)
+    traits: tr.Traits
 
 
 class Membranes(NamedTuple):
@@ -44,6 +45,20 @@ def ages_of(spikes: Array, timeline: Timeline, grid: Grid) -> Array:
         return next_age(age, *now, grid), age
 
     return lax.scan(step, jnp.zeros(spikes.shape[1:], jnp.int32), (spikes > 0, timeline.observed))[1]
+
+
+def next_history(history: Array, spiked: Array, observed: Array, grid: Grid) -> Array:
+    """The spikes of a trial's past, and those before a gap, are taken to be none."""
+    return observed * tr.history_step(history, spiked, grid)
+
+
+def histories_of(spikes: Array, timeline: Timeline, grid: Grid) -> Array:
+    """Each unit's earlier spikes as its post-spike filter sees them, (time, scale, unit)."""
+
+    def step(history: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return next_history(history, now[0][:, None], now[1][:, None], grid), history[..., 0]
+
+    return lax.scan(step, tr.no_history(spikes.shape[1], 1, grid), (spikes > 0, timeline.observed))[1]
 
 
 def is_scored(age: Array, observed: Array, elapsed: Array) -> Array:
@@ -68,7 +83,15 @@ def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dy
     return Membranes(jnp.where(age > 0, voltage, around.pool_voltage), trace)
 
 
-def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid) -> Array:
-    own = eq.unit_log_hazard(state.voltage, state.trace, around.rise, age, dyn, grid)
-    offset = jnp.atleast_2d(units.offset.T).T
-    return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage + offset
+def log_hazard(
+    state: Membranes, age: Array, known: tr.Known, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid
+) -> tuple[Array, Array]:
+    """The log hazard (unit, batch), and the feature of the units' gains."""
+
+    def in_context(own: Array) -> Array:
+        return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage
+
+    typical = in_context(eq.unit_log_hazard(state.voltage, state.trace, around.rise, age, dyn, grid))
+    # The refractory period is no swing of the hazard, so the gain leaves it alone.
+    excess = tr.excess(units.traits, in_context(eq.log_hazard(state.voltage, state.trace, dyn, grid)), grid)
+    return typical + tr.effect(units.traits, excess, known), excess

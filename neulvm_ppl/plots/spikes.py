@@ -40,7 +40,8 @@ def _shade_unobserved(axes: Axes, recording: Recording, order: Sequence[int], cl
 
 
 def _shade_stimuli(axes: Axes, recording: Recording, clock: Clock) -> None:
-    pulses = [pulse for stimulus in recording.stimuli for pulse in zip(stimulus.start, stimulus.stop, strict=True)]
+    stimuli = [stimulus for stimulus in recording.stimuli if not stimulus.is_covariate]
+    pulses = [pulse for stimulus in stimuli for pulse in zip(stimulus.start, stimulus.stop, strict=True)]
     on = intersect(clock.spans, as_spans(pulses, "The pulses", merge=True))
     if len(on):
         bars = list(zip(clock.place(on[:, 0]), on[:, 1] - on[:, 0], strict=True))

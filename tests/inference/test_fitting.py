@@ -17,6 +17,7 @@ from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import windows_of
 from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
+from neulvm_ppl.models.traits import Pooling
 from neulvm_ppl.parallel import dask_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -285,5 +286,6 @@ def test_units_that_all_lean_one_way_are_flagged():
     binned = nl.bin_recording(
         nl.Recording(list("abcdefghijklmnop"), [[0.5]] * 16), nl.load_network("driven-population")
     )
-    assert not misfits.untypical_units(binned, np.linspace(-2, 2.5, 16))
-    assert "3.3 times as excitable" in misfits.untypical_units(binned, np.full(16, 1.2))[0]
+    pooling = Pooling(np.ones(16), np.ones(16), np.full(16, -0.5))
+    assert not misfits.untypical_units(binned, pooling, np.linspace(-2, 2.5, 16))
+    assert "3.3 times as excitable" in misfits.untypical_units(binned, pooling, np.full(16, 1.2))[0]

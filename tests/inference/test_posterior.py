@@ -128,7 +128,7 @@ def test_the_offsets_have_a_joint_posterior():
     recording, truth = small.from_prior(3, small.WITH_OFFSETS)
     found = nl.sample(recording, small.WITH_OFFSETS, restarts=0, progress=False)
     assert found.attrs["converged"] == 1
-    draws = sites_of(found, Problem.behind(found).binned)["standard_offset"].reshape(-1, small.UNITS)
+    draws = sites_of(found, Problem.behind(found).binned)["standard_traits"].reshape(-1, small.UNITS)
     assert (abs(draws.mean(0) - truth["standard_offset"]) < 3.5 * draws.std(0)).all()
     # Their common level trades against the threshold, so they rise and fall together.
     assert np.corrcoef(draws.T)[np.triu_indices(small.UNITS, 1)].mean() > 0.1

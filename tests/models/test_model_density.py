@@ -87,7 +87,7 @@ def test_density_and_gradient_are_the_papers(size):
 
 @pytest.fixture(scope="module")
 def rich():
-    """The default scheme with everything on: delays, feedback within a bin, inputs, plasticity, unlike units, trials."""
+    """The default scheme with everything on: delays, feedback in a bin, inputs, plasticity, unlike units, trials."""
     network = circuit(2, memory=0.06, warmup=0.04)
     slow = {"tau_syn": Free(value=0.004), "adaptation": 0.1, "tau_adaptation": Free(value=0.3)}
     populations = [p.replace(offset_sd=0.5, **slow) for p in network.populations]

@@ -35,7 +35,9 @@ def read_epochs(source: Any, tables: Tables) -> np.ndarray:
 def read_stimuli(source: Any, tables: Tables, name: str | None = None) -> list[Stimulus]:
     """The stimuli in a Stimulus, a table, a list of those or a mapping from names to them."""
     if isinstance(source, Stimulus):
-        return [Stimulus(name or source.name, source.start, source.stop, source.amplitude)]
+        return [
+            Stimulus(name or source.name, source.start, source.stop, source.amplitude, is_covariate=source.is_covariate)
+        ]
     if isinstance(source, Mapping) and "start" not in find_columns(source, INTERVAL_ROLES):
         return [each for key, item in source.items() for each in read_stimuli(item, tables, str(key))]
     whole = (Stimulus, str, os.PathLike, pd.DataFrame, Mapping)

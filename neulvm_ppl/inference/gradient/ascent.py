@@ -1,7 +1,7 @@
 """A trust-region ascent (Nocedal and Wright 2006, chapters 4 and 18) on Fisher's information, corrected by BFGS.
 
 The region is measured in the priors' standard deviations, so the method needs no scale for any parameter. The units'
-offsets count by their root mean square, so that more units do not make each of them move more slowly.
+traits count by their root mean square, so that more units do not make each of them move more slowly.
 """
 
 from collections.abc import Iterator
@@ -41,9 +41,9 @@ class Ascent(NamedTuple):
 
 
 def _best_step(state: Ascent, shared: int) -> tuple[np.ndarray, float]:
-    """The best step of the quadratic model within the region, and its length. Offsets follow ``shared`` coordinates."""
-    metric = state.here.prior_precision.copy()
-    metric[shared:, shared:] /= max(len(metric) - shared, 1)
+    """The best step of the quadratic model within the region, and its length. Traits follow ``shared`` coordinates."""
+    prior = state.here.prior_precision
+    metric = linalg.block_diag(prior[:shared, :shared], prior[shared:, shared:] / max(len(prior) - shared, 1))
     curvatures, directions = linalg.eigh(state.precision, metric)
     pull = directions.T @ state.here.gradient
     damping = np.append(0, np.geomspace(1e-2, np.linalg.norm(pull) / state.radius + 1, 400))[:, None]

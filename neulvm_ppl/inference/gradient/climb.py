@@ -113,9 +113,9 @@ def climb(
         state = visited[-1]
 
     problem = objective.problem
-    point, offsets = np.split(state.here.point, [problem.dimension])
+    point, traits = np.split(state.here.point, [problem.dimension])
     stats = {"remaining_gain": state.remaining_gain, "gradients": len(visited), "columns": columns_for(problem.network)}
     history = [one.here.value for one in visited[first:]]
     failures = [] if state.remaining_gain < _NEAR or budget.spent else [_failure(state)]
-    offsets = offsets if len(offsets) else np.zeros(len(problem.data.population))
-    return Mode(point, offsets, precision, [history], stats, failures, (), "gaussian", state.here.gradient)
+    traits = traits if len(traits) else np.zeros(problem.trait_count)
+    return Mode(point, traits, precision, [history], stats, failures, (), "gaussian", state.here.gradient)

@@ -1,6 +1,6 @@
 """The log posterior over some windows, its gradient and its curvature.
 
-A point here is one of `coordinates`, followed by the units' standard offsets if the network has any.
+A point here is one of `coordinates`, followed by the units' standard traits if the network has any.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,8 +25,9 @@ from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import Window, scored_bins, typical_of, windows_of
 from neulvm_ppl.inference.workers import Workers, workers_of
+from neulvm_ppl.models import traits
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import has_offsets
+from neulvm_ppl.models.neulvm import pooling_of
 from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
 from neulvm_ppl.models.state_space import Values
 
@@ -63,27 +64,39 @@ def _local(point: Array, anchor: Anchor, network: Network) -> tuple[dict[str, An
         scores = jnp.array([slot.prior.standard_score(sites[slot.name]) for slot in free_slots(network)])
         parameters = assemble(network, sites)
         flat = {"parameters": ravel_pytree(parameters)[0], "sites": free, "scores": scores, "log_prior": log_prior}
+        flat["spreads"] = traits.pooled(parameters)
         return flat, {"parameters": parameters._asdict(), "sites": free, "log_prior": log_prior}
 
     return jax.jacfwd(at, has_aux=True)(point)
-
-
-def _offset_scales(problem: Problem) -> np.ndarray:
-    """The mV for each standard offset in a point, (unit, offset)."""
-    spreads = np.diag(problem.network.offset_sds[problem.data.population])
-    return spreads if has_offsets(problem.network) else spreads[:, :0]
 
 
 def local(problem: Problem, point: np.ndarray) -> Local:
     shared, standard = np.split(point, [problem.dimension])
     slopes, found = jax.device_get(_local(shared, problem.anchor, problem.network))
     slopes = {name: slope.astype(float) for name, slope in slopes.items()}
+    parameters, count = Parameters(**found["parameters"]), problem.trait_count
+    pooling = pooling_of(problem.network, parameters, problem.data)
+    standard = standard if len(standard) else np.zeros(count)
+
+    # The derivatives by the shared coordinates of each trait's spread, of its log width, and of the trait itself.
+    spread = slopes.pop("spreads")[traits.pools_of(problem.network, problem.data.population)]
+    relative, score = spread / np.maximum(pooling.spread, 1e-12)[:, None], standard / pooling.width
+    log_width = relative * (1 - pooling.width[:, None] ** -2.0)
+    moved = score[:, None] * spread / pooling.width[:, None] ** 2 + 2 * pooling.mean[:, None] * relative
+
+    jacobian = linalg.block_diag(slopes.pop("parameters"), np.diag(pooling.spread / pooling.width))
+    jacobian[-count:, : len(shared)] = moved
+    gradient = np.append(slopes["log_prior"].sum(0) + (score**2 - 1) @ log_width, -score / pooling.width)
+    # A spread shows in the size of its traits twice as clearly as their standard scores alone would say.
+    own = slopes["scores"].T @ slopes["scores"] + log_width.T @ (log_width * (1 + score[:, None] ** 2))
+    coupling = -log_width * (score / pooling.width)[:, None]
+    precision = np.block([[own, coupling.T], [coupling, np.diag(pooling.width**-2.0)]])
     return Local(
-        Values(Parameters(**found["parameters"]), problem.offsets_at(standard)),
-        float(found["log_prior"].sum(dtype=float)) - standard @ standard / 2,
-        np.concatenate([slopes["log_prior"].sum(0), -standard]),
-        linalg.block_diag(slopes["scores"].T @ slopes["scores"], np.eye(len(standard))),
-        linalg.block_diag(slopes.pop("parameters"), _offset_scales(problem)),
+        Values(parameters, pooling.traits(standard)),
+        float(found["log_prior"].sum(dtype=float) + pooling.log_density(standard)),
+        gradient[: len(point)],
+        precision[: len(point), : len(point)],
+        jacobian[:, : len(point)],
         found["sites"].astype(float),
         slopes,
     )
@@ -105,7 +118,10 @@ class Objective:
     @property
     def information_cost(self) -> int:
         """In passes of the filter, for each window."""
-        return 1 + self.problem.dimension + has_offsets(self.problem.network) * len(self.problem.network.names)
+        network = self.problem.network
+        return (
+            1 + self.problem.dimension + traits.has_traits(network) * len(traits.rows_of(network)) * len(network.names)
+        )
 
     def _ask(self, ask: Callable[..., Any], cost: float, *arguments: Any) -> np.ndarray:
         def summed(*_: Any) -> Arrays:
@@ -137,9 +153,12 @@ class Objective:
         size, sample = self.problem.dimension, self.on(typical_of(self.windows, windows))
         root = linalg.cholesky(positive(guess, here.prior_precision)[:size, :size]) / _DIFFERENCE
         steps = np.pad(np.linalg.inv(root).T, ((0, 0), (0, len(here.point) - size)))
-        values, *moved = (local(self.problem, point).values for point in (here.point, *(here.point + steps)))
-        scale = linalg.block_diag(root, _offset_scales(self.problem))
-        information = scale.T @ sample._ask(passes.information, self.information_cost, values, moved) @ scale
+        centre, moved = (
+            local(self.problem, here.point),
+            [local(self.problem, here.point + step).values for step in steps],
+        )
+        scale = linalg.block_diag(root, centre.jacobian[-self.problem.trait_count :, size:])
+        information = scale.T @ sample._ask(passes.information, self.information_cost, centre.values, moved) @ scale
         information *= scored_bins(self.windows) / max(scored_bins(sample.windows), 1)
         precision = information + here.prior_precision
         return positive(precision if np.isfinite(precision).all() else guess, here.prior_precision)

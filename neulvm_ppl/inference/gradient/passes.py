@@ -1,24 +1,27 @@
 """What one window can be asked. Each function takes and returns NumPy arrays, and so can run on any worker."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import linalg
 
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.filters import gaussian
 from neulvm_ppl.filters.gaussian import STRETCH, Linear
 from neulvm_ppl.filters.smoother import smoothed_activity
-from neulvm_ppl.filters.stretches import in_stretches
+from neulvm_ppl.filters.stretches import by_bin, in_stretches
 from neulvm_ppl.inference.windows import Window
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
+from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, trait_slopes
+from neulvm_ppl.models.traits import has_traits
 
 _TINY = np.float32(1e-20)
+_TRAIT_STEP = 0.01  # of a difference, in mV
 
 
 def _run(values: Values, data: Observations, network: Network) -> gaussian.Trace:
@@ -45,9 +48,14 @@ def _bin_scores(trace: gaussian.Trace, data: Observations, network: Network) -> 
 
 @compiled("network", stored=True)
 def _trace(values: Values, data: Observations, network: Network) -> dict[str, Any]:
-    trace = _run(values, data, network)
-    found = {"trace": jax.tree.leaves(trace), "hazard": _expected_hazard(trace)}
-    return found | {"scored": bins_of(data, network).scored, "scores": _bin_scores(trace, data, network)}
+    trace, bins = _run(values, data, network), bins_of(data, network)
+    return {
+        "trace": jax.tree.leaves(trace),
+        "hazard": _expected_hazard(trace),
+        "design": trait_slopes(bins, by_bin(trace.features, len(bins.age))),
+        "scored": bins.scored,
+        "scores": _bin_scores(trace, data, network),
+    }
 
 
 @compiled("network", stored=True)
@@ -60,13 +68,18 @@ def _gradient(values: Values, data: Observations, counted: Array, network: Netwo
     return _bin_scores(trace, data, network), jax.tree.leaves(slopes)
 
 
-def _filtered(window: Window, network: Network, values: Values) -> tuple[gaussian.Trace, np.ndarray]:
-    """The filter's trace, and the expected hazard (stretch, bin x unit) of the bins that this window scores."""
+class _Filtered(NamedTuple):
+    trace: gaussian.Trace
+    hazard: np.ndarray  # expected, and 0 in the bins that the window does not score; (stretch, bin x unit)
+    design: np.ndarray  # the log hazards' derivatives by the traits, (bin, row, unit)
+
+
+def _filtered(window: Window, network: Network, values: Values) -> _Filtered:
     found = jax.device_get(_trace(values, window.data, network))
-    likelihood, *parts, kept = found["trace"]
-    trace = gaussian.Trace(likelihood, Linear(*parts[:2]), Linear(*parts[2:4]), Linear(*parts[4:]), kept)
+    likelihood, *parts, kept, features = found["trace"]
+    trace = gaussian.Trace(likelihood, Linear(*parts[:2]), Linear(*parts[2:4]), Linear(*parts[4:]), kept, features)
     scored = found["scored"].reshape(len(likelihood), -1) & window.counted[:, None]
-    return trace, found["hazard"] * scored
+    return _Filtered(trace, found["hazard"] * scored, found["design"])
 
 
 def scores(window: Window, network: Network, values: Values) -> np.ndarray:
@@ -90,10 +103,12 @@ def gradient(window: Window, network: Network, values: Values) -> np.ndarray:
     return np.append(each.sum(), slopes)
 
 
-def surprises(window: Window, network: Network, values: Values) -> np.ndarray:
-    """Each spike less its probability given the earlier stretches, (bin, unit), in the bins that the window scores."""
-    hazard = _filtered(window, network, values)[1].reshape(window.data.spikes.shape)
-    return ((window.data.spikes > 0) * (hazard > 0) + np.expm1(-hazard))[window.own]
+def trait_scores(window: Window, network: Network, values: Values) -> np.ndarray:
+    """The derivatives (bin, trait) of the `scores` by the traits, with the belief held fixed."""
+    _, hazard, design = _filtered(window, network, values)
+    hazard = hazard.reshape(window.data.spikes.shape)
+    surprise = (window.data.spikes > 0) * (hazard > 0) + np.expm1(-hazard)
+    return (design * surprise[:, None]).reshape(len(hazard), -1)[window.own]
 
 
 def activity(window: Window, network: Network, values: Values, paths: int, seed: int) -> tuple[float, np.ndarray]:
@@ -101,51 +116,51 @@ def activity(window: Window, network: Network, values: Values, paths: int, seed:
 
     That is its mean given all spikes, and then ``paths`` draws.
     """
-    trace = _filtered(window, network, values)[0]
+    trace = _filtered(window, network, values).trace
     smoothed = smoothed_activity(trace, paths, np.random.default_rng([seed, window.first]))
     return float(trace.log_likelihood[window.counted].sum(dtype=float)), smoothed[window.own]
 
 
 def information(window: Window, network: Network, values: Values, moved: list[Values]) -> np.ndarray:
-    """The Fisher information about the steps from ``values`` to each of ``moved``, and then about each offset in mV.
+    """The Fisher information about the steps from ``values`` to each of ``moved``, and then about each trait.
 
     It is that of the spikes' predicted means, D' S^-1 D, with D their derivatives and S their covariance. That never
     exceeds the full information (Stein, Mezghani and Nossek 2014), so intervals err on the wide side.
     """
-    trace, hazard = _filtered(window, network, values)
-    population, units = window.data.population, len(values.offset)
-    size = len(moved)
+    trace, hazard, design = _filtered(window, network, values)
+    population, (_, rows, units), size = window.data.population, design.shape, len(moved)
+    design = design.reshape(-1, STRETCH, rows, units)
 
     def response(other: Values) -> np.ndarray:
-        return np.log(_filtered(window, network, other)[1] + _TINY) - np.log(hazard + _TINY)
+        return np.log(_filtered(window, network, other).hazard + _TINY) - np.log(hazard + _TINY)
 
-    # An offset acts on its own unit, and through the belief on all. The latter needs one pass for each population.
-    members = np.equal.outer(np.unique(population), population) if network.offset_sds.any() else np.zeros((0, units))
-    step = 0.01  # mV
-    shifted = [values._replace(offset=values.offset + step * member) for member in members]
-    responses = [response(other) for other in moved]
-    responses += [response(other) / step - np.tile(m, STRETCH) for other, m in zip(shifted, members, strict=True)]
-    if not responses:
+    def indirect(member: np.ndarray) -> np.ndarray:
+        direct = (design * member.reshape(rows, units)).sum(2).reshape(hazard.shape)
+        return response(values._replace(traits=values.traits + _TRAIT_STEP * member)) / _TRAIT_STEP - direct
+
+    # A trait acts on its own unit, and through the belief on all. The latter needs a pass for each row and population.
+    members = np.kron(np.eye(rows * has_traits(network), rows), np.equal.outer(np.unique(population), population))
+    if not (responses := [*map(response, moved), *map(indirect, members)]):
         return np.zeros((units, units))
     slopes = np.stack(responses, axis=-1, dtype=float)  # (stretch, bin x unit, direction)
     if not np.isfinite(slopes).all():
-        return np.full((size + units, size + units), np.nan)
+        return np.full((size + rows * units,) * 2, np.nan)
 
     weight = -np.expm1(-hazard.astype(float))[..., None]
-    loading = trace.log_hazard.loading.astype(float)
-    weighted = weight * slopes
-    by_unit = weighted.reshape(-1, units, slopes.shape[-1]).sum(0)
-    expected = weight.reshape(-1, units).sum(0)
-    plain = np.block([[np.tensordot(slopes, weighted, ((0, 1), (0, 1))), by_unit.T], [by_unit, np.diag(expected)]])
+    weighted = design * weight.reshape(-1, STRETCH, 1, units)
+    own = np.einsum("sbru,sbqu->rqu", weighted, design)
+    by_trait = np.einsum("sbru,sbud->rud", weighted, slopes.reshape(len(design), STRETCH, units, -1), optimize=True)
+    by_trait, among = by_trait.reshape(rows * units, -1), np.block([[np.diag(one) for one in row] for row in own])
+    plain = np.block([[np.tensordot(slopes, weight * slopes, ((0, 1), (0, 1))), by_trait.T], [by_trait, among]])
 
     # The spikes of a stretch share the belief's uncertainty, which Woodbury's identity takes off.
-    weighted = (weight * loading).swapaxes(1, 2)
-    shared = np.concatenate([weighted @ slopes, weighted.reshape(*weighted.shape[:2], STRETCH, units).sum(2)], axis=-1)
-    root = np.linalg.cholesky(np.eye(loading.shape[-1]) + weighted @ loading)
+    loading = trace.log_hazard.loading.astype(float)
+    by_trait = np.einsum("sbuz,sbru->szru", loading.reshape(len(design), STRETCH, units, -1), weighted, optimize=True)
+    pulled = (weight * loading).swapaxes(1, 2)
+    shared = np.concatenate([pulled @ slopes, by_trait.reshape(*pulled.shape[:2], -1)], axis=-1)
+    root = np.linalg.cholesky(np.eye(loading.shape[-1]) + pulled @ loading)
     shared = (np.linalg.inv(root) @ shared).reshape(-1, len(plain))
 
-    shares = members * expected / np.maximum(members @ expected, _TINY)[:, None]
-    basis = np.zeros((len(plain), size + units))
-    basis[:size, :size] = np.eye(size)
-    basis[size:, size:] = np.vstack([shares, np.eye(units)])
+    shares = members * np.diag(among) / np.maximum(members @ np.diag(among), _TINY)[:, None]
+    basis = linalg.block_diag(np.eye(size), np.vstack([shares, np.eye(rows * units)]))
     return basis.T @ (plain - shared.T @ shared) @ basis

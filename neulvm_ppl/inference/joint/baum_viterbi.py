@@ -20,11 +20,12 @@ from neulvm_ppl.inference.estimate import Options
 from neulvm_ppl.inference.joint.elbo import OrderedELBO
 from neulvm_ppl.inference.joint.line_search import lbfgs
 from neulvm_ppl.inference.journal import Arrays
-from neulvm_ppl.inference.starts import at_recorded_rates, rate_offsets
+from neulvm_ppl.inference.starts import at_recorded_rates, starting_traits
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import PopulationCounts, counts_at_rate, has_offsets, model
+from neulvm_ppl.models.neulvm import PopulationCounts, counts_at_rate, model
+from neulvm_ppl.models.traits import has_traits, site_name
 
 _ADAM_RATE = 1e-3  # on n / N, as in the paper
 
@@ -45,7 +46,7 @@ class Restart(NamedTuple):
     """Where a restart ended."""
 
     point: np.ndarray
-    standard_offset: np.ndarray  # (unit,)
+    standard_traits: np.ndarray  # (trait,)
     counts: np.ndarray  # (time, population)
     log_joint: np.ndarray  # after each round
     converged: bool
@@ -88,8 +89,8 @@ def _climb(
         at = moved({name: numpyro.param(f"{name}_change", jnp.zeros_like(value)) for name, value in values.items()})
         for name, value in to_sites(network, anchor, at["point"])[0].items():
             numpyro.sample(name, dist.Delta(value))
-        if has_offsets(network):
-            numpyro.sample("standard_offset", dist.Delta(at["standard_offset"], event_dim=1))
+        if has_traits(network):
+            numpyro.sample(site_name(network), dist.Delta(at["standard_traits"], event_dim=1))
         numpyro.sample(
             "past_rate", dist.Delta(network.past_rate * jnp.exp(network.past_spread * at["past"]), event_dim=2)
         )
@@ -137,9 +138,11 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
         own = ~np.asarray(data.timeline.prescribed)[:, None]
         scale = size if plan.paper else np.sqrt(np.maximum(values["counts"], 0) + 1)
         values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1, "shared_noise": 1.0}, plan.e_steps, values)
-    # With the counts given, the parameters are known far better than any one offset.
-    offset_scale = np.sqrt(len(values["counts"]) / (1 + spikes * spread**2))
-    moving = {"point": 0.15, "standard_offset": offset_scale}
+    # With the counts given, the parameters are known far better than any one trait.
+    precision = np.resize(1 + spikes * spread**2, len(values["standard_traits"]))
+    if data.information is not None:
+        precision = np.where(data.information > 0, 1, precision)
+    moving = {"point": 0.15, "standard_traits": np.sqrt(len(values["counts"]) / precision)}
     starts = [values]
     # Far from the recorded rates the hazards saturate or vanish, and the counts' term leaves no gradient to follow.
     if first and plan.paper:
@@ -163,7 +166,7 @@ def baum_viterbi(
     own = ~data.timeline.prescribed[:, None]
     values = {
         "point": point,
-        "standard_offset": rate_offsets(data, network),
+        "standard_traits": starting_traits(data, network),
         "past": np.zeros((len(data.trial_starts), len(network.names))),
         "volleys": np.zeros((len(data.trial_starts), 2)),
         "shared_noise": np.zeros((len(own), len(network.shared_inputs))),
@@ -177,4 +180,4 @@ def baum_viterbi(
         converged = len(history) > 1 and history[-1] - history[-2] < least_gain
         bar.update()
     bar.update(plan.rounds - len(history))
-    return Restart(values["point"], values["standard_offset"], values["counts"], np.array(history), converged)
+    return Restart(values["point"], values["standard_traits"], values["counts"], np.array(history), converged)

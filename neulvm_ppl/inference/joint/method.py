@@ -48,4 +48,4 @@ def joint_estimate(problem: Problem, options: Options, *, paper: bool) -> Estima
         failures.append(Note("still_climbing", text))
     histories = [list(restart.log_joint) for restart in restarts]
     remarks = [_BIASED] if problem.network.connections else []
-    return Estimate(Mode(best.point, best.standard_offset, None, histories, {}, failures, remarks), best.counts)
+    return Estimate(Mode(best.point, best.standard_traits, None, histories, {}, failures, remarks), best.counts)

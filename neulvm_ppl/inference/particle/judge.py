@@ -15,7 +15,7 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import Window
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
+from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, excitability
 
 _PARTICLES, _RUNS = 64, 4
 _DISAGREEMENT = 0.02  # nats per spike between the filters; each spike of a good model is worth about one
@@ -85,11 +85,17 @@ def judge(network: Network, values: Values, windows: list[Window], gaussian: flo
     return Verdict(gaussian, float(particle), float(noise), constant_rate_likelihood(windows), tolerance)
 
 
+@compiled("network", stored=True)
+def _exposure(traits: Array, data: Observations, network: Network) -> Array:
+    """The bins that a typical neuron would need to fire as often as each unit, (unit,)."""
+    return (data.timeline.observed * excitability(bins_of(data, network), traits, network)).sum(0)
+
+
 def _recorded_rates(problem: Problem, values: Values, window: Window) -> np.ndarray:
     """The least and the most rate in Hz that each population's spikes allow, (2, population); NaN if unwatched."""
     member = np.equal.outer(window.data.population, np.arange(len(problem.network.names)))
     spikes = window.data.spikes.sum(0, dtype=int) @ member
-    seconds = window.data.timeline.observed.sum(0) * np.exp(values.offset) @ member * problem.network.dt
+    seconds = np.asarray(_exposure(values.traits, window.data, problem.network)) @ member * problem.network.dt
     counts = np.stack([np.nan_to_num(gammaincinv(spikes, 0.001)), gammaincinv(spikes + 1, 0.999)])
     return counts / np.where(seconds > 0, seconds, np.nan)
 

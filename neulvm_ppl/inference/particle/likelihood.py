@@ -16,13 +16,14 @@ from neulvm_ppl.inference.coordinates import sites_at
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.particle.steering import MeanShift
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import rate_offsets
+from neulvm_ppl.inference.starts import starting_traits
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.neulvm import has_offsets, make_units
+from neulvm_ppl.models.neulvm import pooling_of
 from neulvm_ppl.models.parameters import assemble
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
+from neulvm_ppl.models.traits import Pooling, has_traits
 
 IMPOSSIBLE = -1e30  # stands for a log likelihood that is not finite
 _SMOOTHING_LAG = 0.8  # s of later spikes that inform the smoothed counts
@@ -32,18 +33,24 @@ _WARM_UP_CELLS = 50_000_000  # runs x bins x units
 _BATCH = 64  # evaluations between checkpoints
 
 
-def _sum_out_offsets(spikes: Array, expected: Array, standard: Array, spread: Array) -> dict[str, Array]:
-    """Laplace's method, with each unit's expected spikes growing as the exponential of its offset."""
+def _sum_out_offsets(spikes: Array, expected: Array, standard: Array, pooling: Pooling) -> dict[str, Array]:
+    """Laplace's method, with each unit's expected spikes growing as the exponential of its offset.
+
+    Any other traits stay as they are.
+    """
+    units = len(spikes)
+    spread, start = pooling.spread[:units], (standard / pooling.width)[:units]
 
     def newton(z: Array, _: None) -> tuple[Array, None]:
-        rate = expected * jnp.exp(spread * (z - standard))
+        rate = expected * jnp.exp(spread * (z - start))
         return z + jnp.clip((spread * (spikes - rate) - z) / (1 + spread**2 * rate), -1, 1), None
 
-    z = lax.scan(newton, standard, length=8)[0]
-    change = spread * (z - standard)
+    z = lax.scan(newton, start, length=8)[0]
+    change = spread * (z - start)
     precision = 1 + spread**2 * expected * jnp.exp(change)
     gain = spikes * change - expected * jnp.expm1(change) - z**2 / 2 - jnp.log(precision) / 2
-    return {"gain": gain.sum(), "standard_offset": z, "offset_error": lax.rsqrt(precision)}
+    others = (standard / pooling.width)[units:] ** 2 / 2 + jnp.log(pooling.width[units:])
+    return {"gain": gain.sum() - others.sum(), "standard_traits": standard.at[:units].set(z * pooling.width[:units])}
 
 
 def smoothing_lag(network: Network) -> int:
@@ -51,18 +58,19 @@ def smoothing_lag(network: Network) -> int:
     return min(round(_SMOOTHING_LAG / (pf.STRETCH * network.dt)), 50)
 
 
-def state_space_at(sites: Any, standard_offset: Array, data: Observations, network: Network) -> StateSpace:
-    offset = make_units(network, data.population, standard_offset).offset
-    return StateSpace.of(network, Values(assemble(network, sites), offset), data.population)
+def state_space_at(sites: Any, standard_traits: Array, data: Observations, network: Network) -> StateSpace:
+    parameters = assemble(network, sites)
+    values = Values(parameters, pooling_of(network, parameters, data).traits(standard_traits))
+    return StateSpace.of(network, values, data.population)
 
 
 @compiled("network", "particles", stored=True)
 def _estimate(
-    seed: Any, sites: Any, offset: Array, data: Observations, steering: pf.Steering, network: Network, particles: int
+    seed: Any, sites: Any, traits: Array, data: Observations, steering: pf.Steering, network: Network, particles: int
 ) -> dict[str, Array]:
     key, path_key = jax.random.split(jax.random.key(seed))
-    space, bins = state_space_at(sites, offset, data, network), bins_of(data, network)
-    keep = ("noise", "shift", "activity", "log_weights", *("spike_probability",) * has_offsets(network))
+    space, bins = state_space_at(sites, traits, data, network), bins_of(data, network)
+    keep = ("noise", "shift", "activity", "log_weights", *("spike_probability",) * has_traits(network))
     trace: Any = pf.run_filter(key, space, bins, steering, particles, keep)
     size = make_grid(network).size[:, 0]
     lag = smoothing_lag(network)
@@ -73,11 +81,9 @@ def _estimate(
     }
     found = {name: by_bin(value, len(data.spikes)) for name, value in by_stretch.items()}
     found |= {"shift": pf.suggested_shift(trace), "gain": jnp.zeros(())}
-    if has_offsets(network):
-        spread = jnp.asarray(network.offset_sds)[data.population]
-        found |= _sum_out_offsets(
-            (bins.scored & bins.spiked).sum(0), trace.spike_probability.sum((0, 1)), offset, spread
-        )
+    if has_traits(network):
+        spikes, expected = (bins.scored & bins.spiked).sum(0), trace.spike_probability.sum((0, 1))
+        found |= _sum_out_offsets(spikes, expected, traits, pooling_of(network, assemble(network, sites), data))
     return found
 
 
@@ -88,7 +94,7 @@ class Likelihood:
     network: Network
     data: Observations
     anchor: Anchor
-    standard_offset: np.ndarray
+    standard_traits: np.ndarray
     particles: int
     rng: np.random.Generator
     journal: Journal
@@ -111,17 +117,17 @@ class Likelihood:
     ) -> "Likelihood":
         """Of a problem's spikes, or of an excerpt ``data``. Without connections few particles are needed."""
         particles = particles or (32 if problem.network.connections else 4)
-        offsets = rate_offsets(problem.data, problem.network)
-        return cls(problem.network, data or problem.data, problem.anchor, offsets, particles, rng, journal)
+        traits = starting_traits(problem.data, problem.network)
+        return cls(problem.network, data or problem.data, problem.anchor, traits, particles, rng, journal)
 
-    def _batch(self, points: np.ndarray, seeds: np.ndarray, offsets: np.ndarray, keep: tuple[str, ...]) -> Arrays:
+    def _batch(self, points: np.ndarray, seeds: np.ndarray, traits: np.ndarray, keep: tuple[str, ...]) -> Arrays:
         sites, log_prior = sites_at(self.network, self.anchor, points)
         fixed = jax.device_put((self.data, self.steering))
         unwanted = {"path", "smoothed"} - set(keep)
 
         def run(k: int) -> dict[str, Array]:
             one = {name: values[k] for name, values in sites.items()}
-            found = _estimate(seeds[k], one, offsets[k], *fixed, self.network, self.particles)
+            found = _estimate(seeds[k], one, traits[k], *fixed, self.network, self.particles)
             return {name: value for name, value in found.items() if name not in unwanted}
 
         runs = on_all_cores(run, range(len(points)), self.data.spikes.size)
@@ -134,8 +140,8 @@ class Likelihood:
         # Only the better half counts: the steering should suit the region that matters.
         better = found["log_likelihood"] >= np.median(found["log_likelihood"])
         found["shift"], found["shift_error"] = MeanShift.of(found["shift"][better])
-        if "standard_offset" in found:
-            found["mean_offset"] = np.nan_to_num(found["standard_offset"][better]).mean(0)
+        if "standard_traits" in found:
+            found["mean_traits"] = np.nan_to_num(found["standard_traits"][better]).mean(0)
         return found
 
     def __call__(
@@ -144,26 +150,26 @@ class Likelihood:
         *,
         learn: float = 0.0,
         keep: tuple[str, ...] = (),
-        offsets: np.ndarray | None = None,
+        traits: np.ndarray | None = None,
         bar: Any = None,
     ) -> Arrays:
-        """``log_likelihood`` and ``log_prior`` of each point; with offsets, their best values and errors.
+        """``log_likelihood`` and ``log_prior`` of each point; with traits, their best values.
 
-        ``learn`` is the share by which each batch then moves the steering and the offsets to its own.
+        ``learn`` is the share by which each batch then moves the steering and the traits to its own.
         ``keep`` adds, for each bin, the ``pointwise`` log likelihood, one ``path`` of counts from their
-        posterior, or their ``smoothed`` mean. ``offsets`` gives each point its own standard offsets.
+        posterior, or their ``smoothed`` mean. ``traits`` gives each point its own standard traits.
         """
         parts = []
         for batch in np.array_split(np.arange(len(points)), -(-len(points) // _BATCH)):
             seeds = self.rng.integers(2**31, size=len(batch), dtype=np.uint32)
-            own = np.tile(self.standard_offset, (len(batch), 1)) if offsets is None else offsets[batch]
+            own = np.tile(self.standard_traits, (len(batch), 1)) if traits is None else traits[batch]
             found = self.journal.step(self._batch, points[batch], seeds, own, keep)
             suggested = MeanShift(found.pop("shift"), found.pop("shift_error"))
-            offset = found.pop("mean_offset", self.standard_offset)
+            traits = found.pop("mean_traits", self.standard_traits)
             if learn:
                 self.mean_shift = self.mean_shift.blend(suggested, learn)
                 self.steering = self.steering._replace(shift=self.mean_shift.shift())
-                self.standard_offset = self.standard_offset + learn * (offset - self.standard_offset)
+                self.standard_traits = self.standard_traits + learn * (traits - self.standard_traits)
             self.evaluations += len(batch)
             parts.append(found)
             if bar is not None:

@@ -16,7 +16,8 @@ from neulvm_ppl.inference.particle.search import curvature_at, search
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.starts import random_points
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.neulvm import has_offsets
+from neulvm_ppl.models.trait_information import trait_information
+from neulvm_ppl.models.traits import has_traits
 
 _LOST = 8.0  # an sd of the log likelihood at which the filter often loses the activity
 # Each search goes on from the last, with a smaller first step. Every coordinate is a gain, a logarithm or in mV.
@@ -36,6 +37,10 @@ def particle_mode(problem: Problem, data: Observations, options: Options, also: 
     likelihood = _unsteered(problem, 2, options, data)
     # Restarts vary their smoothing, since states may last seconds and volleys one step.
     restarts = restarts_of(problem, data, options, network.dt * np.array([1.4, 5, 15, 60]))
+    # The search moves the offsets alone, so any other traits are those of Baum-Viterbi.
+    if restarts:
+        best, units = max(restarts, key=lambda r: np.nan_to_num(r.log_joint[-1], nan=-np.inf)), len(data.population)
+        likelihood.standard_traits[units:] = np.nan_to_num(best.standard_traits[units:])
     drawn = random_points(network, options.rng, math.ceil(options.effort * 16 * (1 + size)))
     candidates = np.vstack([*also, *(r.point for r in restarts if np.isfinite(r.point).all()), drawn])
     generations = max(math.ceil(options.effort * (10 + 3 * size)), 2)
@@ -47,22 +52,24 @@ def particle_mode(problem: Problem, data: Observations, options: Options, also: 
 
     estimates = likelihood(np.tile(peak.point, (8, 1)))
     precision = positive(curvature_at(peak), local(problem, peak.point).prior_precision)
-    if has_offsets(network):
-        precision = linalg.block_diag(precision, np.diag(np.median(estimates["offset_error"], axis=0) ** -2.0))
+    if has_traits(network):
+        spread, width, _ = problem.pooling_at(problem.sites_at(peak.point), 1)
+        information = trait_information(network, data.timeline, data.population, data.spikes)
+        precision = linalg.block_diag(precision, np.diag(((1 + spread**2 * information) / width**2)[0]))
     failures = []
     if not peak.converged and not options.budget.spent:
         text = f"the search was still gaining {peak.gain:.0f} nats; raise effort (--effort)"
         failures.append(Note("still_climbing", text))
     stats = {"particle_log_likelihood": pooled(estimates["log_likelihood"]), "particles": likelihood.particles}
     histories = [list(restart.log_joint) for restart in restarts]
-    return Mode(peak.point, likelihood.standard_offset, precision, histories, stats, failures, filter="particle")
+    return Mode(peak.point, likelihood.standard_traits, precision, histories, stats, failures, filter="particle")
 
 
 def particle_estimate(problem: Problem, mode: Mode, options: Options) -> Estimate:
     """The activity of the whole recording at a ``mode``, from particle smoothers."""
     bins = len(problem.data.spikes)
     likelihood = _unsteered(problem, int(mode.stats["particles"]), options, problem.data)
-    likelihood.standard_offset = mode.standard_offset
+    likelihood.standard_traits = mode.standard_traits
     runs = max(math.ceil(min(options.effort, 1) * path_count(bins) / 2), 8) if options.budget.allows() else 4
     with options.journal.stage("Activity", runs) as bar:
         likelihood.warm_up(np.tile(mode.point, (runs // 4 + 1, 1)))

@@ -9,7 +9,7 @@ from neulvm_ppl.inference.journal import Arrays
 
 
 class Chains(NamedTuple):
-    points: np.ndarray  # (chain, draw, coordinate), with the standard offsets if the network has any
+    points: np.ndarray  # (chain, draw, coordinate), with the standard traits if the network has any
     scores: np.ndarray  # (chain, draw, block)
     stats: Arrays  # each (chain, draw)
     summary: dict[str, float]

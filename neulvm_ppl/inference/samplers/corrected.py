@@ -16,7 +16,7 @@ from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.learning import Learner
 from neulvm_ppl.inference.samplers.surrogate import predicted
 from neulvm_ppl.inference.samplers.walkers import WALKERS
-from neulvm_ppl.inference.scoring import offset_slopes
+from neulvm_ppl.inference.scoring import trait_slopes
 
 MOST_GRADIENT_ERROR = 0.3  # it could move a mean by as many standard deviations
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6
@@ -30,9 +30,9 @@ def _scores(learner: Learner, drawn: Arrays) -> np.ndarray:
     problem, frame = learner.target.problem, learner.frame
     seen = {name: np.concatenate([part[name] for part in learner.seen]) for name in ("z", "noise", "scores")}
     usable = np.isfinite(seen["scores"]).all(1)
-    by_offset = block_sums(problem, offset_slopes(problem, local(problem, frame.centre).values))
-    of_offsets = frame.passive[problem.dimension :]
-    by_noise = of_offsets.T @ by_offset[: len(of_offsets)]  # a network without offsets has none in its points
+    by_trait = block_sums(problem, trait_slopes(problem, local(problem, frame.centre).values))
+    of_traits = frame.passive[problem.dimension :]
+    by_noise = of_traits.T @ by_trait[: len(of_traits)]  # a network without traits has none in its points
 
     def design(z: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(z)), z])

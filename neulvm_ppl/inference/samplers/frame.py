@@ -1,8 +1,8 @@
 """Axes in which Laplace's approximation is a standard normal distribution.
 
-The *active* axes span what can bend the posterior: the parameters, and the level and the spread of each population's
-offsets. Given those, the rest of the offsets is close to Gaussian. It lies along the *passive* axes, so a surrogate
-need not grow with the number of units.
+The *active* axes span what can bend the posterior: the parameters, and the level and the spread of each pool of the
+units' traits. Given those, the rest of the traits is close to Gaussian. It lies along the *passive* axes, so a
+surrogate need not grow with the number of units.
 """
 
 import math
@@ -14,6 +14,7 @@ from scipy import linalg
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.traits import pools_of
 
 
 class Frame(NamedTuple):
@@ -41,19 +42,21 @@ class Frame(NamedTuple):
 
 
 def _summaries(problem: Problem, mode: Mode, precision: np.ndarray) -> np.ndarray:
-    """Rows that read the parameters' coordinates off a point, and the level and spread of each population's offsets."""
+    """Rows that read the parameters' coordinates off a point, and the level and spread of each pool of traits."""
     rows = list(np.eye(problem.dimension, len(precision)))
-    for k in np.intersect1d(np.flatnonzero(problem.network.offset_sds), problem.data.population):
-        weights = np.diag(precision)[problem.dimension :] * (problem.data.population == k)
+    pools = pools_of(problem.network, problem.data.population)
+    spread = problem.pooling_at(problem.sites_at(mode.point), 1).spread[0]
+    for pool in np.unique(pools[spread > 0]):
+        weights = np.diag(precision)[problem.dimension :] * (pools == pool)
         weights /= weights.sum()
-        deviation = mode.standard_offset - weights @ mode.standard_offset
+        deviation = mode.standard_traits - weights @ mode.standard_traits
         rows += [np.pad(row, (problem.dimension, 0)) for row in (weights, weights * deviation)]
     return np.array(rows)
 
 
 def frame_at(problem: Problem, mode: Mode) -> Frame:
     assert mode.precision is not None
-    centre = problem.with_offsets(mode.point, mode.standard_offset)
+    centre = problem.with_traits(mode.point, mode.standard_traits)
     root, summaries = np.linalg.inv(linalg.cholesky(mode.precision)), _summaries(problem, mode, mode.precision)
     active, passive = root @ linalg.orth((summaries @ root).T), root @ linalg.null_space(summaries @ root)
     shares, turn = np.linalg.eigh(active.T @ local(problem, centre).prior_precision @ active)

@@ -31,6 +31,7 @@ from neulvm_ppl.inference.samplers.transport import Transport, transport_to
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.traits import site_name
 
 _CHUNK = 10  # draws or steps between checkpoints
 _TRAINING_DRAWS = 4096
@@ -59,11 +60,11 @@ def _chart(learner: Learner) -> Chart:
 def _transported(network: Network, data: Observations, chart: Chart) -> None:
     noise = numpyro.sample("noise", dist.Normal().expand(chart.frame.centre.shape).to_event(1).mask(False))
     point, log_volume = chart.point(noise)
-    shared, offsets = jnp.split(point, [len(free_slots(network))])
+    shared, traits = jnp.split(point, [len(free_slots(network))])
     sites, log_prior = to_sites(network, chart.anchor, shared)
     conditioned = sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in free_slots(network))
     numpyro.factor("coordinates", log_volume + log_prior.sum() - conditioned)
-    with handlers.condition(data=sites | {"standard_offset": offsets}):
+    with handlers.condition(data=sites | {site_name(network): traits}):
         marginal_model(network, data)
 
 

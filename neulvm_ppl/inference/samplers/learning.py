@@ -74,9 +74,9 @@ class Learner:
 
     def log_evidence(self) -> tuple[float, float]:
         """The log integral of the walkers' density as a posterior's, and its Monte Carlo error."""
-        offsets = len(self.frame.centre) - self.target.problem.dimension  # their prior was not normalised
+        traits = len(self.frame.centre) - self.target.problem.dimension  # their prior was not normalised
         log_integral, error = self.walkers.log_normaliser()
-        return self.level + log_integral + self.frame.log_volume - offsets * math.log(2 * math.pi) / 2, error
+        return self.level + log_integral + self.frame.log_volume - traits * math.log(2 * math.pi) / 2, error
 
 
 def learn(learner: Learner, effort: float, journal: Journal) -> None:

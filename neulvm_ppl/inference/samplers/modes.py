@@ -12,7 +12,7 @@ from neulvm_ppl.inference.gradient.objective import Objective, Slope, objective_
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers.learning import Learner
 from neulvm_ppl.inference.samplers.surrogate import predicted
-from neulvm_ppl.inference.starts import random_points, rate_offsets
+from neulvm_ppl.inference.starts import random_points, starting_traits
 from neulvm_ppl.inference.windows import spread_over
 
 NEGLIGIBLE = math.log(20)  # nats of mass below the main mode
@@ -29,7 +29,7 @@ def log_mass(mode: Mode) -> float:
 
 
 def _place(problem: Problem, mode: Mode) -> np.ndarray:
-    return problem.with_offsets(mode.point, mode.standard_offset)
+    return problem.with_traits(mode.point, mode.standard_traits)
 
 
 def _is_new(problem: Problem, point: np.ndarray, known: list[Mode]) -> bool:
@@ -70,12 +70,10 @@ def other_modes(learner: Learner, mode: Mode, options: Options) -> list[Mode]:
         return expected > max(_height(mode) - len(here.point), here.value - NEGLIGIBLE)
 
     problem = learner.target.problem
-    offsets = rate_offsets(problem.data, problem.network)
+    traits = starting_traits(problem.data, problem.network)
     with objective_of(problem, options.journal, "Other modes") as objective:
         part, known = objective.on(spread_over(objective.windows, 2)), [mode]
-        starts = [
-            problem.with_offsets(p, offsets) for p in random_points(problem.network, options.rng, options.restarts)
-        ]
+        starts = [problem.with_traits(p, traits) for p in random_points(problem.network, options.rng, options.restarts)]
         if len(part.windows) < len(objective.windows):
             near = [climb(part, [_place(problem, mode)], options.effort, options.budget) or mode]
             for start in starts:

@@ -1,4 +1,4 @@
-"""The log posterior at many points, by either filter. A point holds the standard offsets, if the network has any."""
+"""The log posterior at many points, by either filter. A point holds the standard traits, if the network has any."""
 
 import math
 from dataclasses import dataclass, field
@@ -98,14 +98,17 @@ class ParticleTarget:
         return self.likelihood.evaluations
 
     def _estimates(self, points: np.ndarray, **options: Any) -> Arrays:
-        shared, offsets = np.split(points, [self.problem.dimension], axis=1)
-        return self.likelihood(shared, offsets=offsets if offsets.size else None, **options)
+        shared, traits = np.split(points, [self.problem.dimension], axis=1)
+        return self.likelihood(shared, traits=traits if traits.size else None, **options)
 
     def __call__(self, points: np.ndarray, *, learning: bool = False, bar: Any = None) -> Arrays:
         """As `GaussianTarget`. While ``learning``, the steering learns too."""
         estimates = self._estimates(points, keep=("pointwise",), learn=0.2 * learning, bar=bar)
         scores = block_sums(self.problem, estimates["pointwise"])
-        total = scores.sum(1) + estimates["log_prior"] - (points[:, self.problem.dimension :] ** 2).sum(1) / 2
+        total = scores.sum(1) + estimates["log_prior"]
+        shared, traits = np.split(points, [self.problem.dimension], axis=1)
+        if traits.size:
+            total += self.problem.pooling_at(self.problem.sites_at(shared), len(points)).log_density(traits)
         found = self.guide(points, learning=True) if self.guide and learning else {}
         return found | {"scores": scores, "log_posterior": np.where(np.isfinite(total), total, IMPOSSIBLE)}
 

@@ -1,0 +1,101 @@
+"""Units that differ: their prior, and a fit to a network that has every kind of input."""
+
+import jax
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpyro.infer import Predictive
+
+import neulvm_ppl as nl
+from inference import segments as sg
+from neulvm_ppl import results
+from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models import micro
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.parameters import stated_parameters, stated_sites
+
+UNITS, SECONDS, SEED = 24, 40, 3
+SPREADS = {"offset_sd": nl.Free(value=0.4), "gain_sd": nl.Free(value=0.4), "post_spike_sd": nl.Free(value=0.25)}
+NETWORK = nl.Network(
+    populations=[
+        nl.Population(name="E", size=100, threshold=nl.Free(value=-2.0), u_rest=0.0, tau_mem=0.005, **SPREADS)
+    ],
+    shared_inputs=[nl.SharedInput(name="state", target="E", strength=nl.Free(value=0.8), tau=nl.Free(value=0.2))],
+    gains=[nl.Gain(stimulus="speed", target="E", weight=nl.Free(value=0.3))],
+    tunings=[nl.Tuning(covariate="place", low=-1, high=1, bumps=3, sd=nl.Free(value=0.4))],
+    micro_dt=0.001,
+    memory=0.028,
+)
+CLOCK = np.arange(0, SECONDS, 0.05)
+COVARIATES = [
+    nl.Stimulus.sampled("speed", CLOCK, np.sin(7 * CLOCK)),
+    nl.Stimulus.sampled("place", CLOCK, np.cos(CLOCK)),
+]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    run = nl.simulate(NETWORK, duration=SECONDS, level="micro", record=UNITS, stimuli=COVARIATES, seed=SEED)
+    with sg.no_warnings():
+        return nl.fit(run, NETWORK, progress=False)
+
+
+def test_the_parameters_and_the_spreads_are_recovered(fitted):
+    table = nl.summary(fitted)
+    assert fitted.attrs["converged"]
+    for name, truth in stated_sites(NETWORK).items():
+        assert abs(table.estimate[name] - truth) < 3 * table.sd[name] < 1.2 * abs(truth), name
+
+
+def test_each_units_traits_are_recovered_with_honest_intervals(fitted):
+    grid, parameters = make_grid(NETWORK, NETWORK.micro_dt), stated_parameters(NETWORK)
+    truth = micro.make_neurons(np.random.default_rng(SEED), NETWORK, parameters, grid, nl.Heterogeneity()).traits
+    pairs = {"offset": truth.offset, "unit_gain": 1 + truth.gain, "post_spike": truth.post_spike}
+    for name, values in (pairs | {"tuning[place]": truth.tuning}).items():
+        draws = fitted["approximate_posterior"][name].values.reshape(1000, -1)
+        true = np.ravel(values[:, :UNITS])
+        assert np.corrcoef(draws.mean(0), true)[0, 1] > 0.5, name
+        assert np.sqrt(np.mean(((draws.mean(0) - true) / draws.std(0)) ** 2)) < 1.5, name
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
+def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fitted):
+    problem = Problem.behind(fitted)
+    again = results.parameter_dataset(problem.network, results.sites_of(fitted, problem.binned), (1, 1), problem.binned)
+    np.testing.assert_allclose(again["post_spike"], fitted["posterior/post_spike"], atol=1e-5)
+    with pytest.raises(nl.InputError, match="has a tuning to 'place'"):
+        nl.predict(fitted, nl.read(nl.recording_of(fitted), covariates={"speed": (CLOCK, CLOCK)}))
+    with pytest.raises(nl.InputError, match="rests on the covariate 'speed'"):
+        nl.predict(fitted, nl.read(nl.recording_of(fitted), covariates={"place": (CLOCK, CLOCK)}))
+
+
+def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(fitted):
+    problem, rng = Problem.behind(fitted), np.random.default_rng(0)
+    sites = results.sites_of(fitted, problem.binned)
+    point = np.append(problem.points_at(sites, 1), sites["standard_traits"])
+    here = local(problem, point)
+    for part in np.split(np.eye(len(point)), [problem.dimension]):
+        step = 0.01 * rng.standard_normal(len(part)) @ part
+        above, below = local(problem, point + step), local(problem, point - step)
+        assert (above.log_prior - below.log_prior) / 2 == pytest.approx(here.prior_gradient @ step, rel=0.02, abs=1e-4)
+        change = (ravel_pytree(above.values)[0] - ravel_pytree(below.values)[0]) / 2
+        np.testing.assert_allclose(change, here.jacobian @ step, atol=2e-5)
+
+
+def test_the_spread_of_the_traits_prior_does_not_depend_on_the_spikes(fitted):
+    problem = Problem.behind(fitted)
+    pooling = problem.pooling_at(stated_sites(NETWORK), 1)
+    standard = np.random.default_rng(0).normal(0, pooling.width, (4000, problem.trait_count))
+    assert pooling.width.max() > 5
+    np.testing.assert_allclose(pooling.traits(standard).std(0), pooling.spread[0], rtol=0.06)
+
+
+@pytest.mark.slow
+def test_the_numpyro_models_draw_the_traits_and_the_shared_noise(fitted):
+    binned = Problem.behind(fitted).binned
+    for model in (nl.model, nl.marginal_model):
+        data = binned.observations._replace(spikes=None)
+        drawn = Predictive(model, num_samples=1)(jax.random.key(0), binned.network, data)
+        assert drawn["standard_traits"].shape == (1, 9 * UNITS) and drawn["spikes"].any()
+        assert ("shared_noise" in drawn) == (model is nl.model)
