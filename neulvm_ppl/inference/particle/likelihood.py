@@ -165,11 +165,11 @@ class Likelihood:
             own = np.tile(self.standard_traits, (len(batch), 1)) if traits is None else traits[batch]
             found = self.journal.step(self._batch, points[batch], seeds, own, keep)
             suggested = MeanShift(found.pop("shift"), found.pop("shift_error"))
-            traits = found.pop("mean_traits", self.standard_traits)
+            best = found.pop("mean_traits", self.standard_traits)
             if learn:
                 self.mean_shift = self.mean_shift.blend(suggested, learn)
                 self.steering = self.steering._replace(shift=self.mean_shift.shift())
-                self.standard_traits = self.standard_traits + learn * (traits - self.standard_traits)
+                self.standard_traits = self.standard_traits + learn * (best - self.standard_traits)
             self.evaluations += len(batch)
             parts.append(found)
             if bar is not None:
