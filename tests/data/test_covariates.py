@@ -61,6 +61,13 @@ def test_covariates_and_stimuli_replace_only_their_own_kind():
     assert [one.name for one in nl.read(both, stimuli={"light": [[0, 1]]}).stimuli] == ["speed", "light"]
 
 
+def test_a_files_missing_samples_and_its_columns_of_words_are_skipped(tmp_path):
+    path = text_file(tmp_path, "time;speed;remark\n0;0,5;ok\n0,5;NaN;lost\n1;;\n1,5;2;ok\n2;1;ok\n")
+    with pytest.warns(nl.DataWarning, match="Ignored the covariate 'remark'"):
+        (speed,) = nl.read(SPIKES, covariates=path).stimuli
+    assert speed.amplitude.tolist() == [0.5, 2, 1]
+
+
 def test_missing_samples_are_noted():
     times = np.arange(0, 2, 0.01)
     with pytest.warns(nl.DataWarning, match="has samples for 50% of the observed time"):
@@ -73,7 +80,7 @@ def test_missing_samples_are_noted():
         ({"speed": (TIMES + 100, SPEED)}, "Check its clock"),
         ({"speed": (TIMES[::-1], SPEED)}, "Sort its samples"),
         ({"speed": (TIMES, SPEED[1:])}, "for each time"),
-        ({"speed": (TIMES, np.nan * SPEED)}, "has no value"),
+        ({"speed": (TIMES, np.nan * SPEED)}, "holds a number"),
         ({"speed": (TIMES, list("abcde"))}, "must be numbers"),
         ({"speed": SPEED}, "Give covariates= as"),
         ({"time": TIMES}, "0 columns"),

@@ -35,7 +35,8 @@ def read_covariates(source: Any, files: Sequence[Path], epochs: np.ndarray) -> t
     for name, times, values in _series(source, files, None):
         known = np.isfinite(values)
         if not known.any():
-            raise InputError(f"Covariate {name!r} has no value. Leave its column out.", code="covariates")
+            notes.append(Note("ignored", f"Ignored the covariate {name!r}, which holds no number."))
+            continue
         covariates.append(Stimulus.sampled(name, times[known], values[known]))
         if not (share := _covered(times[known], epochs)):
             raise InputError(
@@ -46,6 +47,8 @@ def read_covariates(source: Any, files: Sequence[Path], epochs: np.ndarray) -> t
         if share < 1 - _MOST_UNCOVERED:
             text = f"Covariate {name!r} has samples for {share:.0%} of the observed time; elsewhere the nearest holds."
             notes.append(Note("covariate_gaps", text))
+    if notes and not covariates:
+        raise InputError("None of the covariates holds a number. Check their columns.", code="covariates")
     return covariates, notes
 
 
@@ -124,8 +127,19 @@ def _from_table(source: Any, name: str | None) -> list[_Series]:
         raise InputError(f"Column {time!r} is in {unit}. Give the covariates' times in seconds.", code="covariates")
     labels, decimal = table.columns.drop(time), shared_decimal_mark(table[column] for column in table.columns)
     _check_count(len(labels))
-    values = np.column_stack([numbers(table[label], decimal) for label in labels])
+    values = np.column_stack([_samples(table[label], decimal) for label in labels])
     return _columns(name, numbers(table[time], decimal) / PER_SECOND[unit], values, labels)
+
+
+def _samples(column: pd.Series, decimal: str | None) -> np.ndarray:
+    """NaN where a sample is missing, as when tracking is lost, and throughout a column of words."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(float, na_value=np.nan)
+    has_digit = column.astype(str).str.contains(r"\d", na=False).to_numpy()
+    values = np.full(len(column), np.nan)
+    if has_digit.any():
+        values[has_digit] = numbers(column[has_digit], decimal)
+    return values
 
 
 def _from_nwb_series(series: Any, name: str | None) -> list[_Series]:
