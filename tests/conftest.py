@@ -13,7 +13,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="neulvm-jax-")
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 
-_SLOWEST = ("test_quick_studies", "test_notebooks", "test_other_quick_studies", "test_posterior", "test_fitting")
+_SLOWEST = ("test_quick_studies", "test_notebooks", "test_posterior", "test_fitting", "test_baselines")
 
 
 def pytest_collection_modifyitems(items):

@@ -80,7 +80,9 @@ def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recordin
         assert table["estimate"][name] == pytest.approx(median, abs=0.5 * table["sd"][name])
 
 
-@pytest.mark.parametrize("method", ["laplace", "particle", "nuts", pytest.param("svi", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", ["laplace", "particle", *(pytest.param(name, marks=pytest.mark.slow) for name in ("nuts", "svi"))]
+)
 def test_the_other_methods_agree_with_the_default(fit, posterior, method):
     other = nl.sample(fit, method=method, chains=2, draws=100, ess=100, restarts=0, progress=False)
     ours, theirs = nl.summary(posterior), nl.summary(other)
@@ -181,6 +183,7 @@ def test_filtered_and_smoothed_bands_cover_the_true_activity():
         assert 0.8 < ((low <= truth) & (truth <= high)).mean() < 0.97
 
 
+@pytest.mark.slow
 def test_compare_adds_the_floor_and_does_not_claim_weak_coupling(posterior):
     table = nl.compare([posterior], progress=False)
     assert set(table.index) == {"small", "no coupling"}

@@ -35,12 +35,23 @@ COVARIATES = [
 
 
 @pytest.fixture(scope="module")
-def fitted():
-    run = nl.simulate(NETWORK, duration=SECONDS, level="micro", record=UNITS, stimuli=COVARIATES, seed=SEED)
+def run():
+    return nl.simulate(NETWORK, duration=SECONDS, level="micro", record=UNITS, stimuli=COVARIATES, seed=SEED)
+
+
+@pytest.fixture(scope="module")
+def problem(run):
+    with sg.no_warnings():
+        return Problem.of(run, NETWORK)
+
+
+@pytest.fixture(scope="module")
+def fitted(run):
     with sg.no_warnings():
         return nl.fit(run, NETWORK, progress=False)
 
 
+@pytest.mark.slow
 def test_the_parameters_and_the_spreads_are_recovered(fitted):
     table = nl.summary(fitted)
     assert fitted.attrs["converged"]
@@ -48,6 +59,7 @@ def test_the_parameters_and_the_spreads_are_recovered(fitted):
         assert abs(table.estimate[name] - truth) < 3 * table.sd[name] < 1.2 * abs(truth), name
 
 
+@pytest.mark.slow
 def test_each_units_traits_are_recovered_with_honest_intervals(fitted):
     grid, parameters = make_grid(NETWORK, NETWORK.micro_dt), stated_parameters(NETWORK)
     truth = micro.make_neurons(np.random.default_rng(SEED), NETWORK, parameters, grid, nl.Heterogeneity()).traits
@@ -59,6 +71,7 @@ def test_each_units_traits_are_recovered_with_honest_intervals(fitted):
         assert np.sqrt(np.mean(((draws.mean(0) - true) / draws.std(0)) ** 2)) < 1.5, name
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
 def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fitted):
     problem = Problem.behind(fitted)
@@ -70,10 +83,9 @@ def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fi
         nl.predict(fitted, nl.read(nl.recording_of(fitted), covariates={"place": (CLOCK, CLOCK)}))
 
 
-def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(fitted):
-    problem, rng = Problem.behind(fitted), np.random.default_rng(0)
-    sites = results.sites_of(fitted, problem.binned)
-    point = np.append(problem.points_at(sites, 1), sites["standard_traits"])
+def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem):
+    rng = np.random.default_rng(0)
+    point = np.append(problem.points_at(stated_sites(NETWORK), 1), rng.standard_normal(problem.trait_count))
     here = local(problem, point)
     for part in np.split(np.eye(len(point)), [problem.dimension]):
         step = 0.01 * rng.standard_normal(len(part)) @ part
@@ -83,8 +95,7 @@ def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_value
         np.testing.assert_allclose(change, here.jacobian @ step, atol=2e-5)
 
 
-def test_the_spread_of_the_traits_prior_does_not_depend_on_the_spikes(fitted):
-    problem = Problem.behind(fitted)
+def test_the_spread_of_the_traits_prior_does_not_depend_on_the_spikes(problem):
     pooling = problem.pooling_at(stated_sites(NETWORK), 1)
     standard = np.random.default_rng(0).normal(0, pooling.width, (4000, problem.trait_count))
     assert pooling.width.max() > 5
@@ -92,8 +103,8 @@ def test_the_spread_of_the_traits_prior_does_not_depend_on_the_spikes(fitted):
 
 
 @pytest.mark.slow
-def test_the_numpyro_models_draw_the_traits_and_the_shared_noise(fitted):
-    binned = Problem.behind(fitted).binned
+def test_the_numpyro_models_draw_the_traits_and_the_shared_noise(problem):
+    binned = problem.binned
     for model in (nl.model, nl.marginal_model):
         data = binned.observations._replace(spikes=None)
         drawn = Predictive(model, num_samples=1)(jax.random.key(0), binned.network, data)

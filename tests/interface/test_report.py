@@ -57,9 +57,9 @@ def test_a_fit_without_intervals_says_so(tmp_path, bare_fit):
         nl.report(bare_fit, tmp_path / "page.html")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_units_with_other_labels_beside_an_unrecorded_population(tmp_path, tiny):
-    # The shape is that of the notebook on your own recording, whose compiled filters this shares.
     spikes = nl.recording_of(nl.simulate(tiny.network, duration=4, record=8))
     fit = nl.fit(spikes, "driven-population", restarts=0, effort=0.05, progress=False)
     assert f"all8{spikes.summary()['spikes']}" in Page(nl.report(fit, tmp_path / "page.html")).text

@@ -26,6 +26,7 @@ def test_the_cluster_states_change_with_the_weight(quick):
     assert [cases[f"micro, J={weight}"]["clusters"] for weight in (58, 60, 64)] == [[0], [3], [1]]
 
 
+@pytest.mark.slow
 def test_calibration_ranks_the_truth(quick):
     cases = quick("calibration").cases
     assert cases["exact"]["plain"]["mean"] == pytest.approx(1, abs=4 * cases["exact"]["plain"]["error"])
@@ -49,10 +50,12 @@ def test_both_releases_sample_the_same_file(quick):
     assert all(case["ess"] > 50 for case in quick("sampling_speedup").cases.values())
 
 
-def test_the_time_step_study_compares_both_schemes(quick):
-    page = (quick("time_step").out / "time_step.md").read_text()
-    assert "Euler" in page
-    assert "nan" not in page.split()
+@pytest.mark.slow
+def test_the_midpoint_scheme_is_nearer_to_the_neurons_than_eulers(quick):
+    cases = quick("time_step").cases
+    truth = cases["neuron by neuron"]["active"]
+    midpoint, euler = (abs(cases[f"{scheme}, Binomial"]["active"] / truth - 1) for scheme in ("midpoint", "euler"))
+    assert midpoint < min(euler, 0.05)
 
 
 @pytest.mark.slow
