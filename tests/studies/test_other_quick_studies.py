@@ -52,10 +52,12 @@ def test_both_releases_sample_the_same_file(quick):
 
 @pytest.mark.slow
 def test_the_midpoint_scheme_is_nearer_to_the_neurons_than_eulers(quick):
-    cases = quick("time_step").cases
+    study = quick("time_step")
+    cases = study.cases
     truth = cases["neuron by neuron"]["active"]
     midpoint, euler = (abs(cases[f"{scheme}, Binomial"]["active"] / truth - 1) for scheme in ("midpoint", "euler"))
     assert midpoint < min(euler, 0.05)
+    assert "nan" not in (study.out / "time_step.md").read_text().split()
 
 
 @pytest.mark.slow
