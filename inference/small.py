@@ -18,7 +18,8 @@ from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.neulvm import past_rate_prior
-from neulvm_ppl.models.parameters import assemble, free_slots, with_values
+from neulvm_ppl.models.parameters import assemble, with_values
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of
 
 UNITS, SECONDS = 6, 2.0

@@ -17,7 +17,8 @@ from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
 from neulvm_ppl.models.neulvm import pooling_of
-from neulvm_ppl.models.parameters import AXES, assemble_draws, free_slots, labels_of, unit_of
+from neulvm_ppl.models.parameters import AXES, assemble_draws, labels_of, unit_of
+from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.traits import has_traits, kinds_of
 
 RESULT_FORMAT = 1
@@ -32,13 +33,17 @@ def _stored(name: str) -> str:
     return name.replace("/", "|")  # netCDF takes no slash
 
 
+def _change_name(slot: Slot) -> str:
+    return f"change of {slot.name}"
+
+
 def parameter_dataset(
     network: Network, sites: Mapping[str, Any], shape: tuple[int, int], binned: Binned | None = None
 ) -> xr.Dataset:
     """Draws of the sites, each (chain, draw, ...), as labelled parameters."""
     values = assemble_draws(network, sites, shape[0] * shape[1])
     free, labels = {slot.field for slot in free_slots(network)}, labels_of(network)
-    fields = [field for field in AXES if field == "J" or field in free]
+    fields = [field for field in AXES if field == "J" or (field in free and field != "by_condition")]
     coords: dict[str, Any] = {
         "chain": np.arange(shape[0]),
         "draw": np.arange(shape[1]),
@@ -51,9 +56,12 @@ def parameter_dataset(
         array = array.reshape(*shape, *array.shape[1:])
         variables[field] = (("chain", "draw", *AXES[field]), array, {"units": unit_of(field)})
     # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
-    for slot in (slot for slot in free_slots(network) if len(AXES[slot.field]) > 1):
-        named = slot.sign * slot.read(values).astype(float).reshape(shape)
-        variables[_stored(slot.name)] = (("chain", "draw"), named, {"units": unit_of(slot.field)})
+    for slot in (slot for slot in free_slots(network) if slot.usual or len(AXES[slot.field]) > 1):
+        named, attrs = slot.entry(values).astype(float).reshape(shape), {"units": unit_of(slot.kind)}
+        variables[_stored(slot.name)] = (("chain", "draw"), named, attrs)
+        if slot.usual is not None:
+            change = named - slot.usual.entry(values).reshape(shape)
+            variables[_stored(_change_name(slot))] = (("chain", "draw"), change, attrs)
     if binned is None or not has_traits(network):
         return xr.Dataset(variables, coords)
     standard = np.reshape(sites["standard_traits"], (shape[0] * shape[1], -1))
@@ -86,16 +94,26 @@ def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.nd
     return pooling.standard(traits).reshape(*shape, -1)
 
 
+def _entry(draws: xr.Dataset, slot: Slot) -> np.ndarray:
+    if slot.usual is not None:
+        return draws[_stored(slot.name)].values
+    return cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
+
+
 def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "posterior") -> Sites:
     """The free sites of a result, each (chain, draw, ...); with ``binned``, the units' traits too."""
     draws = result[group].to_dataset()
-    sites = {
-        slot.name: slot.sign * cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
-        for slot in free_slots(network_of(result))
-    }
+    sites = {slot.name: slot.sign * _entry(draws, slot) for slot in free_slots(network_of(result))}
     if binned is not None and "offset" in draws:
         sites["standard_traits"] = standard_traits_of(draws, sites, binned)
     return sites
+
+
+def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
+    """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
+    draws, slots = result[group].to_dataset(), free_slots(network_of(result))
+    changes = [_change_name(slot) for slot in slots if slot.usual is not None]
+    return {slot.name: _entry(draws, slot) for slot in slots} | {name: draws[_stored(name)].values for name in changes}
 
 
 def uncertainty_group(result: xr.DataTree) -> str | None:

@@ -15,6 +15,7 @@ from jax import Array
 from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.data.limits import MAX_DURATION, MAX_UNITS
+from neulvm_ppl.data.names import as_names, listing
 from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
@@ -26,9 +27,10 @@ from neulvm_ppl.models.micro import Heterogeneity
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate
-from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure
+from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure, under
+from neulvm_ppl.models.slots import condition_slots
 from neulvm_ppl.models.tables import suggestion
-from neulvm_ppl.models.timeline import Timeline, inputs, lay_out, own_inputs
+from neulvm_ppl.models.timeline import Timeline, condition_rows, inputs, lay_out, own_inputs
 from neulvm_ppl.models.traits import Pooling, Traits
 from neulvm_ppl.models.units import Units
 
@@ -52,6 +54,7 @@ class _Plan(NamedTuple):
     clusters: int | None
     recorded: np.ndarray  # how many neurons, (population,)
     stimuli: tuple[Stimulus, ...]
+    conditions: list[str] | None  # of each trial
 
 
 class _Trial(NamedTuple):
@@ -192,6 +195,18 @@ def _per_population(name: str, value: Any, network: Network, default: Any) -> li
     return [value.get(key, default) for key in network.names]
 
 
+def _conditions_in_turn(names: list[str], network: Network, trials: int) -> list[str]:
+    if not 0 < len(names) <= trials:
+        raise InputError(f"{len(names)} conditions do not suit {trials} trial(s); give one or more, and raise trials")
+    unknown, unused = sorted(set(names) - set(network.condition_names)), set(network.condition_names) - set(names)
+    if unused and len(unknown) > 1:
+        raise InputError(
+            f"the network names neither of the conditions {listing(unknown)}, so they would be alike; "
+            f"give one name for the usual trials, beside {listing(network.condition_names)}"
+        )
+    return [names[trial % len(names)] for trial in range(trials)]
+
+
 def _stimuli_on_one_clock(plan: _Plan, edges: np.ndarray) -> list[Stimulus]:
     """What a fit must be told so that trials laid end to end, between ``edges``, get their input."""
     pulses: dict[str, list[tuple[float, float, float]]] = {}
@@ -227,7 +242,7 @@ def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
         for u in range(len(labels))
     ]
     epochs = np.stack([edges[:-1], edges[1:]], axis=1)
-    return Recording(units=names, spike_times=trains, populations=labels, epochs=epochs, stimuli=stimuli)
+    return Recording(names, trains, labels, epochs, stimuli=stimuli, conditions=plan.conditions)
 
 
 def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, results.Sites]:
@@ -254,6 +269,7 @@ def simulate(
     noise: str = "binomial",
     heterogeneity: Heterogeneity | None = None,
     seed: int = 0,
+    conditions: str | Sequence[str] | None = None,
 ) -> xr.DataTree:
     """Simulate a network, or the model in a result.
 
@@ -277,6 +293,8 @@ def simulate(
         ``"binomial"`` or ``"gaussian"`` counts, at the mesoscopic level.
     heterogeneity
         Scatter within populations, at the microscopic level.
+    conditions
+        Those of the trials, in turn. The usual parameters hold in any that the network does not name.
 
     Returns
     -------
@@ -307,10 +325,13 @@ def simulate(
     ]
     burn_in = _BURN_IN * (initial == "stationary")
     _check_size(network, duration, burn_in, trials, sum(recorded))
+    labels = None if conditions is None else _conditions_in_turn(as_names(conditions), network, trials)
     bins = int(bin_index(np.array(duration), 0.0, network.dt))
-    plan = _Plan(structure(network), bins, burn_in, np.array(rates), clusters, np.array(recorded), stimuli)
+    plan = _Plan(structure(network), bins, burn_in, np.array(rates), clusters, np.array(recorded), stimuli, labels)
     posterior = results.parameter_dataset(network, sites, (1, trials))
     parameters = assemble_draws(network, sites, trials)
+    if labels is not None:
+        parameters = under(parameters, condition_slots(network), condition_rows(network, labels))
     if level == "meso":
         runs = _meso_trials(plan, parameters, seed, noise == "binomial")
     else:

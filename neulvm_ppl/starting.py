@@ -78,6 +78,11 @@ target = [{targets}]
 strength = {{}}  # its sd in mV, fitted for each target
 tau = {{}}  # how slowly it changes
 """
+_CONDITIONS = """
+# All conditions share every parameter. To let some differ from their values in {usual}, remove the # below and keep
+# the names that you want. Whatever has changed but may not differ, a fit explains by what may.
+# [conditions]
+"""
 
 
 class Start(NamedTuple):
@@ -150,6 +155,14 @@ def _shares_nothing(recording: Recording) -> bool:
     return shared + 2 * error < finite_size
 
 
+def _conditions_text(recording: Recording, populations: list[str]) -> str:
+    usual, *others = dict.fromkeys(recording.conditions or [""])
+    weights = [f"J[{source}->{target}]" for source in populations for target in populations]
+    listed = ", ".join(map(_quoted, [*(f"u_rest[{name}]" for name in populations), *weights]))
+    lines = "".join(f"# {_quoted(condition)} = [{listed}]\n" for condition in others)
+    return lines and _CONDITIONS.format(usual=_quoted(usual)) + lines
+
+
 def _network_text(recording: Recording) -> str:
     rows, names = recording.summary()["per_unit"], sorted(set(recording.populations or ()))
     dt, merged = _step(recording)
@@ -163,6 +176,7 @@ def _network_text(recording: Recording) -> str:
         "" if is_quiet else _SHARED_INPUT.format(targets=", ".join(quoted)),
         _WIRING,
         *(_CONNECTION.format(source=source, target=target) for source in quoted for target in quoted),
+        _conditions_text(recording, names),
     ])  # fmt: skip
 
 

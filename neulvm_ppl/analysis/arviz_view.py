@@ -7,13 +7,11 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import blocks, predictive
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import free_slots
 
 
 def _scalars(result: xr.DataTree, group: str) -> xr.Dataset:
-    sites, slots = results.sites_of(result, group=group), free_slots(results.network_of(result))
     coords = {axis: result[group][axis].values for axis in ("chain", "draw")}
-    return xr.Dataset({slot.name: (tuple(coords), slot.sign * sites[slot.name]) for slot in slots}, coords)
+    return xr.Dataset({name: (tuple(coords), x) for name, x in results.scalars_of(result, group).items()}, coords)
 
 
 def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int = 0) -> xr.DataTree:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from neulvm_ppl import results
-from neulvm_ppl.models.parameters import free_slots
 
 
 def _spread(draws: np.ndarray) -> dict[str, float]:
@@ -18,7 +17,7 @@ def _mixing(draws: np.ndarray) -> dict[str, float]:
 
 
 def summary(result: results.ResultLike) -> pd.DataFrame:
-    """One row for each free parameter, in mV or s.
+    """One row for each free parameter, in mV or s, and one for each change that a condition makes to any.
 
     The ``estimate`` is a fit's mode or a posterior's median. ``sd``, ``5%`` and ``95%`` are those of the posterior, or
     for a fit those of Laplace's approximation to it; a fit without that approximation lacks these columns. A
@@ -26,13 +25,12 @@ def summary(result: results.ResultLike) -> pd.DataFrame:
     """
     result = results.load(result)
     group = results.uncertainty_group(result)
-    sites = results.sites_of(result)
-    draws = {} if group is None else results.sites_of(result, group=group)
+    draws = {} if group is None else results.scalars_of(result, group)
     rows = {}
-    for slot in free_slots(results.network_of(result)):
-        row = rows[slot.name] = {"estimate": float(np.median(slot.sign * sites[slot.name]))}
+    for name, values in results.scalars_of(result).items():
+        row = rows[name] = {"estimate": float(np.median(values))}
         if group is not None:
-            row |= _spread(slot.sign * draws[slot.name])
+            row |= _spread(draws[name])
         if group == "posterior":
-            row |= _mixing(slot.sign * draws[slot.name])
+            row |= _mixing(draws[name])
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import neulvm_ppl as nl
 from neulvm_ppl.cli import commands, demo
-from neulvm_ppl.cli.reading import FLAGS
+from neulvm_ppl.cli.reading import FLAGS, items
 from neulvm_ppl.models.ready_made import ready_made
 
 
@@ -101,6 +101,7 @@ def make_parser() -> argparse.ArgumentParser:
     _option(one, "level", "meso", "population equations, or neuron by neuron", choices=("meso", "micro"))
     _option(one, "record", 3, "neurons kept in each population, or as in E=3,I=2", type=_record)
     _option(one, "trials", 1, "independent runs")
+    one.add_argument("--conditions", type=items, metavar="NAMES", help="of the trials in turn, as in dark,light")
     _option(one, "seed", 0, "of the random numbers")
 
     one = add(commands.fit)

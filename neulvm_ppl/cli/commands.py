@@ -34,6 +34,8 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
         print(f"First spike at {facts['first_spike']:.10g} s, last at {facts['last_spike']:.10g} s")
     extent = f"from {facts['start']:.10g} to {facts['stop']:.10g} s"
     print(f"Observed for {facts['duration']:.10g} s in {facts['epochs']} epoch(s), {extent}")
+    for name, epochs in facts["conditions"].items():
+        print(f"Condition {name}: {epochs} epoch(s)")
     for name, pulses in facts["stimuli"].items():
         print(f"Stimulus {name}: {pulses} pulse(s)")
     for name, samples in facts["covariates"].items():

@@ -15,6 +15,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "populations": {"metavar": "LABELS", "help": "a unit,population file, a column, or labels as in E,E,I"},
     "units": {"metavar": "NAMES", "help": "the units to keep, as in 3,7,12"},
     "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},
+    "conditions": {"metavar": "COLUMN", "help": "of that table, if the conditions have another name"},
+    "sessions": {"action": "store_true", "help": "each file has its own neurons and its own clock"},
     "stimuli": {"action": "append", "metavar": "TABLE", "help": "a start,stop file or an NWB table; may repeat"},
     "covariates": {"action": "append", "metavar": "TABLE", "help": "a time,NAME file or an NWB series; may repeat"},
     "quality": {"metavar": "LABELS", "help": "the quality labels to keep, as in good,mua"},
@@ -27,16 +29,16 @@ def take_flags(options: dict[str, Any]) -> dict[str, Any]:
     return {name: options.pop(name) for name in FLAGS if name in options}
 
 
-def _items(text: str) -> list[str]:
+def items(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
 def read_spikes(paths: list[str], flags: Mapping[str, Any]) -> Recording:
     options = dict(flags)
     if "units" in options:
-        options["units"] = _items(options["units"])
+        options["units"] = items(options["units"])
     if "," in (labels := options.get("populations", "")) and not os.path.isfile(labels):
-        options["populations"] = _items(labels)
+        options["populations"] = items(labels)
     return read(paths, **options)
 
 
@@ -49,7 +51,10 @@ def files_read(paths: list[str], flags: Mapping[str, Any]) -> list[str]:
 def as_words(flags: Mapping[str, Any]) -> list[str]:
     words = []
     for name, given in flags.items():
+        flag = f"--{name.replace('_', '-')}"
+        if given is True:
+            words.append(flag)
+            continue
         for value in map(str, given if isinstance(given, list) else [given]):
-            flag = f"--{name.replace('_', '-')}"
             words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
     return words

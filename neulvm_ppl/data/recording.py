@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from neulvm_ppl.data import remarks, storage
 from neulvm_ppl.data.names import Labels, as_labels, as_names, listing, one_per_unit, unique
-from neulvm_ppl.data.spans import as_numbers, as_spans, covering_epoch, intersect, length, within
+from neulvm_ppl.data.spans import as_numbers, as_spans, covering_epoch, intersect, labels_at, length, within
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike
@@ -44,6 +45,8 @@ class Recording:
         What the reader changed or doubts, as sentences. Each has a `code` that names its kind.
     span_inferred
         Whether `epochs` was taken from the spikes because nobody stated it.
+    conditions
+        A label for each epoch, or None.
     """
 
     units: tuple[str, ...]
@@ -54,6 +57,7 @@ class Recording:
     stimuli: tuple[Stimulus, ...]
     notes: tuple[Note, ...]
     span_inferred: bool
+    conditions: tuple[str, ...] | None
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Recording:
         notes: Iterable[str] = (),
         *,
         span_inferred: bool = False,
+        conditions: str | Iterable[Any] | None = None,
     ) -> None:
         names = unique([str(unit) for unit in units], "unit")
         trains = [_train(times, name) for name, times in one_per_unit(names, spike_times, "spike trains")]
@@ -97,11 +102,13 @@ class Recording:
             unit_intervals=intervals,
             stimuli=stimuli,
             notes=noted,
-            span_inferred=span_inferred or epochs is None,
+            span_inferred=conditions is None and (span_inferred or epochs is None),
+            conditions=None if conditions is None else _in_order(conditions, spans if epochs is None else epochs),
         )
 
     def __repr__(self) -> str:
         labels = f", populations {listing(dict.fromkeys(self.populations))}" if self.populations else ""
+        labels += f", conditions {listing(dict.fromkeys(self.conditions))}" if self.conditions else ""
         return (
             f"<Recording: {len(self.units)} unit(s), {sum(map(len, self.spike_times)):,} spikes, "
             f"{self.duration:.6g} s in {len(self.epochs)} epoch(s){labels}>"
@@ -117,6 +124,10 @@ class Recording:
         if self.unit_intervals is None:
             return self.epochs
         return intersect(self.epochs, self.unit_intervals[index])
+
+    def conditions_of(self, spans: np.ndarray) -> list[str] | None:
+        """The condition of each of the `spans` (span, 2), which lie within the epochs."""
+        return None if self.conditions is None else labels_at(spans.mean(1), self.epochs, self.conditions)
 
     def select(
         self,
@@ -147,6 +158,7 @@ class Recording:
             self.stimuli,
             notes,
             span_inferred=self.span_inferred and not timed,
+            conditions=self.conditions_of(spans),
         )
         # A recording without remarks gets them from `read`, which also warns of them.
         return with_remarks(part) if any(note.code in remarks.CODES for note in notes) else part
@@ -185,6 +197,7 @@ class Recording:
             "stop": float(self.epochs[-1, 1]),
             "duration": self.duration,
             "epochs": len(self.epochs),
+            "conditions": dict(Counter(self.conditions or ())),
             "silent_units": len(self.units) - len(active),
             "duplicates": sum(row["duplicates"] for row in per_unit),
             "populations": populations,
@@ -268,6 +281,19 @@ def with_remarks(recording: Recording) -> Recording:
     remarked = copy(recording)
     vars(remarked)["notes"] = tuple(dict.fromkeys(notes))
     return remarked
+
+
+def _in_order(conditions: str | Iterable[Any], epochs: ArrayLike) -> tuple[str, ...]:
+    """The labels of the `epochs` as given, in the order of time."""
+    starts = np.reshape(epochs, (-1, 2))[:, 0].astype(float)
+    labels = [conditions] * len(starts) if isinstance(conditions, str) else as_names(conditions)
+    if len(labels) != len(starts) or not all(label.strip() for label in labels):
+        raise InputError(
+            f"There are {len(starts)} epoch(s) but {sum(bool(label.strip()) for label in labels)} condition(s). "
+            "Give a label for each epoch.",
+            code="conditions",
+        )
+    return tuple(labels[k] for k in np.argsort(starts, kind="stable"))
 
 
 def _extent(spans: np.ndarray) -> str:

@@ -70,6 +70,12 @@ def contains(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(spans.ravel(), times, side="right") % 2 == 1
 
 
+def labels_at(times: np.ndarray, spans: np.ndarray, labels: Sequence[str]) -> list[str]:
+    """The label of the span in which each time lies. The spans may come in any order."""
+    order = np.argsort(spans[:, 0], kind="stable")
+    return [labels[k] for k in order[np.searchsorted(spans[order, 0], times, side="right") - 1]]
+
+
 def within(spans: np.ndarray, train: np.ndarray) -> np.ndarray:
     """The times of a sorted train that lie in the spans; the train itself if all do."""
     inside = np.diff(np.searchsorted(train, spans)).sum()

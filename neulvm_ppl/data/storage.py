@@ -32,6 +32,7 @@ class Fields(TypedDict):
     stimuli: Sequence[Stimulus]
     notes: Sequence[Note]
     span_inferred: bool
+    conditions: Sequence[str] | None
 
 
 def write_csv(fields: Fields, path: PathLike, *, overwrite: bool) -> None:
@@ -56,6 +57,8 @@ def pack(fields: Fields) -> xr.Dataset:
     coords = {"unit": np.array(fields["units"], dtype=str), "edge": ["start", "stop"]}
     if fields["populations"] is not None:
         variables["unit_population"] = ("unit", np.array(fields["populations"], dtype=str))
+    if fields["conditions"] is not None:
+        variables["epoch_condition"] = ("epoch", np.array(fields["conditions"], dtype=str))
     if intervals is not None:
         variables["intervals"] = (("interval", "edge"), np.concatenate([np.empty((0, 2)), *intervals]), {"units": "s"})
         variables["interval_count"] = ("unit", [len(own) for own in intervals])
@@ -103,6 +106,7 @@ def unpack(ds: xr.Dataset | xr.DataTree) -> Fields:
             "stimuli": stimuli,
             "notes": _notes(ds.attrs),
             "span_inferred": bool(ds.attrs.get("span_inferred", 0)),
+            "conditions": arrays["epoch_condition"].tolist() if "epoch_condition" in arrays else None,
         }
     except KeyError:
         raise InputError(

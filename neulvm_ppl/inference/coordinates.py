@@ -6,6 +6,7 @@ into a thin curved sheet. So a point measures
 - a resting potential as the mean drive at the recorded rates, in mV;
 - a threshold from the value that would give those rates, by its effect once the network has answered, in mV;
 - a weight as its gain in Hz per Hz, or if its source only supplies noise, as the sd of the voltage that it causes;
+- a parameter's value in a condition from its usual value, as a difference or the logarithm of a ratio;
 - and whatever has a bounded prior on the unbounded scale that NumPyro would choose.
 
 This is a change of variables alone: the priors are untouched.
@@ -30,7 +31,9 @@ from neulvm_ppl.inference.anchor import (
     threshold_rise_in_noise,
 )
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters, Slot, assemble, free_slots
+from neulvm_ppl.models.parameters import Parameters, assemble
+from neulvm_ppl.models.slots import Slot, free_slots
+from neulvm_ppl.models.tables import Free
 
 _CRITICAL = 0.1  # closer than this to a loop gain of 1, saturation limits the rates' answer
 
@@ -49,6 +52,21 @@ def is_gain(slot: Slot, network: Network) -> bool:
     driven = {s.entries[0][0] for s in free_slots(network) if s.field == "u_rest" and follows_rates(s)}
     weight = slot.field == "J" and slot.prior.support != "bounded" and not carries_noise(slot, network)
     return weight and all(target in driven for target, _ in slot.entries)
+
+
+def is_relative(slot: Slot) -> bool:
+    """Whether the slot is a condition's, and is measured from the usual value."""
+    usual = slot.usual
+    return usual is not None and isinstance(usual.parameter, Free) and usual.prior.bounds == slot.prior.bounds
+
+
+def _transform(slot: Slot) -> Any:
+    return biject_to(slot.prior.distribution().support)
+
+
+def _usual_level(slot: Slot, sites: Mapping[str, Any]) -> Any:
+    """The usual value on the unbounded scale, if the slot is measured from there."""
+    return _transform(slot).inv(sites[slot.usual.name]) if slot.usual and is_relative(slot) else 0.0
 
 
 def looped(slot: Slot) -> list[int]:
@@ -100,11 +118,15 @@ def _feedback(network: Network, anchor: Anchor, sites: Mapping[str, Any], stiffn
 def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[dict[str, Array], Array]:
     """The free sites at a point, and each one's term (site,) of the prior's log density in these coordinates."""
     slots = free_slots(network)
-    sites, terms = {}, {}
+    sites: dict[str, Array] = {}
+    terms: dict[str, Array] = {}
+
+    def place(slot: Slot, value: Array) -> None:
+        sites[slot.name] = _transform(slot)(value)
+        terms[slot.name] = _transform(slot).log_abs_det_jacobian(value, sites[slot.name])
+
     for slot, value in zip(slots, point, strict=True):
-        transform = biject_to(slot.prior.distribution().support)
-        sites[slot.name] = transform(value)
-        terms[slot.name] = transform.log_abs_det_jacobian(value, sites[slot.name])
+        place(slot, value)
 
     values = assemble(network, sites)  # its u_rest still holds the drive
     stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
@@ -118,6 +140,9 @@ def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[dict[str, 
 
     for field in ("u_rest", "threshold"):
         sites |= {name: sites[name] + origin for name, origin in _origins(network, anchor, sites, field).items()}
+    for slot, value in zip(slots, point, strict=True):
+        if is_relative(slot):
+            place(slot, value + _usual_level(slot, sites))
     return sites, jnp.array([terms[s.name] + s.prior.distribution().log_prob(sites[s.name]) for s in slots])
 
 
@@ -132,7 +157,7 @@ def to_point(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> Arra
     plain |= dict(zip(thresholds, jnp.linalg.solve(feedback, jnp.array([plain[n] for n in thresholds])), strict=True))
 
     plain |= {k: plain[k] * v for k, v in _susceptibilities(network, anchor, stiffness, values).items()}
-    return jnp.asarray([biject_to(s.prior.distribution().support).inv(plain[s.name]) for s in free_slots(network)])
+    return jnp.asarray([_transform(s).inv(plain[s.name]) - _usual_level(s, sites) for s in free_slots(network)])
 
 
 @compiled("network", stored=True)

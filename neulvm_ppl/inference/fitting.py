@@ -14,9 +14,10 @@ from neulvm_ppl.inference.default import marginal_estimate, run_freely
 from neulvm_ppl.inference.estimate import OUT_OF_TIME, UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
-from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.tables import suggestion
 
 
@@ -137,6 +138,7 @@ def fit(
     if scheduler is not None and method != "marginal":
         raise InputError(f"method {method!r} cannot be shared among workers; leave scheduler out, or use run_many")
     problem = Problem.of(spikes, network.replace(scheme=chosen.scheme or network.scheme), start, stop)
+    check_conditions(problem.binned)
     given = None if starts is None else _given_starts(problem, starts)
     restarts = restarts if given is None else len(given)
 

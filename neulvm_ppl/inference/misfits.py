@@ -9,7 +9,8 @@ from neulvm_ppl.errors import Note
 from neulvm_ppl.measures import MUCH_SHARED, SHARED_BIN, rebin, shared_variance
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Slot, assemble_draws, free_slots
+from neulvm_ppl.models.parameters import assemble_draws
+from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.traits import Pooling
 
 _UNINFORMED = 0.9  # of the width of the prior's interval
@@ -62,7 +63,7 @@ def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> 
 def overprecise_weights(network: Network, draws: Mapping[str, np.ndarray]) -> list[Note]:
     """The weights whose intervals are narrower than the error that the step leaves in the population equations."""
     error = _STEP_ERROR * max(network.dt - network.micro_dt, 0)
-    ends = {s.name: np.quantile(draws[s.name], [0.05, 0.95]) for s in free_slots(network) if s.field == "J"}
+    ends = {s.name: np.quantile(draws[s.name], [0.05, 0.95]) for s in free_slots(network) if s.kind == "J"}
     names = ", ".join(name for name, (low, high) in ends.items() if high - low < error * abs(high + low))
     text = (
         f"the intervals of {names} are narrower than the error of the population equations, which at this dt can reach "

@@ -19,7 +19,8 @@ from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate, pooling_of
-from neulvm_ppl.models.parameters import Parameters, assemble_draws, free_slots, structure, with_values, within_limits
+from neulvm_ppl.models.parameters import Parameters, assemble_draws, structure, with_values, within_limits
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import Pooling, has_traits, rows_of
 

@@ -14,7 +14,8 @@ from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.spike_and_slab import sample_presence
-from neulvm_ppl.models.parameters import assemble_draws, free_slots
+from neulvm_ppl.models.parameters import assemble_draws
+from neulvm_ppl.models.slots import free_slots
 
 SURE = 0.9  # the probability from which a connection is called present, or absent
 

@@ -24,8 +24,9 @@ from neulvm_ppl.inference.samplers.importance import sample_by_importance
 from neulvm_ppl.inference.samplers.learning import Learner, learn
 from neulvm_ppl.inference.samplers.targets import GaussianTarget, ParticleTarget, Target
 from neulvm_ppl.inference.windows import windows_of
+from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.models.network_file import NetworkLike
-from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.slots import free_slots
 
 METHODS = ("marginal", "laplace", "particle", "nuts", "svi")
 _WARMUP = {"nuts": 50, "svi": 200}
@@ -193,6 +194,7 @@ def sample(
         raise InputError(f"{chains} chains of {draws} draws cannot hold an ess of {ess}; raise draws or lower ess")
     fit = _fit_given(spikes, start, stop) if network is None else None
     problem = Problem.behind(fit) if fit is not None else Problem.of(spikes, network, start, stop)  # type: ignore[arg-type]
+    check_conditions(problem.binned)
     if not problem.dimension:
         raise InputError("the network has no free parameter to sample; free one, or use fit for the activity alone")
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import logit
 
-from neulvm_ppl.inference.coordinates import carries_noise, follows_rates, is_gain, looped
+from neulvm_ppl.inference.coordinates import carries_noise, follows_rates, is_gain, is_relative, looped
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Slot, free_slots
+from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.traits import rows_of
 
 _DRIVES = (2.0, 10.0)  # mV; from nearly Poisson firing to fairly regular firing
@@ -21,6 +21,8 @@ def _is_noise(slot: Slot, network: Network) -> bool:
 def _coordinate(slot: Slot, network: Network, share: float, strength: float) -> float:
     """``share`` is a rank from 0 to 1 among the plausible values, and ``strength`` the gain of a loop."""
     positive = slot.prior.is_positive
+    if is_relative(slot):
+        return 0.0
     if _is_noise(slot, network):
         return np.log(4 * share) if positive else 4 * share
     if is_gain(slot, network):
@@ -32,10 +34,10 @@ def _coordinate(slot: Slot, network: Network, share: float, strength: float) -> 
     if slot.prior.support == "bounded":
         return logit(share)
     value = float(slot.prior.quantile(share))
-    if slot.field in ("J", "gain", "adaptation") and slot.prior.support == "real":
+    if slot.kind in ("J", "gain", "adaptation") and slot.prior.support == "real":
         centre = float(slot.prior.quantile(0.5))
         return centre + (value - centre) * strength
-    if slot.field == "adaptation":
+    if slot.kind == "adaptation":
         value *= strength
     return np.log(value) if positive else value
 

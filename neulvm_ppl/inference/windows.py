@@ -21,7 +21,7 @@ from neulvm_ppl.models.timeline import Timeline
 
 LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
 _LEAD_INS_PER_WINDOW = 10
-_TYPICAL = 0.8  # a sample stands for the whole if it has this share of its due of every input and of every unit
+_TYPICAL = 0.8  # a sample stands for the whole if it has this share of its due of every input, condition and unit
 
 
 class Window(NamedTuple):
@@ -63,7 +63,9 @@ def _slowest(network: Network) -> float:
 
 def windows_of(data: Observations, network: Network) -> list[Window]:
     """Windows that score every bin once. They depend on the data alone, not on the machine."""
-    lead = _whole_stretches(make_grid(network).past + max(LEAD_IN, 3 * _slowest(network)) / network.dt)
+    lead = _whole_stretches(
+        make_grid(network).past + max(LEAD_IN, 3 * max(map(_slowest, network.variants))) / network.dt
+    )
     total, longest = len(data.spikes), _LEAD_INS_PER_WINDOW * lead
     count = math.ceil((total - lead) / longest)
     if count <= _LEAD_INS_PER_WINDOW:
@@ -80,9 +82,10 @@ def windows_of(data: Observations, network: Network) -> list[Window]:
 
 
 def _exposure(window: Window) -> np.ndarray:
-    """How much a window holds of each input, and of each unit's observation."""
+    """How much a window holds of each input, of each unit's observation, and of each condition and its absence."""
     timeline = window.data.timeline
-    series = np.hstack([np.abs(timeline.external), np.abs(timeline.stimulus), timeline.observed])
+    conditions = [timeline.condition, ~timeline.condition]
+    series = np.hstack([np.abs(timeline.external), np.abs(timeline.stimulus), timeline.observed, *conditions])
     return series[window.own].sum(0)
 
 
@@ -93,7 +96,7 @@ def spread_over(windows: Sequence[Window], count: int) -> list[Window]:
 
 
 def typical_of(windows: Sequence[Window], count: int) -> list[Window]:
-    """``count`` evenly spaced windows, or more, until they miss no rare stimulus and no briefly observed unit."""
+    """``count`` evenly spaced windows, or more, until they miss no rare stimulus, condition or observed unit."""
     due = _TYPICAL * np.mean([_exposure(window) for window in windows], axis=0)
     while count < len(windows) and (np.mean([_exposure(w) for w in spread_over(windows, count)], axis=0) < due).any():
         count *= 2

@@ -2,17 +2,20 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.stimulus import Stimulus
-from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.errors import DataWarning, InputError, Note
 from neulvm_ppl.models import traits
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.inputs import Gain
 from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.slots import condition_slots, free_slots
 from neulvm_ppl.models.tables import Free, suggestion
 from neulvm_ppl.models.timeline import Timeline, lay_out
 from neulvm_ppl.models.trait_information import trait_information
@@ -119,6 +122,33 @@ def _account(total: int, dt: float, merged: np.ndarray, refractory: np.ndarray, 
     return [f"{n.sum()} of {total} spikes ({n.sum() / total:.1%}) {what}" for n, what in kinds if n.any()]
 
 
+def _on_conditions(recording: Recording, network: Network) -> list[str]:
+    if network.conditions and recording.conditions is None:
+        raise InputError(
+            f"the network has the conditions {listing(network.condition_names)}, but the trials have none; "
+            "add a column condition to their table (epochs, --epochs), or remove the network's conditions"
+        )
+    labels = dict.fromkeys(recording.conditions or ())
+    if network.conditions or len(labels) < 2:
+        return []
+    text = f"the conditions {listing(labels)} share every parameter (name those that may differ in the network)"
+    return [Note("shared_by_conditions", text)]
+
+
+def check_conditions(binned: Binned) -> None:
+    """Refuse a free parameter that holds in no trial, since nothing could be learnt of it."""
+    network, during = binned.network, binned.observations.timeline.condition
+    for slot in free_slots(network):
+        if slot.usual is not None and not during[:, slot.condition].any():
+            name, labels = network.condition_names[slot.condition], dict.fromkeys(binned.recording.conditions or ())
+            raise InputError(f"no trial has the network's condition {name!r}; {suggestion(name, labels)}")
+        if during[:, [own.condition for own in condition_slots(network) if own.usual == slot]].any(1).all():
+            raise InputError(
+                f"{slot.name} differs in the condition of every trial, so its usual value holds in none; add trials "
+                "of another condition, or leave it out of the one that the others are to be compared with"
+            )
+
+
 def bin_recording(recording: Recording, network: Network) -> Binned:
     """Bin at the network's step. Each epoch is a trial, cut to whole bins."""
     total = sum(len(times) for times in recording.spike_times)
@@ -129,7 +159,8 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
     lengths = bin_index(epochs[:, 1], epochs[:, 0], dt)
     if not lengths.any():
         raise InputError(f"no epoch is as long as one step of {dt:g} s; widen the window or lower dt")
-    starts, lengths = epochs[lengths > 0, 0], lengths[lengths > 0]
+    is_long_enough = lengths > 0
+    starts, lengths = epochs[is_long_enough, 0], lengths[is_long_enough]
     cells = (lengths + grid.past + network.warmup / dt).sum() * (len(population) + grid.ages * len(grid.size))
     if cells > _MOST_CELLS:
         raise InputError(
@@ -137,7 +168,10 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
             f"{cells / _MOST_CELLS:.1f} times the limit; choose a window (start, stop), fewer units or a larger dt"
         )
     trials = list(zip(starts, lengths, strict=True))
-    timeline, left = lay_out(network, grid, trials, recording.stimuli, warmup=network.warmup, units=len(population))
+    conditions = recording.conditions and list(compress(recording.conditions, is_long_enough))
+    timeline, left = lay_out(
+        network, grid, trials, recording.stimuli, warmup=network.warmup, units=len(population), conditions=conditions
+    )
     first_bins = np.flatnonzero(timeline.elapsed == 0)
 
     spikes = np.zeros(timeline.observed.shape, dtype=np.int8)
@@ -156,7 +190,7 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
     if not spikes.any():
         raise InputError("no spike lies in the observed bins; check the epochs, the window and the time unit")
 
-    notes = _account(total, dt, merged, refractory, dropped)
+    notes = [*_account(total, dt, merged, refractory, dropped), *_on_conditions(recording, network)]
     if notes:
         warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
     trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))

@@ -6,6 +6,7 @@ use the same functions, with `Dynamics.of_neurons` turning the population axis i
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,8 @@ from jax.scipy.special import gammaln
 
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
-from neulvm_ppl.models.parameters import Parameters
+from neulvm_ppl.models.parameters import Parameters, under
+from neulvm_ppl.models.timeline import Timeline
 
 VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population is silent
 _LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
@@ -42,13 +44,36 @@ class Dynamics(NamedTuple):
     kernels: Any
     plasticity: Any  # None without it
     shared_steps: Any  # the time constant of each shared input, (shared input, 1)
+    conditions: tuple["Dynamics", ...] = ()  # what holds instead in each of the network's conditions
+
+    def changed(self, change: Callable[["Dynamics"], "Dynamics"]) -> "Dynamics":
+        """With the same ``change`` in every condition."""
+        return change(self._replace(conditions=()))._replace(conditions=tuple(map(change, self.conditions)))
 
     def of_neurons(self, population: Array) -> "Dynamics":
-        own = self._replace(kernels=None, plasticity=None, shared_steps=None)
+        own = self.changed(lambda dyn: dyn._replace(kernels=None, plasticity=None, shared_steps=None))
         return jax.tree.map(lambda x: jnp.asarray(x)[population], own)
+
+    def under(self, condition: Any) -> "Dynamics":
+        """What holds in one bin, given its `Timeline.condition`."""
+        return by_condition(lambda dyn: dyn, self, condition)
+
+
+def by_condition[T](run: Callable[[Dynamics], T], dyn: Dynamics, condition: Any) -> T:
+    """What ``run`` gives under the `Timeline.condition` of one bin, or of all bins if its last axis is time."""
+    chosen = run(dyn._replace(conditions=()))
+    for k, other in enumerate(dyn.conditions):
+        chosen = jax.tree.map(partial(jnp.where, condition[..., k]), run(other), chosen)
+    return chosen
 
 
 def dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
+    conditions = np.eye(len({slot.condition for slot in grid.differences}), dtype=bool)
+    others = (usual_dynamics(under(parameters, grid.differences, condition), grid) for condition in conditions)
+    return usual_dynamics(parameters, grid)._replace(conditions=tuple(others))
+
+
+def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     p = jax.tree.map(lambda x: x[..., None], parameters)
     steps = p.tau_mem / grid.dt
     tau_adaptation, xp = (p.tau_adaptation, jnp) if grid.tau_adaptation is None else (grid.tau_adaptation, np)
@@ -107,11 +132,16 @@ def shared_step(shared: Array, noise: Array, prescribed: Any, dyn: Dynamics) -> 
     return jnp.where(prescribed, noise, jnp.exp(-1 / dyn.shared_steps) * shared + renewed * noise)
 
 
-def shared_path(noise: Array, prescribed: Array, dyn: Dynamics) -> Array:
+def shared_path(noise: Array, timeline: Timeline, dyn: Dynamics) -> Array:
     """The shared inputs (time, input, batch) that this standard normal ``noise`` makes."""
     if not noise.size:
         return noise
-    return lax.scan(lambda last, now: (shared_step(last, *now, dyn),) * 2, noise[0], (noise, prescribed))[1]
+
+    def step(last: Array, inputs: tuple[Array, Timeline]) -> tuple[Array, Array]:
+        fresh, now = inputs
+        return (shared_step(last, fresh, now.prescribed, dyn.under(now.condition)),) * 2
+
+    return lax.scan(step, noise[0], (noise, timeline))[1]
 
 
 def plastic_step(

@@ -8,6 +8,7 @@ import numpy as np
 
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS
+from neulvm_ppl.models.slots import Slot, condition_slots
 from neulvm_ppl.models.tables import Free, prior_value
 
 
@@ -28,7 +29,8 @@ class Grid(NamedTuple):
     plastic: bool
     usual_log_hazard: float  # of a step at the network's past_rate
     history_decay: np.ndarray  # for each scale of the post-spike filters, (scale, 1, 1); empty without them
-    # In s. They are None if any is free; as constants they spare the gradient some work.
+    differences: tuple[Slot, ...]  # the parameters that have a value of their own in a condition
+    # In s. They are None if any is free or differs; as constants they spare the gradient some work.
     tau_syn: np.ndarray | None
     tau_adaptation: np.ndarray | None
 
@@ -47,11 +49,13 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         return np.array([[getattr(p, field)] for p in pops], dtype=float)
 
     def if_fixed(field: str) -> np.ndarray | None:
-        return None if any(isinstance(getattr(p, field), Free) for p in pops) else column(field)
+        differs = any(slot.kind == field for slot in condition_slots(network))
+        return None if differs or any(isinstance(getattr(p, field), Free) for p in pops) else column(field)
 
     ages, refractory, delay = round(network.memory / dt), column("t_ref") / dt, column("delay") / dt
     lags = math.ceil(delay.max()) + 3
-    slowest = max(prior_value(p.tau_syn, DEFAULT_PRIORS["tau_syn"], 0.9) for p in pops)
+    synapses = [p.tau_syn for variant in network.variants for p in variant.populations]
+    slowest = max(prior_value(tau, DEFAULT_PRIORS["tau_syn"], 0.9) for tau in synapses)
     return Grid(
         dt=dt,
         midpoint=midpoint,
@@ -67,6 +71,7 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         plastic=network.is_plastic,
         usual_log_hazard=math.log(network.past_rate * dt),
         history_decay=np.exp(-dt / np.array(post_spike_scales(network)))[:, None, None],
+        differences=condition_slots(network),
         tau_syn=if_fixed("tau_syn"),
         tau_adaptation=if_fixed("tau_adaptation"),
     )

@@ -24,7 +24,7 @@ def _binomial_draw(normal: Array, grid: Grid, moments: eq.Moments) -> Array:
 def _draw_shared(key: Array, timeline: Timeline, dyn: eq.Dynamics, batch: int) -> Array:
     """Paths of the shared inputs, (time, input, batch)."""
     noise = jax.random.normal(key, (len(timeline.prescribed), len(dyn.shared_steps), batch))
-    return eq.shared_path(noise, timeline.prescribed, dyn)
+    return eq.shared_path(noise, timeline, dyn)
 
 
 def draw_counts(
@@ -43,7 +43,8 @@ def draw_counts(
     def step(state: stepping.State, inputs: tuple[Any, ...]) -> tuple[stepping.State, Any]:
         now, given, common, normal, uniform = inputs
         draw = partial(_binomial_draw, normal, grid) if binomial else partial(stepping.gaussian_draw, normal)
-        state, outcome = stepping.step(state, now, given[:, None], common, draw, dyn, grid, rounding=uniform)
+        own = dyn.under(now.condition)
+        state, outcome = stepping.step(state, now, given[:, None], common, draw, own, grid, rounding=uniform)
         return state, (outcome.count, outcome.around)
 
     inputs = (timeline, past, shared, noise, rounding)
@@ -58,10 +59,10 @@ def draw_spikes(
     shape, dyn = (len(units.population), batch), dyn.of_neurons(units.population)
 
     def step(carry: tuple[un.Membranes, Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
-        (state, age, history), (now, observed, bumps, threshold) = carry, inputs
-        now = un.of_units(now, units)
-        state = un.membrane_step(state, age, now, dyn)
-        spiked = observed & (un.log_hazard(state, age, tr.Known(history, bumps), now, units, dyn, grid)[0] > threshold)
+        (state, age, history), (felt, now, threshold) = carry, inputs
+        felt, own, observed = un.of_units(felt, units), dyn.under(now.condition), now.observed[:, None]
+        state, known = un.membrane_step(state, age, felt, own), tr.Known(history, now.tuning[:, None])
+        spiked = observed & (un.log_hazard(state, age, known, felt, units, own, grid)[0] > threshold)
         return (
             state,
             un.next_age(age, spiked, observed, grid),
@@ -71,4 +72,4 @@ def draw_spikes(
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))
     start = (un.resting(shape, grid), jnp.zeros(shape, jnp.int32), tr.no_history(*shape, grid))
-    return lax.scan(step, start, (around, timeline.observed[..., None], timeline.tuning[..., None], thresholds))[1]
+    return lax.scan(step, start, (around, timeline, thresholds))[1]

@@ -73,8 +73,8 @@ def make_neurons(
 
 def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
     """With an axis of neurons in place of the populations; for plasticity, in place of the sources."""
-    population, whole = neurons.population, eq.dynamics(neurons.parameters, grid)
-    own = eq.dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
+    population, whole = neurons.population, eq.usual_dynamics(neurons.parameters, grid)
+    own = eq.usual_dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
     return whole.of_neurons(population)._replace(
         **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling")},
         kernels=whole.kernels,

@@ -1,15 +1,20 @@
 """The description of a network: its populations, their wiring, and what is known of both."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import reduce
 from math import inf
+from operator import getitem
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
 
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.models.conditions import Conditions, nested
 from neulvm_ppl.models.inputs import Gain, Pulse, SharedInput, Tuning
 from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
+from neulvm_ppl.models.slots import condition_slots, usual_slots
 from neulvm_ppl.models.tables import (
     MOST_POPULATIONS,
     Free,
@@ -143,6 +148,7 @@ class Network(Table):
     gains: Annotated[tuple[Gain, ...], at_most(_MOST_LINKS), AfterValidator(_in_pieces)] = ()
     tunings: Annotated[tuple[Tuning, ...], at_most(MOST_POPULATIONS)] = ()
     shared_inputs: Annotated[tuple[SharedInput, ...], at_most(MOST_POPULATIONS)] = ()
+    conditions: Conditions = ()
     dt: Positive = 0.004
     micro_dt: Positive = 0.0002
     scheme: Literal["midpoint", "euler"] = "midpoint"
@@ -154,7 +160,36 @@ class Network(Table):
 
     @model_serializer(mode="wrap")
     def _versioned(self, handler: Any) -> dict[str, Any]:
-        return {"format_version": NETWORK_FORMAT, **_without_unused(handler(self), "shared_inputs", "tunings")}
+        table = handler(self)
+        table["conditions"] = nested(table.get("conditions", []))
+        return {"format_version": NETWORK_FORMAT, **_without_unused(table, "shared_inputs", "tunings", "conditions")}
+
+    def table_with(self, changes: Mapping[tuple[str | int, ...], Any]) -> dict[str, Any]:
+        """The arguments that make this network, with new values at some places."""
+        table = self.model_dump(mode="json")
+        del table["format_version"]
+        for (*path, last), value in changes.items():
+            reduce(getitem, path, table)[last] = value  # type: ignore[arg-type, index]
+        return table
+
+    @property
+    def condition_names(self) -> tuple[str, ...]:
+        """The conditions in which some parameter differs."""
+        return tuple(dict.fromkeys(one.condition for one in self.conditions))
+
+    def _in_condition(self, name: str) -> "Network":
+        own = [s for s in condition_slots(self) if self.condition_names[s.condition] == name]
+        try:
+            return Network(
+                **self.table_with({s.usual.place: s.parameter for s in own if s.usual} | {("conditions",): ()})
+            )
+        except InputError as error:
+            raise ValueError(f"in the condition {name!r}, {error}") from None
+
+    @property
+    def variants(self) -> tuple["Network", ...]:
+        """Itself, and then the plain network that holds in each of its conditions."""
+        return (self, *map(self._in_condition, self.condition_names))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -179,7 +214,8 @@ class Network(Table):
 
     @property
     def adapts(self) -> bool:
-        return any(p.adaptation != 0 for p in self.populations)
+        differs = any(slot.kind == "adaptation" for slot in condition_slots(self))
+        return differs or any(p.adaptation != 0 for p in self.populations)
 
     @property
     def is_plastic(self) -> bool:
@@ -210,6 +246,8 @@ class Network(Table):
             raise ValueError("a stimulus named after a population drives it directly; rename it or its gain")
         for connection in self.connections:
             self._check_dale(connection)
+        for name in self.condition_names:
+            self._in_condition(name)
         return self
 
     def _check_steps(self) -> None:
@@ -244,4 +282,6 @@ class Network(Table):
 
     def uncoupled(self) -> "Network":
         """The same populations without connections: the floor of a model comparison."""
-        return self.replace(name=f"{self.name} uncoupled", connections=())
+        gone = {slot.name for slot in usual_slots(self) if slot.place[0] == "connections"}
+        kept = [one for one in self.conditions if one.name not in gone]
+        return self.replace(name=f"{self.name} uncoupled", connections=(), conditions=kept)

@@ -1,6 +1,7 @@
 """The neuLVM as a NumPyro model."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -17,8 +18,9 @@ from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
+from neulvm_ppl.models.parameters import Parameters, assemble
 from neulvm_ppl.models.past import past_rates
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.timeline import Timeline
 
 
@@ -53,8 +55,8 @@ class PopulationCounts(dist.Distribution):
         last = getattr(self, "_last", None)
         if last is None or last[0] is not counts:
             path = jnp.where(self.timeline.prescribed[:, None], self.past, counts).T
-            found = response.respond(path, self.shared.T, self.timeline, self.dyn, make_grid(self.network))
-            last = self._last = counts, found
+            run = partial(response.respond, path, self.shared.T, self.timeline, grid=make_grid(self.network))
+            last = self._last = counts, eq.by_condition(run, self.dyn, self.timeline.condition)
         return last[1]
 
     def standardize(self, counts: Array) -> tuple[Array, Array]:
@@ -104,7 +106,8 @@ class RecordedSpikes(dist.Distribution):
         grid = make_grid(self.network)
         age = un.ages_of(spikes, self.timeline, grid)
         known = traits.Known(jnp.moveaxis(un.histories_of(spikes, self.timeline, grid), 0, -1), self.timeline.tuning.T)
-        log_hazard = response.unit_log_hazards(self.around, age.T, known, self.units, self.dyn, grid)
+        run = partial(response.unit_log_hazards, self.around, age.T, known, self.units, grid=grid)
+        log_hazard = eq.by_condition(run, self.dyn, self.timeline.condition)
         return log_hazard.T, un.is_scored(age, self.timeline.observed, self.timeline.elapsed[:, None])
 
     def pointwise(self, spikes: Array) -> Array:
@@ -185,7 +188,7 @@ def model(network: Network, data: Observations) -> None:
     if network.shared_inputs:
         shape = len(timeline.prescribed), len(network.shared_inputs)
         noise = jnp.asarray(numpyro.sample("shared_noise", dist.Normal().expand(shape).to_event(2)))
-        shared = eq.shared_path(noise[..., None], timeline.prescribed, dyn)[..., 0]
+        shared = eq.shared_path(noise[..., None], timeline, dyn)[..., 0]
     populations = PopulationCounts(network, dyn, past_counts(network, standard, timeline), timeline, shared)
     counts: Any = numpyro.sample("counts", populations)
     numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))

@@ -104,6 +104,11 @@ def _with_activity(state: State, activity: Array) -> State:
     return state._replace(populations=state.populations._replace(recent=recent))
 
 
+def _with_hidden_share(share: Array, dyn: eq.Dynamics) -> eq.Dynamics:
+    """Only the hidden neurons' spikes act within their own bin."""
+    return dyn._replace(kernels=dyn.kernels._replace(same_bin=dyn.kernels.same_bin * share))
+
+
 class StateSpace(NamedTuple):
     """A network with values for its parameters, and the units that were recorded from it."""
 
@@ -122,8 +127,7 @@ class StateSpace(NamedTuple):
         hidden = grid._replace(size=jnp.maximum(grid.size - recorded, 1))
         dyn = eq.dynamics(values.parameters, grid)
         if grid.same_bin:
-            same_bin = dyn.kernels.same_bin * (1 - recorded / grid.size)
-            dyn = dyn._replace(kernels=dyn.kernels._replace(same_bin=same_bin))
+            dyn = dyn.changed(partial(_with_hidden_share, 1 - recorded / grid.size))
         units = un.Units(population, tr.Traits.of(network, values.traits))
         return cls(network, hidden, dyn, units, dyn.of_neurons(population))
 
@@ -141,19 +145,18 @@ class StateSpace(NamedTuple):
     def advance(self, state: State, this: Bin, noise: Array) -> tuple[State, Emission]:
         """One bin, under ``noise`` (`noise_size`, batch)."""
         grid, now = self.grid, this.now
+        dyn, unit_dyn = self.dyn.under(now.condition), self.unit_dyn.under(now.condition)
         noise, shared_noise = jnp.split(noise, [len(grid.size)])
-        shared = eq.shared_step(state.shared, shared_noise, now.prescribed, self.dyn)
+        shared = eq.shared_step(state.shared, shared_noise, now.prescribed, dyn)
         past = self._past(state.past, this.depth, noise)
         prescribed = past_rates(self.network, past, now.elapsed) * grid.size * grid.dt
         draw = partial(stepping.gaussian_draw, noise)
-        populations, outcome = stepping.step(state.populations, now, prescribed, shared, draw, self.dyn, grid)
+        populations, outcome = stepping.step(state.populations, now, prescribed, shared, draw, dyn, grid)
 
         around = un.of_units(outcome.around, self.units)
-        membranes = un.membrane_step(state.membranes, this.age[:, None], around, self.unit_dyn)
+        membranes = un.membrane_step(state.membranes, this.age[:, None], around, unit_dyn)
         known = tr.Known(this.history[..., None], now.tuning[:, None])
-        log_hazard, features = un.log_hazard(
-            membranes, this.age[:, None], known, around, self.units, self.unit_dyn, grid
-        )
+        log_hazard, features = un.log_hazard(membranes, this.age[:, None], known, around, self.units, unit_dyn, grid)
 
         activity = this.unwatched * populations.recent[0] + this.known
         state = _with_activity(State(populations, membranes, past, shared), activity)
@@ -175,8 +178,8 @@ class StateSpace(NamedTuple):
         They only decide what a filter forgets first, so they may be rough.
         """
         past = 10 * this.now.prescribed * change.past  # nothing of it may be lost while it lasts
-        shared = self.dyn.strength * change.shared
-        return [*stepping.in_millivolts(change.populations, self.dyn, self.grid), past, shared]
+        dyn = self.dyn.under(this.now.condition)
+        return [*stepping.in_millivolts(change.populations, dyn, self.grid), past, dyn.strength * change.shared]
 
 
 def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:

@@ -1,7 +1,7 @@
 """The population equations one bin at a time, for simulation and filtering."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,8 @@ def step(
         resources, efficacy = eq.plastic_step(resources, charge, now.prescribed, dyn)
         dyn = dyn._replace(coupling=dyn.coupling * efficacy)
     rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
-    copies = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in ("leak", "threshold", "adaptation")}
+    copied = "leak", "threshold", "adaptation"
+    copies: dict[str, Any] = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in copied}
     cohorts, p_fire = eq.expose(state.cohorts, _for_each_age(rise, state.cohorts), age, dyn._replace(**copies), grid)
     pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
     parts, old = eq.contribution(cohorts, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)

@@ -28,6 +28,7 @@ class Timeline(NamedTuple):
     stimulus: Any  # (time, stimulus)
     tuning: Any  # the value of each bump of the tunings, (time, bump)
     observed: Any  # bool, (time, unit)
+    condition: Any  # bool, (time, condition of the network); where none is true, the usual parameters hold
 
 
 def _mean_level(stimuli: Sequence[Stimulus], left: np.ndarray, dt: float) -> np.ndarray:
@@ -92,6 +93,11 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
     )
 
 
+def condition_rows(network: Network, labels: Sequence[str | None]) -> np.ndarray:
+    """A row of `Timeline.condition` for each trial's label."""
+    return np.array([[label == name for name in network.condition_names] for label in labels], bool)
+
+
 def lay_out(
     network: Network,
     grid: Grid,
@@ -100,6 +106,7 @@ def lay_out(
     *,
     warmup: float,
     units: int,
+    conditions: Sequence[str] | None = None,  # of the trials
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline of trials given as (start in s, bins), and each bin's left edge in s."""
     warmup_bins = round(warmup / grid.dt)
@@ -109,4 +116,5 @@ def lay_out(
     left = np.array([start for start, _ in trials])[trial] + elapsed * grid.dt
     external, stimulus, tuning = inputs(network, stimuli, left, grid)
     observed = np.repeat((elapsed >= 0)[:, None], units, axis=1)
-    return Timeline(elapsed < -warmup_bins, trial, elapsed, external, stimulus, tuning, observed), left
+    condition = condition_rows(network, conditions or [None] * len(trials))[trial]
+    return Timeline(elapsed < -warmup_bins, trial, elapsed, external, stimulus, tuning, observed, condition), left

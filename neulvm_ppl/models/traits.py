@@ -13,7 +13,8 @@ from jax import Array
 
 from neulvm_ppl.models.grid import Grid, post_spike_scales
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import SPREADS, Parameters, free_slots
+from neulvm_ppl.models.parameters import Parameters
+from neulvm_ppl.models.slots import SPREADS, free_slots
 
 _MOST_HISTORY = 10.0  # spikes; beyond them a filter saturates, so that no neuron excites itself without bound
 

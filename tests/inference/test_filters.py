@@ -14,7 +14,7 @@ from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import scored_bins, typical_of, windows_of
-from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import bins_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")

@@ -16,7 +16,8 @@ from neulvm_ppl.inference.gradient.objective import objective_of
 from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import windows_of
-from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
+from neulvm_ppl.models.parameters import stated_sites, with_values
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import Pooling
 from neulvm_ppl.parallel import dask_client
 

@@ -19,7 +19,7 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers import diagnostics, modes, surrogate, targets
 from neulvm_ppl.inference.samplers.frame import frame_at
 from neulvm_ppl.inference.samplers.learning import Learner
-from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import sites_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.network import Connection, Network, Population, Pulse
 from neulvm_ppl.models.network_file import load_network, network_from_toml, network_to_toml, ready_made
-from neulvm_ppl.models.parameters import free_slots, stated_parameters, stated_sites, structure, with_values
+from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure, with_values
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.tables import Free
 from neulvm_ppl.simulation import simulate
 

@@ -9,7 +9,8 @@ from neulvm_ppl.measures import rebin
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.models.parameters import free_slots, stated_sites, with_values
+from neulvm_ppl.models.parameters import stated_sites, with_values
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import parameter_dataset
 
 LEVELS = pytest.mark.parametrize("level", ["meso", "micro"])

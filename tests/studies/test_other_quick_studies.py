@@ -94,6 +94,14 @@ def test_the_commands_lead_from_spikes_to_a_report(quick):
     assert case["r"] > 0
 
 
+@pytest.mark.slow
+def test_a_fit_of_two_conditions_gives_an_interval_for_each_change(quick):
+    (case,) = quick("extensions").cases.values()
+    changes = [row for name, row in case["parameters"].items() if name.startswith("change")]
+    assert len(changes) == 6
+    assert all(abs(row["estimate"] - row["truth"]) < 4 * row["sd"] for row in changes)
+
+
 def test_the_headline_gathers_the_pages(tmp_path):
     for name in headline.SOURCES:
         (tmp_path / f"{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))

@@ -21,7 +21,7 @@ def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | 
             "Times that restart in every trial can be read from one file only. Join the files.", code="trials"
         )
     nest = all(path.is_file() and is_nest(path) for path in paths)
-    names = _short_names(paths, nest)
+    names = short_names(paths, nest=nest)
     single = not nest and all(len(part.units) == 1 for part in parts)
     owners = [k for k, part in enumerate(parts) for _ in part.units]
     joined = RawSpikes([unit for part in parts for unit in part.units], [t for part in parts for t in part.times], "s")
@@ -49,17 +49,17 @@ def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | 
 
 
 def _ask_about_sessions(joined: RawSpikes, shared: list[str]) -> None:
-    question = f"Several files have units named {listing(shared, 3)}. Are they sessions of the same neurons?"
+    question = f"Several files have units named {listing(shared, 3)}. Are they different sessions?"
     if len(set(joined.units)) < len(joined.units):
-        raise InputError(f"{question} Then read each by itself.", code="same_unit_names")
+        raise InputError(f"{question} Then add sessions=True (--sessions).", code="same_unit_names")
     joined.note(
         "same_unit_names",
-        f"{question} Then read each by itself: here they count as different neurons, recorded at the same time "
-        f"and named as in {joined.units[0]!r}.",
+        f"{question} Then add sessions=True (--sessions): here they count as recorded at the same time, "
+        f"and are named as in {joined.units[0]!r}.",
     )
 
 
-def _short_names(paths: Sequence[Path], nest: bool) -> list[str]:
+def short_names(paths: Sequence[Path], *, nest: bool = False) -> list[str]:
     """A name for each file: 'ex' and 'in' for brunel-ex-11-0.dat and brunel-in-12-0.dat."""
     if not nest:
         stems = [path.stem for path in paths]

@@ -116,4 +116,5 @@ def cut_invalid(recording: Recording, invalid: dict[str, np.ndarray]) -> Recordi
         f"of {len(gaps)} unit(s).",
     )
     notes = (*recording.notes, note)
-    return replace(recording, epochs=epochs, unit_intervals=intervals, notes=notes, span_inferred=False)
+    kept = {"epochs": epochs, "unit_intervals": intervals, "conditions": recording.conditions_of(epochs)}
+    return replace(recording, notes=notes, span_inferred=False, **kept)  # type: ignore[arg-type]

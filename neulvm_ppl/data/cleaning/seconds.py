@@ -29,6 +29,7 @@ def to_seconds(raw: RawSpikes, time_unit: str | None, sample_rate: float | None)
     raw.times = [np.divide(train, scale, dtype=np.float64) for train in raw.times]
     raw.intervals = raw.intervals and [np.divide(own, scale, dtype=np.float64) for own in raw.intervals]
     raw.invalid = raw.invalid and [own / scale for own in raw.invalid]
+    raw.conditions = raw.conditions and (raw.conditions[0] / scale, raw.conditions[1])
     if raw.trials is not None and raw.trials.spans is not None:
         raw.trials.spans = raw.trials.spans / scale
     for table in raw.tables.values():

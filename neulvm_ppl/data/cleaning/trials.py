@@ -31,6 +31,7 @@ def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None) -> None:
         )
     raw.times = [train + placed[k, 0] for train, k in zip(elapsed, trials.of_spikes, strict=True)]
     raw.intervals = [placed if trials.are_segments or epochs is None else epochs] * len(raw.units)
+    raw.conditions = None if trials.conditions is None else (placed.mean(1), trials.conditions)
     raw.trials = None
 
 

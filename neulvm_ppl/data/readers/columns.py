@@ -54,6 +54,7 @@ SESSIONS: Roles = {
         "part": ["epoch", "block", "run", "episode", "day", "file", "experiment"],
     }.items()
 }
+CONDITION_ROLES: Roles = {"condition": ["condition", "conditions", "conditionname", "conditionid", "cond"]}
 # Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
 CELL_TYPE_ROLES: Roles = {"population": SPIKE_ROLES["population"][:-2]}
 # The columns that judge a sorting, the most trusted first: people, then programs that check a sorter, then the sorter.

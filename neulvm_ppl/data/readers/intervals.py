@@ -27,9 +27,10 @@ from neulvm_ppl.errors import InputError
 Tables = Mapping[str, pd.DataFrame]
 
 
-def read_epochs(source: Any, tables: Tables) -> np.ndarray:
-    """Spans in seconds, shape (epoch, 2), in the order given."""
-    return _intervals(source, tables, "epochs")[["start", "stop"]].to_numpy()
+def read_epochs(source: Any, tables: Tables) -> tuple[np.ndarray, pd.DataFrame]:
+    """Spans in seconds, shape (epoch, 2), in the order given; and the table that they come from."""
+    standard, given = _intervals(source, tables, "epochs")
+    return standard[["start", "stop"]].to_numpy(), given
 
 
 def read_stimuli(source: Any, tables: Tables, name: str | None = None) -> list[Stimulus]:
@@ -43,7 +44,7 @@ def read_stimuli(source: Any, tables: Tables, name: str | None = None) -> list[S
     whole = (Stimulus, str, os.PathLike, pd.DataFrame, Mapping)
     if name is None and isinstance(source, list | tuple) and all(isinstance(item, whole) for item in source):
         return [each for item in source for each in read_stimuli(item, tables)]
-    table = _intervals(source, tables, "stimuli")
+    table, _ = _intervals(source, tables, "stimuli")
     if name is None and "name" in table:
         names = sorted(set(table["name"]), key=natural_key)
         codes = pd.Index(names).get_indexer(table["name"])
@@ -58,10 +59,11 @@ def read_stimuli(source: Any, tables: Tables, name: str | None = None) -> list[S
     return [Stimulus(each, *pulses[codes == i].T) for i, each in enumerate(names)]
 
 
-def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
+def _intervals(source: Any, tables: Tables, option: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table in its `_standard` form, and as it was given."""
     if isinstance(source, str) and source in tables:
         with reading(Path(source), "an intervals table"):
-            return _standard(tables[source], option)
+            return _standard(tables[source], option), tables[source]
     if isinstance(source, str | os.PathLike):
         if not os.path.isfile(source):
             choices = f", or one of the intervals tables {listing(tables)}" if tables else ""
@@ -70,7 +72,8 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
                 code="missing_file",
             )
         with reading(Path(source), "a text table"):
-            return _standard(read_table(Path(source), INTERVAL_ROLES), option)
+            table = read_table(Path(source), INTERVAL_ROLES)
+            return _standard(table, option), table
     if comes_from(source, "pynapple") and hasattr(source, "as_dataframe"):
         source = source.as_dataframe()
     elif comes_from(source, "neo") and hasattr(source, "durations"):
@@ -89,7 +92,7 @@ def _intervals(source: Any, tables: Tables, option: str) -> pd.DataFrame:
                 f"{option}= must have a row of start and stop per interval, not shape {array.shape}.", code="intervals"
             )
         source = pd.DataFrame(array)
-    return _standard(source, option)
+    return _standard(source, option), source
 
 
 def _standard(table: pd.DataFrame, option: str) -> pd.DataFrame:

@@ -29,6 +29,7 @@ class Trials:
     spans: np.ndarray | None = None
     # Segments follow each other, whereas `epochs` says when trials took place.
     are_segments: bool = False
+    conditions: list[str] | None = None  # of each trial
 
 
 @dataclass
@@ -50,6 +51,8 @@ class RawSpikes:
     # Named tables of intervals, for use as epochs or stimuli.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     trials: Trials | None = None
+    # Times at which the source says which condition held, and those conditions.
+    conditions: tuple[np.ndarray, list[str]] | None = None
     # Whether the format keeps each train in the order of time. The rows of a table may come in any.
     ordered: bool = False
     # Whether this is a bare vector of times, which nothing says to be of one unit.

@@ -22,6 +22,7 @@ from neulvm_ppl.data.readers.columns import (
     row_name,
     stated_unit,
 )
+from neulvm_ppl.data.readers.conditions import condition_column, mark_conditions
 from neulvm_ppl.data.readers.labelling import could_label
 from neulvm_ppl.data.readers.raw import RawSpikes, Trials, encode, split_by
 from neulvm_ppl.errors import InputError
@@ -64,6 +65,9 @@ def from_rows(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
             mark_trials(raw, codes[spikes], times[spikes], marks, segments=role == "segment")
     _note_sessions(raw, times[spikes], others.iloc[spikes])
     _describe_units(raw, codes, others, on_sites=meaning(columns.get("unit"), SITES) is not None)
+    # A column with one value for each unit describes the units.
+    if (column := condition_column(others)) is not None and str(column) not in raw.metadata:
+        mark_conditions(raw, codes[spikes], times[spikes], others[column].iloc[spikes])
     return raw
 
 
@@ -96,7 +100,8 @@ def _note_sessions(raw: RawSpikes, times: np.ndarray, others: pd.DataFrame) -> N
             raw.note(
                 "sessions",
                 f"Column {column!r} has {count} values, but all rows were read as one recording on one clock: "
-                "if each has a clock of its own, save it in a file of its own, or name the column segment.",
+                "if each has a clock of its own, name the column segment; if it has its own neurons too, save each "
+                "in a file of its own and read those with sessions=True (--sessions).",
             )
 
 

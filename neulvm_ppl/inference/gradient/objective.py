@@ -28,7 +28,8 @@ from neulvm_ppl.inference.workers import Workers, workers_of
 from neulvm_ppl.models import traits
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import pooling_of
-from neulvm_ppl.models.parameters import Parameters, assemble, free_slots
+from neulvm_ppl.models.parameters import Parameters, assemble
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Values
 
 GRADIENT_COST = 3.5  # in passes of the filter

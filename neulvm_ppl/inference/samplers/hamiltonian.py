@@ -30,7 +30,7 @@ from neulvm_ppl.inference.samplers.learning import Learner
 from neulvm_ppl.inference.samplers.transport import Transport, transport_to
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import site_name
 
 _CHUNK = 10  # draws or steps between checkpoints

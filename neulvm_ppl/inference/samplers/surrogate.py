@@ -22,7 +22,7 @@ from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers.frame import Frame
-from neulvm_ppl.models.parameters import free_slots
+from neulvm_ppl.models.slots import free_slots
 
 _MEMBERS, _WIDTH = 4, 32
 _CAPACITY, _MINIBATCH, _STEPS = 4096, 32, 4000
