@@ -1,4 +1,4 @@
-"""Our networks built in NEST, neuron by neuron and as populations. The study ``nest`` lists the conventions."""
+"""Our networks run in NEST, neuron by neuron and as populations. The study ``nest`` lists the conventions."""
 
 import os
 import time
@@ -14,12 +14,9 @@ from neulvm_ppl.data.read import read
 from neulvm_ppl.files import atomic
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike
-from neulvm_ppl.models.parameters import stated_parameters
-from neulvm_ppl.models.traits import has_traits
 
 RECORDED = 20  # neurons of each population in the spike files
 _MS = 1000.0  # NEST's time unit, per second
-_CAPACITANCE = 250.0  # pF; it cancels
 
 
 class Run(NamedTuple):
@@ -27,52 +24,14 @@ class Run(NamedTuple):
     run_seconds: float  # of CPU time
 
 
-def _fresh_kernel(dt: float, seed: int) -> Any:
+def _built(network: Network, level: str, dt: float, seed: int) -> tuple[Any, list[Any]]:
+    """NEST, and the populations in it."""
     os.environ.setdefault("PYNEST_QUIET", "1")
     import nest
 
     kernel: Any = nest
     kernel.verbosity = kernel.VerbosityLevel.ERROR
-    kernel.ResetKernel()
-    kernel.set(resolution=dt * _MS, local_num_threads=1, rng_seed=seed + 1)
-    return kernel
-
-
-def _translate(network: Network) -> tuple[list[dict[str, float]], np.ndarray, np.ndarray]:
-    """What both NEST models share: each population's parameters, tau_mem in ms, and pA per spike (target, source)."""
-    has_inputs = network.shared_inputs or any(p.input for p in network.populations)
-    if has_inputs or network.adapts or network.is_plastic or has_traits(network):
-        raise ValueError("adaptation, plasticity, inputs and unlike neurons are not translated to NEST")
-    values = stated_parameters(network)
-    coupling = np.asarray(values.J, dtype=float)
-    tau_syn = np.asarray(values.tau_syn, dtype=float) * _MS
-    neurons = []
-    for k, population in enumerate(network.populations):
-        own = {
-            "C_m": _CAPACITANCE,
-            "E_L": float(values.u_rest[k]),
-            "V_T_star": float(values.threshold[k]),
-            "t_ref": population.t_ref * _MS,
-            "lambda_0": 1.0,
-            "Delta_V": 1.0,
-            "V_reset": 0.0,
-            "V_m": 0.0,
-            "I_e": 0.0,
-        }
-        for name, sources in (("tau_syn_ex", coupling[k] > 0), ("tau_syn_in", coupling[k] < 0)):
-            if len(set(tau_syn[sources])) > 1:
-                raise ValueError(f"NEST has one {name} per neuron, but the sources of {population.name} differ in it")
-            if sources.any():
-                own[name] = float(tau_syn[sources][0])
-        neurons.append(own)
-    weights = coupling / [p.size for p in network.populations] * _CAPACITANCE / tau_syn
-    return neurons, np.asarray(values.tau_mem, dtype=float) * _MS, weights
-
-
-def _connect(nest: Any, groups: list[Any], weights: np.ndarray, network: Network) -> None:
-    for target, source in np.argwhere(weights):
-        delay = network.populations[source].delay * _MS + nest.resolution
-        nest.Connect(groups[source], groups[target], "all_to_all", {"weight": weights[target, source], "delay": delay})
+    return kernel, list(nl.to_nest(network, level=level, dt=dt, seed=seed).values())
 
 
 def _steps_per_bin(dt: float) -> int:
@@ -111,20 +70,17 @@ def run_micro(
     network = nl.load_network(network)
     dt, span = dt or network.micro_dt, (burn_in, burn_in + duration)
     _steps_per_bin(dt)
-    neurons, tau_mem, weights = _translate(network)
-    nest = _fresh_kernel(dt, seed)
+    nest, groups = _built(network, "micro", dt, seed)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         nest.set(data_path=str(folder), overwrite_files=True)
-    groups, recorders = [], []
-    for population, own, tau in zip(network.populations, neurons, tau_mem, strict=True):
-        groups.append(nest.Create("gif_psc_exp", population.size, own | {"g_L": _CAPACITANCE / tau}))
+    recorders = []
+    for population, group in zip(network.populations, groups, strict=True):
         recorders.append(nest.Create("spike_recorder"))
-        nest.Connect(groups[-1], recorders[-1], syn_spec={"delay": dt * _MS})
+        nest.Connect(group, recorders[-1], syn_spec={"delay": dt * _MS})
         if folder is not None:
             writer = nest.Create("spike_recorder", params={"record_to": "ascii", "label": population.name})
-            nest.Connect(groups[-1][: min(RECORDED, population.size)], writer, syn_spec={"delay": dt * _MS})
-    _connect(nest, groups, weights, network)
+            nest.Connect(group[: min(RECORDED, population.size)], writer, syn_spec={"delay": dt * _MS})
     seconds = _simulate(nest, span[1])
     # Binned by their stamps, as the spikes in the files will be.
     steps = [np.asarray(recorder.events["times"]) / (dt * _MS) for recorder in recorders]
@@ -139,15 +95,11 @@ def run_meso(
     network = nl.load_network(network)
     dt, span = dt or network.dt, (burn_in, burn_in + duration)
     _steps_per_bin(dt)
-    neurons, tau_mem, weights = _translate(network)
-    nest = _fresh_kernel(dt, seed)
-    groups, meters = [], []
-    for population, own, tau in zip(network.populations, neurons, tau_mem, strict=True):
-        extra = {"N": population.size, "tau_m": tau, "q_sfa": [0.0], "tau_sfa": [tau], "BinoRand": True}
-        groups.append(nest.Create("gif_pop_psc_exp", params=own | extra))
+    nest, groups = _built(network, "meso", dt, seed)
+    meters = []
+    for group in groups:
         meters.append(nest.Create("multimeter", params={"record_from": ["n_events"], "interval": dt * _MS}))
-        nest.Connect(meters[-1], groups[-1], syn_spec={"delay": dt * _MS})
-    _connect(nest, groups, weights, network)
+        nest.Connect(meters[-1], group, syn_spec={"delay": dt * _MS})
     # A multimeter receives its samples one delay late.
     seconds = _simulate(nest, span[1] + nest.min_delay / _MS)
     activity = []

@@ -5,8 +5,10 @@ from .analysis.activity import infer_activity
 from .analysis.arviz_view import for_arviz
 from .analysis.comparison import compare
 from .analysis.criticism import predictive_checks
+from .analysis.dynamics import fixed_points
 from .analysis.identification import identifiability
 from .analysis.prediction import predict, score
+from .analysis.protocols import predict_response
 from .analysis.pulses import predict_pulse
 from .analysis.summary import summary
 from .analysis.wiring import connections
@@ -26,6 +28,7 @@ from .models.network import Connection, Network, Population
 from .models.network_file import load_network, network_to_toml
 from .models.neulvm import model
 from .models.tables import Free
+from .nest_export import to_nest
 from .parallel import run_many
 from .reporting import report
 from .results import load, network_of, problems_of, recording_of, save
@@ -52,6 +55,7 @@ __all__ = [
     "connections",
     "count_switches",
     "fit",
+    "fixed_points",
     "for_arviz",
     "group_units",
     "identifiability",
@@ -66,6 +70,7 @@ __all__ = [
     "plots",
     "predict",
     "predict_pulse",
+    "predict_response",
     "predictive_checks",
     "problems_of",
     "read",
@@ -77,5 +82,6 @@ __all__ = [
     "score",
     "simulate",
     "summary",
+    "to_nest",
     "to_pynapple",
 ]

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from neulvm_ppl import plots, results
 from neulvm_ppl.analysis.criticism import predictive_checks
+from neulvm_ppl.analysis.dynamics import fixed_points, is_affordable
 from neulvm_ppl.analysis.identification import identifiability
 from neulvm_ppl.analysis.prediction import score
 from neulvm_ppl.analysis.summary import summary
@@ -147,6 +148,8 @@ def report(
         page["connections"] = by_pair(links).round({"probability": 2})
         if len(unsure := page["connections"].query("verdict == 'cannot tell'").index):
             warnings.append(f"The spikes cannot tell whether these connections exist: {_listed(unsure)}.")
+    if is_affordable(page["network"]):
+        page["dynamics"] = _image(plots.fixed_points(fixed_points(result)))
     page |= {
         "warnings": list(map(_sentence, warnings)),
         "data": _data(result) if "recording" in result.children else None,

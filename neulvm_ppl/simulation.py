@@ -1,7 +1,7 @@
 """`simulate`: run a network, or a fitted model, at either level."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -245,6 +245,13 @@ def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
     return Recording(names, trains, labels, epochs, stimuli=stimuli, conditions=plan.conditions)
 
 
+def as_stimuli(stimuli: Any) -> tuple[Stimulus, ...]:
+    listed = tuple(stimuli) if isinstance(stimuli, Iterable) else (stimuli,)
+    if not all(isinstance(one, Stimulus) for one in listed):
+        raise InputError("stimuli must be a list of Stimulus(name, start, stop, amplitude)")
+    return listed
+
+
 def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, results.Sites]:
     """The network of ``source``, and its free values for each trial; a posterior gives each a draw."""
     if is_result(source):
@@ -307,9 +314,7 @@ def simulate(
     clusters = None if isinstance(initial, str) else checks.whole("initial", initial, 1, _MOST_CLUSTERS)
     if clusters is None:
         checks.one_of("initial", initial, ("stationary", "asynchronous"))
-    stimuli = (stimuli,) if isinstance(stimuli, Stimulus) else tuple(stimuli)
-    if not all(isinstance(s, Stimulus) for s in stimuli):
-        raise InputError("stimuli must be a list of Stimulus(name, start, stop, amplitude)")
+    stimuli = as_stimuli(stimuli)
     network, sites = draws_for_trials(source, trials, seed)
     if clusters and network.adapts:
         raise InputError("a cluster start is not defined with adaptation; start from 'asynchronous'")

@@ -8,8 +8,8 @@ fit with the network's ten parameters free, and those of the extension.
 nothing else differs. The fit lets all four weights and both resting potentials differ. A change is *found* if its 90 %
 interval excludes zero, which by chance alone happens in one case of ten.
 
-**Depression.** The synapses from E to E depress, with a release of 0.4 and a recovery time of 0.4 s. At rest their weight
-is 24 mV.
+**Depression.** The synapses from E to E depress, with a release of 0.4 and a recovery time of 0.4 s. At rest
+their weight is 24 mV.
 
 **A covariate.** A smooth random signal with an sd of 1 and a time constant of 0.5 s drives E with a gain of 1 mV,
 and I with one of 0.5 mV. The network file does not mention it.

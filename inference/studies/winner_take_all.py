@@ -46,7 +46,7 @@ def measure(
     result, truth = fitted(study, label, segment, method, seed, network), stated_sites(nl.load_network(sg.NETWORK))
     estimates = stated_sites(nl.network_of(result))
     found = {"switches": sg.switches(result, seed), "ratio": {name: estimates[name] / truth[name] for name in truth}}
-    found |= {key: result.attrs[key] for key in ("seconds", "converged")}
+    found["converged"] = result.attrs["converged"]
     return found | sg.scores(sg.estimate_of(result), segment.truth)
 
 
@@ -100,7 +100,6 @@ def run(study: Study) -> None:
         | {"switches per 100 s": column(some, "switches", 1)}
         | {"models that switch": f"{sum(case['switches'] > 0 for case in some)} of {len(some)}"}
         | {"converged": f"{sum(case['converged'] for case in some)} of {len(some)}"}
-        | {"median seconds": f"{np.median([case['seconds'] for case in some]):.0f}"}
         for method, some in cases.items()
     ]
     plain = {"method": "smoother", "r, 4 ms": mean_sd(smoother["r_4ms"], 3), "r, 40 ms": mean_sd(smoother["r_40ms"], 3)}

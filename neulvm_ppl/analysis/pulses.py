@@ -44,7 +44,8 @@ def predict_pulse(
     source
         A posterior, a fit or a network with values. It need never have seen a stimulus.
     target
-        ``"active"`` or ``"silent"``: which of the ``rivals`` gets the pulse, by who leads just before it.
+        ``"active"`` or ``"silent"``: which of the ``rivals`` gets the pulse, by who leads just before it. Or the
+        name of any population, which then gets it whoever leads.
     amplitude, width
         The input in mV, and its length in seconds.
     after
@@ -60,13 +61,13 @@ def predict_pulse(
     trials; it is NaN for a draw in which neither rival ever leads. ``trials`` (draw) counts the trials, and
     ``response`` (draw, role, time) is the mean activity in Hz of the first active and first silent population.
     """
-    checks.one_of("target", target, ("active", "silent"))
     width, after, seed = checks.positive("width", width), checks.positive("after", after), checks.seed(seed)
     trials, draws = checks.whole("trials", trials), checks.whole("draws", draws)
     if after < width + _VERDICT:
         raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
     draws = draws if is_result(source) and results.load(source).attrs["kind"] == "posterior" else 1
     network, sites = draws_for_trials(source, draws, seed)
+    checks.one_of("target", target, ("active", "silent", *network.names))
     pair, rng, onset = _rivals(network, rivals), np.random.default_rng(seed), _SETTLE + _BEFORE
     shown, lead, verdict = (round(t / network.dt) for t in (_SETTLE, _BEFORE, _VERDICT))
     outcomes, responses = [], []
@@ -74,7 +75,8 @@ def predict_pulse(
         one, kept = with_values(network, {name: values[draw] for name, values in sites.items()}), []
         for pulsed in (0, 1):
             # Who leads is not known beforehand, so each rival gets the pulse and the trials that fit are kept.
-            pulse = Stimulus(network.names[pair[pulsed]], onset, onset + width, amplitude)
+            name = network.names[pair[pulsed]] if target in ("active", "silent") else target
+            pulse = Stimulus(name, onset, onset + width, amplitude)
             options: dict[str, Any] = {"level": level, "trials": trials + trials // 4 + 4, "record": 0}
             run = simulate(one, duration=onset + after, stimuli=[pulse], seed=int(rng.integers(2**31)), **options)
             active = pulsed if target == "active" else 1 - pulsed

@@ -8,7 +8,7 @@ import xarray as xr
 
 import neulvm_ppl as nl
 
-COMMON = ["warnings", "data", "activity", "connectivity", "parameters"]
+COMMON = ["warnings", "data", "activity", "connectivity", "dynamics", "parameters"]
 
 
 class Page(HTMLParser):
@@ -37,7 +37,7 @@ def test_a_posterior_is_one_page_with_warnings_first_and_names_as_text(neulvm, t
     assert tiny.name in page.text and "<i>tiny</i>" in page.text and not page.tags & {"b", "i", "script"}
     assert "The probability that each connection exists" in page.text
     assert "log_evidence" in page.text and all(link.startswith("data:") for link in page.values("src", "href"))
-    assert [base64.b64decode(source.split(",")[1])[1:4] for source in page.values("src")] == [b"PNG"] * 5
+    assert [base64.b64decode(source.split(",")[1])[1:4] for source in page.values("src")] == [b"PNG"] * 6
 
 
 def test_a_fit_says_whence_its_intervals_come_and_explains_its_statistics(tmp_path, laplace_fit):

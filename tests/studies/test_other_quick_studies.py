@@ -102,6 +102,12 @@ def test_a_fit_of_two_conditions_gives_an_interval_for_each_change(quick):
     assert all(abs(row["estimate"] - row["truth"]) < 4 * row["sd"] for row in changes)
 
 
+@pytest.mark.slow
+def test_the_fixed_point_has_the_neurons_rates(quick):
+    (case,) = quick("dynamics").cases.values()
+    assert case["rate"] == pytest.approx(case["true rate"], rel=0.1)
+
+
 def test_the_headline_gathers_the_pages(tmp_path):
     for name in headline.SOURCES:
         (tmp_path / f"{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))

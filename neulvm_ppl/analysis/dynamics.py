@@ -1,0 +1,183 @@
+"""`fixed_points`: the rates at which a circuit can rest, whether it stays there, and how it answers to input."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.compiling import compiled, on_all_cores
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.files import is_result
+from neulvm_ppl.inference.predictive import evenly
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import steady
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network_file import NetworkLike, load_network
+from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure, under
+from neulvm_ppl.models.slots import condition_slots
+from neulvm_ppl.models.tables import suggestion
+from neulvm_ppl.models.timeline import condition_rows
+
+_STARTS, _NEWTON_STEPS = 128, 40
+_LOWEST_START = 0.1  # Hz
+_SOLVED, _DISTINCT = 1e-3, 0.02  # in log rate
+_NEUTRAL = 0.01  # per second; slower growth is rounding
+_MOST_COHORTS = 800  # ages x populations; the eigenvalues' cost grows as the cube
+
+
+class _Point(NamedTuple):
+    rate: np.ndarray  # (population,)
+    response: np.ndarray  # (population, driven)
+    stable: bool
+    frequency: float
+    inhibition_stabilised: bool
+    saturated: bool
+
+
+@compiled("network", stored=True)
+def _roots(parameters: Parameters, starts: Array, network: Network) -> tuple[Array, Array, Array]:
+    """From each start, where Newton's method ends, the imbalance that is left, and the response to input there."""
+    grid = make_grid(network)
+    dyn = eq.usual_dynamics(parameters, grid)
+    bounds = np.log([0.1 * steady.LEAST_CHANCE, 1]) - np.log(grid.dt)
+
+    def imbalance(log_rate: Array, external: Array) -> tuple[Array, Array]:
+        return (steady.imbalance(log_rate, external, dyn, grid),) * 2
+
+    def newton(log_rate: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        (by_rate, by_input), left = jax.jacfwd(imbalance, (0, 1), has_aux=True)(log_rate, jnp.zeros_like(log_rate))
+        step, response = jnp.split(-jnp.linalg.solve(by_rate, jnp.column_stack([left, by_input])), [1], axis=1)
+        moved = log_rate + step[:, 0] / jnp.maximum(jnp.abs(step).max(), 1)
+        return moved.clip(*bounds), (log_rate, jnp.abs(left).max(), jnp.exp(log_rate)[:, None] * response)
+
+    def solve(start: Array) -> tuple[Array, Array, Array]:
+        return jax.tree.map(lambda x: x[-1], lax.scan(newton, start, length=_NEWTON_STEPS)[1])
+
+    return jax.vmap(solve)(starts)
+
+
+@compiled("network", stored=True)
+def _jacobian(parameters: Parameters, rate: Array, inhibited: Array, network: Network) -> Array:
+    grid = make_grid(network)
+    dyn = eq.usual_dynamics(parameters, grid)
+    held = steady.without_inhibition(rate, dyn, grid)
+    coupling, u_rest = jnp.where(inhibited, dyn.coupling, held.coupling), jnp.where(inhibited, dyn.u_rest, held.u_rest)
+    return steady.linearised_step(rate, dyn._replace(coupling=coupling, u_rest=u_rest), grid)
+
+
+def _fastest_mode(parameters: Parameters, rate: np.ndarray, network: Network, *, inhibited: bool) -> complex:
+    """Its growth rate and its angular frequency, per second."""
+    values = np.linalg.eigvals(np.asarray(_jacobian(parameters, rate, np.array(inhibited), network), float))
+    return np.log(complex(values[np.abs(values).argmax()])) / network.dt
+
+
+def _points(parameters: Parameters, network: Network) -> list[_Point]:
+    """By rising total rate."""
+    highest = steady.highest_rates(make_grid(network))
+    starts = np.random.default_rng(0).uniform(np.log(_LOWEST_START), np.log(highest), (_STARTS, len(highest)))
+    log_rates, left, responses = jax.device_get(_roots(parameters, starts, network))
+    kept: list[int] = []
+    for k in np.argsort(left):
+        if left[k] < _SOLVED and all(np.abs(log_rates[k] - log_rates[other]).max() > _DISTINCT for other in kept):
+            kept.append(k)
+    points = []
+    for k in kept:
+        rate = np.exp(log_rates[k])
+        mode = _fastest_mode(parameters, rate, network, inhibited=True)
+        stable = mode.real < _NEUTRAL
+        needs_inhibition = stable and _fastest_mode(parameters, rate, network, inhibited=False).real > _NEUTRAL
+        frequency = np.nan if stable else abs(mode.imag) / (2 * np.pi)
+        points.append(_Point(rate, responses[k], stable, frequency, needs_inhibition, bool((rate > highest / 2).any())))
+    return sorted(points, key=lambda point: point.rate.sum())
+
+
+def _points_of_draws(network: Network, sites: results.Sites, count: int, condition: str | None) -> list[list[_Point]]:
+    drawn = under(assemble_draws(network, sites, count), condition_slots(network), condition_rows(network, [condition]))
+    each = [Parameters(*(np.asarray(field)[k] for field in drawn)) for k in range(count)]  # type: ignore[arg-type]
+    return on_all_cores(lambda parameters: _points(parameters, structure(network)), each)
+
+
+def _dataset(points: list[_Point], names: list[str]) -> xr.Dataset:
+    def column(field: str, axes: tuple[str, ...], kind: type, **attrs: str) -> xr.DataArray:
+        values: np.ndarray = np.array([getattr(point, field) for point in points], kind)
+        return xr.DataArray(values.reshape(-1, *[len(names)] * len(axes)), dims=("point", *axes), attrs=attrs)
+
+    variables = {
+        "rate": column("rate", ("population",), float, units="Hz"),
+        "response": column("response", ("population", "driven"), float, units="Hz / mV"),
+        "frequency": column("frequency", (), float, units="Hz"),
+        **{field: column(field, (), bool) for field in ("stable", "inhibition_stabilised", "saturated")},
+    }
+    return xr.Dataset(variables, {"point": np.arange(len(points)), "population": names, "driven": names})
+
+
+def _uncertainty(draws: list[list[_Point]], recorded: np.ndarray) -> xr.Dataset:
+    """What the draws say of the stable point that lies nearest to the ``recorded`` rates."""
+    resting = [[point for point in points if point.stable and not point.saturated] for points in draws]
+    size = len(recorded)
+    absent = _Point(np.full(size, np.nan), np.full((size, size), np.nan), False, np.nan, False, False)
+    # On the scale of square roots, rates differ by as much as their spikes show it.
+    nearest = [min(own, key=lambda p: np.linalg.norm(p.rate**0.5 - recorded**0.5), default=absent) for own in resting]
+    response = np.array([point.response for point in nearest], float)
+    return xr.Dataset({
+        "probability_stable": np.mean([point.stable for point in nearest]),
+        "probability_bistable": np.mean([len(own) > 1 for own in resting]),
+        "probability_inhibition_stabilised": np.mean([point.inhibition_stabilised for point in nearest]),
+        "probability_paradoxical": ("population", (np.einsum("dkk->dk", response) < 0).mean(0)),
+        "drawn_rate": (("draw", "population"), np.array([point.rate for point in nearest], float), {"units": "Hz"}),
+        "drawn_response": (("draw", "population", "driven"), response, {"units": "Hz / mV"}),
+    })  # fmt: skip
+
+
+def is_affordable(network: Network) -> bool:
+    return make_grid(network).ages * len(network.names) <= _MOST_COHORTS
+
+
+def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, condition: str | None = None) -> xr.Dataset:
+    """The steady states of the population equations without noise and without any input that changes in time.
+
+    Parameters
+    ----------
+    source
+        A network with values, or a result, whose estimates are then taken.
+    draws
+        How many draws of a posterior, or of a fit's approximation to it, give the probabilities.
+    condition
+        One of the network's conditions, in place of its usual parameters.
+
+    Returns
+    -------
+    For each point, its ``rate`` (population) in Hz, whether it is ``stable``, and its ``response`` (population, driven)
+    in Hz per mV of steady input to the driven population. An unstable point has the ``frequency`` in Hz at which
+    departures from it oscillate, or 0. A stable one is ``inhibition_stabilised`` if it would be unstable under constant
+    inhibition. A ``saturated`` one has a population that fires at over half of its highest rate.
+
+    A result with draws adds ``probability_stable`` and ``probability_bistable``, that there is at least one stable
+    point that is not saturated, and that there are several. Of each draw's such points, the one nearest to the inferred
+    rates gives ``probability_inhibition_stabilised``, ``probability_paradoxical`` (population), that driving a
+    population lowers its own rate, and ``drawn_rate`` and ``drawn_response``, which are NaN if there is none.
+    """
+    draws = checks.whole("draws", draws, 1, 10_000)
+    result = results.load(source) if is_result(source) else None  # type: ignore[arg-type]
+    network = load_network(source) if result is None else results.network_of(result)  # type: ignore[arg-type]
+    if condition is not None and condition not in network.condition_names:
+        known = suggestion(str(condition), network.condition_names) if network.conditions else "leave it out"
+        raise InputError(f"no parameter of the network differs in a condition {condition!r}; {known}")
+    if not is_affordable(network):
+        raise InputError(
+            f"populations x memory / dt is over {_MOST_COHORTS}, too much to judge stability; lower memory or raise dt",
+            code="too_large",
+        )
+    found = _dataset(_points_of_draws(network, stated_sites(network), 1, condition)[0], list(network.names))  # type: ignore[arg-type]
+    found.attrs["failed"] = int(result is not None and results.has_failed(result))
+    if result is None or (group := results.uncertainty_group(result)) is None:
+        return found
+    chosen = evenly(np.arange(result[group].sizes["chain"] * result[group].sizes["draw"]), draws)
+    sites = {name: values.ravel()[chosen] for name, values in results.sites_of(result, group=group).items()}
+    inferred = np.asarray(result["latent/activity"]).mean((0, 2))
+    return found.merge(_uncertainty(_points_of_draws(network, sites, len(chosen), condition), inferred))

@@ -1,0 +1,78 @@
+"""`predict_response`: what any protocol of stimuli would do to each population."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.data.stimulus import Stimulus
+from neulvm_ppl.files import is_result
+from neulvm_ppl.inference.predictive import evenly
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network_file import load_network
+from neulvm_ppl.models.parameters import with_values, within_limits
+from neulvm_ppl.simulation import as_stimuli, simulate
+
+
+def _drawn_networks(source: Any, draws: int) -> list[Network]:
+    if not is_result(source):
+        return [load_network(source)]
+    result = results.load(source)
+    network = results.network_of(result)
+    if (group := results.uncertainty_group(result)) is None:
+        return [network]
+    sites = results.sites_of(result, group=group)
+    chosen = evenly(np.arange(result[group].sizes["chain"] * result[group].sizes["draw"]), draws)
+    each = ({name: float(values.ravel()[k]) for name, values in sites.items()} for k in chosen)
+    return [with_values(network, within_limits(network, own)) for own in each]
+
+
+def predict_response(
+    source: Any,
+    stimuli: Stimulus | Sequence[Stimulus],
+    *,
+    duration: float,
+    trials: int = 200,
+    draws: int = 40,
+    condition: str | None = None,
+    level: str = "meso",
+    seed: int = 0,
+) -> xr.Dataset:
+    """Predict the mean activity over trials of a protocol, and how sure that prediction is.
+
+    Parameters
+    ----------
+    source
+        A posterior, a fit or a network with values. It need never have seen a stimulus.
+    stimuli
+        As for `simulate`, in seconds from the start of a trial. One named after a population drives it, in mV.
+    duration
+        Seconds in each trial, which begins in the network's spontaneous state.
+    trials, draws
+        Trials for each draw, and how many draws of a posterior, or of a fit's approximation to it, to use.
+    condition, level
+        As for `simulate`.
+
+    Returns
+    -------
+    ``activity`` (draw, population, time) in Hz, averaged over each draw's trials, and its ``low``, ``median`` and
+    ``high`` (population, time), the 5, 50 and 95 % over the draws. All draws get the same random numbers, so that the
+    band shows the uncertainty of the parameters rather than the noise of the trials. ``stimulated`` (time) marks the
+    bins in which a pulse is on.
+    """
+    stimuli, runs = as_stimuli(stimuli), []
+    for network in _drawn_networks(source, checks.whole("draws", draws, 1, 10_000)):
+        options: dict[str, Any] = {"trials": trials, "conditions": condition, "level": level, "seed": seed}
+        run = simulate(network, duration=duration, stimuli=stimuli, record=0, **options)
+        runs.append(run["latent"].to_dataset()["activity"].mean("sample", keep_attrs=True))
+    activity = xr.concat(runs, "draw").assign_coords(draw=np.arange(len(runs)))
+    band = activity.quantile([0.05, 0.5, 0.95], "draw", keep_attrs=True).drop_vars("quantile")
+    centres, on = activity["time"].values, np.zeros(activity.sizes["time"], int)
+    for pulses in (one for one in stimuli if not one.is_covariate):
+        begun = np.searchsorted(np.sort(pulses.start), centres + network.dt / 2 - 1e-9)
+        on += begun - np.searchsorted(np.sort(pulses.stop), centres - network.dt / 2 + 1e-9)
+    variables = {"activity": activity, **dict(zip(("low", "median", "high"), band, strict=True))}
+    failed = is_result(source) and results.has_failed(results.load(source))
+    return xr.Dataset({**variables, "stimulated": ("time", on > 0)}, attrs={"failed": int(failed)})
