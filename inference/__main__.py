@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from inference import studies
-from inference.study import Study
+from inference.study import Study, code_key
 
 NAMES = sorted(module.name for module in pkgutil.iter_modules(studies.__path__))
 _HERE = Path(__file__).parent
 
 
 def run(name: str, *, quick: bool = False, cache: Path = _HERE / "cache", out: Path | None = None) -> Study:
-    cache = cache / ("quick" if quick else "full")
+    cache = cache / f"{'quick' if quick else 'full'}-{code_key()}"
     study = Study(name, quick, cache, out or (cache / "pages" if quick else _HERE / "results"))
     print(study.carry_out())
     return study

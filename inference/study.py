@@ -1,5 +1,6 @@
 """What every study shares: cases that are saved as they finish, and a page of tables and figures."""
 
+import hashlib
 import importlib
 import inspect
 import json
@@ -10,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +70,15 @@ def _commit() -> str:
         return "unknown"
 
 
+def code_key(*paths: Path) -> str:
+    """A hash of the code that measures: the package, the ready-made networks, the studies' helpers and ``paths``."""
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    patterns = ("neulvm_ppl/**/*.py", "models/*.toml", "inference/*.py", "inference/baselines/*.py")
+    for path in [*(path for pattern in patterns for path in sorted(root.glob(pattern))), *paths]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:10]
+
+
 def warnings_of(result: xr.DataTree) -> str:
     return "; ".join(problem.rstrip(".") for problem in nl.problems_of(result)) or "none"
 
@@ -97,6 +108,10 @@ class Study:
     def size[T](self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
+    @cached_property
+    def _own_folder(self) -> str:
+        return f"{self.name}-{code_key(Path(__file__).parent / 'studies' / f'{self.name}.py')}"
+
     def _cached(self, label: str, suffix: str) -> Path:
         return self.cache / (re.sub(r"[^\w.=/-]+", "_", label) + suffix)
 
@@ -113,7 +128,7 @@ class Study:
 
     def case(self, label: str, measure: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
         """A `shared` measurement that is this study's own, and is stored beside its page."""
-        self.cases[label] = self.shared(f"{self.name}/{label}", measure, *arguments)
+        self.cases[label] = self.shared(f"{self._own_folder}/{label}", measure, *arguments)
         return self.cases[label]
 
     def result(self, label: str, compute: Callable[..., xr.DataTree], *arguments: Any, **options: Any) -> xr.DataTree:

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 from neulvm_ppl import recording_of, simulate
 from neulvm_ppl.data import distances, progress
@@ -103,7 +104,10 @@ def test_refusals(options):
 
 def test_plot_keeps_names_as_text():
     recording = Recording([r"$\bad$", "silent"], [[0.5], []], [r"$\worse$", "I"], epochs=[[0, 1], [2, 3]])
-    plot_grouping(group_units(recording)).savefig(io.BytesIO(), format="png", dpi=40)
+    figure = plot_grouping(group_units(recording))
+    figure.savefig(io.BytesIO(), format="png", dpi=40)  # as TeX, the names would make this fail
+    shown = " ".join(text.get_text() for text in figure.findobj(Text))
+    assert r"\$\worse\$" in shown
 
 
 @pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning")

@@ -1,10 +1,12 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from inference.__main__ import run
 from inference.studies import headline
+from inference.study import code_key
 
 
 @pytest.fixture
@@ -113,3 +115,18 @@ def test_the_headline_gathers_the_pages(tmp_path):
         (tmp_path / f"{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))
     run("headline", quick=True, cache=tmp_path, out=tmp_path)
     assert "| [pulses](pulses.md) | 1 |" in (tmp_path / "headline.md").read_text()
+
+
+def test_the_readme_has_the_figures_of_the_pages():
+    root = Path(__file__).parents[2]
+    readme = (root / "README.md").read_text(encoding="utf-8")
+    assert "| result | the paper |" in readme
+    assert readme == headline.current_readme(root), "run the study headline"
+
+
+def test_cases_are_not_reused_once_their_code_has_changed(tmp_path):
+    (study := tmp_path / "study.py").write_text("seconds = 10")
+    before = code_key(study)
+    assert code_key(study) == before != code_key()
+    study.write_text("seconds = 20")
+    assert code_key(study) != before
