@@ -7,6 +7,7 @@ from .analysis.comparison import compare
 from .analysis.criticism import predictive_checks
 from .analysis.dynamics import fixed_points
 from .analysis.identification import identifiability
+from .analysis.planning import plan, rehearse
 from .analysis.prediction import predict, score
 from .analysis.protocols import predict_response
 from .analysis.pulses import predict_pulse
@@ -67,6 +68,7 @@ __all__ = [
     "model",
     "network_of",
     "network_to_toml",
+    "plan",
     "plots",
     "predict",
     "predict_pulse",
@@ -75,6 +77,7 @@ __all__ = [
     "problems_of",
     "read",
     "recording_of",
+    "rehearse",
     "report",
     "run_many",
     "sample",

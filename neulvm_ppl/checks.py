@@ -29,6 +29,12 @@ def positive(name: str, value: Any, most: float = math.inf) -> float:
     return float(value)
 
 
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if value not in tuple(choices):
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jax import Array
 
@@ -16,6 +17,7 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.data.limits import MAX_DURATION, MAX_UNITS
 from neulvm_ppl.data.names import as_names, listing
+from neulvm_ppl.data.readers.intervals import read_stimuli
 from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
@@ -246,6 +248,9 @@ def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
 
 
 def as_stimuli(stimuli: Any) -> tuple[Stimulus, ...]:
+    """From a `Stimulus`, a list of them, or a table with the columns name, start, stop and amplitude."""
+    if isinstance(stimuli, pd.DataFrame):
+        return tuple(read_stimuli(stimuli, {})) if len(stimuli) else ()
     listed = tuple(stimuli) if isinstance(stimuli, Iterable) else (stimuli,)
     if not all(isinstance(one, Stimulus) for one in listed):
         raise InputError("stimuli must be a list of Stimulus(name, start, stop, amplitude)")
@@ -270,7 +275,7 @@ def simulate(
     level: str = "meso",
     trials: int = 1,
     record: int | Mapping[str, int] = 3,
-    stimuli: Sequence[Stimulus] = (),
+    stimuli: Sequence[Stimulus] | pd.DataFrame = (),
     initial: str | int = "stationary",
     initial_rate: float | Mapping[str, float] | None = None,
     noise: str = "binomial",
@@ -292,6 +297,7 @@ def simulate(
         How many neurons' spikes to keep, in each recorded population or by population.
     stimuli
         The same in each trial. One named after a population drives it, in mV; others go through gains.
+        A table has the columns name, start, stop and amplitude.
     initial
         ``"asynchronous"`` starts from even firing at ``initial_rate`` (Hz; by default the network's
         ``past_rate``), a number m from m groups that fire in turn at that rate, and ``"stationary"``

@@ -1,0 +1,207 @@
+"""`plan` and `rehearse`: what an experiment would tell, and which stimuli would make it tell more."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from neulvm_ppl import checks, results
+from neulvm_ppl.analysis.summary import summary
+from neulvm_ppl.data.names import as_names
+from neulvm_ppl.data.stimulus import Stimulus
+from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.files import is_result
+from neulvm_ppl.filters.gaussian import STRETCH
+from neulvm_ppl.inference import design
+from neulvm_ppl.inference.fitting import fit
+from neulvm_ppl.inference.gradient.objective import objective_of
+from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.windows import Window, excerpt, windows_of
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network_file import load_network
+from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.models.tables import suggestion
+from neulvm_ppl.simulation import as_stimuli, simulate
+
+_WIDTHS = (0.008, 0.04, 0.2)  # s of a pulse: about a synapse's time, a few membranes', and steady input
+_COLUMNS = ["name", "start", "stop", "amplitude"]
+
+
+class Plan(NamedTuple):
+    """An experiment.
+
+    ``stimuli`` has a row for each pulse, with the columns name, start, stop and amplitude. ``intervals`` has a row for
+    each free parameter: its assumed ``value``, and the ``width`` of the 90 % interval that a fit should give. If there
+    are stimuli, ``width without`` is that from spontaneous activity of the same length.
+    """
+
+    stimuli: pd.DataFrame
+    intervals: pd.DataFrame
+    network: Network
+    duration: float
+    record: int | Mapping[str, int]
+
+
+class _Protocol(NamedTuple):
+    """A train of equal pulses."""
+
+    name: str
+    amplitude: float
+    width: float
+
+    def pulses(self, start: float, stop: float, duty: float) -> list[tuple[str, float, float, float]]:
+        onsets = np.arange(start, stop - self.width + 1e-9, self.width / duty)
+        return [(self.name, round(t, 6), round(t + self.width, 6), self.amplitude) for t in onsets]
+
+
+def _protocols(drive: Any, network: Network) -> list[_Protocol]:
+    known = list(dict.fromkeys([*network.names, *(gain.stimulus for gain in network.gains)]))
+    if not isinstance(drive, Mapping) or not drive:
+        raise InputError("drive must map populations to their strongest inputs in mV, as in {'E': 3, 'PV': (-2, 3)}")
+    found = []
+    for name, limits in drive.items():
+        if name not in known:
+            raise InputError(f"drive names no population or stimulus {name!r}; {suggestion(str(name), known)}")
+        amplitudes = {checks.finite(f"the drive of {name}", limit) for limit in np.array(limits, object).ravel()} - {0}
+        if not amplitudes:
+            raise InputError(f"the drive of {name} is zero; give the strongest input of either sign, or leave it out")
+        found += [_Protocol(name, amplitude, width) for amplitude in sorted(amplitudes) for width in _WIDTHS]
+    return found
+
+
+def _chosen(parameters: Any, network: Network) -> list[str]:
+    names = [slot.name for slot in free_slots(network)]
+    if parameters is None:
+        return [slot.name for slot in free_slots(network) if slot.field == "J"] or names
+    for name in set(chosen := as_names(parameters)) - set(names):
+        raise InputError(f"parameters names no free parameter {name!r}; {suggestion(name, names)}")
+    return chosen or _chosen(None, network)
+
+
+class _Planner(NamedTuple):
+    network: Network
+    record: int | Mapping[str, int]
+    journal: Journal
+    rng: np.random.Generator
+
+    def problem(self, duration: float, stimuli: Any) -> Problem:
+        seed = int(self.rng.integers(2**31))
+        run = simulate(self.network, duration=duration, record=self.record, stimuli=stimuli, seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # about spikes that the user never sees
+            return Problem.of(run, self.network)
+
+    def widths(self, problem: Problem) -> pd.Series:
+        with objective_of(problem, self.journal, "Intervals") as objective:
+            draws = design.expected_draws(objective, stated_sites(self.network), self.rng)
+        return pd.Series({s.name: np.ptp(np.quantile(draws[s.name], [0.05, 0.95])) for s in free_slots(self.network)})
+
+    def shares(self, protocols: list[_Protocol], chosen: list[str], duty: float, like: Problem) -> np.ndarray:
+        """Each protocol is tried for one window of the length that ``like`` has, which spares a compilation."""
+        network, length = self.network, len(windows_of(like.data, like.network)[0].data.spikes)
+        seconds, lead = length * network.dt, STRETCH * (make_grid(network).past // STRETCH + 1)
+        rows = [row for k, one in enumerate(protocols) for row in one.pulses(k * seconds, (k + 1) * seconds, duty)]
+        probe = self.problem(len(protocols) * seconds, pd.DataFrame(rows, columns=_COLUMNS))
+        firsts = probe.binned.inside.argmax() + length * np.arange(len(protocols))
+        windows = [Window(excerpt(probe.data, probe.network, k, length), k, slice(lead, length)) for k in firsts]
+        repeats = like.binned.inside.sum() / (length - lead)
+        with objective_of(probe, self.journal, "Stimuli") as objective:
+            return design.best_shares(objective.on(windows), stated_sites(network), chosen, repeats)
+
+    def schedule(self, protocols: list[_Protocol], shares: np.ndarray, duration: float, duty: float) -> pd.DataFrame:
+        """Short blocks in random order, so that a slow drift of the recording favours no protocol."""
+        block = max(_WIDTHS) / duty
+        count = int(np.ceil(duration / block))
+        order = self.rng.permutation(np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count))
+        spans = [(k * block, min((k + 1) * block, duration)) for k in range(count)]
+        rows = [row for k, span in zip(order, spans, strict=True) for row in protocols[k].pulses(*span, duty)]
+        return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def plan(
+    source: Any,
+    *,
+    duration: float,
+    record: int | Mapping[str, int],
+    drive: Mapping[str, float | tuple[float, float]] | None = None,
+    parameters: str | Sequence[str] | None = None,
+    duty: float = 0.2,
+    stimuli: Any = (),
+    seed: int = 0,
+    progress: bool = True,
+) -> Plan:
+    """Foresee the intervals of an experiment, and with ``drive`` choose its stimuli.
+
+    Parameters
+    ----------
+    source
+        A network with values, or a result, whose estimates are then assumed. Its priors are those of the future fit.
+    duration, record
+        The seconds of the experiment, and its recorded neurons in each population or by population.
+    drive
+        The populations that can be driven, each with its strongest input in mV, or a pair of those for both signs:
+        ``{"E": 3, "PV": (-2, 3)}``. The name of a stimulus for which the network has gains does too.
+    parameters
+        Those whose intervals the stimuli should narrow; by default all free weights.
+    duty
+        The share of the time for which a pulse is on.
+    stimuli
+        In place of ``drive``, your own, as for `simulate`.
+
+    Examples
+    --------
+    >>> found = plan("excitatory-inhibitory", duration=60, record=20, drive={"I": (-2, 2)}, parameters="J[I->E]")
+    >>> found.stimuli.to_csv("light.csv", index=False)
+    """
+    network = results.network_of(source) if is_result(source) else load_network(source)
+    network, stimuli = network.replace(conditions={}), as_stimuli(stimuli)
+    duration, duty = checks.positive("duration", duration), checks.positive("duty", duty, 1.0)
+    if not free_slots(network):
+        raise InputError("the network has no free parameter, so there is nothing to learn; free one")
+    if drive is not None and stimuli:
+        raise InputError("drive chooses the stimuli, so it does not go with stimuli of your own; leave one out")
+    if drive is not None and duration < max(_WIDTHS) / duty:
+        raise InputError(f"pulses at this duty need a duration of {max(_WIDTHS) / duty:g} s or more; raise either")
+    protocols, chosen = [] if drive is None else _protocols(drive, network), _chosen(parameters, network)
+    planner = _Planner(network, record, Journal(progress=progress), np.random.default_rng(checks.seed(seed)))
+
+    spontaneous = planner.problem(duration, [one for one in stimuli if one.is_covariate])
+    table = _as_table(stimuli)
+    if protocols:
+        table = planner.schedule(protocols, planner.shares(protocols, chosen, duty, spontaneous), duration, duty)
+    sites = stated_sites(network)
+    intervals = pd.DataFrame({"value": {slot.name: slot.sign * sites[slot.name] for slot in free_slots(network)}})
+    if len(table):
+        intervals["width"] = planner.widths(planner.problem(duration, stimuli or table))
+    intervals["width without" if len(table) else "width"] = planner.widths(spontaneous)
+    return Plan(table, intervals, network, duration, record)
+
+
+def _as_table(stimuli: Sequence[Stimulus]) -> pd.DataFrame:
+    rows = [(one.name, *pulse) for one in stimuli for pulse in zip(one.start, one.stop, one.amplitude, strict=True)]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def rehearse(planned: Plan, *, level: str = "micro", seed: int = 0, progress: bool = True) -> pd.DataFrame:
+    """Simulate a planned experiment, by default neuron by neuron, and fit it without knowing the assumed values.
+
+    Returns
+    -------
+    For each free parameter the ``truth``, the fit's ``estimate``, ``5%`` and ``95%``, whether they have ``covered`` the
+    truth, their ``width``, and the width that was ``foreseen``. ``attrs["failed"]`` says that the fit did not converge.
+    """
+    if not isinstance(planned, Plan):
+        raise InputError("rehearse takes what plan returns")
+    options: dict[str, Any] = {"duration": planned.duration, "record": planned.record, "stimuli": planned.stimuli}
+    found = fit(simulate(planned.network, level=level, seed=seed, **options), planned.network, progress=progress)
+    table = summary(found).reindex(index=planned.intervals.index, columns=["estimate", "5%", "95%"])
+    table.insert(0, "truth", planned.intervals["value"])
+    table["covered"] = table["truth"].between(table["5%"], table["95%"])
+    table["width"], table["foreseen"] = table["95%"] - table["5%"], planned.intervals["width"]
+    table.attrs = {"failed": results.has_failed(found)}
+    return table

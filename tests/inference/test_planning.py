@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import neulvm_ppl as nl
+from inference import small
+
+pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
+
+SIZE = {"duration": small.SECONDS, "record": small.UNITS, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def planned():
+    return nl.plan(small.TRUE, drive={"E": (-0.01, 2)}, **SIZE)
+
+
+def test_a_plan_takes_the_input_that_tells_and_keeps_to_its_duty(planned):
+    pulses = planned.stimuli
+    assert set(pulses["amplitude"]) == {2}
+    assert (pulses["stop"] - pulses["start"]).sum() == pytest.approx(0.2 * small.SECONDS)
+    assert (pulses["start"].values[1:] > pulses["stop"].values[:-1]).all()
+    weight = planned.intervals.loc["J[E->E]"]
+    assert weight["width"] < 0.8 * weight["width without"]
+
+
+def test_a_rehearsal_gets_about_the_widths_that_were_foreseen(planned):
+    table = nl.rehearse(planned, progress=False)
+    assert table["truth"].tolist() == [7.5, 3.6, 7.0]
+    np.testing.assert_allclose(np.log(table["width"] / table["foreseen"]), 0, atol=0.5)
+
+
+def test_the_table_of_stimuli_reads_back_from_a_file(planned, tmp_path):
+    planned.stimuli.to_csv(tmp_path / "light.csv", index=False)
+    (light,) = nl.read({"a": [0.5, 1.9]}, stimuli=tmp_path / "light.csv").stimuli
+    assert (light.name, light.stop.tolist()) == ("E", planned.stimuli["stop"].tolist())
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"drive": {"PV": 2}}, "names no population or stimulus 'PV'"),
+        ({"drive": {"E": 0}}, "is zero"),
+        ({"drive": {"E": (1, "strong")}}, "must be a finite number"),
+        ({"drive": ["E"]}, "must map populations"),
+        ({"drive": {"E": 2}, "parameters": "J[E->I]"}, r"did you mean 'J\[E->E\]'"),
+        ({"drive": {"E": 2}, "duty": 0.01}, "need a duration of 20 s"),
+        ({"drive": {"E": 2}, "stimuli": nl.Stimulus("E", 0, 1)}, "leave one out"),
+    ],
+)
+def test_a_plan_that_cannot_be_made_is_refused(options, words):
+    with pytest.raises(nl.InputError, match=words):
+        nl.plan(small.TRUE, **SIZE | options)
