@@ -40,7 +40,7 @@ before = dict(os.environ)
 import neulvm_ppl as nl
 assert "jax" not in sys.modules and os.environ == before
 import arviz
-nl.Network, nl.model, nl.simulate, nl.load, nl.summary
+from neulvm_ppl import *
 import jax, numpyro
 assert not jax._src.xla_bridge.backends_are_initialized()
 print(numpyro.distributions.distribution.__name__)

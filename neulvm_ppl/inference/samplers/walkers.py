@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,10 @@ _LEAPS, _MOVES = 16, 24  # leapfrog steps in a move, and moves between two draws
 def _walk(seed: Any, surrogate: Surrogate, z: Array, power: float, metric: Array, step: float, moves: int) -> Any:
     def log_density(position: Array) -> Array:
         return power * height(surrogate, metric @ position)
+
+    # Importing BlackJAX computes arrays. That would start a JAX backend at our own import, and must not be traced here.
+    with jax.ensure_compile_time_eval():
+        import blackjax
 
     kernel, unit = blackjax.hmc.build_kernel(), jnp.ones(z.shape[1])
 
