@@ -63,7 +63,7 @@ def _gradient(populations: int, units: int, trials: int, seconds: float, dt: flo
         )
     windows, values = windows_of(problem.data, problem.network), Values(stated_parameters(network), np.zeros(units))
     # All windows have one length, so one of them gives the cost of each.
-    one = timed(lambda: passes.gradient(windows[0], problem.network, values), 2)
+    one = timed(lambda: passes.gradient(windows[0], problem.network, values), 8)
     return {"gradient (s)": one["seconds"] * len(windows), "compile (s)": one["compile"]}
 
 
