@@ -1,5 +1,6 @@
 """The simple predictions of spikes that a model has to beat. Arrays are (timeline bin, unit)."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,25 @@ def _regressors(trains: Trains, levels: list[np.ndarray], unit: int) -> np.ndarr
     return np.column_stack([*levels, *np.log1p(history), np.append(0, own[:-1])])
 
 
+def with_own_past(
+    training: Trains, test: Trains, hidden: np.ndarray, levels_of: Callable[[int], Sequence[list[np.ndarray]]]
+) -> np.ndarray:
+    """A logistic regression of each ``hidden`` unit, or of all if none is, on its own past and on other regressors.
+
+    ``levels_of`` gives those for a unit, in training and in the test.
+    """
+    found = np.tile(constant_rates(training).astype(np.float32), (len(test.spiked), 1))
+    for unit in np.flatnonzero(hidden if hidden.any() else ~hidden).tolist():
+        watched = training.observed[:, unit]
+        spiked = training.spiked[watched, unit]
+        if spiked.any() and not spiked.all():
+            in_training, in_test = levels_of(unit)
+            regression = LogisticRegression(solver="newton-cholesky")
+            regression.fit(_regressors(training, in_training, unit)[watched], spiked)
+            found[:, unit] = regression.predict_proba(_regressors(test, in_test, unit))[:, 1]
+    return found
+
+
 def smoothing(training: Trains, test: Trains, hidden: np.ndarray) -> np.ndarray:
     """A logistic regression of each unit on the summed spikes, smoothed, and on its own past.
 
@@ -53,12 +73,4 @@ def smoothing(training: Trains, test: Trains, hidden: np.ndarray) -> np.ndarray:
     """
     rates = constant_rates(training)
     levels = [_levels(trains, ~hidden, rates, causal=not hidden.any()) for trains in (training, test)]
-    found = np.tile(rates.astype(np.float32), (len(test.spiked), 1))
-    for unit in np.flatnonzero(hidden if hidden.any() else ~hidden).tolist():
-        watched = training.observed[:, unit]
-        spiked = training.spiked[watched, unit]
-        if spiked.any() and not spiked.all():
-            regression = LogisticRegression(solver="newton-cholesky")
-            regression.fit(_regressors(training, levels[0], unit)[watched], spiked)
-            found[:, unit] = regression.predict_proba(_regressors(test, levels[1], unit))[:, 1]
-    return found
+    return with_own_past(training, test, hidden, lambda _: levels)

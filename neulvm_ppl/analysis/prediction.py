@@ -1,7 +1,8 @@
 """`predict` and `score`: the probability of each spike under a result, and how well that foresees new spikes."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis import activity, baselines, scores
+from neulvm_ppl.analysis.held_out import HeldOut, Predictor
 from neulvm_ppl.data.names import as_names, listing
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
@@ -20,11 +22,7 @@ from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 
 _MOST_DRAWS = 16
-_FOLDS = 4  # of units
-_SURE = 1e-6  # no prediction counts as surer than this, so that one artefact cannot ruin a score
 _SEEN = 0.9  # the share of spike times that agree when two stretches are the same recording
-
-Predictor = Callable[[np.ndarray], np.ndarray]  # from which units are hidden, to probabilities (timeline bin, unit)
 
 
 def _problem(result: xr.DataTree, spikes: Any) -> Problem:
@@ -103,24 +101,6 @@ def _warn_if_seen(new: Recording, own: Recording) -> None:
         warnings.warn(text, DataWarning, stacklevel=3)
 
 
-def _trains(problem: Problem, units: Iterable[str]) -> baselines.Trains:
-    order = [problem.binned.recording.units.index(unit) for unit in units]
-    data = problem.data
-    return baselines.Trains(data.spikes[:, order] > 0, data.timeline.observed[:, order], problem.network.dt)
-
-
-def _bits(chance: np.ndarray, test: baselines.Trains, units: np.ndarray) -> float:
-    """The Bernoulli log likelihood of these ``units``' observed bins."""
-    chance = np.clip(chance[..., units], _SURE, 1 - _SURE)
-    return np.log2(np.where(test.spiked[:, units], chance, 1 - chance)).sum(where=test.observed[:, units], dtype=float)
-
-
-def _folds(population: np.ndarray) -> list[np.ndarray]:
-    """Masks of the units, which are dealt out in turn so that each population keeps most of its own."""
-    turn = np.argsort(np.argsort(population, kind="stable")) % _FOLDS
-    return [turn == fold for fold in np.unique(turn)]
-
-
 def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
     """How well a result predicts ``spikes`` that it has not seen, beside two simple methods.
 
@@ -136,21 +116,12 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
     problem = _problem(result, spikes)
     _warn_if_failed(result)
     _warn_if_seen(problem.binned.recording, results.recording_of(result))
-    units = problem.binned.recording.units
-    training, test = _trains(Problem.behind(result), units), _trains(problem, units)
-    everyone, folds = np.ones(len(units), bool), _folds(problem.data.population)
-    constant = _bits(baselines.constant_rates(training), test, everyone)
+    held_out = HeldOut.of(Problem.behind(result), problem)
     predictors: dict[str, Predictor] = {
         "model": _predictor(result, problem, seed),
-        "smoothing": lambda hidden: baselines.smoothing(training, test, hidden),
+        "smoothing": partial(baselines.smoothing, held_out.training, held_out.test),
     }
-    rows = {}
-    with Journal(progress=progress).stage("Predicting", len(predictors) * (1 + len(folds))) as bar:
-        for name, predictor in predictors.items():
-            bits = []
-            for hidden in (~everyone, *folds):
-                bits.append(_bits(predictor(hidden), test, hidden if hidden.any() else everyone))
-                bar.update()
-            rows[name] = (np.array([bits[0], sum(bits[1:])]) - constant) / test.spiked.sum()
+    with Journal(progress=progress).stage("Predicting", len(predictors) * (1 + len(held_out.folds))) as bar:
+        rows = {name: held_out.bits_per_spike(predictor, bar.update) for name, predictor in predictors.items()}
     rows["constant rates"] = np.zeros(2)
     return pd.DataFrame.from_dict(rows, "index", columns=["held-out time", "held-out neurons"])

@@ -1,0 +1,52 @@
+"""Bits per spike on held-out time and held-out neurons, for any way of predicting spikes."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from neulvm_ppl.analysis.baselines import Trains, constant_rates
+from neulvm_ppl.inference.problem import Problem
+
+_FOLDS = 4  # of units
+_SURE = 1e-6  # no prediction counts as surer than this, so that one artefact cannot ruin a score
+
+Predictor = Callable[[np.ndarray], np.ndarray]  # from which units are hidden, to probabilities (timeline bin, unit)
+
+
+def _trains(problem: Problem, units: Iterable[str]) -> Trains:
+    order = [problem.binned.recording.units.index(unit) for unit in units]
+    data = problem.data
+    return Trains(data.spikes[:, order] > 0, data.timeline.observed[:, order], problem.network.dt)
+
+
+def _folds(population: np.ndarray) -> list[np.ndarray]:
+    """Masks of the units, which are dealt out in turn so that each population keeps most of its own."""
+    turn = np.argsort(np.argsort(population, kind="stable")) % _FOLDS
+    return [turn == fold for fold in np.unique(turn)]
+
+
+class HeldOut(NamedTuple):
+    training: Trains
+    test: Trains
+    folds: list[np.ndarray]
+
+    @classmethod
+    def of(cls, training: Problem, test: Problem) -> "HeldOut":
+        units = test.binned.recording.units
+        return cls(_trains(training, units), _trains(test, units), _folds(test.data.population))
+
+    def _bits(self, chance: np.ndarray, units: np.ndarray) -> float:
+        """The Bernoulli log likelihood of these ``units``' observed bins."""
+        chance = np.clip(chance[..., units], _SURE, 1 - _SURE)
+        of_outcome = np.where(self.test.spiked[:, units], chance, 1 - chance)
+        return np.log2(of_outcome).sum(where=self.test.observed[:, units], dtype=float)
+
+    def bits_per_spike(self, predictor: Predictor, tick: Callable[[], object] = lambda: None) -> np.ndarray:
+        """Above constant rates, on held-out time and on held-out neurons. ``tick`` follows each prediction."""
+        everyone, bits = np.ones(self.test.spiked.shape[1], bool), []
+        for hidden in (~everyone, *self.folds):
+            bits.append(self._bits(predictor(hidden), hidden if hidden.any() else everyone))
+            tick()
+        constant = self._bits(constant_rates(self.training), everyone)
+        return (np.array([bits[0], sum(bits[1:])]) - constant) / self.test.spiked.sum()
