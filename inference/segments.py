@@ -149,8 +149,11 @@ def quiet(verb: Callable[..., xr.DataTree], study: Study, *arguments: Any, **opt
         return verb(*arguments, progress=False, **options)
 
 
-def switching_posterior(study: Study, method: str = "marginal", **options: Any) -> xr.DataTree:
-    """The posterior of the first reported segment in which the winner changes."""
-    segment = max(segments(study), key=lambda segment: segment.switches > 0)
-    arguments = (nl.sample, study, segment.recording, NETWORK)
-    return study.result(f"switching-posterior-{method}", quiet, *arguments, method=method, **options)
+def first_with_a_switch(study: Study) -> int:
+    return int(np.argmax([segment.switches > 0 for segment in segments(study)]))
+
+
+def posterior(study: Study, index: int, method: str = "marginal", **options: Any) -> xr.DataTree:
+    """That of one reported segment."""
+    arguments = (nl.sample, study, segments(study)[index].recording, NETWORK)
+    return study.result(f"segment-{index}-posterior-{method}", quiet, *arguments, method=method, **options)

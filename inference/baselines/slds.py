@@ -213,6 +213,12 @@ def _at_4_ms(series: np.ndarray, factor: int, bins: int) -> np.ndarray:
     return np.stack([np.interp(np.arange(bins) + 0.5, centres, row) for row in series])
 
 
+def learn(counts: np.ndarray, settings: Settings) -> Model:
+    """The model of counts (time, unit) in bins of ``settings.width``, with no unit tied to another."""
+    trained = _train(counts, *_start(counts, settings), np.eye(counts.shape[1]), settings.rounds)
+    return jax.tree.map(np.asarray, trained[0])
+
+
 def fit(recording: Recording, settings: Settings) -> Fitted:
     """A population's activity is the mean expected rate of its recorded neurons."""
     spikes, shares = spikes_and_shares(recording)

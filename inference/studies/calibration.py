@@ -129,7 +129,7 @@ def _method_row(method: str, cases: list[dict[str, Any]], reference: list[dict[s
 
 
 def _on_winner_take_all(study: Study, method: str) -> dict[str, Any]:
-    result = sg.switching_posterior(study, method, **_ON_WINNER_TAKE_ALL.get(method, {}))
+    result = sg.posterior(study, sg.first_with_a_switch(study), method, **_ON_WINNER_TAKE_ALL.get(method, {}))
     return _described(result, stated_sites(nl.load_network(sg.NETWORK))) | {"seconds": result.attrs["seconds"]}
 
 

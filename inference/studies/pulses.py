@@ -5,9 +5,10 @@ population does, beside the true network neuron by neuron, with 100 trials each.
 amplitude, so two are shown, and 0 mV is the floor of spontaneous switches. A switch after a pulse on the active
 population is a rebound.
 
-The posterior is that of the first reported segment with a switch, with all defaults. Its interval is the 5 % to 95 %
-range over its draws, binomial noise included. The fits are those of [winner_take_all](winner_take_all.md), with the
-mean ± sd over the segments whose model has a winner.
+The first ten reported segments get a posterior with all defaults, and that of the first with a switch is shown in full.
+An interval is the 5 % to 95 % range over a posterior's draws, binomial noise included. Posteriors that fail a check, or
+whose draws never have a winner, count like the others. The fits are those of [winner_take_all](winner_take_all.md),
+with the mean ± sd over the segments whose model has a winner.
 """
 
 from typing import Any
@@ -42,9 +43,19 @@ def _interval(values: list[float]) -> str:
     return "{1:.2f} ({0:.2f} to {2:.2f})".format(*np.quantile(values, [0.05, 0.5, 0.95])) if values else "no winner"
 
 
+def _from_posteriors(study: Study, count: int, target: str, amplitude: float) -> dict[str, Any]:
+    found = [_predict(study, sg.posterior(study, k), target, amplitude)["probability"] for k in range(count)]
+    return {"intervals": [np.quantile(values, [0.05, 0.95]) for values in found if len(values)]}
+
+
+def _holding(intervals: list[list[float]], truth: float, count: int) -> dict[str, str]:
+    held = sum(low <= truth <= high for low, high in intervals)
+    return {"posteriors that hold it": f"{held} of {count}", "median width": f"{np.median(np.diff(intervals)):.2f}"}
+
+
 def run(study: Study) -> None:
-    data = sg.segments(study)
-    posterior = sg.switching_posterior(study)
+    data, count = sg.segments(study), study.size(10, 1)
+    posterior = sg.posterior(study, sg.first_with_a_switch(study))
     rows, amplitudes = {}, study.size(AMPLITUDES, AMPLITUDES[-1:])
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
     for target, amplitude in [("silent", 0.0), *((t, a) for a in amplitudes for t in ("active", "silent"))]:
@@ -56,6 +67,8 @@ def run(study: Study) -> None:
             "network": mean_sd(truth["probability"]),
             "posterior": _interval(ours["probability"]),
         }
+        intervals = study.case(f"{label}, posteriors", _from_posteriors, study, count, *pulse)["intervals"]
+        rows[pulse] |= _holding(intervals, truth["probability"][0], count)
         for method in ("marginal", "paper"):
             values = study.case(f"{label}, {method} fits", _from_fits, study, data, method, *pulse)["probability"]
             rows[pulse][f"{method} fits"] = mean_sd(values) if values else "no winner"

@@ -8,12 +8,9 @@ Nothing is known of these recordings' true activity. *r* is that of the inferred
 summed over the recorded units in bins of 100 ms. It shows only that the activity follows the spikes that it was fitted
 to.
 
-The data are not part of this project; name their folder in the environment variable `NEULVM_DATA`. `kilosort4` is the
-folder of that name in mayolabvision/Kilosort4 (GPL 3). `synapticonn-mat/all_unit.mat` is the rat hippocampus of
-[real_recording](real_recording.md). Quick mode simulates a stand-in.
+[The list of studies](../../docs/studies.md#public-recordings) credits the recordings.
 """
 
-import os
 import shlex
 import time
 from pathlib import Path
@@ -23,26 +20,19 @@ import numpy as np
 import xarray as xr
 
 import neulvm_ppl as nl
+from inference import recordings, small
 from inference import segments as sg
-from inference import small
 from inference.commands import run_command
+from inference.recordings import HIPPOCAMPUS
 from inference.study import Study, warnings_of
 from neulvm_ppl.compiling import cores
 from neulvm_ppl.measures import rebin
 
-_HIPPOCAMPUS = "synapticonn-mat/all_unit.mat"
 _ROUTES = {
     "kilosort4, good units": ("kilosort4", "--quality", "good"),
-    "hippocampus": (_HIPPOCAMPUS,),
-    "hippocampus, 600 to 660 s": (_HIPPOCAMPUS, "--start", "600", "--stop", "660", "--network", "single-population"),
+    "hippocampus": (HIPPOCAMPUS,),
+    "hippocampus, 600 to 660 s": (HIPPOCAMPUS, "--start", "600", "--stop", "660", "--network", "single-population"),
 }
-
-
-def _data_folder() -> Path:
-    folder = Path(os.environ.get("NEULVM_DATA", Path(__file__).parents[3] / "shared/data"))
-    if not (folder / _HIPPOCAMPUS).is_file():
-        raise nl.InputError(f"this study needs {_HIPPOCAMPUS} and kilosort4; set NEULVM_DATA to their folder")
-    return folder.resolve()
 
 
 def _follows_spikes(result: xr.DataTree) -> float:
@@ -88,9 +78,9 @@ def _stand_in(folder: Path) -> dict[str, tuple[str, ...]]:
 
 def run(study: Study) -> None:
     work = (study.cache / study.name).resolve()
-    data, routes = (work, _stand_in(work)) if study.quick else (_data_folder(), _ROUTES)
+    path_of, routes = (work.joinpath, _stand_in(work)) if study.quick else (recordings.path_of, _ROUTES)
     cases = {
-        name: dict(study.case(name, _route, work / str(k), data / source, *flags))
+        name: dict(study.case(name, _route, work / str(k), path_of(source), *flags))
         for k, (name, (source, *flags)) in enumerate(routes.items())
     }
     details = {name: (case.pop("parameters"), case.pop("warnings")) for name, case in cases.items()}

@@ -1,177 +1,166 @@
-"""A real recording: bits per spike on held-out time and held-out neurons.
+"""Real recordings: bits per spike on held-out time and held-out neurons, beside four simpler methods.
 
-The data are 16 tetrode units of rat hippocampus, `tests/spiketimetest/mat_file/all_unit.mat` of SynaptiConn (MIT
-licence; its authors credit the Balbi Lab, Queensland Brain Institute). They are not part of this project: name the
-file in the environment variable `NEULVM_RECORDING`. Quick mode simulates a stand-in.
+Every method learns from one stretch and is scored on a later one, as `nl.score` does it: by the Bernoulli likelihood of
+4 ms bins, in bits per spike above constant rates. The stretches were fixed before any was scored.
 
-Every model learns from all units for 60 s and is scored on the next 60 s, by the Bernoulli likelihood of 4 ms bins,
-in bits per spike above constant rates. The two networks are ready-made ones; the second was designed on earlier
-minutes. Its lead over smoothing is slim, and may not hold elsewhere: all its units follow the activity with one gain,
-where the regression gives each its own. The first has no noisy input and cannot make these bursts. Its fit fails,
-at the edge of runaway firing, and the paths that run away ruin its score.
+| recording | learnt from | scored on |
+|---|---|---|
+| Auditory cortex of rat 3, 44 single units, synchronised | epoch 23 | epoch 24 |
+| The same, desynchronised | epoch 6 | epoch 7 |
+| Auditory cortex of rat 5, 58 single units, synchronised | epoch 21 | epoch 22 |
+| The same, desynchronised | epoch 14 | epoch 15 |
+| Kilosort4's 253 good units | 0 to 60 s | 60 to 90 s |
+| Motor cortex in a maze task, 107 units | trials 1 to 75 | trials 76 to 100 |
+| Hippocampus, 16 units | 700 to 820 s | 820 to 880 s |
+
+An epoch is 28 to 40 windows of 1.5 s, and each is a trial. [The list of
+studies](../../docs/studies.md#public-recordings) credits the recordings.
 
 - **Held-out time.** Each bin is predicted from the earlier spikes of all units.
-- **Held-out neurons.** A quarter of the units at a time is hidden from the activity. Each of these is then predicted
-  from the other units' past and future, and from its own past. For smoothing, which has no own past, a GLM without it
-  is shown too.
+- **Held-out neurons.** A quarter of the units at a time is hidden. Each of these is predicted from the other units'
+  past and future, and from its own past.
 
-Smoothing is a Poisson regression of each unit on the logarithm of the others' smoothed spikes (exponential and causal
-for held-out time, else Gaussian), with the width that is best in training. The GLM is nemos's, with its ridge chosen
-in training.
+Our network is the one that `init` writes, at a step of 4 ms. *With traits* it also has the two lines that this file
+offers, `gain_sd` and `post_spike_sd`; the lead is that of this network over the best baseline. Fits that fail a check
+count like the others. All baselines know each unit's own past. Smoothing is that of `nl.score`. The GLM is nemos's,
+with its ridge chosen in training. PLDS and Elephant's GPFA get 2 or 6 latents, whichever scores better on the test
+itself.
 """
 
-import os
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from numpyro import handlers
-from scipy import signal
-from sklearn.linear_model import PoissonRegressor
 
 import neulvm_ppl as nl
+from inference import recordings, small, starting
 from inference import segments as sg
-from inference.baselines import glm
-from inference.study import Study, warnings_of
-from neulvm_ppl.analysis import activity
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.measures import smooth
-from neulvm_ppl.models.binning import Observations
+from inference.baselines import predictors
+from inference.study import Study, codes_of
+from neulvm_ppl.analysis.baselines import smoothing
+from neulvm_ppl.analysis.held_out import HeldOut, Predictor
+from neulvm_ppl.inference.problem import Problem
 
-START, SECONDS, FOLDS = 400, 60, 4
-NETWORKS = ("single-population", "driven-population")
-_WIDTHS = (0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25)  # s
+Split = tuple[nl.Recording, nl.Recording]
 
-
-def _recording(study: Study) -> tuple[nl.Recording, nl.Recording]:
-    if study.quick:
-        whole = nl.recording_of(nl.simulate("driven-population", duration=8, record=8, seed=1))
-        return whole.select(stop=4), whole.select(start=4)
-    path = Path(
-        os.environ.get("NEULVM_RECORDING", Path(__file__).parents[3] / "shared/data/synapticonn-mat/all_unit.mat")
-    )
-    if not path.is_file():
-        raise nl.InputError("this study needs SynaptiConn's all_unit.mat; set NEULVM_RECORDING to its path")
-    whole = nl.read(path)
-    return whole.select(start=START, stop=START + SECONDS), whole.select(
-        start=START + SECONDS, stop=START + 2 * SECONDS
-    )
+_SCORES = ("held-out time", "held-out neurons")
+_LATENTS = (2, 6)
+_OURS = ("neuLVM", "neuLVM with traits")
+_BASELINES: dict[str, Callable[[HeldOut], list[Predictor]]] = {
+    "smoothing": lambda data: [partial(smoothing, data.training, data.test)],
+    "GLM": lambda data: [predictors.coupled_glm(data)],
+    "PLDS": lambda data: [predictors.plds(data, latents) for latents in _LATENTS],
+    "GPFA": lambda data: [predictors.gpfa(data, latents) for latents in _LATENTS],
+}
 
 
-def bits_per_spike(probability: np.ndarray, spikes: np.ndarray, constant: np.ndarray) -> float:
-    def log_likelihood(p: np.ndarray) -> float:
-        p = np.clip(p, 1e-6, 1 - 1e-6)
-        return float(np.where(spikes, np.log2(p), np.log2(1 - p)).sum())
-
-    return (log_likelihood(probability) - log_likelihood(constant)) / spikes.sum()
+def _cortex(rat: int, epoch: int) -> Split:
+    return recordings.spontaneous_cortex(rat, [epoch]), recordings.spontaneous_cortex(rat, [epoch + 1])
 
 
-@compiled("network")
-def _given_paths(sites: Any, paths: Any, data: Observations, network: nl.Network) -> jax.Array:
-    def one(path: jax.Array) -> jax.Array:
-        values = sites | {"counts": path, "past_rate": np.full((1, 1), network.past_rate)}
-        site = handlers.trace(handlers.substitute(nl.model, values)).get_trace(network, data)["spikes"]
-        return -jax.numpy.expm1(-jax.numpy.exp(site["fn"].log_hazards(data.spikes)[0]))
-
-    return jax.lax.scan(lambda total, path: (total + one(path), None), 0.0 * data.spikes, paths)[0] / len(paths)
+def _in_time(name: str, start: float, middle: float, stop: float, **options: Any) -> Split:
+    whole = nl.read(recordings.path_of(name), **options)
+    return whole.select(start=start, stop=middle), whole.select(start=middle, stop=stop)
 
 
-def held_out_neurons(
-    fit: xr.DataTree, test: nl.Recording, folds: list[np.ndarray], paths: int, particles: int
-) -> np.ndarray:
-    """Each unit's spike probability (time, unit), from activity that its fold had no part in."""
-    problem = activity.problem_for(fit, test)
-    points, offsets = activity.draws_of(fit, problem, 1)
-    sites = problem.sites_at(points[0]) | {"standard_offset": offsets[0]}
-    probability = np.zeros(problem.data.spikes.shape)
-    for hidden in folds:
-        others = activity.problem_for(fit, test.select(units=np.delete(test.units, hidden)))
-        points, own = activity.draws_of(fit, others, paths)
-        likelihood, own = activity.steered(others, points, own, particles, 0)
-        counts = likelihood(points, keep=("path",), traits=own)["path"]
-        probability[:, hidden] = np.asarray(_given_paths(sites, counts, problem.data, problem.network))[:, hidden]
-    return probability[problem.binned.inside]
+def _maze(learnt: int, stop: int) -> Split:
+    whole = nl.read(recordings.path_of(recordings.MOTOR_CORTEX))
+    whole = nl.Recording(whole.units, whole.spike_times, epochs=whole.epochs)
+    return whole.select(epochs=whole.epochs[:learnt]), whole.select(epochs=whole.epochs[learnt:stop])
 
 
-def held_out_time(fit: xr.DataTree, test: nl.Recording) -> np.ndarray:
-    problem = activity.problem_for(fit, test)
-    points, offsets = activity.draws_of(fit, problem, 2)
-    return activity.filtered(problem, points, offsets, 256, 0, "spike_probability").mean(0)[problem.binned.inside]
+def stand_in() -> Split:
+    whole = nl.recording_of(nl.simulate("shared-input", duration=8 * small.SECONDS, record=8, seed=1))
+    return whole.select(stop=4 * small.SECONDS), whole.select(start=4 * small.SECONDS)
 
 
-def _smoothing(
-    train: np.ndarray, test: np.ndarray, targets: np.ndarray, sources: np.ndarray, causal: bool
-) -> np.ndarray:
-    def feature(spikes: np.ndarray, width: float) -> np.ndarray:
-        summed, keep = spikes[:, sources].sum(1).astype(float), np.exp(-sg.DT / width)
-        level = signal.lfilter([0, 1 - keep], [1, -keep], summed) if causal else smooth(summed, width, sg.DT)
-        return np.log(np.maximum(level, 0) + 0.1 * train[:, sources].sum(1).mean())[:, None]
-
-    def regression(x: np.ndarray, y: np.ndarray) -> PoissonRegressor:
-        return PoissonRegressor(alpha=1e-6, solver="newton-cholesky").fit(x, y)
-
-    pooled = train[:, targets].sum(1)
-    width = max(_WIDTHS, key=lambda w: regression(feature(train, w), pooled).score(feature(train, w), pooled))
-    return np.stack([regression(feature(train, width), train[:, t]).predict(feature(test, width)) for t in targets], 1)
-
-
-def binned_spikes(recording: nl.Recording) -> np.ndarray:
-    binned = nl.bin_recording(recording, nl.load_network(NETWORKS[0]))
-    return binned.observations.spikes[binned.inside]
+SPLITS: dict[str, Callable[[], Split]] = {
+    "rat 3, synchronised": partial(_cortex, 3, 23),
+    "rat 3, desynchronised": partial(_cortex, 3, 6),
+    "rat 5, synchronised": partial(_cortex, 5, 21),
+    "rat 5, desynchronised": partial(_cortex, 5, 14),
+    "hippocampus": partial(_in_time, recordings.HIPPOCAMPUS, 700, 820, 880),
+    "motor cortex": partial(_maze, 75, 100),
+    "Kilosort4": partial(_in_time, "kilosort4", 0, 60, 90, quality="good"),
+}
+# Any change of a method or a setting is to be tried on these.
+TUNING: dict[str, Callable[[], Split]] = {
+    "rat 3, epoch 44": partial(_cortex, 3, 44),
+    "rat 3, epoch 61": partial(_cortex, 3, 61),
+    "hippocampus, 200 s": partial(_in_time, recordings.HIPPOCAMPUS, 200, 260, 320),
+    "motor cortex, 50 trials": partial(_maze, 50, 75),
+    "Kilosort4, 40 s": partial(_in_time, "kilosort4", 0, 40, 60, quality="good"),
+}
 
 
-def folds_of(units: int) -> list[np.ndarray]:
-    return [np.arange(first, units, FOLDS) for first in range(FOLDS)]
+def fitted(study: Study, label: str, training: nl.Recording, *, traits: bool) -> xr.DataTree:
+    grouped, network = starting.from_init(study, label, training)
+    network = starting.with_traits(network) if traits else network
+    return study.result(label + ", with traits" * traits, sg.quiet, nl.fit, study, grouped, network)
 
 
-def _baseline(train: np.ndarray, test: np.ndarray, name: str) -> dict[str, float]:
-    def predict(targets: np.ndarray, sources: np.ndarray, causal: bool) -> np.ndarray:
-        if name == "smoothed population spikes":
-            return _smoothing(train, test, targets, sources, causal)
-        own = name == "coupled GLM"
-        return np.asarray(glm.predict(train, test, list(targets), list(sources), own_history=own, two_sided=not causal))
-
-    everyone, hidden = np.arange(train.shape[1]), np.zeros(test.shape)
-    for fold in folds_of(len(everyone)):
-        hidden[:, fold] = predict(fold, np.delete(everyone, fold), False)
-    found = {"time": predict(everyone, everyone, True), "neurons": hidden}
-    # A Poisson mean fitted to 0 or 1 is a probability while small; capping it spares the baselines their overshoots.
-    return {kind: bits_per_spike(np.minimum(p, 0.7), test, train.mean(0)) for kind, p in found.items()}
+def _ours(study: Study, label: str, split: Split, traits: bool) -> dict[str, Any]:
+    fit = fitted(study, label, split[0], traits=traits)
+    found = {"bits": nl.score(fit, split[1], progress=False).loc["model"].values, "codes": codes_of(fit)}
+    found |= {"populations": len(nl.network_of(fit).names)}
+    return found | {key: fit.attrs[key] for key in ("seconds", "converged")}
 
 
-def _ours(study: Study, fit: xr.DataTree, train: np.ndarray, test: nl.Recording) -> dict[str, float]:
-    hidden = held_out_neurons(fit, test, folds_of(train.shape[1]), *study.size((48, 128), (4, 32)))
-    found = {"time": held_out_time(fit, test), "neurons": hidden}
-    return {kind: bits_per_spike(p, binned_spikes(test), train.mean(0)) for kind, p in found.items()}
+def _baseline(study: Study, label: str, split: Split, name: str) -> dict[str, Any]:
+    grouped, network = starting.from_init(study, label, split[0])
+    data = HeldOut.of(*(Problem.of(part.with_populations(grouped.populations), network) for part in split))
+    each = [data.bits_per_spike(predictor) for predictor in _BASELINES[name](data)]
+    return {"bits": np.max(each, axis=0), "each": each}
+
+
+def measure(study: Study, label: str, read: Callable[[], Split]) -> dict[str, dict[str, Any]]:
+    with sg.no_warnings():
+        split = read()
+        cases = {name: study.case(f"{label}, {name}", _baseline, study, label, split, name) for name in _BASELINES}
+        for name, traits in zip(_OURS, (False, True), strict=True):
+            cases[name] = study.case(f"{label}, {name}", _ours, study, label, split, traits)
+    return cases
+
+
+def _shares(cases: dict[str, dict[str, Any]], score: int) -> dict[str, float]:
+    """Each method's score over that of the best baseline."""
+    best = max(cases[name]["bits"][score] for name in _BASELINES)
+    return {name: case["bits"][score] / best for name, case in cases.items()}
+
+
+def _picture(study: Study, found: dict[str, dict[str, Any]]) -> None:
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    for score, panel in enumerate(panels):
+        shares = [_shares(cases, score) for cases in found.values()]
+        for name, marker in zip([*_BASELINES, *_OURS], "sx^voo", strict=True):
+            colour, filled = "C3" if name in _OURS else "0.4", "full" if name == _OURS[-1] else "none"
+            panel.plot([one[name] for one in shares], list(found), marker, color=colour, fillstyle=filled, label=name)
+        panel.axvline(1, color="0.7", lw=1, zorder=0)
+        panel.set(title=_SCORES[score], xlabel="bits per spike, as a share of the best baseline's")
+    panels[0].invert_yaxis()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    study.figure("scores", "A red dot to the right of the line beats every baseline.", figure)
 
 
 def run(study: Study) -> None:
-    with sg.no_warnings():
-        first, second = _recording(study)
-        train, test = binned_spikes(first), binned_spikes(second)
-        fits, cases = {}, {"constant rates": {"time": 0.0, "neurons": 0.0}}
-        names = ("smoothed population spikes", "coupled GLM without own past", "coupled GLM")
-        for name in names[: study.size(3, 1)]:
-            cases[name] = study.case(name, _baseline, train, test, name)
-        for name in NETWORKS[study.size(0, 1) :]:
-            fit = fits[name] = study.result(f"real-{name}", sg.quiet, nl.fit, study, first, name)
-            cases[f"neuLVM, {name}"] = study.case(name, _ours, study, fit, train, second)
+    found = {label: measure(study, label, read) for label, read in study.size(SPLITS, {"stand-in": stand_in}).items()}
+    for score, title in enumerate(_SCORES):
+        rows = [
+            {"recording": label}
+            | {name: f"{case['bits'][score]:.3f}" for name, case in cases.items()}
+            | {"lead": f"{_shares(cases, score)[_OURS[-1]] - 1:+.0%}"}
+            for label, cases in found.items()
+        ]
+        study.table(f"Bits per spike, {title}", rows)
+    _picture(study, found)
     rows = [
-        {"model": n, "held-out time": f"{c['time']:.2f}", "held-out neurons": f"{c['neurons']:.2f}"}
-        for n, c in cases.items()
+        {"recording": label, "network": name, "populations": case["populations"], "converged": bool(case["converged"])}
+        | {"seconds on one core": round(case["seconds"]), "warnings": ", ".join(filter(None, case["codes"]))}
+        for label, cases in found.items()
+        for name, case in cases.items()
+        if name in _OURS
     ]
-    study.table("Bits per spike", rows)
-    study.table(f"The fit of {name}", nl.summary(fit).rename_axis("parameter").reset_index())
-    for name, one in fits.items():
-        study.text(f"The warnings of {name}: {warnings_of(one)}.")
-
-    shown, time = slice(0, round(10 / sg.DT)), np.asarray(fit["latent/time"])
-    figure, (above, below) = plt.subplots(2, sharex=True, figsize=(10, 4.5), layout="constrained")
-    above.eventplot([time[shown][train[shown, unit] > 0] for unit in range(train.shape[1])], color="k", lw=0.7)
-    below.plot(time[shown], sg.estimate_of(fit)[0, shown], lw=0.8)
-    above.set(ylabel="unit")
-    below.set(xlabel="time (s)", ylabel="activity (Hz)")
-    study.figure("activity", "The first 10 s of the training data, and the inferred activity.", figure)
+    study.table("The fits", rows)

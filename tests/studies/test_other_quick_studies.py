@@ -64,7 +64,9 @@ def test_the_midpoint_scheme_is_nearer_to_the_neurons_than_eulers(quick):
 
 @pytest.mark.slow
 def test_hidden_neurons_are_predicted_better_than_by_constant_rates(quick):
-    assert quick("real_recording").cases["driven-population"]["neurons"] > 0
+    cases = quick("real_recording").cases
+    assert len(cases) == 6
+    assert all(case["bits"][1] > 0 for case in cases.values())
 
 
 def test_the_scaling_study_measures_a_fit_in_a_process_of_its_own(quick):
@@ -102,6 +104,26 @@ def test_a_fit_of_two_conditions_gives_an_interval_for_each_change(quick):
     changes = [row for name, row in case["parameters"].items() if name.startswith("change")]
     assert len(changes) == 6
     assert all(abs(row["estimate"] - row["truth"]) < 4 * row["sd"] for row in changes)
+
+
+@pytest.mark.slow
+def test_a_shared_input_does_not_pass_for_a_connection_between_populations(quick):
+    (case,) = quick("common_input").cases.values()
+    assert case["init wrote an input"]
+    assert all(pair["verdict"] != "present" for pair in case["pairs"] if pair["source"] != pair["target"])
+
+
+@pytest.mark.slow
+def test_a_free_run_is_silent_more_like_the_recording_than_constant_rates_are(quick):
+    (case,) = quick("mechanism").cases.values()
+    recorded, model, constant = (int(row["time DOWN"].rstrip("%")) for row in case.values())
+    assert abs(model - recorded) < abs(constant - recorded)
+
+
+@pytest.mark.slow
+def test_the_true_sizes_give_the_true_weights(quick):
+    (case,) = quick("size").cases.values()
+    assert [ratio for name, ratio in case.items() if name.startswith("J")] == pytest.approx([1] * 4, abs=0.25)
 
 
 @pytest.mark.slow
