@@ -14,16 +14,18 @@ from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.models.binning import Binned
+from neulvm_ppl.models.extra_spikes import extra_spike_dataset
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
 from neulvm_ppl.models.neulvm import pooling_of
-from neulvm_ppl.models.parameters import AXES, assemble_draws, labels_of, unit_of
+from neulvm_ppl.models.parameters import AXES, assemble_draws, labels_of, unit_of, with_values, within_limits
 from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.traits import has_traits, kinds_of
 
 RESULT_FORMAT = 1
 LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
 CONNECTIONS = "connections"  # the group that says which connections exist
+EXTRA_SPIKES = "extra_spikes"  # the group that says how often each unit fires again within a bin
 _KINDS = ("simulation", "fit", "posterior")
 ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
@@ -153,10 +155,13 @@ def data_groups(binned: Binned) -> dict[str, xr.Dataset]:
         "refractory_spikes": ("unit", binned.refractory),
         "dropped_spikes": ("unit", binned.dropped),
     }
-    return {
+    groups = {
         "observed_data": xr.Dataset({"spikes": (("unit", "time"), data.spikes[binned.inside].T)}, coords),
         "constant_data": xr.Dataset(constant, coords),
     }
+    if binned.network.extra_spike_means.any():
+        groups[EXTRA_SPIKES] = extra_spike_dataset(binned)
+    return groups
 
 
 def make_result(
@@ -226,6 +231,19 @@ def load(source: ResultLike) -> xr.DataTree:
 def network_of(result: ResultLike) -> Network:
     """A result's network. After a fit, its values are the estimates (for a posterior, the medians)."""
     return network_from_toml(load(result).attrs["network"])
+
+
+def typical_network(result: ResultLike) -> Network:
+    """As `network_of`, but of a posterior with the draw that is nearest to its medians.
+
+    The medians themselves can lie beside a curved posterior, where the circuit behaves as no draw does.
+    """
+    result = load(result)
+    network, sites = network_of(result), sites_of(result)
+    if result.attrs["kind"] != "posterior":
+        return network
+    distance = sum(((x - np.median(x)) / (x.std() or 1)) ** 2 for x in sites.values())
+    return with_values(network, within_limits(network, {k: x.flat[np.argmin(distance)] for k, x in sites.items()}))
 
 
 def recording_of(result: ResultLike) -> Recording:

@@ -24,6 +24,7 @@ from neulvm_ppl.files import is_result
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso, micro
 from neulvm_ppl.models.binning import bin_index
+from neulvm_ppl.models.extra_spikes import with_extra_spikes
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.micro import Heterogeneity
 from neulvm_ppl.models.network import Network
@@ -232,7 +233,7 @@ def _stimuli_on_one_clock(plan: _Plan, edges: np.ndarray) -> list[Stimulus]:
     return [Stimulus(name, *np.transpose(rows), is_covariate=name in covariates) for name, rows in pulses.items()]
 
 
-def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
+def _recording(plan: _Plan, trials: list[_Trial], seed: int) -> Recording | None:
     labels = [name for name, n in zip(plan.network.names, plan.recorded, strict=True) for _ in range(n)]
     if not labels:
         return None
@@ -243,6 +244,7 @@ def _recording(plan: _Plan, trials: list[_Trial]) -> Recording | None:
         np.concatenate([t.spike_times[u] + start for t, start in zip(trials, edges, strict=False)])
         for u in range(len(labels))
     ]
+    trains = with_extra_spikes(trains, np.repeat(plan.network.extra_spike_means, plan.recorded), plan.network.dt, seed)
     epochs = np.stack([edges[:-1], edges[1:]], axis=1)
     return Recording(names, trains, labels, epochs, stimuli=stimuli, conditions=plan.conditions)
 
@@ -360,4 +362,5 @@ def simulate(
         "heterogeneity": heterogeneity and asdict(heterogeneity),
     }  # fmt: skip
     groups = {"posterior": posterior, "latent": latent}
-    return results.make_result("simulation", network, _recording(plan, runs), groups, settings=settings, seed=seed)
+    recording = _recording(plan, runs, seed)
+    return results.make_result("simulation", network, recording, groups, settings=settings, seed=seed)

@@ -1,6 +1,7 @@
 """`init`: from a recording to a commented network file that `fit` accepts."""
 
 import re
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Integral
@@ -18,7 +19,7 @@ from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike, atomic, check_writable
 from neulvm_ppl.measures import SHARED_BIN, shared_variance
-from neulvm_ppl.models.binning import bin_index
+from neulvm_ppl.models.binning import MERGED_SHARE_REFUSED, bin_index
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.network_file import network_from_toml
 from neulvm_ppl.plots.style import png
@@ -57,6 +58,7 @@ tau_syn = 0.01  # of its outgoing synapses
 offset_sd = {spread:.1f}  # how much its neurons differ in excitability; 1 mV is a factor of e
 # gain_sd = {{}}  # lets each unit follow the population more or less strongly
 # post_spike_sd = {{}}  # gives each unit a filter of its own past, for bursts; the fit takes longer
+extra_spikes = {extra:.2g}  # how many more spikes follow one within its bin, on average; each unit gets its own number
 {optional}adaptation = {{}}  # each spike raises the threshold, as UP and DOWN states need
 {optional}tau_adaptation = 0.3
 """
@@ -104,12 +106,16 @@ def _quoted(name: str) -> str:
     return tomli_w.dumps({"name": name}).removeprefix("name = ").strip()
 
 
+def _merged_share(trains: Sequence[np.ndarray], start: float, dt: float) -> float:
+    """The share of the spikes that follow another of their unit within a bin. No bin can part duplicates."""
+    bins = [bin_index(np.unique(train), start, dt) for train in trains]
+    return sum(np.count_nonzero(np.diff(one) == 0) for one in bins) / max(sum(map(len, bins)), 1)
+
+
 def _step(recording: Recording) -> tuple[float, float]:
-    """The widest bin that few spikes share, and their share. No bin can part duplicates."""
-    trains = [np.unique(train) for train in recording.spike_times]
+    """The widest bin that few spikes share, and their share."""
     for dt in _STEPS:
-        shared = sum(np.count_nonzero(np.diff(bin_index(train, recording.epochs[0, 0], dt)) == 0) for train in trains)
-        if (share := shared / sum(map(len, trains))) <= _MOST_MERGED:
+        if (share := _merged_share(recording.spike_times, recording.epochs[0, 0], dt)) <= _MOST_MERGED:
             break
     return dt, share
 
@@ -119,10 +125,11 @@ def _size(units: int) -> int:
     return max(300, 2 * units)
 
 
-def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, alone: bool) -> str:
+def _population(recording: Recording, rows: list[dict[str, Any]], name: str, dt: float, *, alone: bool) -> str:
     own = [k for k, row in enumerate(rows) if row["population"] == name]
     spikes, seconds = (np.array([rows[k][key] for k in own]) for key in ("spikes", "observed"))
     intervals = np.concatenate([np.diff(recording.spike_times[k]) for k in own])
+    merged = _merged_share([recording.spike_times[k] for k in own], recording.epochs[0, 0], dt)
     sign = _sign(name)
     return _POPULATION.format(
         name=_quoted(name),
@@ -133,6 +140,7 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, *, 
         why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
         t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _MOST_REFRACTORY * len(intervals) else 0.002,
         spread=np.clip(np.log((spikes + 1) / (seconds + 1)).std(), 0.5, 2.0),
+        extra=merged / (1 - merged) if merged <= MERGED_SHARE_REFUSED else 0,  # more point to a wrong unit of time
         optional="" if alone else "# ",  # several populations have enough to infer at first
     )
 
@@ -172,7 +180,7 @@ def _network_text(recording: Recording) -> str:
     is_quiet = all(_shares_nothing(recording.select(units=np.array(recording.units)[labels == n])) for n in names)
     return "".join([
         _HEAD.format(version=NETWORK_FORMAT, dt=dt, merged=merged, rate=rate),
-        *(_population(recording, rows, name, alone=len(names) == 1) for name in names),
+        *(_population(recording, rows, name, dt, alone=len(names) == 1) for name in names),
         "" if is_quiet else _SHARED_INPUT.format(targets=", ".join(quoted)),
         _WIRING,
         *(_CONNECTION.format(source=source, target=target) for source in quoted for target in quoted),

@@ -144,7 +144,7 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
     Parameters
     ----------
     source
-        A network with values, or a result, whose estimates are then taken.
+        A network with values, or a result. The points are those of a fit's estimate, or a posterior's central draw.
     draws
         How many draws of a posterior, or of a fit's approximation to it, give the probabilities.
     condition
@@ -164,7 +164,7 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
     """
     draws = checks.whole("draws", draws, 1, 10_000)
     result = results.load(source) if is_result(source) else None  # type: ignore[arg-type]
-    network = load_network(source) if result is None else results.network_of(result)  # type: ignore[arg-type]
+    network = load_network(source) if result is None else results.typical_network(result)  # type: ignore[arg-type]
     if condition is not None and condition not in network.condition_names:
         known = suggestion(str(condition), network.condition_names) if network.conditions else "leave it out"
         raise InputError(f"no parameter of the network differs in a condition {condition!r}; {known}")

@@ -140,7 +140,7 @@ def plan(
     Parameters
     ----------
     source
-        A network with values, or a result, whose estimates are then assumed. Its priors are those of the future fit.
+        A network with values, a fit, or a posterior, whose central draw is assumed. The future fit has its priors.
     duration, record
         The seconds of the experiment, and its recorded neurons in each population or by population.
     drive
@@ -158,7 +158,7 @@ def plan(
     >>> found = plan("excitatory-inhibitory", duration=60, record=20, drive={"I": (-2, 2)}, parameters="J[I->E]")
     >>> found.stimuli.to_csv("light.csv", index=False)
     """
-    network = results.network_of(source) if is_result(source) else load_network(source)
+    network = results.typical_network(source) if is_result(source) else load_network(source)
     network, stimuli = network.replace(conditions={}), as_stimuli(stimuli)
     duration, duty = checks.positive("duration", duration), checks.positive("duty", duty, 1.0)
     if not free_slots(network):

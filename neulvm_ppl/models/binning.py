@@ -21,7 +21,7 @@ from neulvm_ppl.models.timeline import Timeline, lay_out
 from neulvm_ppl.models.trait_information import trait_information
 
 _EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens
-_MERGED_SHARE_REFUSED = 0.2
+MERGED_SHARE_REFUSED = 0.2
 _COVARIATE_EFFECT = 3.0  # mV; the prior sd of what a covariate of its usual size adds to the input
 _MOST_CELLS = 400_000_000  # bins x (units + age slots); the gradient takes about 40 bytes for each
 
@@ -109,13 +109,14 @@ def _covered(left: np.ndarray, spans: np.ndarray, dt: float) -> np.ndarray:
 
 
 def _account(total: int, dt: float, merged: np.ndarray, refractory: np.ndarray, dropped: np.ndarray) -> list[str]:
-    if merged.sum() > _MERGED_SHARE_REFUSED * total:
+    if merged.sum() > MERGED_SHARE_REFUSED * total:
         raise InputError(
             f"a step of {1e3 * dt:g} ms is too coarse for these data: {merged.sum() / total:.0%} of the spikes "
-            "share a bin with another of their unit; lower dt in the network, or check the time unit"
+            "share a bin with another of their unit; lower dt or set extra_spikes, or check the time unit"
         )
+    remedy = "set extra_spikes in the network, or lower dt"
     kinds = [
-        (merged, f"share a {1e3 * dt:g} ms bin with another of their unit and count once (lower dt to keep them)"),
+        (merged, f"share a {1e3 * dt:g} ms bin with another of their unit and count once ({remedy})"),
         (refractory, "fall inside the refractory period and count as very unlikely (check t_ref and the sorting)"),
         (dropped, "lie outside the whole observed bins and are left out"),
     ]
@@ -176,6 +177,7 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
 
     spikes = np.zeros(timeline.observed.shape, dtype=np.int8)
     merged, refractory, dropped = np.zeros((3, len(population)), dtype=int)
+    has_extra_spikes = network.extra_spike_means[population] > 0
     for unit, times in enumerate(recording.spike_times):
         if recording.unit_intervals is not None:
             timeline.observed[:, unit] &= _covered(left, recording.observed(unit), dt)
@@ -186,11 +188,13 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
         spikes[bins, unit] = 1
         dropped[unit], merged[unit] = len(times) - len(bins), len(bins) - spikes[:, unit].sum(dtype=int)
         early = np.diff(times) < network.populations[population[unit]].t_ref - 1e-9
+        if has_extra_spikes[unit]:
+            early &= np.diff(offset) > 0
         refractory[unit] = (early & (np.diff(trial) == 0)).sum()
     if not spikes.any():
         raise InputError("no spike lies in the observed bins; check the epochs, the window and the time unit")
 
-    notes = [*_account(total, dt, merged, refractory, dropped), *_on_conditions(recording, network)]
+    notes = [*_account(total, dt, merged * ~has_extra_spikes, refractory, dropped), *_on_conditions(recording, network)]
     if notes:
         warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
     trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))

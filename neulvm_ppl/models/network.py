@@ -43,6 +43,7 @@ _SHORTEST_DT, _LONGEST_DT = 1e-5, 0.05  # s
 _SHORTEST_MICRO_DT = 1e-6  # s
 _LONGEST_WARMUP = 1000  # s
 _MOST_AGES = 5000  # steps of memory
+_MOST_EXTRA_SPIKES = 3  # in one bin, on average
 
 # Each parameter that must lie between 0 and a limit, with that limit; times are in seconds.
 CEILINGS = {"tau_mem": 2.0, "tau_syn": 1.0, "release": 1.0} | dict.fromkeys(
@@ -73,11 +74,12 @@ class Population(Table):
     offset_sd: Parameter = 0.0
     gain_sd: Parameter = 0.0
     post_spike_sd: Parameter = 0.0
+    extra_spikes: Annotated[NonNegative, Field(le=_MOST_EXTRA_SPIKES)] = 0.0
     recorded: bool = True
 
     @model_serializer(mode="wrap")
     def _plain(self, handler: Any) -> dict[str, Any]:
-        return _without_unused(handler(self), "gain_sd", "post_spike_sd")
+        return _without_unused(handler(self), "gain_sd", "post_spike_sd", "extra_spikes")
 
     @model_validator(mode="after")
     def _physical(self) -> Self:
@@ -211,6 +213,11 @@ class Network(Table):
     def offset_sds(self) -> np.ndarray:
         """Each population's ``offset_sd`` in mV, or its prior's median if it is free, (population,)."""
         return np.array([prior_value(p.offset_sd, DEFAULT_PRIORS["offset_sd"], 0.5) for p in self.populations])
+
+    @property
+    def extra_spike_means(self) -> np.ndarray:
+        """Each population's ``extra_spikes``, (population,)."""
+        return np.array([p.extra_spikes for p in self.populations])
 
     @property
     def adapts(self) -> bool:

@@ -94,6 +94,13 @@ def test_the_probabilities_count_the_draws(mixed):
     assert "P(bistable) = 0.25" in nl.plots.fixed_points(points).axes[0].get_title()
 
 
+def test_the_points_of_a_posterior_are_those_of_a_draw_and_not_of_its_medians(mixed):
+    medians = with_values(CIRCUIT, {name: np.median(x) for name, x in results.sites_of(mixed).items()})
+    rates = [nl.fixed_points(source, draws=1)["rate"].values[0] for source in (mixed, medians, PARADOXICAL)]
+    np.testing.assert_allclose(rates[0], rates[2], rtol=1e-3)
+    assert not np.allclose(rates[0], rates[1], rtol=0.05)
+
+
 def test_the_predicted_response_settles_at_the_new_fixed_point(mixed):
     light = nl.Stimulus("I", 0.2, 0.6, 1.0)
     prediction = nl.predict_response(mixed, light, duration=0.6, trials=20)
