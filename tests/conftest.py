@@ -5,6 +5,8 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -13,7 +15,17 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="neulvm-jax-")
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 
-_SLOWEST = ("test_quick_studies", "test_notebooks", "test_posterior", "test_fitting", "test_baselines")
+_SLOWEST = ("test_quick_studies", "test_posterior", "test_model_density", "test_fitting", "test_commands")
+
+
+@pytest.fixture
+def unoptimised():
+    """For programs that run only once or twice, which then compile in half the time."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def pytest_collection_modifyitems(items):

@@ -25,11 +25,14 @@ def _switching_run(study: Study) -> xr.DataTree:
     return next(run for run in runs if sg.switches_in(run) >= study.size(5, 0))
 
 
+def data_of(study: Study) -> list[sg.Segment]:
+    return sg.cut(study.result("heterogeneous-run", _switching_run, study), study.size(8, 1), study.size(10, 4))
+
+
 def run(study: Study) -> None:
     network = nl.load_network(sg.NETWORK)
     wrong = network.replace(populations=[p.replace(size=300) for p in network.populations])
-    simulation = study.result("heterogeneous-run", _switching_run, study)
-    data = sg.cut(simulation, study.size(8, 1), study.size(10, 4))
+    data, simulation = data_of(study), study.result("heterogeneous-run", _switching_run, study)
     cases = {
         way: [study.case(f"{way} {k}", measure, study, f"mismatch-{k}", s, way, k, wrong) for k, s in enumerate(data)]
         for way in ("paper", "marginal")

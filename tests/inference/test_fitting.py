@@ -125,7 +125,7 @@ def test_a_fit_that_only_lacks_steps_stays_with_the_gaussian_filter():
 
 
 @pytest.mark.parametrize("method", ["joint", "paper"])
-def test_a_joint_mode_has_the_recorded_rate_and_says_that_its_weights_are_biased(method):
+def test_a_joint_mode_has_the_recorded_rate_and_says_that_its_weights_are_biased(method, unoptimised):
     result = nl.fit(spikes(0), NETWORK, method=method, restarts=1, rounds=2, progress=False)
     rate = result["observed_data/spikes"].mean().item() / NETWORK.dt
     assert result["latent/activity"].mean().item() == pytest.approx(rate, rel=0.15)
@@ -239,7 +239,7 @@ def test_bad_settings_are_refused(options, message):
 
 
 @pytest.mark.parametrize("name", ["winner-take-all", "single-population", "driven-population"])
-def test_the_coordinates_invert_and_carry_the_prior(name):
+def test_the_coordinates_invert_and_carry_the_prior(name, unoptimised):
     network = nl.load_network(name)
     rng = np.random.default_rng(0)
     names = [p.name for p in network.populations if p.recorded]

@@ -83,7 +83,7 @@ def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fi
         nl.predict(fitted, nl.read(nl.recording_of(fitted), covariates={"place": (CLOCK, CLOCK)}))
 
 
-def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem):
+def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem, unoptimised):
     rng = np.random.default_rng(0)
     point = np.append(problem.points_at(stated_sites(NETWORK), 1), rng.standard_normal(problem.trait_count))
     here = local(problem, point)

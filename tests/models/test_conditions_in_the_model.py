@@ -100,7 +100,7 @@ def _log_likelihood(model, network, recording):
 
 
 @pytest.mark.parametrize("model", [nl.model, pytest.param(nl.marginal_model, marks=pytest.mark.slow)])
-def test_the_likelihood_is_the_sum_of_those_of_the_plain_networks(simulation, model):
+def test_the_likelihood_is_the_sum_of_those_of_the_plain_networks(simulation, model, unoptimised):
     whole = nl.recording_of(simulation)
     dark, light = whole.select(stop=0.4), whole.select(start=0.4)
     parts = _log_likelihood(model, DARK, dark) + _log_likelihood(model, LIGHT, light)

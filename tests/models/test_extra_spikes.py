@@ -11,7 +11,7 @@ BURSTING = small.TRUE.replace(populations=[small.TRUE.populations[0].replace(ext
 
 
 @pytest.mark.parametrize("level", ["meso", "micro"])
-def test_extra_spikes_stay_in_their_bin_and_move_nothing_else(level):
+def test_extra_spikes_stay_in_their_bin_and_move_nothing_else(level, unoptimised):
     plain, bursting = (
         nl.simulate(network, duration=small.SECONDS, record=small.UNITS, level=level)
         for network in (small.TRUE, BURSTING)

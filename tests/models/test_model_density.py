@@ -20,6 +20,7 @@ from neulvm_ppl.models.parameters import assemble, stated_parameters, stated_sit
 from neulvm_ppl.models.tables import Free
 from tests.models import transcription
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 WEIGHTS = [[6.0, -12.0, 3.0], [10.0, -8.0, 5.0], [2.0, -9.0, 7.0]]
 
 

@@ -69,6 +69,7 @@ def test_hidden_neurons_are_predicted_better_than_by_constant_rates(quick):
     assert all(case["bits"][1] > 0 for case in cases.values())
 
 
+@pytest.mark.slow
 def test_the_scaling_study_measures_a_fit_in_a_process_of_its_own(quick):
     (case,) = quick("scaling").cases.values()
     assert case["finite"]

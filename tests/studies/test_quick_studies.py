@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from inference import nest_network, segments
 from inference.__main__ import run
+from inference.studies import mismatch
+from neulvm_ppl.measures import smooth
 
 pytestmark = pytest.mark.slow
 needs_nest = pytest.mark.skipif(find_spec("nest") is None, reason="needs the extra 'nest'")
@@ -19,10 +22,16 @@ def quick(tmp_path_factory):
     return lambda name: run(name, quick=True, cache=cache)
 
 
-def test_every_method_finds_the_winner_and_a_second_run_resumes(quick, capsys):
+def smoothed(data):
+    """The score of the first segment's smoothed spikes, at the width that the full study finds best."""
+    estimate = smooth(segments.recorded_rates(data[0].recording), 0.2, segments.DT)
+    return segments.scores(estimate, data[0].truth)["r_40ms"]
+
+
+def test_every_method_rivals_smoothing_and_a_second_run_resumes(quick, capsys):
     study = quick("winner_take_all")
-    for method in ("paper", "joint", "marginal"):
-        assert study.cases[f"{method} 0"]["r_40ms"] > 0.85
+    for method, slack in (("paper", 0.03), ("joint", 0.03), ("marginal", 0)):
+        assert study.cases[f"{method} 0"]["r_40ms"] > smoothed(segments.segments(study)) - slack
     capsys.readouterr()
     assert quick("winner_take_all").cases == study.cases
     assert "marginal 0" not in capsys.readouterr().out
@@ -66,12 +75,14 @@ def test_a_pulse_on_the_silent_population_switches_more_than_none(quick):
 
 
 def test_wrong_sizes_and_heterogeneity_are_survived(quick):
-    assert quick("mismatch").cases["marginal 0"]["r_40ms"] > 0.85
+    study = quick("mismatch")
+    assert study.cases["marginal 0"]["r_40ms"] > smoothed(mismatch.data_of(study))
 
 
 @needs_nest
 def test_nests_spike_files_are_fitted(quick):
-    assert quick("nest_fits").cases["segment 0"]["r_40ms"] > 0.85
+    study = quick("nest_fits")
+    assert study.cases["segment 0"]["r_40ms"] > smoothed(nest_network.nest_segments(study))
 
 
 @needs_nest

@@ -118,9 +118,9 @@ def _from_table(source: Any, name: str | None) -> list[_Series]:
         ) from None
     time = find_columns(table.columns, _ROLES).get("time")
     if time is None or not table.columns.is_unique:
+        has = f"has the columns {listing(table.columns)}" if len(table.columns) else "is empty"
         raise InputError(
-            f"The table of covariates has the columns {listing(table.columns)}. It needs a header with time and a "
-            "name of its own for each covariate.",
+            f"The table of covariates {has}. It needs a header with time and a name of its own for each covariate.",
             code="covariates",
         )
     if (unit := stated_unit(time, _ROLES) or "s") not in PER_SECOND:
