@@ -2,10 +2,11 @@
 
 **Known parameters.** Each network is simulated neuron by neuron for 100 s, and again with ±0.25 mV of steady input on
 each population in turn. Winner-take-all switches between two mirrored states, so only the time in which E1 leads
-counts there, and it is compared with that state's point. Its finite size moves it about within the state, which the
-fixed point ignores; so it also runs with ten times the neurons, for a tenth of the time. The error of the rates is the
-largest over the populations. That of the responses is the norm of the difference between the two matrices, as a share
-of the measured one's; their trivial baseline is the response of the same populations without any connection.
+counts there, and it is compared with that state's point. It gets ±0.03 mV, since 0.25 mV abolish that state. Its
+finite size moves it about within the state, which the fixed point ignores; so it also runs with ten times the neurons,
+for 30 s. The error of the rates is the largest over the populations. That of the responses is the norm of the
+difference between the two matrices, as a share of the measured one's, and includes the measurement's noise. Their
+trivial baseline is the response of the same populations without any connection.
 
 **Fitted circuits.** Random circuits of E and I are drawn until five are paradoxical and five are not, among those with
 one stable point at 2 to 40 Hz and a response of I to its own input of at least 0.3 Hz per mV either way. The truth is
@@ -21,11 +22,11 @@ import numpy as np
 import neulvm_ppl as nl
 from inference import protocols
 from inference import segments as sg
-from inference.study import Study
+from inference.study import Study, codes_of
 from neulvm_ppl.measures import smooth
 from neulvm_ppl.models.parameters import stated_parameters, with_values
 
-_INPUT = 0.25  # mV
+_INPUT, _INPUT_TO_RIVALS = 0.25, 0.03  # mV
 _CIRCUIT = "excitatory-inhibitory"
 _RANGES = {"J[E->E]": (5, 30), "J[E->I]": (10, 50), "J[I->E]": (5, 30), "J[I->I]": (5, 25)}
 _RANGES |= {"u_rest[E]": (5, 15), "u_rest[I]": (2, 10)}
@@ -43,11 +44,12 @@ def _rates(network: nl.Network, seconds: float, driven: str, millivolts: float) 
 
 
 def _response(network: nl.Network, seconds: float, driven: str) -> np.ndarray:
-    return (_rates(network, seconds, driven, _INPUT) - _rates(network, seconds, driven, -_INPUT)) / (2 * _INPUT)
+    step = _INPUT_TO_RIVALS if network.name == sg.NETWORK else _INPUT
+    return (_rates(network, seconds, driven, step) - _rates(network, seconds, driven, -step)) / (2 * step)
 
 
 def _known(study: Study, name: str, scale: int) -> dict[str, Any]:
-    network, seconds = nl.load_network(name), study.size(100, 4) / scale
+    network, seconds = nl.load_network(name), study.size(100 if scale == 1 else 30, 4)
     network = network.replace(populations=[p.replace(size=scale * p.size) for p in network.populations])
     points = nl.fixed_points(network)
     point = points.isel(point=np.where(points["stable"], points["rate"][:, 0], -1).argmax())
@@ -69,8 +71,10 @@ def _uncoupled_response(network: nl.Network, rates: np.ndarray) -> np.ndarray:
 
 
 def _known_row(label: str, case: dict[str, Any]) -> dict[str, Any]:
+    measured = np.array(case["true response"])
+    is_large = np.abs(measured) > 1  # Hz per mV
+
     def error(key: str) -> str:
-        measured = np.array(case["true response"])
         return f"{np.linalg.norm(case[key] - measured) / np.linalg.norm(measured):.1%}"
 
     return {
@@ -79,7 +83,7 @@ def _known_row(label: str, case: dict[str, Any]) -> dict[str, Any]:
         "neurons (Hz)": ", ".join(f"{rate:.1f}" for rate in case["true rate"]),
         "error of the rates": f"{np.abs(np.divide(case['rate'], case['true rate']) - 1).max():.1%}",
         "error of the responses": error("response"),
-        "of its worst entry": f"{np.abs(np.divide(case['response'], case['true response']) - 1).max():.0%}",
+        "of its worst entry above 1 Hz per mV": f"{np.abs(case['response'] / measured - 1)[is_large].max():.0%}",
         "without connections": error("uncoupled"),
     }
 
@@ -107,6 +111,7 @@ def _fitted(study: Study, sites: dict[str, float], seed: int) -> dict[str, Any]:
         "90 % interval": f"{low:.2f} to {high:.2f}",
         "probability": points["probability_paradoxical"].values[1],
         "converged": bool(fit.attrs["converged"]),
+        "warnings": ", ".join(codes_of(fit)),
     }
 
 
