@@ -88,11 +88,11 @@ def _data(result: xr.DataTree) -> dict[str, Any]:
     recording = spikes_of(result)[0]
     facts = recording.summary()
     units = pd.DataFrame(facts["per_unit"]).set_index("unit")
-    page = {"facts": facts, "raster": _image(plots.raster(result))}
-    page["units"] = units.rename(columns={"observed": "observed (s)", "rate": "rate (Hz)"})
     if results.EXTRA_SPIKES in result.children:
         extra = result[results.EXTRA_SPIKES].to_dataset().to_dataframe()
-        page["units"] = page["units"].join(extra.rename(columns={"estimate": "extra spikes per event"}))
+        units = units.join(extra.rename(columns={"estimate": "extra spikes per event"}))
+    page = {"facts": facts, "raster": _image(plots.raster(result))}
+    page["units"] = units.rename(columns={"observed": "observed (s)", "rate": "rate (Hz)"})
     page["populations"] = pd.DataFrame.from_dict(facts["populations"], "index").rename(columns={"rate": "rate (Hz)"})
     return page
 
