@@ -26,7 +26,7 @@ def _draw_rates(axes: Axes, points: xr.Dataset) -> None:
     for k, name in enumerate(names):
         x, rates = np.arange(count) + 0.6 * ((k + 0.5) / len(names) - 0.5), points["rate"].values[:, k]
         fill = [colour(k) if stable else "white" for stable in points["stable"].values]
-        axes.bar(x, rates, 0.55 / len(names), facecolor=fill or "none", edgecolor=colour(k))
+        axes.bar(x, rates, 0.55 / len(names), color=fill or "none", edgecolor=colour(k))
         axes.plot([], [], "s", color=colour(k), label=plain(name, 12))
     axes.set_xticks(range(count), [_verdict(points.isel(point=k)) for k in range(count)], fontsize=8)
     axes.set(xlim=(-0.5, max(count, 1) - 0.5), ylabel="Rate (Hz)")
