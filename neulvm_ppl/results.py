@@ -18,7 +18,7 @@ from neulvm_ppl.models.extra_spikes import extra_spike_dataset
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
 from neulvm_ppl.models.neulvm import pooling_of
-from neulvm_ppl.models.parameters import AXES, assemble_draws, labels_of, unit_of, with_values, within_limits
+from neulvm_ppl.models.parameters import AXES, assemble_draws, labels_of, unit_of, with_draw
 from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.traits import has_traits, kinds_of
 
@@ -239,11 +239,11 @@ def typical_network(result: ResultLike) -> Network:
     The medians themselves can lie beside a curved posterior, where the circuit behaves as no draw does.
     """
     result = load(result)
-    network, sites = network_of(result), sites_of(result)
     if result.attrs["kind"] != "posterior":
-        return network
+        return network_of(result)
+    sites = sites_of(result)
     distance = sum(((x - np.median(x)) / (x.std() or 1)) ** 2 for x in sites.values())
-    return with_values(network, within_limits(network, {k: x.flat[np.argmin(distance)] for k, x in sites.items()}))
+    return with_draw(network_of(result), sites, np.argmin(distance))
 
 
 def recording_of(result: ResultLike) -> Recording:

@@ -244,7 +244,8 @@ def _recording(plan: _Plan, trials: list[_Trial], seed: int) -> Recording | None
         np.concatenate([t.spike_times[u] + start for t, start in zip(trials, edges, strict=False)])
         for u in range(len(labels))
     ]
-    trains = with_extra_spikes(trains, np.repeat(plan.network.extra_spike_means, plan.recorded), plan.network.dt, seed)
+    if (extra := np.repeat(plan.network.extra_spike_means, plan.recorded)).any():
+        trains = with_extra_spikes(trains, extra, plan.network.dt, seed)
     epochs = np.stack([edges[:-1], edges[1:]], axis=1)
     return Recording(names, trains, labels, epochs, stimuli=stimuli, conditions=plan.conditions)
 

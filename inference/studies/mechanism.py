@@ -19,7 +19,6 @@ units keep their traits, and every other free parameter may differ.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -138,7 +137,7 @@ def run(study: Study) -> None:
     full = {label: (read, _CORTEX_DOWN) for label, read in real_recording.SPLITS.items() if label.startswith("rat")}
     sources = study.size(full | {"culture": (_culture, _CULTURE_DOWN)}, {"stand-in": (real_recording.stand_in, 0.25)})
     with sg.no_warnings():
-        cases = {label: study.case(label, partial(_up_and_down, study, label), *one) for label, one in sources.items()}
+        cases = {label: study.case(label, _up_and_down, study, label, *one) for label, one in sources.items()}
         rows = [{"recording": k, "spikes": name} | row for k, case in cases.items() for name, row in case.items()]
         study.table("UP and DOWN states", rows)
         if study.quick:

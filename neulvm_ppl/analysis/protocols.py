@@ -12,7 +12,7 @@ from neulvm_ppl.files import is_result
 from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import load_network
-from neulvm_ppl.models.parameters import with_values, within_limits
+from neulvm_ppl.models.parameters import with_draw
 from neulvm_ppl.simulation import as_stimuli, simulate
 
 
@@ -25,8 +25,7 @@ def _drawn_networks(source: Any, draws: int) -> list[Network]:
         return [network]
     sites = results.sites_of(result, group=group)
     chosen = evenly(np.arange(result[group].sizes["chain"] * result[group].sizes["draw"]), draws)
-    each = ({name: float(values.ravel()[k]) for name, values in sites.items()} for k in chosen)
-    return [with_values(network, within_limits(network, own)) for own in each]
+    return [with_draw(network, sites, k) for k in chosen]
 
 
 def predict_response(

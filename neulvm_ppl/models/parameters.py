@@ -148,6 +148,11 @@ def within_limits(network: Network, sites: Mapping[str, float]) -> dict[str, flo
     return {**sites} | {name: float(np.clip(sites[name], 1e-6, 0.995 * top)) for name, top in ceilings.items()}
 
 
+def with_draw(network: Network, sites: Mapping[str, np.ndarray], index: int | np.integer) -> Network:
+    """The network with the values of one draw of the ``sites``, counted through all chains."""
+    return with_values(network, within_limits(network, {name: float(x.flat[index]) for name, x in sites.items()}))
+
+
 @lru_cache(maxsize=64)
 def structure(network: Network) -> Network:
     """The network without the values of its free parameters: all that a fit may know."""
