@@ -53,27 +53,28 @@ def _population(nest: Any, network: Network, values: Parameters, k: int, level: 
     tau_adaptation = float(values.tau_adaptation[k]) * _MS if values.adaptation[k] else tau_mem
     own |= {"q_sfa": [float(values.adaptation[k])], "tau_sfa": [tau_adaptation]}
     synapses = _two_time_constants(values, k)
+    size = int(values.size[k])
     if level == "meso":
         if synapses is None:
             raise InputError(
                 f"NEST's populations have one tau_syn for each sign, but the sources of {population.name} differ in "
                 "theirs; use level='micro'"
             )
-        own |= {"N": population.size, "tau_m": tau_mem, "BinoRand": True}
+        own |= {"N": size, "tau_m": tau_mem, "BinoRand": True}
         return nest.Create("gif_pop_psc_exp", params=own | synapses)
     model = "gif_psc_exp_multisynapse" if synapses is None else "gif_psc_exp"
     own |= {"tau_syn": (values.tau_syn * _MS).tolist()} if synapses is None else synapses
-    neurons = nest.Create(model, population.size, own | {"g_L": _CAPACITANCE / tau_mem})
+    neurons = nest.Create(model, size, own | {"g_L": _CAPACITANCE / tau_mem})
     if spread := float(values.offset_sd[k]):
         # Their mean hazard is that of the typical neuron.
-        neurons.V_T_star = rng.normal(values.threshold[k] + spread**2 / 2, spread, population.size).tolist()
+        neurons.V_T_star = rng.normal(values.threshold[k] + spread**2 / 2, spread, size).tolist()
     return neurons
 
 
 def _connect(nest: Any, groups: list[Any], network: Network, values: Parameters) -> None:
     for target, source in np.argwhere(values.J):
         pair, sender = (target, source), network.populations[source]
-        current = values.J[pair] / sender.size * _CAPACITANCE / (values.tau_syn[source] * _MS)
+        current = values.J[pair] / values.size[source] * _CAPACITANCE / (values.tau_syn[source] * _MS)
         synapse: dict[str, Any] = {"weight": float(current), "delay": sender.delay * _MS + nest.resolution}
         if groups[target][0].model == "gif_psc_exp_multisynapse":
             synapse["receptor_type"] = int(source) + 1

@@ -27,11 +27,11 @@ from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.extra_spikes import with_extra_spikes
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.micro import Heterogeneity
-from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.network import CEILINGS, Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate
 from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure, under
-from neulvm_ppl.models.slots import condition_slots
+from neulvm_ppl.models.slots import condition_slots, free_slots
 from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.models.timeline import Timeline, condition_rows, inputs, lay_out, own_inputs
 from neulvm_ppl.models.traits import Pooling, Traits
@@ -79,12 +79,13 @@ def _run_meso(
     grid, keys = make_grid(network), jax.random.split(key, 3)
     dyn = eq.batched_dynamics(parameters, grid)
     counts, around = meso.draw_counts(keys[0], past, timeline, dyn, grid, batch=len(parameters.J), binomial=binomial)
+    counts = eq.physical_count(counts, eq.sized(grid, dyn))
     if not len(population):
-        return eq.physical_count(counts, grid), None
+        return counts, None
     pooling = Pooling.of(network, parameters, population)  # every trial has the same neurons
     traits = pooling.traits(jax.random.normal(keys[1], pooling.spread.shape[1:]))
     units = Units(population, Traits.of(network, traits.T))
-    return eq.physical_count(counts, grid), meso.draw_spikes(keys[2], around, timeline, units, dyn, grid)
+    return counts, meso.draw_spikes(keys[2], around, timeline, units, dyn, grid)
 
 
 def _meso_trials(plan: _Plan, parameters: Parameters, seed: int, binomial: bool) -> list[_Trial]:
@@ -117,10 +118,11 @@ def _run_micro(
 
 
 def _micro_trial(plan: _Plan, parameters: Parameters, spread: Heterogeneity, seed: int, trial: int) -> _Trial:
-    network, dt = plan.network, plan.network.micro_dt
+    whole = [one.replace(size=int(size)) for one, size in zip(plan.network.populations, parameters.size, strict=True)]
+    network, dt = plan.network.replace(populations=whole), plan.network.micro_dt
     grid, per_bin = make_grid(network, dt), round(network.dt / dt)
     sizes, rng = grid.size[:, 0].astype(int), np.random.default_rng([seed, trial])
-    # Every trial has the same neurons.
+    # Every trial of these sizes has the same neurons.
     neurons = micro.make_neurons(np.random.default_rng(seed), network, parameters, grid, spread)
     chosen = np.concatenate([np.arange(n) + s for n, s in zip(plan.recorded, np.cumsum(sizes) - sizes, strict=True)])
     phase = np.concatenate([(rng.permutation(size) + 0.5) / size for size in sizes])
@@ -174,8 +176,8 @@ def _check_size(network: Network, duration: float, burn_in: float, trials: int, 
         )
 
 
-def _check_micro(network: Network, spread: Heterogeneity, seconds: float) -> None:
-    ratio, total = network.dt / network.micro_dt, sum(p.size for p in network.populations)
+def _check_micro(network: Network, total: int, spread: Heterogeneity, seconds: float) -> None:
+    ratio = network.dt / network.micro_dt
     if ratio < 1 - 1e-6 or abs(ratio - round(ratio)) > 1e-6:
         raise InputError(f"dt ({network.dt:g} s) must be a multiple of micro_dt ({network.micro_dt:g} s); change one")
     if spread.J and network.is_plastic:
@@ -196,6 +198,15 @@ def _per_population(name: str, value: Any, network: Network, default: Any) -> li
     for key in set(value) - set(network.names):
         raise InputError(f"{name} names no population {key!r}; {suggestion(str(key), network.names)}")
     return [value.get(key, default) for key in network.names]
+
+
+def _recorded(record: Any, network: Network, sizes: np.ndarray) -> list[int]:
+    """How many neurons of each population are kept."""
+    wanted = _per_population("record", record, network, 0)
+    return [
+        checks.whole(f"record for {pop.name}", n if pop.recorded or isinstance(record, Mapping) else 0, 0, int(size))
+        for n, pop, size in zip(wanted, network.populations, sizes, strict=True)
+    ]
 
 
 def _conditions_in_turn(names: list[str], network: Network, trials: int) -> list[str]:
@@ -261,14 +272,18 @@ def as_stimuli(stimuli: Any) -> tuple[Stimulus, ...]:
 
 
 def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, results.Sites]:
-    """The network of ``source``, and its free values for each trial; a posterior gives each a draw."""
+    """The network of ``source``, and its free values for each trial; a posterior gives each a draw. Sizes are whole."""
     if is_result(source):
         result = results.load(source)
         count = result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"]
         chosen = np.random.default_rng(seed).choice(count, trials, replace=trials > count)
-        return results.network_of(result), {k: v.ravel()[chosen] for k, v in results.sites_of(result).items()}
-    network = load_network(source)
-    return network, {name: np.full(trials, value) for name, value in stated_sites(network).items()}
+        network = results.network_of(result)
+        sites = {name: draws.ravel()[chosen] for name, draws in results.sites_of(result).items()}
+    else:
+        network = load_network(source)
+        sites = {name: np.full(trials, value) for name, value in stated_sites(network).items()}
+    sizes = [slot.name for slot in free_slots(network) if slot.field == "size"]
+    return network, sites | {name: np.clip(sites[name], 1, CEILINGS["size"]).round() for name in sizes}
 
 
 def simulate(
@@ -333,28 +348,26 @@ def simulate(
         checks.positive("initial_rate", r)
         for r in _per_population("initial_rate", initial_rate, network, network.past_rate)
     ]
-    recorded = [
-        checks.whole(f"record for {pop.name}", n if pop.recorded or isinstance(record, Mapping) else 0, 0, pop.size)
-        for n, pop in zip(_per_population("record", record, network, 0), network.populations, strict=True)
-    ]
+    parameters = assemble_draws(network, sites, trials)
+    sizes = np.asarray(parameters.size, int)  # (trial, population)
+    recorded = _recorded(record, network, sizes.min(0))
     burn_in = _BURN_IN * (initial == "stationary")
     _check_size(network, duration, burn_in, trials, sum(recorded))
     labels = None if conditions is None else _conditions_in_turn(as_names(conditions), network, trials)
     bins = int(bin_index(np.array(duration), 0.0, network.dt))
     plan = _Plan(structure(network), bins, burn_in, np.array(rates), clusters, np.array(recorded), stimuli, labels)
     posterior = results.parameter_dataset(network, sites, (1, trials))
-    parameters = assemble_draws(network, sites, trials)
     if labels is not None:
         parameters = under(parameters, condition_slots(network), condition_rows(network, labels))
     if level == "meso":
         runs = _meso_trials(plan, parameters, seed, noise == "binomial")
     else:
         spread = heterogeneity or Heterogeneity()
-        _check_micro(network, spread, (duration + burn_in) * trials)
+        _check_micro(network, int(sizes.sum(1).max()), spread, (duration + burn_in) * trials)
         runs = [
             _micro_trial(plan, jax.tree.map(lambda x, t=t: x[t], parameters), spread, seed, t) for t in range(trials)
         ]
-    activity = np.stack([run.counts for run in runs]) / counts_at_rate(np.ones(1), make_grid(network))
+    activity = np.stack([run.counts for run in runs]) / (sizes[:, None] * network.dt)
     latent = results.activity_dataset(network, (np.arange(bins) + 0.5) * network.dt, activity)
     settings = {
         "duration": duration, "level": level, "trials": trials, "noise": noise, "initial": clusters or initial,

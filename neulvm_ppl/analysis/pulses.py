@@ -11,7 +11,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
 from neulvm_ppl.measures import SWITCH_HYSTERESIS
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import with_values
+from neulvm_ppl.models.parameters import with_draw
 from neulvm_ppl.simulation import draws_for_trials, simulate
 
 _SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before the pulse, judged at the end
@@ -72,7 +72,7 @@ def predict_pulse(
     shown, lead, verdict = (round(t / network.dt) for t in (_SETTLE, _BEFORE, _VERDICT))
     outcomes, responses = [], []
     for draw in range(draws):
-        one, kept = with_values(network, {name: values[draw] for name, values in sites.items()}), []
+        one, kept = with_draw(network, sites, draw), []
         for pulsed in (0, 1):
             # Who leads is not known beforehand, so each rival gets the pulse and the trials that fit are kept.
             name = network.names[pair[pulsed]] if target in ("active", "silent") else target

@@ -17,7 +17,7 @@ def _mixing(draws: np.ndarray) -> dict[str, float]:
 
 
 def summary(result: results.ResultLike) -> pd.DataFrame:
-    """One row for each free parameter, in mV or s, and one for each change that a condition makes to any.
+    """One row for each free parameter, in its own unit, and one for each change that a condition makes to any.
 
     The ``estimate`` is a fit's mode or a posterior's median. ``sd``, ``5%`` and ``95%`` are those of the posterior, or
     for a fit those of Laplace's approximation to it; a fit without that approximation lacks these columns. A

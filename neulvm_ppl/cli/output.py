@@ -126,7 +126,7 @@ def print_connections(result: xr.DataTree) -> None:
 
 def print_estimates(result: xr.DataTree) -> None:
     if len(table := nl.summary(result)):
-        print("Parameters, in mV (tau_mem in s):")
+        print("Parameters (voltages and weights in mV, times in s):")
         print_table(table)
         if result.attrs["kind"] == "fit" and "sd" in table:
             print("The estimate is the mode. Its sd and its 90 % interval are from Laplace's approximation.")

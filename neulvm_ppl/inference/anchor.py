@@ -81,8 +81,8 @@ def noise_sources(network: Network) -> np.ndarray:
 
 def noise_per_weight(network: Network, anchor: Anchor, values: Parameters) -> Array:
     """The sd of the voltage for each mV of weight from a source of noise, (target, source)."""
-    size, tau_mem = np.array([p.size for p in network.populations]), values.tau_mem[:, None]
-    return tau_mem * jnp.sqrt(anchor.rate / (2 * size * (values.tau_syn + tau_mem))) * noise_sources(network)
+    tau_mem = values.tau_mem[:, None]
+    return tau_mem * jnp.sqrt(anchor.rate / (2 * values.size * (values.tau_syn + tau_mem))) * noise_sources(network)
 
 
 def threshold_rise_in_noise(network: Network, anchor: Anchor, values: Parameters) -> Array:

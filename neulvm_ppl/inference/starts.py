@@ -82,6 +82,15 @@ def at_recorded_rates(network: Network, point: np.ndarray) -> np.ndarray:
     return moved
 
 
+def at_usual_sizes(network: Network, point: np.ndarray) -> np.ndarray:
+    """The point with each free size at its prior's median."""
+    moved = point.copy()
+    for k, slot in enumerate(free_slots(network)):
+        if slot.field == "size":
+            moved[k] = slot.prior.unbounded(slot.prior.quantile(0.5))
+    return moved
+
+
 def starting_traits(data: Observations, network: Network) -> np.ndarray:
     """Standard traits (trait,): offsets from the units' log rates alone, and zero for the rest."""
     spread, units = network.offset_sds[data.population], len(data.population)

@@ -76,8 +76,9 @@ def _population_indices(recording: Recording, network: Network) -> np.ndarray:
             raise InputError(f"the network has no population {label!r}; {suggestion(label, names)}")
         indices = np.array([names.index(label) for label in recording.populations], dtype=int)
     for pop, count in zip(network.populations, np.bincount(indices, minlength=len(names)), strict=True):
-        if count > pop.size:
-            raise InputError(f"{count} units belong to {pop.name}, whose size is {pop.size}; raise its size")
+        if count > pop.usual_size:
+            size = f"{pop.size}" if isinstance(pop.size, int) else f"about {pop.usual_size} by its prior"
+            raise InputError(f"{count} units belong to {pop.name}, whose size is {size}; raise its size")
         if count == 0 and pop.recorded:
             raise InputError(
                 f"no recorded neuron belongs to the population {pop.name}; label some units so, remove it "

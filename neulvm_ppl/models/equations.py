@@ -41,6 +41,7 @@ class Dynamics(NamedTuple):
     refractory: Any
     adaptation_decay: Any  # None without adaptation
     # The rest belongs to the network as a whole, so single neurons lack it.
+    size: Any  # None unless one is free
     kernels: Any
     plasticity: Any  # None without it
     shared_steps: Any  # the time constant of each shared input, (shared input, 1)
@@ -51,7 +52,7 @@ class Dynamics(NamedTuple):
         return change(self._replace(conditions=()))._replace(conditions=tuple(map(change, self.conditions)))
 
     def of_neurons(self, population: Array) -> "Dynamics":
-        own = self.changed(lambda dyn: dyn._replace(kernels=None, plasticity=None, shared_steps=None))
+        own = self.changed(lambda dyn: dyn._replace(size=None, kernels=None, plasticity=None, shared_steps=None))
         return jax.tree.map(lambda x: jnp.asarray(x)[population], own)
 
     def under(self, condition: Any) -> "Dynamics":
@@ -87,6 +88,7 @@ def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
         adaptation=p.adaptation,
         refractory=grid.refractory,
         adaptation_decay=xp.exp(-grid.dt / tau_adaptation) if grid.adapts else None,
+        size=jnp.maximum(p.size, 1) if grid.free_size else None,
         kernels=synapses.kernels(p.tau_syn, grid),
         plasticity=synapses.plasticity(p.release, p.tau_depression, p.tau_facilitation, grid) if grid.plastic else None,
         shared_steps=p.tau_shared / grid.dt,
@@ -97,6 +99,11 @@ def batched_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     """Dynamics with one set of parameters, from their leading axis, for each member of the batch."""
     each = jax.vmap(lambda one: dynamics(one, grid))(parameters)
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)
+
+
+def sized(grid: Grid, dyn: Dynamics) -> Grid:
+    """The grid with the values of any free sizes."""
+    return grid if dyn.size is None else grid._replace(size=dyn.size)
 
 
 class Cohort(NamedTuple):

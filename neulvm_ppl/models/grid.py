@@ -20,7 +20,8 @@ class Grid(NamedTuple):
     bin_variance: float  # of a spike's time within its bin, in steps squared; 0 in the paper's step
     ages: int  # age slots, the last of which pools all older neurons
     past: int  # bins of prescribed activity that define an initial state
-    size: Any
+    size: Any  # a free one stands here as its prior's median, until `equations.sized` puts its value in
+    free_size: bool
     refractory: np.ndarray  # in steps
     delay: np.ndarray  # in steps
     lags: int  # of the counts that the synapses remember; beyond them every kernel is geometric
@@ -62,7 +63,8 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         bin_variance=midpoint * max(1 - (network.micro_dt / dt) ** 2, 0) / 12,  # a bin holds whole neuron steps
         ages=ages,
         past=ages + lags + math.ceil(5 * slowest / dt),
-        size=column("size"),
+        size=column("usual_size"),
+        free_size=network.has_free_size,
         refractory=refractory if midpoint else np.floor(refractory + 1e-6),
         delay=delay,
         lags=lags,

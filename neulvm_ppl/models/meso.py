@@ -33,8 +33,10 @@ def draw_counts(
 ) -> tuple[Array, un.Surroundings]:  # fmt: skip
     """Counts (time, population, batch), and what recorded neurons would feel.
 
-    ``past`` (time, population) holds the counts of the prescribed bins. The ``shared`` inputs are drawn unless given.
+    ``past`` (time, population) holds the counts of the prescribed bins, at the sizes of the ``grid``. The ``shared``
+    inputs are drawn unless given.
     """
+    usual_size, grid = grid.size, eq.sized(grid, dyn)
     shared = _draw_shared(jax.random.fold_in(key, 2), timeline, dyn, batch) if shared is None else shared
     shape = (len(past), len(grid.size), batch)
     noise = jax.random.normal(key, shape)
@@ -44,10 +46,10 @@ def draw_counts(
         now, given, common, normal, uniform = inputs
         draw = partial(_binomial_draw, normal, grid) if binomial else partial(stepping.gaussian_draw, normal)
         own = dyn.under(now.condition)
-        state, outcome = stepping.step(state, now, given[:, None], common, draw, own, grid, rounding=uniform)
+        state, outcome = stepping.step(state, now, given, common, draw, own, grid, rounding=uniform)
         return state, (outcome.count, outcome.around)
 
-    inputs = (timeline, past, shared, noise, rounding)
+    inputs = (timeline, past[..., None] * (grid.size / usual_size), shared, noise, rounding)
     return lax.scan(step, stepping.empty_state(grid, batch), inputs)[1]
 
 

@@ -8,7 +8,8 @@ from operator import getitem
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
+from numpyro.distributions import Distribution
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_serializer, model_validator
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.conditions import Conditions, nested
@@ -24,6 +25,7 @@ from neulvm_ppl.models.tables import (
     Parameter,
     Positive,
     Table,
+    as_parameter,
     at_most,
     not_boolean,
     prior_value,
@@ -46,7 +48,7 @@ _MOST_AGES = 5000  # steps of memory
 _MOST_EXTRA_SPIKES = 3  # in one bin, on average
 
 # Each parameter that must lie between 0 and a limit, with that limit; times are in seconds.
-CEILINGS = {"tau_mem": 2.0, "tau_syn": 1.0, "release": 1.0} | dict.fromkeys(
+CEILINGS = {"size": _MOST_NEURONS, "tau_mem": 2.0, "tau_syn": 1.0, "release": 1.0} | dict.fromkeys(
     ("tau_adaptation", "tau_depression", "tau_facilitation", "tau_shared"), inf
 )
 
@@ -56,11 +58,18 @@ def _without_unused(table: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in keys or value}
 
 
+_Count = TypeAdapter(Annotated[int, Field(gt=0, le=_MOST_NEURONS), BeforeValidator(not_boolean)])
+
+
+def _as_size(size: Any) -> Any:
+    return as_parameter(size) if isinstance(size, Mapping | Free | Distribution) else _Count.validate_python(size)
+
+
 class Population(Table):
     """Identical integrate-and-fire neurons. Voltages are mV above reset, times are seconds."""
 
     name: Name
-    size: Annotated[int, Field(gt=0, le=_MOST_NEURONS), BeforeValidator(not_boolean)]
+    size: Annotated[int | Free, BeforeValidator(_as_size)]
     sign: Literal["excitatory", "inhibitory", "mixed"] = "excitatory"
     threshold: Parameter = Free()
     u_rest: Parameter = Free()
@@ -81,8 +90,18 @@ class Population(Table):
     def _plain(self, handler: Any) -> dict[str, Any]:
         return _without_unused(handler(self), "gain_sd", "post_spike_sd", "extra_spikes")
 
+    @property
+    def usual_size(self) -> int:
+        """Its ``size``, or the median of the prior if that is free."""
+        return round(prior_value(self.size, DEFAULT_PRIORS["size"], 0.5))
+
     @model_validator(mode="after")
     def _physical(self) -> Self:
+        require_positive_prior(self.size, "size")
+        if not 1 <= self.usual_size <= _MOST_NEURONS:
+            raise ValueError(f"the prior of size needs a median from 1 to {_MOST_NEURONS:,} neurons")
+        if (size := value_of(self.size)) is not None and not 0 < size <= _MOST_NEURONS:
+            raise ValueError(f"size is {size:g}; give a number of neurons, above 0 and at most {_MOST_NEURONS:,}")
         for name in ("tau_mem", "tau_syn", "tau_adaptation"):
             require_duration(getattr(self, name), name, CEILINGS[name])
         for name in ("offset_sd", "gain_sd", "post_spike_sd"):
@@ -223,6 +242,10 @@ class Network(Table):
     def adapts(self) -> bool:
         differs = any(slot.kind == "adaptation" for slot in condition_slots(self))
         return differs or any(p.adaptation != 0 for p in self.populations)
+
+    @property
+    def has_free_size(self) -> bool:
+        return any(isinstance(p.size, Free) for p in self.populations)
 
     @property
     def is_plastic(self) -> bool:

@@ -50,12 +50,17 @@ class PopulationCounts(dist.Distribution):
         self.shared = jnp.zeros((len(past), 0)) if shared is None else shared
         super().__init__(event_shape=past.shape, validate_args=False)
 
+    @property
+    def grid(self) -> Grid:
+        return eq.sized(make_grid(self.network), self.dyn)
+
     def respond(self, counts: Array) -> response.Response:
         # The density and the recorded spikes both need this pass, and XLA does not merge loops.
         last = getattr(self, "_last", None)
         if last is None or last[0] is not counts:
-            path = jnp.where(self.timeline.prescribed[:, None], self.past, counts).T
-            run = partial(response.respond, path, self.shared.T, self.timeline, grid=make_grid(self.network))
+            past = self.past.T * (self.grid.size / make_grid(self.network).size)
+            path = jnp.where(self.timeline.prescribed, past, counts.T)
+            run = partial(response.respond, path, self.shared.T, self.timeline, grid=self.grid)
             last = self._last = counts, eq.by_condition(run, self.dyn, self.timeline.condition)
         return last[1]
 
@@ -67,7 +72,7 @@ class PopulationCounts(dist.Distribution):
 
     def binomial_log_prob(self, counts: Array) -> Array:
         """The log probability of a path as the paper states it, before the Gaussian approximation."""
-        each = eq.binomial_log_probability(counts.T, self.respond(counts).moments, make_grid(self.network))
+        each = eq.binomial_log_probability(counts.T, self.respond(counts).moments, self.grid)
         return jnp.where(self.timeline.prescribed, 0.0, each).sum()
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -191,6 +196,7 @@ def model(network: Network, data: Observations) -> None:
         shared = eq.shared_path(noise[..., None], timeline, dyn)[..., 0]
     populations = PopulationCounts(network, dyn, past_counts(network, standard, timeline), timeline, shared)
     counts: Any = numpyro.sample("counts", populations)
-    numpyro.deterministic("activity", eq.physical_count(counts.T, grid).T / counts_at_rate(jnp.ones(1), grid))
+    spikes = eq.physical_count(counts.T, populations.grid).T
+    numpyro.deterministic("activity", spikes / counts_at_rate(jnp.ones(1), populations.grid))
     around = populations.respond(counts).around
     numpyro.sample("spikes", RecordedSpikes(network, dyn, around, units, timeline), obs=data.spikes)

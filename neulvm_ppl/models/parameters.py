@@ -17,6 +17,7 @@ from neulvm_ppl.models.tables import Free, value_of
 class Parameters(NamedTuple):
     """Every value that the equations depend on, fixed or free. `AXES` has their shapes."""
 
+    size: Array  # neurons
     J: Array  # mV
     tau_mem: Array  # s
     threshold: Array  # mV
@@ -49,7 +50,7 @@ AXES: dict[str, tuple[str, ...]] = {
 
 
 def unit_of(field: str) -> str:
-    return "s" if field.startswith("tau") else "1" if field in ("release", "gain_sd") else "mV"
+    return "s" if field.startswith("tau") else {"release": "1", "gain_sd": "1", "size": "neurons"}.get(field, "mV")
 
 
 def labels_of(network: Network) -> dict[str, tuple[str, ...]]:

@@ -12,6 +12,7 @@ from scipy import special
 
 # Broad on purpose. They hold orders of magnitude, and some weights of the ready-made networks lie near their centres.
 DEFAULT_PRIORS = {
+    "size": "lognormal(500, 1.5)",
     "J": "lognormal(15, 1)",
     "unsigned_J": "normal(0, 20)",
     "tau_mem": "lognormal(0.015, 0.6)",

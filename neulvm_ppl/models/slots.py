@@ -13,7 +13,7 @@ if TYPE_CHECKING:  # a network checks its conditions against its slots
     from neulvm_ppl.models.network import Network
 
 SPREADS = ("offset_sd", "gain_sd", "post_spike_sd", "tuning_sd")  # of the units' traits
-PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation", *SPREADS[:-1])
+PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation", *SPREADS[:-1], "size")
 PLASTICITY = ("release", "tau_depression", "tau_facilitation")
 
 
@@ -108,6 +108,8 @@ def condition_slots(network: Network) -> tuple[Slot, ...]:
         usual = known[name]
         if usual.field in SPREADS:
             raise ValueError(f"a neuron keeps its traits in every condition, so {name} cannot differ; remove it")
+        if usual.field == "size":
+            raise ValueError(f"a population keeps its neurons in every condition, so {name} cannot differ; remove it")
         own = Slot(
             f"{name} in {condition}",
             "by_condition",

@@ -48,8 +48,9 @@ class Bin(NamedTuple):
     history: Array  # (scale, unit), see `traits.Known`
     spiked: Array  # bool, (unit,)
     scored: Array  # bool, (unit,)
-    unwatched: Array  # the share of each population whose spikes are not known, (population, 1)
-    known: Array  # the share of each population that was seen to fire, (population, 1)
+    # Shares of each population at its usual size, (population, 1):
+    unwatched: Array  # that whose spikes are not known
+    known: Array  # that which was seen to fire
 
 
 class Emission(NamedTuple):
@@ -117,19 +118,21 @@ class StateSpace(NamedTuple):
     dyn: eq.Dynamics
     units: un.Units
     unit_dyn: eq.Dynamics  # with an axis of units in place of the populations
+    dilution: Any  # each population's usual size over its size, (population, 1)
 
     @classmethod
     def of(cls, network: Network, values: Values, population: Array, *, counted_in: Any = True) -> "StateSpace":
         """``population`` is each unit's. Unless they are ``counted_in``, the equations describe every neuron."""
         grid = make_grid(network)
         recorded = counted_in * jax.nn.one_hot(population, len(grid.size)).sum(0)[:, None]
-        # Before a trial and in gaps no unit is watched, so even a fully recorded population needs one stand-in.
-        hidden = grid._replace(size=jnp.maximum(grid.size - recorded, 1))
         dyn = eq.dynamics(values.parameters, grid)
+        size = jnp.maximum(eq.sized(grid, dyn).size, recorded)
+        # Before a trial and in gaps no unit is watched, so even a fully recorded population needs one stand-in.
+        hidden = grid._replace(size=jnp.maximum(size - recorded, 1))
         if grid.same_bin:
-            dyn = dyn.changed(partial(_with_hidden_share, 1 - recorded / grid.size))
+            dyn = dyn.changed(partial(_with_hidden_share, 1 - recorded / size))
         units = un.Units(population, tr.Traits.of(network, values.traits))
-        return cls(network, hidden, dyn, units, dyn.of_neurons(population))
+        return cls(network, hidden, dyn, units, dyn.of_neurons(population), grid.size / size)
 
     @property
     def noise_size(self) -> int:
@@ -158,7 +161,8 @@ class StateSpace(NamedTuple):
         known = tr.Known(this.history[..., None], now.tuning[:, None])
         log_hazard, features = un.log_hazard(membranes, this.age[:, None], known, around, self.units, unit_dyn, grid)
 
-        activity = this.unwatched * populations.recent[0] + this.known
+        hidden = populations.recent[0]
+        activity = hidden + self.dilution * (this.known - (1 - this.unwatched) * hidden)
         state = _with_activity(State(populations, membranes, past, shared), activity)
         return state, Emission(log_hazard, activity, features)
 
@@ -192,7 +196,7 @@ def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
         state, emitted = space.advance(state, this._replace(age=age, history=history), noise)
         observed = this.now.observed
         spiked = observed & (emitted.log_hazard[:, 0] > threshold)
-        state = _with_activity(state, emitted.activity + (spiked @ shares)[:, None])
+        state = _with_activity(state, emitted.activity + space.dilution * (spiked @ shares)[:, None])
         history = un.next_history(history[..., None], spiked[:, None], observed[:, None], space.grid)[..., 0]
         return (state, un.next_age(age, spiked, observed, space.grid), history), spiked
 

@@ -111,7 +111,7 @@ class Free(Table):
         return prior
 
 
-def _as_parameter(value: Any) -> Any:
+def as_parameter(value: Any) -> Any:
     # Chosen here so that a mistake is reported once, not once per member of the union.
     if isinstance(value, Mapping):
         return Free(**value)
@@ -124,7 +124,7 @@ def _as_parameter(value: Any) -> Any:
     return value
 
 
-Parameter = Annotated[float | Free, BeforeValidator(_as_parameter)]
+Parameter = Annotated[float | Free, BeforeValidator(as_parameter)]
 
 
 def value_of(parameter: float | Free) -> float | None:

@@ -20,11 +20,12 @@ from neulvm_ppl.inference.estimate import Options
 from neulvm_ppl.inference.joint.elbo import OrderedELBO
 from neulvm_ppl.inference.joint.line_search import lbfgs
 from neulvm_ppl.inference.journal import Arrays
-from neulvm_ppl.inference.starts import at_recorded_rates, starting_traits
+from neulvm_ppl.inference.starts import at_recorded_rates, at_usual_sizes, starting_traits
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import PopulationCounts, counts_at_rate, model
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import has_traits, site_name
 
 _ADAM_RATE = 1e-3  # on n / N, as in the paper
@@ -142,7 +143,8 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
     precision = np.resize(1 + spikes * spread**2, len(values["standard_traits"]))
     if data.information is not None:
         precision = np.where(data.information > 0, 1, precision)
-    moving = {"point": 0.15, "standard_traits": np.sqrt(len(values["counts"]) / precision)}
+    step = [0.15 * (slot.field != "size") for slot in free_slots(network)]
+    moving = {"point": np.array(step), "standard_traits": np.sqrt(len(values["counts"]) / precision)}
     starts = [values]
     # Far from the recorded rates the hazards saturate or vanish, and the counts' term leaves no gradient to follow.
     if first and plan.paper:
@@ -165,7 +167,7 @@ def baum_viterbi(
     """One restart, from the parameters at ``point`` and spikes smoothed over ``sigma`` seconds."""
     own = ~data.timeline.prescribed[:, None]
     values = {
-        "point": point,
+        "point": at_usual_sizes(network, point),  # and they stay there, since the counts are those of these sizes
         "standard_traits": starting_traits(data, network),
         "past": np.zeros((len(data.trial_starts), len(network.names))),
         "volleys": np.zeros((len(data.trial_starts), 2)),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neulvm_ppl.errors import Note
+from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.inference.estimate import Estimate, Mode, Options
 from neulvm_ppl.inference.joint import baum_viterbi as bv
 from neulvm_ppl.inference.problem import Problem
@@ -38,6 +38,8 @@ def restarts_of(
 
 
 def joint_estimate(problem: Problem, options: Options, *, paper: bool) -> Estimate:
+    if problem.network.has_free_size:
+        raise InputError("a joint mode has no finite-size noise, so it cannot tell a size; fix it, or use 'marginal'")
     schedule = bv.PAPER if paper else bv.DEFAULT
     # The joint density favours the smoothest start, so restarts compete fairly only at one width.
     restarts = restarts_of(problem, problem.data, options, [], schedule)
