@@ -11,8 +11,8 @@ import neulvm_ppl as nl
 from neulvm_ppl.analysis import planning
 from neulvm_ppl.inference import sampling
 from neulvm_ppl.inference.estimate import Budget
+from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.samplers.chains import Chains
-from neulvm_ppl.inference.samplers.frame import frame_at
 from neulvm_ppl.inference.samplers.targets import GaussianTarget
 
 SECONDS, AT_ONCE = 2, 1e-6

@@ -162,7 +162,6 @@ def fit(
         groups[results.CONNECTIONS] = reduction.connection_dataset(problem, mode, rng)
         groups["fit_stats"]["effective_parameters"] = laplace.effective_parameters(problem, mode)
         remarks += misfits.uninformed_parameters(problem.network, draws)
-        remarks += misfits.overprecise_weights(problem.network, draws)
         remarks += reduction.weights_held_up(problem, groups[results.CONNECTIONS])
     failures = [OUT_OF_TIME] * budget.spent + mode.failures
     return problem.result("fit", sites, (1, 1), groups, settings, failures, remarks)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from neulvm_ppl.inference.allowance import widened
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
@@ -11,14 +12,13 @@ from neulvm_ppl.results import Sites
 DRAWS = 1000
 
 
-def laplace_points(mode: Mode, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the point (draw, coordinate) and of the standard traits (draw, unit)."""
+def _points(problem: Problem, mode: Mode, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the point (draw, coordinate) and of the standard traits (draw, trait), with the `allowance`."""
     assert mode.precision is not None
-    size = len(mode.precision)
-    noise = linalg.solve_triangular(linalg.cholesky(mode.precision), rng.standard_normal((size, count))).T
-    noise = np.pad(noise, ((0, 0), (0, len(mode.point) + len(mode.standard_traits) - size)))
-    points, traits = np.split(np.append(mode.point, mode.standard_traits) + noise, [len(mode.point)], axis=1)
-    return points, traits
+    centre = problem.with_traits(mode.point, mode.standard_traits)
+    noise = linalg.solve_triangular(linalg.cholesky(mode.precision), rng.standard_normal((len(centre), DRAWS))).T
+    points, traits = np.split(widened(problem, mode, centre + noise), [problem.dimension], axis=1)
+    return points, traits if traits.size else np.zeros((DRAWS, problem.trait_count))
 
 
 def effective_parameters(problem: Problem, mode: Mode) -> float:
@@ -30,7 +30,7 @@ def effective_parameters(problem: Problem, mode: Mode) -> float:
 
 def laplace_sites(problem: Problem, mode: Mode, rng: np.random.Generator) -> Sites:
     """`DRAWS` draws of every site, as one chain. The rare draw that no parameters stand for is replaced."""
-    points, traits = laplace_points(mode, rng, DRAWS)
+    points, traits = _points(problem, mode, rng)
     sites = problem.sites_at(points) | {"standard_traits": traits}
     finite = np.flatnonzero(np.isfinite(np.column_stack(list(sites.values()))).all(1))
     kept = np.resize(finite, DRAWS) if len(finite) else np.arange(DRAWS)

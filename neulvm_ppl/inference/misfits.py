@@ -14,7 +14,6 @@ from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.traits import Pooling
 
 _UNINFORMED = 0.9  # of the width of the prior's interval
-_STEP_ERROR = 10.0  # of a weight, per second of dt: the worst that the study `equations` found
 _UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offset; and its effect on their rate
 
 
@@ -58,18 +57,6 @@ def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> 
         f"the data tell nothing of {names}: the prior alone gives the estimate; fix the value, or record with stimuli"
     )
     return [Note("uninformed", text)] if names else []
-
-
-def overprecise_weights(network: Network, draws: Mapping[str, np.ndarray]) -> list[Note]:
-    """The weights whose intervals are narrower than the error that the step leaves in the population equations."""
-    error = _STEP_ERROR * max(network.dt - network.micro_dt, 0)
-    ends = {s.name: np.quantile(draws[s.name], [0.05, 0.95]) for s in free_slots(network) if s.kind == "J"}
-    names = ", ".join(name for name, (low, high) in ends.items() if high - low < error * abs(high + low))
-    text = (
-        f"the intervals of {names} are narrower than the error of the population equations, which at this dt can reach "
-        f"{error:.0%} of a weight; allow for that, or lower dt"
-    )
-    return [Note("overprecise", text)] if names else []
 
 
 def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[Note]:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import Note
+from neulvm_ppl.inference.allowance import likelihood_weight
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
@@ -40,11 +41,12 @@ def _reduced(problem: Problem, mode: Mode, count: int, rng: np.random.Generator)
     information = directions * np.maximum(curvatures, 0) @ directions.T
     pull = gradient[own] - coupling @ gradient[rest] + information @ weights
     priors = [slot.prior for slot in free_slots(problem.network)[:count]]
-    probability, gains = sample_presence(priors, information, pull, weights, rng)
+    trust = likelihood_weight(problem)
+    probability, gains = sample_presence(priors, trust * information, trust * pull, weights, rng)
 
     # The mV for a gain depend on the other coordinates, which follow the gains.
     others = covariance @ gradient[rest] - (gains - weights) @ coupling
-    others += rng.standard_normal(others.shape) @ np.linalg.cholesky(covariance).T
+    others += rng.standard_normal(others.shape) @ np.linalg.cholesky(covariance / trust).T
     relative = sites[:, rest] / np.where(weights == 0, np.inf, weights)[:, None]
     return probability, gains * np.exp(others @ relative.T)
 

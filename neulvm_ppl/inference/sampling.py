@@ -10,7 +10,7 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike, is_result
-from neulvm_ppl.inference import blocks, misfits, predictive, reduction
+from neulvm_ppl.inference import allowance, blocks, predictive, reduction
 from neulvm_ppl.inference.default import marginal_mode, mode_behind
 from neulvm_ppl.inference.estimate import Budget, Mode, Options, path_count
 from neulvm_ppl.inference.fitting import fit_stats
@@ -116,7 +116,10 @@ def _result(
     target: Target, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
 ) -> xr.DataTree:
     problem, (chains, draws, size) = target.problem, found.points.shape
-    points, traits = np.split(found.points, [problem.dimension], axis=-1)
+    # The activity and the scores predict the spikes, for which the draws are right as they are.
+    is_exact = settings["method"] != "laplace"
+    reported = found.points if is_exact else allowance.widened(problem, mode, found.points)
+    points, traits = np.split(reported, [problem.dimension], axis=-1)
     free = problem.sites_at(points)
     sites = free | {"standard_traits": traits if traits.size else np.zeros((chains, draws, len(mode.standard_traits)))}
     paths = target.paths(found.points.reshape(-1, size), 2 * path_count(len(problem.data.spikes)), rng)
@@ -130,7 +133,7 @@ def _result(
     }
     failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)
     remarks = reduction.weights_held_up(problem, groups[results.CONNECTIONS])
-    remarks += misfits.overprecise_weights(problem.network, free)
+    remarks += allowance.missing_allowance(problem, settings["method"]) if is_exact else []
     return problem.result("posterior", sites, (chains, draws), groups, settings, [*failures, *found.failures], remarks)
 
 

@@ -13,11 +13,11 @@ from inference import small
 from neulvm_ppl.analysis.criticism import rescale
 from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers import diagnostics, modes, surrogate, targets
-from neulvm_ppl.inference.samplers.frame import frame_at
 from neulvm_ppl.inference.samplers.learning import Learner
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import sites_of

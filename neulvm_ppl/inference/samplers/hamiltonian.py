@@ -21,11 +21,11 @@ from numpyro.infer.util import potential_energy
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference.anchor import Anchor
 from neulvm_ppl.inference.coordinates import to_sites
+from neulvm_ppl.inference.frame import Frame
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.marginal import marginal_model
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.diagnostics import pareto_k
-from neulvm_ppl.inference.samplers.frame import Frame
 from neulvm_ppl.inference.samplers.learning import Learner
 from neulvm_ppl.inference.samplers.transport import Transport, transport_to
 from neulvm_ppl.models.binning import Observations

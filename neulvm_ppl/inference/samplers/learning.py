@@ -7,9 +7,9 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.journal import Arrays, Journal
 from neulvm_ppl.inference.samplers import surrogate as su
-from neulvm_ppl.inference.samplers.frame import frame_at
 from neulvm_ppl.inference.samplers.targets import Target
 from neulvm_ppl.inference.samplers.walkers import WALKERS, Walkers
 

@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from neulvm_ppl.compiling import compiled, in_blocks
 from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.frame import Frame
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers.frame import Frame
 from neulvm_ppl.models.slots import free_slots
 
 _MEMBERS, _WIDTH = 4, 32

@@ -30,9 +30,9 @@ class Frame(NamedTuple):
         return self.centre + z @ self.active.T + noise @ self.passive.T
 
     def position_of(self, point: np.ndarray) -> list[np.ndarray]:
-        """The z and the noise of a point."""
-        both = np.linalg.solve(np.hstack([self.active, self.passive]), point - self.centre)
-        return np.split(both, [self.active.shape[1]])
+        """The z and the noise of a point, or of each row of points."""
+        both = np.linalg.solve(np.hstack([self.active, self.passive]), (point - self.centre).T).T
+        return np.split(both, [self.active.shape[1]], axis=-1)
 
     @property
     def log_volume(self) -> float:
