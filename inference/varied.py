@@ -14,7 +14,8 @@ from neulvm_ppl import results
 from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.parameters import stated_sites, with_values
 
-REPORTED_SEED = 8
+REPORTED_SEED = 9
+TUNING_SEED = 8  # the equations and their allowance were chosen on these networks
 _NETWORKS = 20  # of each family
 _ASYMMETRY = 0.002  # between E1 and E2
 _WIDE = {"J": 0.6, "tau_mem": 0.4, "threshold": 0.4, "u_rest": 0.3}
@@ -120,6 +121,10 @@ class Member(NamedTuple):
         """9 to 12 neurons for 10 s."""
         return self.study.result(f"{self.label} run", self.simulated, self.study.size(10, 4), self.family.recorded)
 
+    def long_run(self) -> xr.DataTree:
+        """60 neurons for two minutes."""
+        return self.simulated(self.study.size(120, 4), self.study.size(60, 9) // len(self.family.template.names))
+
     def posterior(self) -> xr.DataTree:
         """That of the `short_run`, with all defaults."""
         return self.study.result(f"{self.label} posterior", self.inferred, nl.sample, self.short_run())
@@ -129,6 +134,6 @@ class Member(NamedTuple):
         return sg.quiet(verb, self.study, nl.recording_of(run), self.family.template)
 
 
-def in_turn(study: Study, count: int) -> list[Member]:
+def in_turn(study: Study, count: int, seed: int = REPORTED_SEED) -> list[Member]:
     """So many networks, from each of the `FAMILIES` in turn."""
-    return [Member(study, FAMILIES[k % len(FAMILIES)], k // len(FAMILIES)) for k in range(count)]
+    return [Member(study, FAMILIES[k % len(FAMILIES)], k // len(FAMILIES), seed) for k in range(count)]

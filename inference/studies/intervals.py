@@ -20,11 +20,7 @@ from inference.study import Study, codes_of
 
 
 def _fitted(member: varied.Member) -> xr.DataTree:
-    def fit() -> xr.DataTree:
-        run = member.simulated(member.study.size(120, 4), member.study.size(60, 9) // len(member.family.template.names))
-        return member.inferred(nl.fit, run)
-
-    return member.study.result(f"{member.label} long fit", fit)
+    return member.study.result(f"{member.label} long fit", lambda: member.inferred(nl.fit, member.long_run()))
 
 
 def measure(member: varied.Member) -> dict[str, Any]:
@@ -54,7 +50,6 @@ def _family_row(name: str, cases: list[dict[str, Any]]) -> dict[str, Any]:
         "converged": f"{sum(case['converged'] for case in cases)} of {len(cases)}",
         "90 % intervals cover": sg.coverage_by_kind(cases)[-1]["covered"],
         "median error of a weight": f"{np.median([abs(row['median'] / row['truth'] - 1) for row in weights]):.1%}",
-        "warned as overprecise": sum("overprecise" in case["codes"] for case in cases),
         "median seconds": f"{np.median([case['seconds'] for case in cases]):.0f}",
     }
 

@@ -1,8 +1,8 @@
 """An allowance for the error of the population equations, which much data would otherwise resolve.
 
-The equations and the filter misjudge each spike a little. So an estimate's bias stays as the spikes grow in number, while
-its sd shrinks. Intervals therefore weigh the likelihood of n spikes by ``N / (N + n)``, as the coarsened posterior of
-Miller and Dunson (2019) does: no recording counts for more than N spikes. The estimate itself is not moved.
+The equations and the filter misjudge each spike a little. So an estimate's bias stays as the spikes grow in number,
+while its sd shrinks. Intervals therefore weigh the likelihood of n spikes by ``N / (N + n)``, as the coarsened
+posterior of Miller and Dunson (2019) does: no recording counts for more than N spikes. The estimate is not moved.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.problem import Problem
 
-TRUSTED_SPIKES = 50_000  # N, at which the bias is about as large as the sd; the study `intervals` checks it
+TRUSTED_SPIKES = 50_000  # N, at which the bias is about as large as the sd; from the study `equations`
 _NOTICEABLE = 1.25  # a 90 % interval that is too narrow by this factor covers 81 %
 
 

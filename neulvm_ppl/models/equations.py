@@ -24,6 +24,7 @@ from neulvm_ppl.models.timeline import Timeline
 VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population is silent
 _LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
 _LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
+_MOST_SELECTION = 4.0  # expected spikes in a step, beyond which only a cohort's youngest neurons are left
 _TINY = 1e-6
 _MOST_FEEDBACK = 0.9  # the loop gain within a bin saturates here, so that the loop has one solution
 
@@ -32,6 +33,7 @@ class Dynamics(NamedTuple):
     """`Parameters` on a `Grid`. Arrays are (population, 1) unless noted."""
 
     leak: Array  # the share of the voltage that one step keeps
+    leak_rate: Array  # dt / tau_mem
     u_rest: Array
     coupling: Array  # mV of steady voltage per unit of charge, (target, source, 1)
     gain: Array  # (population, stimulus, 1)
@@ -80,6 +82,7 @@ def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     tau_adaptation, xp = (p.tau_adaptation, jnp) if grid.tau_adaptation is None else (grid.tau_adaptation, np)
     return Dynamics(
         leak=jnp.exp(-1 / steps) if grid.midpoint else jnp.maximum(1 - 1 / steps, 0),
+        leak_rate=1 / steps,
         u_rest=p.u_rest,
         coupling=p.J * steps[:, None],
         gain=p.gain,
@@ -199,16 +202,37 @@ def capped_exp(log_value: Array) -> Array:
     return jnp.exp(jnp.minimum(log_value, _LOG_HAZARD_CAP))
 
 
-def within_bin_factor(voltage: Array, rise: Array, hazard: Array, dyn: Dynamics, grid: Grid) -> Any:
-    """What multiplies a bin's ``hazard`` because bins give a neuron's age only roughly; to second order in the step.
+def within_bin_factor(voltage: Array, rise: Array, hazard: Array, age: Any, dyn: Dynamics, grid: Grid) -> Any:
+    """What multiplies a bin's ``hazard`` because both spikes of an interval lie anywhere in their bins.
 
-    A rising voltage has a convex hazard, the leak bends the voltage down, and the younger neurons outlast the older.
+    The hazard is convex in either time, the leak bends the voltage down, and the younger neurons outlast the older.
+    This is right to second order in the step.
     """
     if not grid.bin_variance:
         return 1.0
-    loss = 1 - dyn.leak
-    slope = (rise - loss * voltage) * (1 + loss / 2)  # mV per step
-    return 1 + grid.bin_variance * slope * (slope - loss - jnp.minimum(hazard, 1))
+    loss, free = 1 - dyn.leak, jnp.maximum(age - dyn.refractory, 1)
+    # The slopes in mV per step: with time, and with the age at a fixed time, for the mean drive since the reset.
+    by_time = (rise - loss * voltage) * (1 + loss / 2)
+    kept = jnp.exp(-free * dyn.leak_rate)
+    by_age = voltage * (dyn.leak_rate * kept / (1 - kept))
+    change = (by_time**2 + by_age**2) / 2 - by_age * (loss + jnp.minimum(hazard, _MOST_SELECTION))
+    return (1 + grid.bin_variance / 2 * change) ** 2
+
+
+def head_start(recent: Any, rise: Array, grid: Grid) -> Array:
+    """The mV that the neurons of age 2 are ahead because their spikes crowded to the start of their bin.
+
+    ``recent`` holds the active fractions at lags 1, 2, ... Their slope about that bin tells of the slope within it in a
+    rhythm, and not at all in noise, so half of it counts.
+    """
+    after, own, before = map(jnp.abs, recent[:3])
+    fall = (before - after) / 2 / ((before + own + after + 1 / grid.size) / 3)  # relative, per step
+    return grid.bin_variance * fall / 2 * rise
+
+
+def at_bin_centre(voltage: Array, rise: Array, ahead: Any, age: Any, dyn: Dynamics) -> Array:
+    """`integrate` for neurons whose spike is known only by its bin; ``ahead`` is their `head_start`."""
+    return integrate(voltage, rise, age, dyn) + (age == 2) * ahead
 
 
 def newborn(count: Array, trace: Array | None, dyn: Dynamics) -> Cohort:
@@ -217,11 +241,11 @@ def newborn(count: Array, trace: Array | None, dyn: Dynamics) -> Cohort:
     return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay)
 
 
-def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> tuple[Cohort, Array]:
+def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahead: Any = 0.0) -> tuple[Cohort, Array]:
     """A cohort with this bin's voltage, and its probability of firing in this bin."""
-    voltage = integrate(cohort.voltage, rise, age, dyn)
+    voltage = at_bin_centre(cohort.voltage, rise, ahead, age, dyn)
     hazard = exposure(age, dyn, grid) * capped_exp(log_hazard(voltage, cohort.trace, dyn, grid))
-    hazard *= within_bin_factor(voltage, rise, hazard, dyn, grid)
+    hazard *= within_bin_factor(voltage, rise, hazard, age, dyn, grid)
     return cohort._replace(voltage=voltage), 1 - jnp.exp(-hazard)
 
 
@@ -329,7 +353,7 @@ def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.
 def unit_log_hazard(voltage: Array, trace: Array | None, rise: Array, age: Array, dyn: Dynamics, grid: Grid) -> Array:
     exposed = jnp.maximum(exposure(age, dyn, grid), _LEAST_EXPOSURE)
     whole = log_hazard(voltage, trace, dyn, grid)
-    return whole + jnp.log(exposed * within_bin_factor(voltage, rise, exposed * capped_exp(whole), dyn, grid))
+    return whole + jnp.log(exposed * within_bin_factor(voltage, rise, exposed * capped_exp(whole), age, dyn, grid))
 
 
 def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:

@@ -52,12 +52,12 @@ def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, 
         efficacy = _along_time(lambda state, x: eq.plastic_step(state, x[0], x[1], dyn), rested, (charge, prescribed))
         dyn = dyn._replace(coupling=dyn.coupling * efficacy)
     rise = eq.voltage_rise(charge, timeline.external.T, timeline.stimulus.T, shared, dyn)
-    trace = None
+    ahead, trace = eq.head_start(recent, rise, grid), None
     if grid.adapts:
         trace = _along_time(lambda g, x: (eq.trace_step(g, x[0], x[1], dyn), g), zero, (fraction, prescribed))
 
     def grow_older(carry: tuple[eq.Cohort, Any], age: Array) -> tuple[tuple[eq.Cohort, Any], None]:
-        cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid)
+        cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid, ahead)
         part, older = eq.contribution(cohort, p_fire, grid), age > timeline.elapsed
         sums = jax.tree.map(jnp.add, carry[1], (part, older * part.fired_mass, older * part.mass))
         return (eq.survivors(cohort, p_fire, dyn), sums), None
@@ -79,11 +79,12 @@ def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, 
     moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
     last = _delayed(spikes)
     draw, log_determinant = eq.draw_from_count(counts, last, moments, dyn, grid)
+    same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
     return Response(
         moments,
         (draw - moments.mean) * lax.rsqrt(moments.variance),
         log_determinant - 0.5 * jnp.log(moments.variance).sum(0),
-        un.Surroundings(rise, eq.same_bin_voltage(spikes - last, dyn, grid), first_spike, pool.voltage, pool.trace),
+        un.Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace),
     )
 
 

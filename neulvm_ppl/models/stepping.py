@@ -88,7 +88,9 @@ def step(
     rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
     copied = "leak", "threshold", "adaptation"
     copies: dict[str, Any] = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in copied}
-    cohorts, p_fire = eq.expose(state.cohorts, _for_each_age(rise, state.cohorts), age, dyn._replace(**copies), grid)
+    ahead = eq.head_start(state.recent, rise, grid)
+    each_rise, each_ahead = _for_each_age(rise, state.cohorts), _for_each_age(ahead, state.cohorts)
+    cohorts, p_fire = eq.expose(state.cohorts, each_rise, age, dyn._replace(**copies), grid, each_ahead)
     pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
     parts, old = eq.contribution(cohorts, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
     # Without the barriers XLA repeats these sums, and the solution for the count, in each of their users.
@@ -106,7 +108,8 @@ def step(
         older = age > now.elapsed
         fired, mass = fired + (older * parts.fired_mass).sum(0), mass + (older * parts.mass).sum(0)
     same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
-    around = Surroundings(rise, same_bin, eq.first_spike_log_hazard(fired, mass, pool_p_fire), pool.voltage, pool.trace)
+    first_spike = eq.first_spike_log_hazard(fired, mass, pool_p_fire)
+    around = Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace)
 
     cohorts = eq.survivors(cohorts, p_fire, dyn)
     oldest = jax.tree.map(lambda x: x[-1], cohorts)

@@ -29,14 +29,18 @@ def _triple_integral(x: Any, xp: Any) -> Any:
 def _midpoint_kernels(steps: Any, grid: Grid, xp: Any) -> Kernels:
     # The share of a bin's charge by which the mean over a bin exceeds the last one's, from lag 0. Spikes are uniform
     # in their bin, so this is a third difference of the kernel's triple integral.
-    since = np.maximum(np.arange(-2, grid.lags + 2)[:, None, None] - grid.delay, 0)
-    kernel = steps**2 * xp.diff(_triple_integral(since / steps, xp), 3, axis=0)
+    since = np.arange(-2, grid.lags + 3)[:, None, None] - grid.delay
+    kernel = steps**2 * xp.diff(_triple_integral(np.maximum(since, 0) / steps, xp), 3, axis=0)
+    # That blurs the activity by one bin more than the counts have done. A second difference takes this out again; it
+    # leaves out the kernel's first value, so that nothing acts before its delay.
+    padded = xp.pad(kernel * (since[2:-1] > 1e-6), ((1, 0), (0, 0), (0, 0)))
+    kernel = kernel[:-1] - grid.bin_variance / 2 * xp.diff(padded, 2, axis=0)
     # A bin's own count is not known yet: the last one stands in, and the next step settles the difference.
     lag, decay = np.arange(1, grid.lags + 1)[:, None, None], xp.exp(-1 / steps)
     same_bin, later = kernel[0], kernel[1:] + kernel[0] * (2 * (lag == 1) - (lag == 2))
     taps = later - decay * xp.concatenate([0 * later[:1], later[:-1]])
     # Only the lags around a source's delay have a tap; the others hold rounding errors.
-    acts = (lag - grid.delay > -1 + 1e-6) & (lag - grid.delay < 3 + 1e-6)
+    acts = (lag - grid.delay > -1 + 1e-6) & (lag - grid.delay < 3 + bool(grid.bin_variance) + 1e-6)
     acting = tuple(tap * mask if mask.any() else None for tap, mask in zip(taps, acts, strict=True))
     return Kernels(decay, acting, same_bin if grid.same_bin else None)
 

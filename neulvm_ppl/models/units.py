@@ -16,6 +16,7 @@ class Surroundings(NamedTuple):
     """What a recorded neuron takes from its population in one bin, each (population, batch)."""
 
     rise: Array
+    head_start: Array
     same_bin_voltage: Array
     first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
     pool_voltage: Array
@@ -76,7 +77,7 @@ def of_units[T](per_population: T, units: Units) -> T:
 
 def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dynamics) -> Membranes:
     """One bin for single neurons; ``around`` and ``dyn`` are per unit. Unknown ages follow the pool."""
-    voltage = eq.integrate(jnp.where(age > 1, state.voltage, 0.0), around.rise, age, dyn)
+    voltage = eq.at_bin_centre(jnp.where(age > 1, state.voltage, 0.0), around.rise, around.head_start, age, dyn)
     trace: Any = state.trace
     if trace is not None:
         trace = jnp.where(age > 0, dyn.adaptation_decay * (trace + (age == 1)), around.pool_trace)
