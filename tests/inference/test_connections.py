@@ -4,7 +4,6 @@ from scipy import stats
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import misfits
 from neulvm_ppl.inference.spike_and_slab import sample_presence
 from neulvm_ppl.models.priors import Prior
 
@@ -39,10 +38,3 @@ def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():
         assert nl.connections(fit)["verdict"][0] == verdict
     with pytest.raises(nl.InputError, match="simulation"):
         nl.connections(run)
-
-
-def test_an_interval_narrower_than_the_error_of_the_equations_is_named():
-    draws = {"J[E->E]": np.linspace(9.7, 10.3)}
-    (note,) = misfits.overprecise_weights(small.SMALL, draws)
-    assert note.code == "overprecise" and "J[E->E]" in note
-    assert not misfits.overprecise_weights(small.SMALL.replace(dt=0.001), draws)

@@ -1,0 +1,60 @@
+"""How many spikes should a fit's intervals trust?
+
+A fit [weighs](../../docs/fitting.md#what-the-intervals-mean) the likelihood of n spikes by N / (N + n), for the error of the
+population equations. This study chooses N. It has five networks from each family of [coverage](coverage.md), with other
+true values than there. Each is simulated neuron by neuron for two minutes, and 60 neurons are recorded.
+
+The score is that of [the study of the equations](equations.md); were they exact, it would average the number of
+parameters. An interval is centred one Newton step from the truth, which stands in for a fit. The equations' corrections
+for times within a bin were chosen on these very networks too, so the page is a test of neither those nor N.
+"""  # noqa: E501
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from inference import segments as sg
+from inference import varied
+from inference.studies.equations import precision_at
+from inference.study import Study
+from neulvm_ppl.inference.gradient.objective import local, objective_of
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.parameters import stated_sites
+
+_TRUSTED = (np.inf, 800_000, 400_000, 200_000, 100_000, 50_000)  # spikes
+
+
+def _errors(member: varied.Member) -> dict[str, Any]:
+    """The score, and each parameter's error in standard deviations under each of the `_TRUSTED` numbers of spikes."""
+    with sg.no_warnings():
+        problem = Problem.of(member.long_run(), member.family.template)
+    truth, spikes = stated_sites(member.network), np.count_nonzero(problem.data.spikes)
+    here = local(problem, point := problem.points_at(truth, 1)[0])
+    with objective_of(problem) as objective:
+        slope = objective.slope(point)
+        precision = precision_at(objective, slope, len(objective.windows))
+    sites, gradient = here.slopes["sites"], slope.gradient - here.prior_gradient
+    step, errors = sites @ np.linalg.solve(precision, slope.gradient), []
+    for trusted in _TRUSTED:
+        coarse = here.prior_precision + (precision - here.prior_precision) / (1 + spikes / trusted)
+        errors.append(step / np.sqrt(np.diag(sites @ np.linalg.solve(coarse, sites.T))))
+    score = gradient @ np.linalg.solve(precision, gradient)
+    return {"family": member.family.name, "spikes": spikes, "score": score, "names": list(truth), "errors": errors}
+
+
+def run(study: Study) -> None:
+    members = varied.in_turn(study, study.size(15, 1), varied.TUNING_SEED)
+    cases = pd.DataFrame([study.case(member.label, _errors, member) for member in members])
+    rows = [
+        {"family": family, "parameters": len(some["names"].iloc[0])}
+        | {"thousands of spikes": f"{some.spikes.min() / 1000:.0f} to {some.spikes.max() / 1000:.0f}"}
+        | {"scores": ", ".join(f"{score:.0f}" for score in some.score)}
+        for family, some in cases.groupby("family", sort=False)
+    ]
+    study.table("The score test", rows)
+    kinds = [name.partition("[")[0] for names in cases["names"] for name in names]
+    covered = pd.DataFrame(np.abs(np.hstack(list(cases.errors))).T < 1.645, kinds)
+    shares = pd.concat([covered.groupby(level=0).mean(), covered.mean().to_frame("**all**").T]).T
+    labels = [f"{trusted:,}" if trusted < np.inf else "no allowance" for trusted in _TRUSTED]
+    study.table("The 90 % intervals cover", shares.map("{:.0%}".format).set_axis(labels).reset_index(names="N"))
