@@ -6,7 +6,7 @@ true values than there. Each is simulated neuron by neuron for two minutes, and 
 
 The score is that of [the study of the equations](equations.md); were they exact, it would average the number of
 parameters. An interval is centred one Newton step from the truth, which stands in for a fit. The equations' corrections
-for times within a bin were chosen on these very networks too, so the page is a test of neither those nor N.
+for times within a bin were chosen on many of these networks too, so the page is a test of neither those nor N.
 """  # noqa: E501
 
 from typing import Any

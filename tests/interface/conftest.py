@@ -92,7 +92,7 @@ def laplace_fit(bare_fit):
 
 @pytest.fixture(scope="session")
 def posterior(tiny):
-    """Too short to pass its checks."""
-    few = ["--chains", 2, "--draws", 30, "--ess", 20, "--particles", 32]
+    """Too short to pass its checks: ArviZ caps the ESS of 50 draws at 85."""
+    few = ["--chains", 2, "--draws", 25, "--ess", 20, "--particles", 32]
     assert _run("sample", *tiny.words, *few, "--out", tiny.folder / "posterior.nc") == 0
     return tiny.folder / "posterior.nc"

@@ -41,6 +41,12 @@ def test_the_score_at_the_truth_is_near_the_number_of_parameters(quick):
 
 
 @pytest.mark.slow
+def test_trusting_fewer_spikes_shrinks_the_errors_in_standard_deviations(quick):
+    (case,) = quick("allowance").cases.values()
+    assert (np.diff(np.abs(case["errors"]), axis=0) < 0).all()
+
+
+@pytest.mark.slow
 def test_pulses_reveal_some_connections_and_invent_none(quick):
     (case,) = quick("connections").cases.values()
     called = [pair["truth"] for pair in case["pairs"] if pair["verdict"] == "present"]
