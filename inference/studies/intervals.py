@@ -1,6 +1,6 @@
 """Do a fit's own intervals hold the truth when there is much data, and does `sample` agree with them?
 
-The networks are the first 21 of [coverage](coverage.md), seven from each family. Each is simulated neuron by neuron for
+There are 21 networks, seven from each family of [coverage](coverage.md). Each is simulated neuron by neuron for
 two minutes, and 60 neurons are recorded. The cell types get light pulses. `fit` and `sample` have their defaults, and
 fits that fail a check count like the others. Width is that of the 90 % interval, as a share of the prior's.
 
