@@ -15,6 +15,7 @@ from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.parameters import stated_sites, with_values
 
 REPORTED_SEED = 9
+POSTERIOR_SEED = 10  # for the exact samplers, which were tuned on the short runs of the seed above
 TUNING_SEED = 8  # the equations and their allowance were chosen on these networks
 _NETWORKS = 20  # of each family
 _ASYMMETRY = 0.002  # between E1 and E2

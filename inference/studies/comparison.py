@@ -48,8 +48,12 @@ def _against_circuit(models: dict[str, xr.DataTree]) -> dict[str, Any]:
     return found
 
 
+def _member(study: Study, index: int) -> varied.Member:
+    return varied.Member(study, varied.WINNER_TAKE_ALL, index, varied.POSTERIOR_SEED)
+
+
 def _coupled(study: Study, index: int) -> dict[str, Any]:
-    member = varied.Member(study, varied.WINNER_TAKE_ALL, index)
+    member = _member(study, index)
     recording = nl.recording_of(member.short_run())
     rivals = {name: _posterior(study, member.label, recording, name, index) for name in (MERGED, UNCOUPLED)}
     return _against_circuit({CIRCUIT: member.posterior(), **rivals})
@@ -79,7 +83,7 @@ def run(study: Study) -> None:
     study.table("Winner-take-all data", [_row(index, case) for index, case in enumerate(cases)])
     wins = sum(all(rival["elpd"] < 0 for rival in case.values()) for case in cases)
     study.text(f"The true circuit ranks first in {wins} of {len(cases)} data sets; chance is 1 in 3.")
-    seen = [sg.switches_in(varied.Member(study, varied.WINNER_TAKE_ALL, k).short_run()) for k in range(len(cases))]
+    seen = [sg.switches_in(_member(study, k).short_run()) for k in range(len(cases))]
     study.text(
         f"The data sets hold {', '.join(map(str, seen))} switches. Without one, the evidence for coupling is weak."
     )

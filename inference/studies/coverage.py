@@ -87,7 +87,7 @@ def _picture(study: Study, members: list[varied.Member], cases: list[dict[str, A
 
 
 def run(study: Study) -> None:
-    members = varied.in_turn(study, study.size(42, 1))
+    members = varied.in_turn(study, study.size(42, 1), varied.POSTERIOR_SEED)
     cases = [study.case(member.label, measure, member) for member in members]
     groups = {name: [c for c in cases if c["group"] == name] for name in sorted({case["group"] for case in cases})}
     study.table("Checks", [_group_row(name, some) for name, some in (groups | {"**all**": cases}).items()])

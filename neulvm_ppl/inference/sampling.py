@@ -21,7 +21,7 @@ from neulvm_ppl.inference.samplers import diagnostics, hamiltonian, modes
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.corrected import sample_corrected
 from neulvm_ppl.inference.samplers.importance import sample_by_importance
-from neulvm_ppl.inference.samplers.learning import Learner, learn
+from neulvm_ppl.inference.samplers.learning import Learner, learn, learn_nooks
 from neulvm_ppl.inference.samplers.targets import GaussianTarget, ParticleTarget, Target
 from neulvm_ppl.inference.windows import windows_of
 from neulvm_ppl.models.binning import check_conditions
@@ -66,11 +66,12 @@ def _run(learner: Learner, options: Options, settings: dict[str, Any]) -> Chains
     if method == "laplace":
         return sample_corrected(learner, journal, effort=options.effort, **shape)
     learn(learner, options.effort, journal)
+    if method in ("marginal", "particle"):
+        return sample_by_importance(learner, journal, ess=settings["ess"], **shape)
+    learn_nooks(learner, options.effort, journal)
     if method == "nuts":
         return hamiltonian.sample_nuts(learner, journal, warmup=settings["warmup"], **shape)
-    if method == "svi":
-        return hamiltonian.sample_svi(learner, journal, steps=settings["warmup"], **shape)
-    return sample_by_importance(learner, journal, ess=settings["ess"], **shape)
+    return hamiltonian.sample_svi(learner, journal, steps=settings["warmup"], **shape)
 
 
 def _explore(problem: Problem, mode: Mode, options: Options, settings: dict[str, Any]) -> tuple[Target, Mode, Chains]:

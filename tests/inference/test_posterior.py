@@ -17,7 +17,7 @@ from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import diagnostics, modes, surrogate, targets
+from neulvm_ppl.inference.samplers import diagnostics, importance, modes, surrogate, targets
 from neulvm_ppl.inference.samplers.learning import Learner
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import sites_of
@@ -111,6 +111,16 @@ def test_the_surrogate_learns_a_cliff_without_bending_the_ground_before_it(fit):
     error = surrogate.predicted(surrogate.trained(start, lessons, rng), z).height + (z**2).sum(1) / 2
     assert np.quantile(abs(error[z[:, 0] < 0.7]), 0.95) < 0.3
     assert error[z[:, 0] > 1.3].max() < -2
+
+
+def test_pooled_batches_weigh_rightly_though_each_covers_half_and_has_an_unknown_normaliser():
+    rng, centres, counts = np.random.default_rng(0), np.array([-1.0, 1.0]), np.array([6000, 2000])
+    z = rng.normal(np.repeat(centres, counts), 0.7)
+    densities = stats.norm.logpdf(z, centres[:, None], 0.7) + np.array([[40.0], [-3.0]])
+    weights = np.exp(stats.norm.logpdf(z) - importance.log_mixture(densities, counts))
+    assert np.log(weights.mean()) == pytest.approx(3.0, abs=0.08)
+    assert np.average(z, weights=weights) == pytest.approx(0.0, abs=0.08)
+    assert np.average(z**2, weights=weights) == pytest.approx(1.0, abs=0.1)
 
 
 def test_a_mode_that_the_surrogate_has_not_learnt_is_a_failure(fit):

@@ -13,8 +13,8 @@ from neulvm_ppl.inference.samplers import surrogate as su
 from neulvm_ppl.inference.samplers.targets import Target
 from neulvm_ppl.inference.samplers.walkers import WALKERS, Walkers
 
-_FLATTEST = 0.7  # a power below 1 shows the surrogate the posterior's rim
-_SHARPEST = 8 * _FLATTEST
+FLATTEST = 0.7  # a power below 1 shows the surrogate the posterior's rim
+_SHARPEST = 8 * FLATTEST
 _LOST, _UNSURE = 5.0, 2.0  # nats of error at which the next round draws in, or stays where it is
 _LEARNT = 0.3  # nats of error for each round done: a rough likelihood leaves some that no round removes
 _POINTS_PER_AXIS = {True: 3, False: 20}  # in a round, with and without gradients
@@ -81,18 +81,21 @@ class Learner:
 
 def learn(learner: Learner, effort: float, journal: Journal) -> None:
     """Rounds from the mode outwards, until the surrogate predicts the rim of the posterior."""
-    target, power = learner.target, 2 * _FLATTEST
+    target, power = learner.target, 2 * FLATTEST
     count = int(np.clip(effort * learner.axes * _POINTS_PER_AXIS[target.has_gradient], 16, 2 * WALKERS))
-    values = int(np.clip(effort * WALKERS, 16, 2 * WALKERS))
-    with journal.stage("Learning the posterior", _USUAL_ROUNDS * count + values) as bar:
+    with journal.stage("Learning the posterior", _USUAL_ROUNDS * count) as bar:
         for done in range(1, math.ceil(effort * _MOST_ROUNDS) + 1):
-            bar.total = max(bar.total, done * count + values)
+            bar.total = max(bar.total, done * count)
             error = math.sqrt(max(learner.round(power, count, bar).height ** 2 - target.variance, 0))
-            if power == _FLATTEST and error < done * _LEARNT:
+            if power == FLATTEST and error < done * _LEARNT:
                 break
             power *= 2 if error > _LOST else 1 if error > _UNSURE else 1 / 2
-            power = min(max(power, _FLATTEST), _SHARPEST)
-        # Values alone are cheaper, so more of them find the nooks that the gradients have missed.
-        bar.total = bar.n + values
-        learner.walkers.follow(learner.surrogate, _FLATTEST)
-        learner.learn_from(learner.evaluate(values, bar))
+            power = min(max(power, FLATTEST), _SHARPEST)
+
+
+def learn_nooks(learner: Learner, effort: float, journal: Journal) -> None:
+    """Values alone are cheaper than gradients, so more of them find the nooks that `learn` has missed."""
+    count = int(np.clip(effort * WALKERS, 16, 2 * WALKERS))
+    with journal.stage("Learning its rim", count) as bar:
+        learner.walkers.follow(learner.surrogate, FLATTEST)
+        learner.learn_from(learner.evaluate(count, bar))
