@@ -80,11 +80,13 @@ def run_micro(
         nest.Connect(group, recorders[-1], syn_spec={"delay": dt * _MS})
         if folder is not None:
             writer = nest.Create("spike_recorder", params={"record_to": "ascii", "label": population.name})
-            nest.Connect(group[: min(RECORDED, population.size)], writer, syn_spec={"delay": dt * _MS})
+            nest.Connect(group[: min(RECORDED, population.usual_size)], writer, syn_spec={"delay": dt * _MS})
     seconds = _simulate(nest, span[1])
     # Binned by their stamps, as the spikes in the files will be.
     steps = [np.asarray(recorder.events["times"]) / (dt * _MS) for recorder in recorders]
-    activity = [_activity(step, None, p.size, dt, span) for step, p in zip(steps, network.populations, strict=True)]
+    activity = [
+        _activity(step, None, p.usual_size, dt, span) for step, p in zip(steps, network.populations, strict=True)
+    ]
     return Run(np.stack(activity), seconds)
 
 
@@ -106,7 +108,7 @@ def run_meso(
     for meter, population in zip(meters, network.populations, strict=True):
         events = meter.events
         step = np.asarray(events["times"]) / (dt * _MS) - 1
-        activity.append(_activity(step, np.asarray(events["n_events"]), population.size, dt, span))
+        activity.append(_activity(step, np.asarray(events["n_events"]), population.usual_size, dt, span))
     return Run(np.stack(activity), seconds)
 
 

@@ -32,7 +32,7 @@ def _competes(activity: np.ndarray, network: nl.Network) -> np.ndarray:
     """Whether it switches 1 to 12 times, has a winner 80 % of the time, and has a calm inhibition."""
     switches = nl.count_switches(activity[:, 0], activity[:, 1], sg.DT)
     decided = (np.abs(np.diff(rebin(activity[:, :2], 50), axis=1)) > 5).mean((1, 2))
-    fano = activity[:, 2].var(1) / activity[:, 2].mean(1) * network.populations[2].size * sg.DT
+    fano = activity[:, 2].var(1) / activity[:, 2].mean(1) * network.populations[2].usual_size * sg.DT
     return (switches >= 1) & (switches <= 12) & (decided > 0.8) & (fano < 3)
 
 

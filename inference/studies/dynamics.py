@@ -50,7 +50,7 @@ def _response(network: nl.Network, seconds: float, driven: str) -> np.ndarray:
 
 def _known(study: Study, name: str, scale: int) -> dict[str, Any]:
     network, seconds = nl.load_network(name), study.size(100 if scale == 1 else 30, 4)
-    network = network.replace(populations=[p.replace(size=scale * p.size) for p in network.populations])
+    network = network.replace(populations=[p.replace(size=scale * p.usual_size) for p in network.populations])
     points = nl.fixed_points(network)
     point = points.isel(point=np.where(points["stable"], points["rate"][:, 0], -1).argmax())
     return {
