@@ -1,4 +1,4 @@
-"""Are the samplers right? Exact sums, simulation-based calibration, and the methods side by side.
+"""Are the samplers right? Exact sums, and simulation-based calibration.
 
 **Exact sum.** On four bins the joint density can be summed over a grid of all counts. The mean of many particle
 estimates must equal that sum, with or without steering.
@@ -7,12 +7,6 @@ estimates must equal that sum, with or without steering.
 free parameters; 6 neurons are seen for 2 s. If the default sampler is right, the rank of the true value among the
 posterior's draws is uniform. That is repeated with offsets of 0.5 mV, where the first unit's offset and the mean of all
 are ranked too. To save time the chains run for 80 effective draws, and look for no second mode.
-
-**Methods.** The other methods run on the first of the same data sets. Width is that of the 90 % interval relative to
-that of `"marginal"`; shift is the distance between the posterior means, in that posterior's standard deviations.
-Seconds are on one core, and include the fit and the surrogate that every method starts from. Then all run on one
-winner-take-all segment with a switch (12 free parameters, 9 neurons, 10 s, simulated neuron by neuron), with
-compilation: NUTS for 2 chains of 30 + 80 draws, SVI for 2 chains, and the others with their defaults.
 """
 
 import time
@@ -30,19 +24,12 @@ from inference.study import Study
 from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import stated_sites
 from neulvm_ppl.results import sites_of
 
 _RANKED = 49  # draws, few enough to be nearly independent
 _FIRST_SEED = 1000
-_OPTIONS: dict[str, dict[str, int]] = {
-    "marginal": {"ess": 80, "draws": 60},
-    "laplace": {},
-    "particle": {"ess": 80, "draws": 60},
-    "nuts": {"chains": 2, "draws": 150},
-    "svi": {"chains": 2, "draws": 150},
-}
-_ON_WINNER_TAKE_ALL = {"nuts": {"chains": 2, "draws": 80, "warmup": 30}, "svi": {"chains": 2, "draws": 100}}
+_NETWORKS = {"without": small.SMALL, "with": small.WITH_OFFSETS}
+SHORT = {"method": "marginal", "ess": 80, "draws": 60}
 
 
 def _exact(runs: int) -> dict[str, Any]:
@@ -55,11 +42,12 @@ def _exact(runs: int) -> dict[str, Any]:
     return found
 
 
-def _posterior(study: Study, method: str, index: int, network: nl.Network = small.SMALL) -> dict[str, Any]:
+def posterior(study: Study, index: int, network: nl.Network, options: dict[str, Any] = SHORT) -> dict[str, Any]:
+    """What is kept of the posterior of one data set from the prior."""
     recording, truth = small.from_prior(_FIRST_SEED + index, network)
     began = time.process_time()
-    result = sg.quiet(nl.sample, study, recording, network, method=method, restarts=0, seed=index, **_OPTIONS[method])
-    return _described(result, truth) | {"seconds": time.process_time() - began}
+    result = sg.quiet(nl.sample, study, recording, network, restarts=0, seed=index, **options)
+    return described(result, truth) | {"seconds": time.process_time() - began}
 
 
 def _scalars(sites: dict[str, Any]) -> dict[str, Any]:
@@ -70,7 +58,7 @@ def _scalars(sites: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _described(result: xr.DataTree, truth: dict[str, Any]) -> dict[str, Any]:
+def described(result: xr.DataTree, truth: dict[str, Any]) -> dict[str, Any]:
     table, stats = nl.summary(result), result["sample_stats"]
     sites, truth = _scalars(sites_of(result, Problem.behind(result).binned)), _scalars(truth)
     return {
@@ -104,33 +92,8 @@ def _ranks(study: Study, label: str, cases: list[dict[str, Any]]) -> None:
         rows.append({"parameter": name, "within the band": inside, "90 % interval covers": f"{hit.mean():.0%}"})
     axes[0].set_ylabel("ECDF minus uniform")
     study.table(f"Calibration {label} offsets, {len(cases)} data sets", rows)
+    study.text(f"Of these posteriors, {sum(case['converged'] for case in cases)} passed every check. All count.")
     study.figure(f"ranks-{label}", "Ranks, with the simultaneous 95 % band of a uniform distribution.", figure)
-
-
-def _method_row(method: str, cases: list[dict[str, Any]], reference: list[dict[str, Any]]) -> dict[str, Any]:
-    def each(key: str, some: list[dict[str, Any]] = cases) -> np.ndarray:
-        return np.array([case[key] for case in some], dtype=float)
-
-    reference = reference[: len(cases)]
-    shift = (each("mean") - each("mean", reference)) / each("sd", reference)
-    return {
-        "method": method,
-        "data sets": len(cases),
-        "converged": int(each("converged").sum()),
-        "covers": f"{each('covered').mean():.0%}",
-        "width": f"{np.median(each('width') / each('width', reference)):.2f}",
-        "RMS shift": f"{np.sqrt(np.mean(shift**2)):.2f}",
-        "least ESS per second": f"{np.median(each('ess') / each('seconds')):.1f}",
-        "seconds": f"{np.median(each('seconds')):.0f}",
-        "median worst R-hat": f"{np.median(each('r_hat')):.2f}",
-        "median Pareto k": "" if method in ("nuts", "laplace") else f"{np.median(each('pareto_k')):.2f}",
-        "divergences": int(each("divergent").sum()),
-    }
-
-
-def _on_winner_take_all(study: Study, method: str) -> dict[str, Any]:
-    result = sg.posterior(study, sg.first_with_a_switch(study), method, **_ON_WINNER_TAKE_ALL.get(method, {}))
-    return _described(result, stated_sites(nl.load_network(sg.NETWORK))) | {"seconds": result.attrs["seconds"]}
 
 
 def run(study: Study) -> None:
@@ -141,19 +104,6 @@ def run(study: Study) -> None:
         for name in ("plain", "steered")
     ]
     study.table("Exact sum", rows)
-    counts = study.size(dict.fromkeys(_OPTIONS, 6) | {"marginal": 100}, {"marginal": 2})
-    cases = {
-        method: [study.case(f"{method} {index}", _posterior, study, method, index) for index in range(count)]
-        for method, count in counts.items()
-    }
-    _ranks(study, "without", cases["marginal"])
-    study.table(
-        "Methods on the small network", [_method_row(method, some, cases["marginal"]) for method, some in cases.items()]
-    )
-    if not study.quick:
-        offsets = [study.case(f"offsets {k}", _posterior, study, "marginal", k, small.WITH_OFFSETS) for k in range(100)]
-        _ranks(study, "with", offsets)
-        hard = {
-            method: [study.case(f"winner-take-all {method}", _on_winner_take_all, study, method)] for method in cases
-        }
-        study.table("Methods on winner-take-all", [_method_row(m, one, hard["marginal"]) for m, one in hard.items()])
+    for label, network in study.size(_NETWORKS, {"without": small.SMALL}).items():
+        cases = [study.case(f"{label} offsets {k}", posterior, study, k, network) for k in range(study.size(100, 2))]
+        _ranks(study, label, cases)

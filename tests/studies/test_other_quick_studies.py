@@ -32,7 +32,13 @@ def test_the_cluster_states_change_with_the_weight(quick):
 def test_calibration_ranks_the_truth(quick):
     cases = quick("calibration").cases
     assert cases["exact"]["plain"]["mean"] == pytest.approx(1, abs=4 * cases["exact"]["plain"]["error"])
-    assert sum(cases["marginal 0"]["covered"] + cases["marginal 1"]["covered"]) >= 4
+    assert sum(cases["without offsets 0"]["covered"] + cases["without offsets 1"]["covered"]) >= 4
+
+
+@pytest.mark.slow
+def test_the_samplers_agree_on_the_small_network(quick):
+    exact, corrected = quick("samplers").cases.values()
+    assert (abs(np.subtract(exact["mean"], corrected["mean"])) < 0.5 * np.array(exact["sd"])).all()
 
 
 def test_the_score_at_the_truth_is_near_the_number_of_parameters(quick):
