@@ -79,6 +79,13 @@ def code_key(*paths: Path) -> str:
     return digest.hexdigest()[:10]
 
 
+def files_of(study: str) -> list[Path]:
+    """A study's own file, and those of the studies that it imports."""
+    path = Path(__file__).parent / "studies" / f"{study}.py"
+    imported = re.findall(r"^from inference\.studies(?:\.| import )(\w+)", path.read_text("utf-8"), re.MULTILINE)
+    return [path, *(other for name in imported for other in files_of(name))]
+
+
 def warnings_of(result: xr.DataTree) -> str:
     return "; ".join(problem.rstrip(".") for problem in nl.problems_of(result)) or "none"
 
@@ -110,7 +117,7 @@ class Study:
 
     @cached_property
     def _own_folder(self) -> str:
-        return f"{self.name}-{code_key(Path(__file__).parent / 'studies' / f'{self.name}.py')}"
+        return f"{self.name}-{code_key(*files_of(self.name))}"
 
     def _cached(self, label: str, suffix: str) -> Path:
         return self.cache / (re.sub(r"[^\w.=/-]+", "_", label) + suffix)

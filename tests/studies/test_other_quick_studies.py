@@ -6,7 +6,7 @@ import pytest
 
 from inference.__main__ import run
 from inference.studies import headline
-from inference.study import code_key
+from inference.study import code_key, files_of
 
 
 @pytest.fixture
@@ -165,3 +165,9 @@ def test_cases_are_not_reused_once_their_code_has_changed(tmp_path):
     assert code_key(study) == before != code_key()
     study.write_text("seconds = 20")
     assert code_key(study) != before
+
+
+def test_the_code_of_a_study_includes_the_studies_that_it_borrows_from():
+    assert [path.stem for path in files_of("coverage")] == ["coverage"]
+    assert [path.stem for path in files_of("samplers")] == ["samplers", "calibration"]
+    assert [path.stem for path in files_of("mechanism")] == ["mechanism", "real_recording"]
