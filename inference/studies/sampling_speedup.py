@@ -5,6 +5,9 @@ Both run the same `neulvm sample` command on the same file, one after the other.
 The ESS is the bulk ESS of the worst parameter. The seconds are those of the whole command, with its fit and all its
 compilation, summed over the cores. The release stopped its chains on that same ESS, which flatters it. The study needs
 this project's git history.
+
+The release refused long recordings. Today's `sample` gets ten minutes of 100 units from the mesoscopic model of
+`excitatory-inhibitory`. That runs on all cores and is timed on the clock, with the fit and all compilation.
 """
 
 import resource
@@ -18,6 +21,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference import small
 from inference.commands import ROOT, run_command
+from inference.studies.scaling import whole_run
 from inference.studies.speedup import unpack_release
 from inference.study import Study
 
@@ -50,6 +54,13 @@ def chosen(study: Study) -> dict[str, nl.Recording]:
     return found
 
 
+def _long_recording(study: Study) -> None:
+    units, seconds = 100, 600
+    case = study.case("long", whole_run, nl.sample, study, "excitatory-inhibitory", units, 1, seconds)
+    cost = {"minutes": case["seconds"] / 60, "peak GB": case["GB"], "passes every check": bool(case["converged"])}
+    study.table("A long recording", [{"units": units, "seconds recorded": seconds} | cost])
+
+
 def run(study: Study) -> None:
     rows = []
     for label, recording in chosen(study).items():
@@ -63,3 +74,5 @@ def run(study: Study) -> None:
         rows.append(row | {"times as many per second": rates[1] / rates[0]})
     study.table("The whole command", rows)
     study.text(f"The median is {np.median([row['times as many per second'] for row in rows]):.1f} times as many.")
+    if not study.quick:
+        _long_recording(study)

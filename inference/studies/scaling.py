@@ -12,11 +12,13 @@ The spikes come from the mesoscopic model, since only the cost is at issue.
 import multiprocessing
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import neulvm_ppl as nl
 from inference import protocols, small
@@ -39,20 +41,23 @@ _CHANGES: list[dict[str, Any]] = [
 ]
 
 
-def _fit(study: Study, path: Path, network: nl.Network) -> dict[str, Any]:
+def _measured(verb: Callable[..., xr.DataTree], study: Study, path: Path, network: nl.Network) -> dict[str, Any]:
     began = time.perf_counter()
-    result = sg.quiet(nl.fit, study, path, network)
+    result = sg.quiet(verb, study, path, network)
     found = {"seconds": time.perf_counter() - began, "GB": peak_gigabytes()}
     return found | {"finite": bool(np.isfinite(sg.estimate_of(result)).all()), "converged": result.attrs["converged"]}
 
 
-def _whole_fit(study: Study, name: str, units: int, trials: int, seconds: float) -> dict[str, Any]:
+def whole_run(
+    verb: Callable[..., xr.DataTree], study: Study, name: str, units: int, trials: int, seconds: float
+) -> dict[str, Any]:
+    """The time and the memory of ``nl.fit`` or ``nl.sample`` in a fresh process."""
     network = small.TRUE if study.quick else nl.load_network(name)
     options = {"duration": seconds, "trials": trials, "record": units // len(network.names), "seed": 1}
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         path = Path(folder) / "spikes.nc"
         nl.save(nl.simulate(network, **options), path)  # type: ignore[arg-type]
-        return pool.submit(_fit, study, path, network).result()
+        return pool.submit(_measured, verb, study, path, network).result()
 
 
 def _gradient(populations: int, units: int, trials: int, seconds: float, dt: float, memory: float) -> dict[str, float]:
@@ -76,9 +81,8 @@ def run(study: Study) -> None:
     ]
     rows = []
     for name, units, trials, seconds in study.size(full, [("small", small.UNITS, 1, small.SECONDS)]):
-        case = study.case(
-            f"{name}, {units} units, {trials} of {seconds:g} s", _whole_fit, study, name, units, trials, seconds
-        )
+        label = f"{name}, {units} units, {trials} of {seconds:g} s"
+        case = study.case(label, whole_run, nl.fit, study, name, units, trials, seconds)
         cost = {"seconds to fit": round(case["seconds"]), "peak GB": case["GB"], "converged": bool(case["converged"])}
         rows.append({"network": name, "units": units, "trials": trials, "seconds in each": seconds} | cost)
     study.table("Whole fits", rows)
