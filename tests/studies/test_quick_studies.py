@@ -45,7 +45,7 @@ def test_the_joint_density_rises_with_the_rounds(quick):
 
 
 def test_the_band_covers_most_of_the_true_activity(quick):
-    case = quick("coverage").cases["winner-take-all 0"]
+    (case,) = quick("coverage").cases.values()
     assert 0.6 < case["band_4ms"] < 0.97
     assert case["parameters"]["J[E1->E1+I]"]["width"] < 0.5
 
