@@ -93,8 +93,8 @@ def threshold_rise_in_noise(network: Network, anchor: Anchor, values: Parameters
 
 
 def steady_efficacy(network: Network, anchor: Anchor, values: Parameters) -> Array:
-    """What short-term plasticity makes of each weight at the recorded rates, (target, source)."""
+    """What short-term plasticity makes of each weight under Poisson firing at the recorded rates, (target, source)."""
     if not network.is_plastic:
         return jnp.ones_like(values.J)
     constants = synapses.plasticity(values.release, values.tau_depression, values.tau_facilitation, make_grid(network))
-    return synapses.efficacy(synapses.steady_resources(anchor.rate * network.dt, constants), constants)
+    return synapses.efficacy(synapses.amid_poisson_spikes(anchor.rate * network.dt, constants), constants)

@@ -116,6 +116,7 @@ class Cohort(NamedTuple):
     mass: Array  # S n: how many are expected to remain
     variance: Array  # (1 - S) S n: the variance of that number
     trace: Any  # their earlier spikes, discounted by age; None without adaptation
+    resources: Any  # of their outgoing synapses, with an axis of targets before the populations; None unless plastic
 
 
 class Totals(NamedTuple):
@@ -152,15 +153,6 @@ def shared_path(noise: Array, timeline: Timeline, dyn: Dynamics) -> Array:
         return (shared_step(last, fresh, now.prescribed, dyn.under(now.condition)),) * 2
 
     return lax.scan(step, noise[0], (noise, timeline))[1]
-
-
-def plastic_step(
-    state: synapses.Resources, charge: Array, prescribed: Array, dyn: Dynamics
-) -> tuple[synapses.Resources, Array]:
-    """The populations' synapses after a bin, and their efficacy in it; prescribed activity has lasted for ever."""
-    arriving = jnp.clip(charge, 0, 1)
-    state = jax.tree.map(partial(jnp.where, prescribed), synapses.steady_resources(arriving, dyn.plasticity), state)
-    return synapses.resources_step(state, arriving, dyn.plasticity), synapses.efficacy(state, dyn.plasticity)
 
 
 def trace_step(trace: Array, fraction: Array, prescribed: Array, dyn: Dynamics) -> Array:
@@ -235,10 +227,11 @@ def at_bin_centre(voltage: Array, rise: Array, ahead: Any, age: Any, dyn: Dynami
     return integrate(voltage, rise, age, dyn) + (age == 2) * ahead
 
 
-def newborn(count: Array, trace: Array | None, dyn: Dynamics) -> Cohort:
-    """The cohort of a bin's spikes, given the population's mean trace before them."""
+def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, dyn: Dynamics) -> Cohort:
+    """The cohort of a bin's spikes, given the population's mean trace before them, and the resources that they met."""
     zero = jnp.zeros_like(count)
-    return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay)
+    left = None if met is None else synapses.after_rest(synapses.after_spike(met, 1, dyn.plasticity), dyn.plasticity)
+    return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay, left)
 
 
 def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahead: Any = 0.0) -> tuple[Cohort, Array]:
@@ -258,7 +251,21 @@ def survivors(cohort: Cohort, p_fire: Array, dyn: Dynamics) -> Cohort:
     stay = 1 - p_fire
     variance = stay * (stay * cohort.variance + p_fire * cohort.mass)
     trace = None if cohort.trace is None else cohort.trace * dyn.adaptation_decay
-    return Cohort(cohort.voltage, stay * cohort.mass, variance, trace)
+    resources = None if cohort.resources is None else synapses.after_rest(cohort.resources, dyn.plasticity)
+    return Cohort(cohort.voltage, stay * cohort.mass, variance, trace, resources)
+
+
+def resources_met(cohorts: Cohort, p_fire: Array, pool: Cohort, pool_p_fire: Array) -> synapses.Resources:
+    """The mean over a bin's spikes. The ``cohorts`` have a leading axis of ages.
+
+    Neurons that have just fired are both the most depleted and the least ready, so this is not the population's mean.
+    """
+    young, old = (p_fire * cohorts.mass)[:, None], pool_p_fire * pool.mass + _TINY
+
+    def mean(each: Array, pooled: Array) -> Array:
+        return ((young * each).sum(0) + old * pooled) / (young.sum(0) + old)
+
+    return jax.tree.map(mean, cohorts.resources, pool.resources)
 
 
 def absorb(pool: Cohort, oldest: Cohort, younger_mass: Array, prescribed: Array, grid: Grid) -> Cohort:
@@ -268,11 +275,16 @@ def absorb(pool: Cohort, oldest: Cohort, younger_mass: Array, prescribed: Array,
     """
     mass = pool.mass + oldest.mass
     share = jnp.where(prescribed, 1.0, (oldest.mass + _TINY) / (mass + _TINY))
+
+    def mixed(field: str) -> Any:
+        return jax.tree.map(lambda own, new: own + share * (new - own), getattr(pool, field), getattr(oldest, field))
+
     return Cohort(
-        pool.voltage + share * (oldest.voltage - pool.voltage),
+        mixed("voltage"),
         jnp.where(prescribed, jnp.maximum(grid.size - younger_mass, 0), mass),
         jnp.where(prescribed, 0.0, pool.variance + oldest.variance),
-        None if pool.trace is None else pool.trace + share * (oldest.trace - pool.trace),
+        mixed("trace"),
+        mixed("resources"),
     )
 
 

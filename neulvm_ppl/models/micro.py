@@ -96,7 +96,7 @@ def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> Stat
         history=tr.no_history(len(fraction), 1, grid),
         recent=jnp.zeros((grid.lags, populations, channels)),
         charge=jnp.zeros((populations, channels)),
-        resources=synapses.steady_resources(fraction, dyn.plasticity) if grid.plastic else None,
+        resources=synapses.amid_poisson_spikes(fraction, dyn.plasticity) if grid.plastic else None,
         shared=jax.random.normal(jax.random.fold_in(key, 1), dyn.shared_steps.shape),
     )
 
@@ -158,7 +158,7 @@ def advance(
         efficacy, resources = None, state.resources
         if resources is not None:
             efficacy = synapses.efficacy(resources, dyn.plasticity)
-            resources = synapses.resources_step(resources, spiked, dyn.plasticity)
+            resources = synapses.after_rest(synapses.after_spike(resources, spiked, dyn.plasticity), dyn.plasticity)
         recent = jnp.concatenate([_arrivals(spiked, efficacy, neurons, grid)[None], state.recent[:-1]])
         age, patience = jnp.where(spiked, 1, state.age + 1), jnp.where(spiked, fresh, patience)
         voltage, history = jnp.where(spiked, 0, voltage), tr.history_step(state.history, spiked, grid)

@@ -1,7 +1,8 @@
 """The population equations for counts that are given.
 
 Nothing then feeds back, so the loop runs over ages on whole time series. Only the synapses, the pool
-and the recorded neurons remain recursions in time, and their states are tiny.
+and the recorded neurons remain recursions in time, and their states are tiny. Plastic synapses are the exception:
+their efficacy depends on which cohorts fire, so such a network is stepped in time.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import synapses
+from neulvm_ppl.models import stepping, synapses
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
@@ -38,19 +39,26 @@ def _along_time(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, series:
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), result)
 
 
-def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:
-    """The response to ``counts`` (population, time), which include the prescribed past, and to ``shared`` inputs."""
-    spikes = eq.physical_count(counts, grid)
+# The moments, the units' surroundings, and the coupling by which a bin's spikes act on each other.
+_Found = tuple[eq.Moments, un.Surroundings, Array]
+
+
+def _over_time(spikes: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> _Found:
+    def step(state: stepping.State, inputs: tuple[Timeline, Array, Array]) -> tuple[stepping.State, _Found]:
+        after, outcome = stepping.step(state, *inputs, None, dyn, grid)
+        return after, (outcome.moments, outcome.around, stepping.within_bin(state, dyn).coupling)
+
+    found = lax.scan(step, stepping.empty_state(grid, 1), (timeline, spikes.T[..., None], shared.T[..., None]))[1]
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), found)
+
+
+def _over_ages(spikes: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> _Found:
     fraction, prescribed = spikes / grid.size, jnp.asarray(timeline.prescribed)[None]
     zero = jnp.zeros_like(fraction[:, :1])
 
     recent = [_delayed(fraction, lag + 1) for lag in range(grid.lags)]
     arriving = synapses.synaptic_step(zero, recent, dyn.kernels)
     charge = _along_time(lambda c, x: (dyn.kernels.decay * c + x,) * 2, zero, arriving)
-    if grid.plastic:
-        rested = synapses.steady_resources(zero, dyn.plasticity)
-        efficacy = _along_time(lambda state, x: eq.plastic_step(state, x[0], x[1], dyn), rested, (charge, prescribed))
-        dyn = dyn._replace(coupling=dyn.coupling * efficacy)
     rise = eq.voltage_rise(charge, timeline.external.T, timeline.stimulus.T, shared, dyn)
     ahead, trace = eq.head_start(recent, rise, grid), None
     if grid.adapts:
@@ -63,7 +71,7 @@ def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, 
         return (eq.survivors(cohort, p_fire, dyn), sums), None
 
     blank = jnp.zeros_like(spikes)
-    start = (eq.newborn(spikes, trace, dyn), (eq.Totals(*[blank] * 5), blank, blank))
+    start = (eq.newborn(spikes, trace, None, dyn), (eq.Totals(*[blank] * 5), blank, blank))
     (oldest, (young, older_fired, older_mass)), _ = lax.scan(grow_older, start, jnp.arange(1, grid.ages))
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
 
@@ -77,14 +85,20 @@ def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, 
     old = eq.contribution(pool, p_fire, grid)
     first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass, p_fire)
     moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
-    last = _delayed(spikes)
-    draw, log_determinant = eq.draw_from_count(counts, last, moments, dyn, grid)
-    same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
+    same_bin = eq.same_bin_voltage(spikes - _delayed(spikes), dyn, grid)
+    return moments, un.Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace), dyn.coupling
+
+
+def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:
+    """The response to ``counts`` (population, time), which include the prescribed past, and to ``shared`` inputs."""
+    spikes = eq.physical_count(counts, grid)
+    moments, around, coupling = (_over_time if grid.plastic else _over_ages)(spikes, shared, timeline, dyn, grid)
+    draw, log_determinant = eq.draw_from_count(counts, _delayed(spikes), moments, dyn._replace(coupling=coupling), grid)
     return Response(
         moments,
         (draw - moments.mean) * lax.rsqrt(moments.variance),
         log_determinant - 0.5 * jnp.log(moments.variance).sum(0),
-        un.Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace),
+        around,
     )
 
 

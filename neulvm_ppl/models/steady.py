@@ -19,12 +19,7 @@ from neulvm_ppl.models.timeline import Timeline
 
 LEAST_CHANCE = 1e-6  # of a spike in one bin; float32 cannot tell less from none
 _POOL_ITERATIONS = 30
-
-
-def _efficacy(fraction: Array, dyn: eq.Dynamics, grid: Grid) -> Array | float:
-    return (
-        synapses.efficacy(synapses.steady_resources(fraction, dyn.plasticity), dyn.plasticity) if grid.plastic else 1.0
-    )
+_PLASTIC_ITERATIONS = 3
 
 
 def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -> eq.Cohort:
@@ -33,11 +28,16 @@ def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -
     def pool_at(log_chance: Array) -> eq.Cohort:
         chance = jnp.exp(log_chance)
         stay, mass = 1 - chance, oldest.mass / chance
+
+        def discounted(value: Array, decay: Array) -> Array:
+            return chance * value / (1 - stay * decay)
+
         return eq.Cohort(
             (stay * rise + chance * oldest.voltage) / (1 - stay * dyn.leak),
             mass,
             (stay * oldest.mass + oldest.variance) / (chance * (1 + stay)),
-            chance * oldest.trace / (1 - stay * dyn.adaptation_decay) if grid.adapts else None,
+            discounted(oldest.trace, dyn.adaptation_decay) if grid.adapts else None,
+            jax.tree.map(discounted, oldest.resources, dyn.plasticity.decay) if grid.plastic else None,
         )
 
     def improve(log_chance: Array, _: None) -> tuple[Array, None]:
@@ -49,32 +49,71 @@ def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -
     )
 
 
-def state_at(rate: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> stepping.State:
-    """What firing at ``rate`` for ever leaves behind. It holds all neurons only if that rate is a steady one."""
-    fraction, nothing = rate[:, None] * grid.dt, jnp.zeros((0, 1))
-    felt = dyn._replace(coupling=dyn.coupling * _efficacy(fraction, dyn, grid))
-    rise = eq.voltage_rise(fraction, external[:, None], nothing, nothing, felt)
+def _share_held(state: stepping.State, grid: Grid) -> Array:
+    """The rate that made the state, times the mean interval between its neurons' spikes."""
+    return (state.cohorts.mass.sum(0) + state.pool.mass) / grid.size
+
+
+def _rise(charge: Array, external: Array, dyn: eq.Dynamics) -> Array:
+    nothing = jnp.zeros((0, 1))
+    return eq.voltage_rise(charge, external[:, None], nothing, nothing, dyn)
+
+
+def _state_with(
+    met: synapses.Resources | None, fraction: Array, external: Array, dyn: eq.Dynamics, grid: Grid
+) -> stepping.State:
+    """`state_at`, if every spike has ``met`` these resources."""
+    efficacy = None if met is None else (synapses.efficacy(met, dyn.plasticity),) * grid.lags
+    charge = fraction if efficacy is None else efficacy[0] * fraction
+    rise = _rise(charge, external, dyn)
     trace = eq.trace_step(fraction, fraction, jnp.array(True), dyn) if grid.adapts else None
 
     def grow_older(cohort: eq.Cohort, age: Array) -> tuple[eq.Cohort, eq.Cohort]:
         return eq.survivors(*eq.expose(cohort, rise, age, dyn, grid), dyn), cohort
 
-    oldest, cohorts = lax.scan(grow_older, eq.newborn(fraction * grid.size, trace, dyn), jnp.arange(1, grid.ages))
-    resources = synapses.steady_resources(fraction, dyn.plasticity) if grid.plastic else None
+    oldest, cohorts = lax.scan(grow_older, eq.newborn(fraction * grid.size, trace, met, dyn), jnp.arange(1, grid.ages))
     pool = _steady_pool(oldest, rise, dyn, grid)
-    return stepping.State(cohorts, pool, (fraction,) * grid.lags, fraction, trace, resources)
+    return stepping.State(cohorts, pool, (fraction,) * grid.lags, charge, trace, efficacy)
+
+
+def _steady_resources(fraction: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> synapses.Resources:
+    """What the spikes meet. It depends on how regular they are, which depends only weakly on it in turn."""
+
+    def improve(met: synapses.Resources, _: None) -> tuple[synapses.Resources, None]:
+        state = _state_with(met, fraction, external, dyn, grid)
+        rise, age = _rise(state.charge, external, dyn), np.arange(1, grid.ages)[:, None, None]
+        cohorts, pool = (
+            eq.expose(state.cohorts, rise, age, dyn, grid),
+            eq.expose(state.pool, rise, grid.ages, dyn, grid),
+        )
+
+        def earlier(at_next: Array, left: Array) -> Array:
+            kept = at_next / (left + 1e-12)  # by one interval
+            # Away from a fixed point the intervals do not suit the rate, so only their shape counts.
+            return kept / (1 - kept) * _share_held(state, grid)
+
+        counts = jax.tree.map(earlier, eq.resources_met(*cohorts, *pool), synapses.after_spike(met, 1, dyn.plasticity))
+        return synapses.amid_spikes(counts, dyn.plasticity), None
+
+    return lax.scan(improve, synapses.amid_poisson_spikes(fraction, dyn.plasticity), length=_PLASTIC_ITERATIONS)[0]
+
+
+def state_at(rate: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> stepping.State:
+    """What firing at ``rate`` for ever leaves behind. It holds all neurons only if that rate is a steady one."""
+    fraction = rate[:, None] * grid.dt
+    met = _steady_resources(fraction, external, dyn, grid) if grid.plastic else None
+    return _state_with(met, fraction, external, dyn, grid)
 
 
 def imbalance(log_rate: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
     """The log of each rate times the mean interval between its spikes, which is zero at a fixed point."""
-    state = state_at(jnp.exp(log_rate), external, dyn, grid)
-    return jnp.log((state.cohorts.mass.sum(0) + state.pool.mass) / grid.size)[:, 0]
+    return jnp.log(_share_held(state_at(jnp.exp(log_rate), external, dyn, grid), grid))[:, 0]
 
 
 def without_inhibition(rate: Array, dyn: eq.Dynamics, grid: Grid) -> eq.Dynamics:
     """The dynamics in which every negative weight is replaced by the constant input that it gives at ``rate``."""
-    fraction, inhibition = rate[:, None] * grid.dt, jnp.minimum(dyn.coupling, 0)
-    held = (inhibition * _efficacy(fraction, dyn, grid) * fraction).sum(1)
+    inhibition = jnp.minimum(dyn.coupling, 0)
+    held = (inhibition * state_at(rate, jnp.zeros_like(rate), dyn, grid).charge).sum(1)
     return dyn._replace(coupling=dyn.coupling - inhibition, u_rest=dyn.u_rest + held)
 
 
@@ -98,7 +137,7 @@ def linearised_step(rate: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
 
     def step(flat: Array) -> Array:
         state = with_variances(unflatten(flat), steady.cohorts.variance, steady.pool.variance)
-        state, _ = stepping.step(state, now, steady.charge, jnp.zeros((0, 1)), attrgetter("mean"), dyn, grid)
+        state, _ = stepping.step(state, now, steady.recent[0], jnp.zeros((0, 1)), attrgetter("mean"), dyn, grid)
         return ravel_pytree(with_variances(state, None, None))[0]
 
     return jax.jacfwd(step)(flat)

@@ -1,6 +1,7 @@
 """The population equations one bin at a time, for simulation and filtering."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +24,9 @@ class State(NamedTuple):
     cohorts: eq.Cohort  # (age, population, batch), from an age of one bin
     pool: eq.Cohort
     recent: tuple[Array, ...]  # active fractions at lags 1, 2, ...
-    charge: Array
+    charge: Array  # (source, batch), or (target, source, batch) if any synapses are plastic
     trace: Array | None
-    resources: synapses.Resources | None
+    efficacy: tuple[Array, ...] | None  # of the recent spikes, (target, source, batch); None without plasticity
 
 
 class Outcome(NamedTuple):
@@ -37,10 +38,11 @@ class Outcome(NamedTuple):
 def empty_state(grid: Grid, batch: int) -> State:
     zero = jnp.zeros((len(grid.size), batch))
     trace = zero if grid.adapts else None
-    pool = eq.Cohort(zero, zero, zero, trace)
+    charge = jnp.zeros((len(zero), *zero.shape)) if grid.plastic else zero
+    pool = eq.Cohort(zero, zero, zero, trace, synapses.Resources(charge, charge) if grid.plastic else None)
     cohorts = jax.tree.map(lambda x: jnp.zeros((grid.ages - 1, *x.shape)), pool)
-    resources = synapses.Resources(*jnp.zeros((2, len(zero), *zero.shape))) if grid.plastic else None
-    return State(cohorts, pool, (zero,) * grid.lags, zero, trace, resources)
+    efficacy = (charge + 1,) * grid.lags if grid.plastic else None
+    return State(cohorts, pool, (zero,) * grid.lags, charge, trace, efficacy)
 
 
 def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
@@ -63,28 +65,40 @@ def _for_each_age(value: Array, cohorts: eq.Cohort) -> Array:
     return _unfused(jnp.broadcast_to(_unfused(value), cohorts.voltage.shape))
 
 
+def within_bin(state: State, dyn: eq.Dynamics) -> eq.Dynamics:
+    """The dynamics by which the next bin's spikes act on each other. The last bin's efficacy stands in for theirs."""
+    return dyn if state.efficacy is None else dyn._replace(coupling=dyn.coupling * state.efficacy[0])
+
+
+def _unless_prescribed(
+    met: Any, pool: eq.Cohort, fraction: Array, prescribed: Any, dyn: eq.Dynamics, grid: Grid
+) -> tuple[synapses.Resources, eq.Cohort]:
+    """The resources that a bin's spikes ``met``, and the pool; prescribed activity has been Poisson for ever."""
+    steady = synapses.amid_poisson_spikes(fraction, dyn.plasticity)
+    rested = pool._replace(resources=synapses.after_rest(steady, dyn.plasticity, grid.ages - 1))
+    return jax.tree.map(partial(jnp.where, prescribed), (steady, rested), (met, pool))
+
+
 def step(
     state: State,
     now: Timeline,
     past: Array,
     shared: Array,
-    draw: Callable[[eq.Moments], Array],
+    draw: Callable[[eq.Moments], Array] | None,
     dyn: eq.Dynamics,
     grid: Grid,
     *,
     with_first_spike: bool = True,
     rounding: Array | None = None,
 ) -> tuple[State, Outcome]:
-    """Advance one bin, whose count is ``past`` if it is prescribed and else comes from ``draw``.
+    """Advance one bin, whose count comes from ``draw``. It is ``past`` if it is prescribed, or if there is no ``draw``.
 
     ``shared`` (input, batch) holds the shared inputs. Uniform numbers in ``rounding`` make the count whole,
     without bias.
     """
     age = np.arange(1, grid.ages)[:, None, None]
-    charge, resources = synapses.synaptic_step(state.charge, state.recent, dyn.kernels), state.resources
-    if resources is not None:
-        resources, efficacy = eq.plastic_step(resources, charge, now.prescribed, dyn)
-        dyn = dyn._replace(coupling=dyn.coupling * efficacy)
+    sent = state.recent if state.efficacy is None else jax.tree.map(jnp.multiply, state.efficacy, state.recent)
+    charge = synapses.synaptic_step(state.charge, sent, dyn.kernels)
     rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
     copied = "leak", "threshold", "adaptation"
     copies: dict[str, Any] = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in copied}
@@ -97,30 +111,36 @@ def step(
     young = lax.optimization_barrier(eq.Totals(*(part.sum(0) for part in parts)))
     moments = lax.optimization_barrier(eq.count_moments(jax.tree.map(jnp.add, young, old), grid))
 
-    last = state.recent[0] * grid.size
-    count = eq.count_from_draw(lax.optimization_barrier(draw(moments)), last, moments, dyn, grid)
-    count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
+    last, count, within = state.recent[0] * grid.size, past, within_bin(state, dyn)
+    if draw is not None:
+        count = eq.count_from_draw(lax.optimization_barrier(draw(moments)), last, moments, within, grid)
+        count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
     count = lax.optimization_barrier(count)
     spikes = eq.physical_count(count, grid)
+    fraction = spikes / grid.size
 
     fired, mass = old.fired_mass, old.mass
     if with_first_spike:
         older = age > now.elapsed
         fired, mass = fired + (older * parts.fired_mass).sum(0), mass + (older * parts.mass).sum(0)
-    same_bin = eq.same_bin_voltage(spikes - last, dyn, grid)
+    same_bin = eq.same_bin_voltage(spikes - last, within, grid)
     first_spike = eq.first_spike_log_hazard(fired, mass, pool_p_fire)
     around = Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace)
 
+    met = eq.resources_met(cohorts, p_fire, pool, pool_p_fire) if grid.plastic else None
     cohorts = eq.survivors(cohorts, p_fire, dyn)
     oldest = jax.tree.map(lambda x: x[-1], cohorts)
     younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
     pool = eq.absorb(eq.survivors(pool, pool_p_fire, dyn), oldest, younger_mass, now.prescribed, grid)
-    born = eq.newborn(spikes, state.trace, dyn)
+    efficacy = state.efficacy
+    if efficacy is not None:
+        met, pool = _unless_prescribed(met, pool, fraction, now.prescribed, dyn, grid)
+        efficacy = (synapses.efficacy(met, dyn.plasticity), *efficacy[:-1])
+    born = eq.newborn(spikes, state.trace, met, dyn)
     cohorts = jax.tree.map(lambda x, new: jnp.concatenate([new[None], x[:-1]]), cohorts, born)
-    fraction = spikes / grid.size
     trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, dyn)
     recent = (fraction, *state.recent[:-1])
-    return State(cohorts, pool, recent, charge, trace, resources), Outcome(moments, count, around)
+    return State(cohorts, pool, recent, charge, trace, efficacy), Outcome(moments, count, around)
 
 
 def feasible(state: State) -> State:
@@ -138,7 +158,7 @@ def in_millivolts(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
     rows = [change.cohorts.voltage / grid.ages**0.5, change.pool.voltage / grid.ages**0.5]
     rows.append(weight * change.charge / (1 - dyn.kernels.decay))
     rows += [weight * fraction / len(change.recent) ** 0.5 for fraction in change.recent]
-    if change.resources is not None:
+    if grid.plastic:
         carried = dyn.coupling * _USUAL_RATE * grid.dt  # mV
-        rows += [carried * change.resources.available, carried * change.resources.release / dyn.plasticity.release]
+        rows += [carried * change.pool.resources.used, carried * change.pool.resources.raised / dyn.plasticity.release]
     return rows if change.trace is None else [*rows, dyn.adaptation * change.trace]

@@ -61,47 +61,51 @@ def synaptic_step(charge: Array, recent: Any, kernels: Kernels) -> Array:
     return kernels.decay * charge + sum(tap * recent[lag] for lag, tap in enumerate(kernels.taps) if tap is not None)
 
 
+class Resources(NamedTuple):
+    """How far Tsodyks and Markram's synapses are from rest, (target, source, batch)."""
+
+    used: Array  # 1 - x, where x is the share of their resources that is available
+    raised: Array  # u - release, where u is the share of those that the next spike uses
+
+
 class Plasticity(NamedTuple):
-    """The constants of Tsodyks and Markram's synapses, (target, source, batch)."""
+    """The constants of those synapses, (target, source, batch)."""
 
     release: Array
-    depression: Array  # the share of the used resources that half a step leaves unrecovered
-    facilitation: Array  # the share of the raised release that half a step keeps
-
-
-class Resources(NamedTuple):
-    """The state of those synapses, (target, source, batch)."""
-
-    available: Array  # x, as a share of all
-    release: Array  # u, the share of them that the next spike uses
+    decay: Resources  # the share of each that one step keeps
 
 
 def plasticity(release: Array, tau_depression: Array, tau_facilitation: Array, grid: Grid) -> Plasticity:
-    halves = (jnp.exp(-grid.dt / 2 / jnp.maximum(tau, 1e-3 * grid.dt)) for tau in (tau_depression, tau_facilitation))
-    return Plasticity(release, *halves)
+    kept = (jnp.exp(-grid.dt / jnp.maximum(tau, 1e-3 * grid.dt)) for tau in (tau_depression, tau_facilitation))
+    return Plasticity(release, Resources(*kept))
 
 
 def efficacy(state: Resources, constants: Plasticity) -> Array:
     """What multiplies the weights: 1 at rest."""
-    return state.available * state.release / constants.release
+    return (1 - state.used) * (1 + state.raised / constants.release)
 
 
-def resources_step(state: Resources, arriving: Array, constants: Plasticity) -> Resources:
-    """After a step in whose middle the share ``arriving`` of the source's spikes came; 0 or 1 for a single neuron.
+def after_spike(state: Resources, spiked: Any, constants: Plasticity) -> Resources:
+    """``spiked`` is 1 or 0."""
+    u = constants.release + state.raised
+    return Resources(state.used + spiked * u * (1 - state.used), state.raised + spiked * constants.release * (1 - u))
 
-    For a population this is the first-order form of Schmutz, Gerstner and Schwalger (2020), exact for Poisson firing
-    where the synapses only depress or only facilitate.
+
+def after_rest(state: Resources, constants: Plasticity, steps: int = 1) -> Resources:
+    return Resources(*(part * decay**steps for part, decay in zip(state, constants.decay, strict=True)))
+
+
+def amid_spikes(earlier: Resources, constants: Plasticity) -> Resources:
+    """What a spike meets on average in a steady train with independent intervals.
+
+    ``earlier`` is the number of spikes before it, each discounted as that field decays.
     """
-    (x, u), (rested, depression, facilitation) = state, constants
-    return Resources(
-        1 - depression * (depression * (1 - x) + u * x * arriving),
-        rested + facilitation * (facilitation * (u - rested) + rested * (1 - u) * arriving),
-    )
+    facilitation = constants.release * earlier.raised
+    raised = (1 - constants.release) * facilitation / (1 + facilitation)
+    depression = (constants.release + raised) * earlier.used
+    return Resources(depression / (1 + depression), raised)
 
 
-def steady_resources(arriving: Array, constants: Plasticity) -> Resources:
-    """The fixed point of `resources_step`."""
-    rested, depression, facilitation = constants
-    raised = facilitation * rested * arriving / (1 - facilitation**2)
-    u = (rested + raised) / (1 + raised)
-    return Resources(1 / (1 + depression * u * arriving / (1 - depression**2)), u)
+def amid_poisson_spikes(fraction: Array, constants: Plasticity) -> Resources:
+    """`amid_spikes` for a neuron that fires with the same chance, ``fraction``, in every step."""
+    return amid_spikes(Resources(*(fraction * decay / (1 - decay) for decay in constants.decay)), constants)

@@ -50,6 +50,24 @@ def test_plasticity_scales_the_drive_as_poisson_spikes_predict(rates, level):
         assert drive.sel(population=name) / drive.sel(population="static") == pytest.approx(efficacy, rel=0.05)
 
 
+@pytest.mark.parametrize("level", ["meso", "micro", pytest.param("fixed point", marks=pytest.mark.slow)])
+def test_regular_spikes_find_their_synapses_more_rested_than_poisson_spikes_do(level):
+    dead_time, hazard, release, tau = 0.05, 100, 0.4, 0.05
+    plastic = {"depressed": {"tau_depression": tau}, "facilitated": {"tau_facilitation": tau}}
+    links = [nl.Connection(source="source", target="static", weight=WEIGHT)]
+    links += [links[0].replace(target=name, release=release, **keys) for name, keys in plastic.items()]
+    source = CELL.replace(threshold=-np.log(hazard), t_ref=dead_time)
+    network = nl.Network(populations=[source, *NETWORK.populations[1:4]], connections=links, memory=0.064)
+    if level == "fixed point":
+        rate = nl.fixed_points(network)["rate"][0]
+    else:
+        rate = nl.simulate(network, level=level, duration=20, record=0)["latent/activity"][0].mean("time")
+    drive = np.log(rate.values[1:]) + 2
+    kept = np.exp(-dead_time / tau) * hazard / (hazard + 1 / tau)  # the Laplace transform of the intervals
+    expected = np.array([1 - kept, 1]) / (1 - (1 - release) * kept)
+    np.testing.assert_allclose(drive[1:] / drive[0], expected, rtol=0.03)  # Poisson spikes would give 0.75 and 1.37
+
+
 @LEVELS
 def test_a_shared_input_has_its_strength_its_sign_and_its_time_constant(rates, level):
     first, second = np.log(rebin(rates[level].sel(population=["with", "against"]).values, 5))
