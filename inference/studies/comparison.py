@@ -85,7 +85,7 @@ def run(study: Study) -> None:
     study.text(f"The true circuit ranks first in {wins} of {len(cases)} data sets; chance is 1 in 3.")
     seen = [sg.switches_in(_member(study, k).short_run()) for k in range(len(cases))]
     study.text(
-        f"The data sets hold {', '.join(map(str, seen))} switches. Without one, the evidence for coupling is weak."
+        f"The data sets hold {', '.join(map(str, seen))} switches. Without one, the evidence for coupling can be weak."
     )
     cases = [study.case(f"uncoupled {index}", _uncoupled, study, index) for index in range(study.size(3, 1))]
     study.table("Uncoupled data", [_row(index, case) for index, case in enumerate(cases)])
