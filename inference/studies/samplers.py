@@ -1,8 +1,9 @@
 """Do the methods of `sample` agree, and which is cheapest?
 
-All run on the first six data sets of [calibration](calibration.md). Width is that of the 90 % interval relative to
-that of `"marginal"`; shift is the distance between the posterior means, in that posterior's standard deviations.
-Seconds are on one core, and include the fit and the surrogate that every method starts from. Then all run on one
+All run on six data sets of [calibration](calibration.md), without a search for a second mode: NUTS and SVI for 2 chains
+of 150 draws, and the others with their defaults. Width is that of the 90 % interval relative to that of `"marginal"`;
+shift is the distance between the posterior means, in that posterior's standard deviations. Seconds are on one core,
+and include the fit and the surrogate that every method starts from. Then all run on one
 winner-take-all segment with a switch (12 free parameters, 9 neurons, 10 s, simulated neuron by neuron), with
 compilation: NUTS for 2 chains of 30 + 80 draws, SVI for 2 chains, and the others with their defaults.
 """
@@ -19,12 +20,13 @@ from inference.study import Study
 from neulvm_ppl.models.parameters import stated_sites
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "marginal": SHORT,
+    "marginal": {},
     "laplace": {},
-    "particle": SHORT,
+    "particle": {},
     "nuts": {"chains": 2, "draws": 150},
     "svi": {"chains": 2, "draws": 150},
 }
+_DATA_SETS = range(6, 12)  # the warm-up of NUTS was chosen after seeing the first six
 _ON_WINNER_TAKE_ALL = {"nuts": {"chains": 2, "draws": 80, "warmup": 30}, "svi": {"chains": 2, "draws": 100}}
 
 
@@ -55,9 +57,9 @@ def _on_winner_take_all(study: Study, method: str) -> dict[str, Any]:
 
 def run(study: Study) -> None:
     cases = {}
-    for method in study.size(list(_OPTIONS), ["marginal", "laplace"]):
-        arguments = small.SMALL, _OPTIONS[method] | {"method": method}
-        cases[method] = [study.case(f"{method} {k}", posterior, study, k, *arguments) for k in range(study.size(6, 1))]
+    for method, options in study.size(_OPTIONS, {"marginal": SHORT, "laplace": {}}).items():
+        arguments, chosen = (small.SMALL, options | {"method": method}), study.size(_DATA_SETS, range(1))
+        cases[method] = [study.case(f"{method} {k}", posterior, study, k, *arguments) for k in chosen]
     study.table("The small network", [_method_row(method, some, cases["marginal"]) for method, some in cases.items()])
     if not study.quick:
         hard = {m: [study.case(f"winner-take-all {m}", _on_winner_take_all, study, m)] for m in cases}

@@ -16,6 +16,7 @@ import optax
 from jax import Array, lax
 from numpyro import handlers
 from numpyro.infer import NUTS, SVI, Trace_ELBO, autoguide, init_to_value
+from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import potential_energy
 
 from neulvm_ppl.compiling import compiled, on_all_cores
@@ -36,6 +37,7 @@ from neulvm_ppl.models.traits import site_name
 _CHUNK = 10  # draws or steps between checkpoints
 _TRAINING_DRAWS = 4096
 _TREE_DEPTH = 6
+_FIRST_STEP, _ACCEPTANCE = 0.3, 0.9  # NUTS tunes its step size, from the first, for this mean acceptance
 
 
 class Chart(NamedTuple):
@@ -87,20 +89,29 @@ def _resumed(fresh: Any, stored: list[Array] | None) -> Any:
 
 @compiled("network", "warmup")
 def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, warmup: int) -> Any:
-    """Starts a chain if nothing is ``stored``, and else draws."""
+    """Starts a chain if nothing is ``stored``, and else draws.
+
+    NumPyro's own warm-up begins its dual averaging afresh for the last tenth, which is too few draws in a short one.
+    """
     start_key, key = jax.random.split(jax.random.key(seed))
     potential = partial(potential_energy, _transported, (network, data, chart), {})
-    kernel = NUTS(potential_fn=potential, step_size=0.3, adapt_mass_matrix=False, max_tree_depth=_TREE_DEPTH)
-    state = kernel.init(key, warmup, {"noise": jax.random.normal(start_key, chart.frame.centre.shape) / 2})
+    kernel = NUTS(potential_fn=potential, step_size=_FIRST_STEP, max_tree_depth=_TREE_DEPTH)
+    begin_tuning, tune = dual_averaging()
+    start = {"noise": jax.random.normal(start_key, chart.frame.centre.shape) / 2}
+    both = kernel.init(key, 0, start), begin_tuning(math.log(_FIRST_STEP))
 
-    def draw(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
-        state = kernel.sample(state, (), {})
+    def draw(both: tuple[Any, Any], _: Any) -> tuple[Any, dict[str, Array]]:
+        state, tuning = kernel.sample(both[0], (), {}), both[1]
+        tuning = lax.cond(state.i <= warmup, partial(tune, _ACCEPTANCE - state.accept_prob), lambda same: same, tuning)
+        latest, averaged, *_ = tuning
+        step_size = jnp.exp(jnp.where(state.i < warmup, latest, averaged))
+        state = state._replace(adapt_state=state.adapt_state._replace(step_size=step_size))
         stats = {"lp": -state.potential_energy, "energy": state.energy, "diverging": state.diverging}
         stats |= {"n_steps": state.num_steps, "acceptance_rate": state.accept_prob}
-        return state, stats | {"points": chart.point(state.z["noise"])[0]}
+        return (state, tuning), stats | {"points": chart.point(state.z["noise"])[0]}
 
-    state, draws = (state, {}) if stored is None else lax.scan(draw, _resumed(state, stored), length=_CHUNK)
-    return draws | _raw(state)
+    both, draws = (both, {}) if stored is None else lax.scan(draw, _resumed(both, stored), length=_CHUNK)
+    return draws | _raw(both)
 
 
 @compiled("network", "steps")
