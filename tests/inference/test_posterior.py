@@ -90,6 +90,7 @@ def test_the_other_methods_agree_with_the_default(fit, posterior, method):
     np.testing.assert_allclose(theirs["sd"], ours["sd"], rtol=0.3)
     assert az.loo(other).elpd == pytest.approx(az.loo(posterior).elpd, abs=1)
     assert ("diverging" in other["sample_stats"]) == (method == "nuts")
+    assert method != "nuts" or other["sample_stats/acceptance_rate"].mean("draw").min() > 0.8
     evidence = [result["sample_stats"].attrs.get("log_evidence") for result in (other, posterior)]
     assert method in ("nuts", "svi") or evidence[0] == pytest.approx(evidence[1], abs=0.5)
 
