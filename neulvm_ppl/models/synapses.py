@@ -86,7 +86,7 @@ def efficacy(state: Resources, constants: Plasticity) -> Array:
 
 
 def after_spike(state: Resources, spiked: Any, constants: Plasticity) -> Resources:
-    """``spiked`` is 1 or 0."""
+    """``spiked`` is 1 or 0, or the chance of a spike."""
     u = constants.release + state.raised
     return Resources(state.used + spiked * u * (1 - state.used), state.raised + spiked * constants.release * (1 - u))
 

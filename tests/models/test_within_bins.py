@@ -22,7 +22,7 @@ def test_a_fast_regular_neuron_has_the_hazard_of_its_binned_intervals():
 
     grid = make_grid(network)
     dyn = eq.dynamics(stated_parameters(network), grid)
-    cohort, found = eq.newborn(jnp.ones((1, 1)), None, dyn), []
+    cohort, found = eq.newborn(jnp.ones((1, 1)), None, None, dyn), []
     for age in ages:
         cohort, p_fire = eq.expose(cohort, (1 - dyn.leak) * dyn.u_rest, age, dyn, grid)
         found.append(p_fire.item())
