@@ -230,7 +230,7 @@ def at_bin_centre(voltage: Array, rise: Array, ahead: Any, age: Any, dyn: Dynami
 def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, dyn: Dynamics) -> Cohort:
     """The cohort of a bin's spikes, given the population's mean trace before them, and the resources that they met."""
     zero = jnp.zeros_like(count)
-    left = None if met is None else synapses.after_rest(synapses.after_spike(met, 1, dyn.plasticity), dyn.plasticity)
+    left = None if met is None else synapses.resources_step(met, 1, dyn.plasticity)
     return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay, left)
 
 

@@ -158,7 +158,7 @@ def advance(
         efficacy, resources = None, state.resources
         if resources is not None:
             efficacy = synapses.efficacy(resources, dyn.plasticity)
-            resources = synapses.after_rest(synapses.after_spike(resources, spiked, dyn.plasticity), dyn.plasticity)
+            resources = synapses.resources_step(resources, spiked, dyn.plasticity)
         recent = jnp.concatenate([_arrivals(spiked, efficacy, neurons, grid)[None], state.recent[:-1]])
         age, patience = jnp.where(spiked, 1, state.age + 1), jnp.where(spiked, fresh, patience)
         voltage, history = jnp.where(spiked, 0, voltage), tr.history_step(state.history, spiked, grid)

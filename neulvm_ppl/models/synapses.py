@@ -95,6 +95,10 @@ def after_rest(state: Resources, constants: Plasticity, steps: int = 1) -> Resou
     return Resources(*(part * decay**steps for part, decay in zip(state, constants.decay, strict=True)))
 
 
+def resources_step(state: Resources, spiked: Any, constants: Plasticity) -> Resources:
+    return after_rest(after_spike(state, spiked, constants), constants)
+
+
 def amid_spikes(earlier: Resources, constants: Plasticity) -> Resources:
     """What a spike meets on average in a steady train with independent intervals.
 

@@ -95,7 +95,7 @@ def test_steady_resources_stay_as_they_are():
         np.array([0.1, 1.0]), np.array([0.2, 0.0]), np.array([0.5, 0.0]), make_grid(NETWORK)
     )
     steady = synapses.amid_poisson_spikes(0.08, constants)
-    after = synapses.after_rest(synapses.after_spike(steady, 0.08, constants), constants)
+    after = synapses.resources_step(steady, 0.08, constants)
     np.testing.assert_allclose(*jax.device_get([after, steady]), rtol=1e-5)
     assert synapses.efficacy(steady, constants)[1] == 1
 
