@@ -8,6 +8,9 @@ and the refractory period are those that `init` assumes. Fits that fail a check 
 
 *Unconnected* networks have no synapse at all. *Coupled* ones have the four weights of `excitatory-inhibitory`. The
 baseline is the same fit with the shared input deleted from the network file, on the first five unconnected data sets.
+
+A weight has two 90 % intervals. That of `summary` takes the network at its word, that every connection exists. That of
+`connections` gives each one even odds of being absent, so it leans to zero where the spikes say little.
 """
 
 from typing import Any
@@ -42,6 +45,9 @@ def _measure(study: Study, seed: int, coupled: bool, shared: bool) -> dict[str, 
     fit = sg.quiet(nl.fit, study, recording, network if shared else network.replace(shared_inputs=[]))
     weights, pairs = run["posterior/J"].isel(chain=0, draw=0), nl.connections(fit)
     pairs["truth"] = [weights.sel(target=row.target, source=row.source).item() for row in pairs.itertuples()]
+    if coupled:
+        own = nl.summary(fit).loc["J[" + pairs["source"] + "->" + pairs["target"] + "]"]
+        pairs["fit's 5%"], pairs["fit's 95%"] = own["5%"].values, own["95%"].values
     found = {"pairs": pairs.to_dict("records"), "converged": fit.attrs["converged"]}
     return found | {"init wrote an input": bool(network.shared_inputs)}
 
@@ -49,6 +55,10 @@ def _measure(study: Study, seed: int, coupled: bool, shared: bool) -> dict[str, 
 def _row(name: str, cases: list[dict[str, Any]]) -> dict[str, Any]:
     pairs = pd.DataFrame({"case": k, **pair} for k, case in enumerate(cases) for pair in case["pairs"])
     present = pairs[pairs["verdict"] == "present"]
+
+    def held(low: str, high: str) -> str:
+        return f"{pairs['truth'].between(pairs[low], pairs[high]).sum()} of {len(pairs)}" if low in pairs else ""
+
     return {
         "networks": name,
         "data sets": len(cases),
@@ -56,7 +66,8 @@ def _row(name: str, cases: list[dict[str, Any]]) -> dict[str, Any]:
         "with a connection called present": present["case"].nunique(),
         "with one between the populations": present.query("source != target")["case"].nunique(),
         "connections called present": f"{len(present)} of {len(pairs)}",
-        "90 % intervals cover": f"{pairs['truth'].between(pairs['5%'], pairs['95%']).mean():.0%}",
+        "held by `connections`": held("5%", "95%"),
+        "held by `summary`": held("fit's 5%", "fit's 95%"),
     }
 
 
