@@ -31,6 +31,7 @@ _NEWTON_STEPS = 2
 _LARGEST_RISE = 1.5  # of a log hazard in one Newton step; undamped, the update overshoots at the onset of a burst
 _SHARPNESS = 2.0  # of the soft maximum of those rises
 _LEAST_GAP = 0.1  # relative; closer eigenvalues count as equal in the gradient
+_RIDGE = 1e-12  # of the sum of the eigenvalues
 _FACTORS = "factors"  # names what the gradient stores, because it is small and costly to compute again
 
 # Gauss-Hermite quadrature with three nodes. The sigma points lie at its outer ones.
@@ -106,7 +107,8 @@ def condition(log_hazard: Linear, spiked: Array, scored: Array) -> tuple[Linear,
 @jax.custom_jvp
 def _eigh(gram: Array) -> tuple[Array, Array]:
     """Eigenvectors and rising eigenvalues, whose derivatives stay finite where two eigenvalues meet."""
-    return lax.linalg.eigh(gram, symmetrize_input=False)
+    # This moves no eigenvector. Without it, LAPACK now and then fails on entries whose squares underflow.
+    return lax.linalg.eigh(gram + _RIDGE * jnp.trace(gram) * jnp.eye(len(gram)), symmetrize_input=False)
 
 
 @_eigh.defjvp

@@ -9,7 +9,7 @@ from numpyro.optim import Adam
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.filters import particles
+from neulvm_ppl.filters import gaussian, particles
 from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
@@ -131,3 +131,11 @@ def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_f
     for name in SITES:
         assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
         assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)
+
+
+def test_columns_of_very_unlike_sizes_can_be_merged():
+    """LAPACK alone gives NaN for a few of these matrices."""
+    rng, shape = np.random.default_rng(0), (20_000, 1, 32)
+    sizes = 10 ** rng.uniform(-20, 1, shape) * (rng.random(shape) < 0.5)
+    columns = np.float32(sizes * rng.normal(size=(shape[0], 12, 32)))
+    assert np.isfinite(jax.vmap(gaussian._eigh)(columns.swapaxes(1, 2) @ columns)[0]).all()
