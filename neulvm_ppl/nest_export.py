@@ -19,6 +19,7 @@ from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike
 from neulvm_ppl.models.parameters import Parameters, assemble_draws
 from neulvm_ppl.models.timeline import inputs, own_inputs
+from neulvm_ppl.models.traits import kinds_of
 from neulvm_ppl.simulation import as_stimuli, draws_for_trials
 
 _MS = 1000.0  # per second
@@ -27,8 +28,11 @@ _MOST_INPUT_STEPS = 50_000_000
 
 
 def _refuse_what_nest_lacks(network: Network, level: str) -> None:
-    if network.tunings or any(p.gain_sd != 0 or p.post_spike_sd != 0 for p in network.populations):
-        raise InputError("NEST's neurons have no gains, post-spike filters or tunings; remove those, and fit again")
+    if len(kinds_of(network)) > 1:
+        raise InputError(
+            "NEST's neurons have no gains, post-spike filters, tunings or strengths of their own; "
+            "remove those, and fit again"
+        )
     if level == "meso" and network.is_plastic:
         raise InputError("NEST's populations have no plastic synapses; use level='micro'")
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 from neulvm_ppl.inference.coordinates import carries_noise, follows_rates, is_gain, is_relative, looped
+from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.slots import Slot, free_slots
@@ -11,6 +12,7 @@ from neulvm_ppl.models.traits import rows_of
 
 _DRIVES = (2.0, 10.0)  # mV; from nearly Poisson firing to fairly regular firing
 _WEAKEST = 0.1  # a gain at which no network oscillates or runs away
+_PATTERN_BIN = 0.1  # s; the median of the prior on a shared input's time constant
 
 
 def _is_noise(slot: Slot, network: Network) -> bool:
@@ -91,8 +93,23 @@ def at_usual_sizes(network: Network, point: np.ndarray) -> np.ndarray:
     return moved
 
 
+def _patterns(data: Observations, network: Network, count: int) -> np.ndarray:
+    """The leading principal components (count, unit) of the units' counts, beyond what each population shares.
+
+    Each has a root mean square of 1. Shared inputs whose strengths began alike would stay alike.
+    """
+    width = min(round(_PATTERN_BIN / network.dt), len(data.spikes))
+    counts, watched = (rebin(one.T.astype(np.float32), width) * width for one in (data.spikes, data.timeline.observed))
+    expected = watched * ((counts.sum(1) + 0.5) / (watched.sum(1) + 1))[:, None]
+    for own in (data.population == k for k in np.unique(data.population)):
+        expected[own] *= (counts[own].sum(0) + 1) / (expected[own].sum(0) + 1)
+    residuals = (counts - expected) / np.sqrt(expected + 0.1)
+    directions = np.linalg.eigh(residuals @ residuals.T)[1].T[::-1]
+    return np.resize(directions, (count, len(residuals))) * np.sqrt(len(residuals))
+
+
 def starting_traits(data: Observations, network: Network) -> np.ndarray:
-    """Standard traits (trait,): offsets from the units' log rates alone, and zero for the rest."""
+    """Standard traits (trait,): offsets from the units' log rates, strengths from their patterns, and else zero."""
     spread, units = network.offset_sds[data.population], len(data.population)
     spikes = data.spikes.sum(0, dtype=int) + 0.5
     log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
@@ -100,4 +117,8 @@ def starting_traits(data: Observations, network: Network) -> np.ndarray:
     offsets = (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
     if data.information is not None:
         offsets *= np.sqrt(1 + spread**2 * data.information[:units])
-    return np.pad(offsets, (0, (len(rows_of(network)) - 1) * units))
+    is_strength = np.array([row.is_strength for row in rows_of(network)])
+    traits = np.vstack([offsets, np.zeros((len(is_strength) - 1, units))])
+    if is_strength.any():
+        traits[is_strength] = _patterns(data, network, is_strength.sum())
+    return traits.ravel()

@@ -30,6 +30,7 @@ class Grid(NamedTuple):
     plastic: bool
     usual_log_hazard: float  # of a step at the network's past_rate
     history_decay: np.ndarray  # for each scale of the post-spike filters, (scale, 1, 1); empty without them
+    uneven_inputs: tuple[tuple[int, np.ndarray], ...]  # each with a strength_sd: its index, and 1 for its targets
     differences: tuple[Slot, ...]  # the parameters that have a value of their own in a condition
     # In s. They are None if any is free or differs; as constants they spare the gradient some work.
     tau_syn: np.ndarray | None
@@ -73,6 +74,11 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         plastic=network.is_plastic,
         usual_log_hazard=math.log(network.past_rate * dt),
         history_decay=np.exp(-dt / np.array(post_spike_scales(network)))[:, None, None],
+        uneven_inputs=tuple(
+            (k, np.isin(network.names, shared.target)[:, None].astype(float))
+            for k, shared in enumerate(network.shared_inputs)
+            if shared.strength_sd != 0
+        ),
         differences=condition_slots(network),
         tau_syn=if_fixed("tau_syn"),
         tau_adaptation=if_fixed("tau_adaptation"),

@@ -6,7 +6,7 @@ from math import inf
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from neulvm_ppl.models.tables import (
     Free,
@@ -20,6 +20,7 @@ from neulvm_ppl.models.tables import (
     require_duration,
     require_spread,
     value_of,
+    without_zeros,
 )
 
 _MOST_PIECES = 200  # of a time course or a tuning curve
@@ -108,12 +109,18 @@ class SharedInput(Table):
 
     It is an Ornstein-Uhlenbeck process with the time constant ``tau``, in seconds. ``strength`` is its sd in mV, with
     one entry for each target; a single one is repeated. The first cannot be negative, which fixes the noise's sign.
+    With a ``strength_sd``, in mV, each of those neurons also feels the noise with a weight of its own.
     """
 
     name: Name
     target: Names
     strength: tuple[Parameter, ...] = ()
     tau: Parameter = Free()
+    strength_sd: Parameter = 0.0
+
+    @model_serializer(mode="wrap")
+    def _plain(self, handler: Any) -> dict[str, Any]:
+        return without_zeros(handler(self), "strength_sd")
 
     @model_validator(mode="before")
     @classmethod
@@ -130,4 +137,5 @@ class SharedInput(Table):
         if (value_of(self.strength[0]) or 0) < 0:
             raise ValueError("the first strength cannot be negative; flip the sign of all, which is the same noise")
         require_duration(self.tau, "tau", inf)
+        require_spread(self.strength_sd, "strength_sd")
         return self

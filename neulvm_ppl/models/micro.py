@@ -146,7 +146,9 @@ def advance(
         rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
         voltage = eq.integrate(state.voltage, rise, state.age, dyn)
         typical, known = eq.log_hazard(voltage, state.trace, dyn, grid), tr.Known(state.history, bumps[:, None])
-        log_hazard = typical + tr.effect(neurons.traits, tr.excess(neurons.traits, typical, grid), known)
+        own_inputs = [one[neurons.population] for one in tr.felt_inputs(shared, grid)]
+        hidden = tr.hidden_features(neurons.traits, typical, own_inputs, grid)
+        log_hazard = typical + tr.effect(neurons.traits, hidden, known)
         hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(log_hazard)
         patience, trace = state.patience, state.trace
         if dictated is None:

@@ -34,6 +34,7 @@ from neulvm_ppl.models.tables import (
     require_spread,
     suggestion,
     value_of,
+    without_zeros,
 )
 
 NETWORK_FORMAT = 1
@@ -51,11 +52,6 @@ _MOST_EXTRA_SPIKES = 3  # in one bin, on average
 CEILINGS = {"size": _MOST_NEURONS, "tau_mem": 2.0, "tau_syn": 1.0, "release": 1.0} | dict.fromkeys(
     ("tau_adaptation", "tau_depression", "tau_facilitation", "tau_shared"), inf
 )
-
-
-def _without_unused(table: dict[str, Any], *keys: str) -> dict[str, Any]:
-    """A file that uses none of these ``keys`` stays readable by releases that do not know them."""
-    return {key: value for key, value in table.items() if key not in keys or value}
 
 
 _Count = TypeAdapter(Annotated[int, Field(gt=0, le=_MOST_NEURONS), BeforeValidator(not_boolean)])
@@ -88,7 +84,7 @@ class Population(Table):
 
     @model_serializer(mode="wrap")
     def _plain(self, handler: Any) -> dict[str, Any]:
-        return _without_unused(handler(self), "gain_sd", "post_spike_sd", "extra_spikes")
+        return without_zeros(handler(self), "gain_sd", "post_spike_sd", "extra_spikes")
 
     @property
     def usual_size(self) -> int:
@@ -183,7 +179,10 @@ class Network(Table):
     def _versioned(self, handler: Any) -> dict[str, Any]:
         table = handler(self)
         table["conditions"] = nested(table.get("conditions", []))
-        return {"format_version": NETWORK_FORMAT, **_without_unused(table, "shared_inputs", "tunings", "conditions")}
+        for key in ("shared_inputs", "tunings", "conditions"):  # left out for the reason that `without_zeros` gives
+            if not table.get(key):
+                table.pop(key, None)
+        return {"format_version": NETWORK_FORMAT, **table}
 
     def table_with(self, changes: Mapping[tuple[str | int, ...], Any]) -> dict[str, Any]:
         """The arguments that make this network, with new values at some places."""

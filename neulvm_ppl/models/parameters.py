@@ -35,6 +35,7 @@ class Parameters(NamedTuple):
     gain_sd: Array
     post_spike_sd: Array  # mV
     tuning_sd: Array  # mV
+    strength_sd: Array  # mV
     by_condition: Array  # what takes the place of some of the above in the trials of a condition
 
 
@@ -43,7 +44,7 @@ AXES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(PER_POPULATION, ("population",)),
     "gain": ("population", "stimulus"),
     "strength": ("population", "shared_input"),
-    "tau_shared": ("shared_input",),
+    **dict.fromkeys(("tau_shared", "strength_sd"), ("shared_input",)),
     "tuning_sd": ("tuning",),
     "by_condition": ("difference",),
 }

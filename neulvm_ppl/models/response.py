@@ -17,7 +17,7 @@ from neulvm_ppl.models import stepping, synapses
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
-from neulvm_ppl.models.traits import Known
+from neulvm_ppl.models.traits import Known, felt_inputs
 
 
 class Response(NamedTuple):
@@ -86,7 +86,8 @@ def _over_ages(spikes: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamic
     first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass, p_fire)
     moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
     same_bin = eq.same_bin_voltage(spikes - _delayed(spikes), dyn, grid)
-    return moments, un.Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace), dyn.coupling
+    around = un.Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace, felt_inputs(shared, grid))
+    return moments, around, dyn.coupling
 
 
 def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:

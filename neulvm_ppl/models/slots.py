@@ -12,8 +12,8 @@ from neulvm_ppl.models.tables import Free, suggestion
 if TYPE_CHECKING:  # a network checks its conditions against its slots
     from neulvm_ppl.models.network import Network
 
-SPREADS = ("offset_sd", "gain_sd", "post_spike_sd", "tuning_sd")  # of the units' traits
-PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation", *SPREADS[:-1], "size")
+SPREADS = ("offset_sd", "gain_sd", "post_spike_sd", "tuning_sd", "strength_sd")  # of the units' traits
+PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation", *SPREADS[:3], "size")
 PLASTICITY = ("release", "tau_depression", "tau_facilitation")
 
 
@@ -76,6 +76,8 @@ def _input_slots(network: Network) -> Iterator[Slot]:
             )
         name, prior = f"tau_shared[{shared.name}]", DEFAULT_PRIORS["tau_shared"]
         yield Slot(name, "tau_shared", ((k,),), 1.0, shared.tau, prior, ("shared_inputs", k, "tau"))
+        name, prior = f"strength_sd[{shared.name}]", DEFAULT_PRIORS["strength_sd"]
+        yield Slot(name, "strength_sd", ((k,),), 1.0, shared.strength_sd, prior, ("shared_inputs", k, "strength_sd"))
     for k, tuning in enumerate(network.tunings):
         name, prior = f"tuning_sd[{tuning.name}]", DEFAULT_PRIORS["tuning_sd"]
         yield Slot(name, "tuning_sd", ((k,),), 1.0, tuning.sd, prior, ("tunings", k, "sd"))

@@ -183,7 +183,11 @@ class StateSpace(NamedTuple):
         """
         past = 10 * this.now.prescribed * change.past  # nothing of it may be lost while it lasts
         dyn = self.dyn.under(this.now.condition)
-        return [*stepping.in_millivolts(change.populations, dyn, self.grid), past, dyn.strength * change.shared]
+        typical = jnp.sqrt((self.units.traits.strength**2).mean(1) + 1e-6)  # of the units' own strengths, (input, 1)
+        own = [
+            strength * change.shared[k, None] for strength, (k, _) in zip(typical, self.grid.uneven_inputs, strict=True)
+        ]
+        return [*stepping.in_millivolts(change.populations, dyn, self.grid), past, dyn.strength * change.shared, *own]
 
 
 def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:

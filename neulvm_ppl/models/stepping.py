@@ -13,6 +13,7 @@ from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.models.traits import felt_inputs
 from neulvm_ppl.models.units import Surroundings
 
 _USUAL_RATE = 10.0  # Hz
@@ -125,7 +126,7 @@ def step(
         fired, mass = fired + (older * parts.fired_mass).sum(0), mass + (older * parts.mass).sum(0)
     same_bin = eq.same_bin_voltage(spikes - last, within, grid)
     first_spike = eq.first_spike_log_hazard(fired, mass, pool_p_fire)
-    around = Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace)
+    around = Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace, felt_inputs(shared, grid))
 
     met = eq.resources_met(cohorts, p_fire, pool, pool_p_fire) if grid.plastic else None
     cohorts = eq.survivors(cohorts, p_fire, dyn)

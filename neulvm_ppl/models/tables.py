@@ -159,3 +159,8 @@ def require_spread(parameter: float | Free, what: str) -> None:
     if (value_of(parameter) or 0) < 0:
         raise ValueError(f"{what} is a standard deviation, and must be greater than or equal to 0")
     require_positive_prior(parameter, what)
+
+
+def without_zeros(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """A file that uses none of these ``keys`` stays readable by releases that do not know them."""
+    return {key: value for key, value in table.items() if key not in keys or value != 0}

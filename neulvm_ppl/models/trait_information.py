@@ -29,19 +29,19 @@ def trait_information(network: Network, timeline: Timeline, population: np.ndarr
     """Fisher's information per mV squared, (trait,), with the unit's other traits summed out under typical spreads.
 
     A hazard's information is the sum of the features' products over the spikes. That of the gain, whose feature is
-    hidden, is guessed from how much the units swing together.
+    hidden, is guessed from how much the units swing together. A shared input has unit variance.
     """
     medians = {slot.name: slot.prior.quantile(0.5) for slot in free_slots(network)}
     spread = traits.Pooling.of(network, assemble_draws(network, medians, 1), population).spread
     priors = np.maximum(spread.reshape(-1, len(population)).T, 1e-3, dtype=float) ** -2
-    is_gain = np.array([row.name == "unit_gain" for row in traits.rows_of(network)])
+    is_hidden, is_strength = np.array([(row.is_hidden, row.is_strength) for row in traits.rows_of(network)]).T
     scales = np.array(post_spike_scales(network))
     swings = {k: _swing(spikes[timeline.elapsed >= 0][:, population == k], network.dt) for k in np.unique(population)}
     columns = []
     for train, own, prior in zip(spikes.T, population, priors, strict=True):
         bins = np.flatnonzero(train)
         known = np.hstack([np.ones((len(bins), 1)), _history_at(bins * network.dt, scales), timeline.tuning[bins]])
-        precision = np.diag(prior + is_gain * len(bins) * swings[own])
-        precision[np.ix_(~is_gain, ~is_gain)] += known.T @ known
+        precision = np.diag(prior + is_hidden * len(bins) * np.where(is_strength, 1, swings[own]))
+        precision[np.ix_(~is_hidden, ~is_hidden)] += known.T @ known
         columns.append(1 / np.diag(np.linalg.inv(precision)) - prior)
     return np.maximum(np.transpose(columns), 0).ravel()

@@ -1,10 +1,12 @@
 """How single neurons differ from their population. ``docs/model.md`` has the terms.
 
-A *trait* is one number of one neuron: its offset, its gain, or a weight of its post-spike filter or of a tuning curve.
-Each multiplies a *feature* in the neuron's log hazard, and has a normal prior whose sd is a parameter of the network.
+A *trait* is one number of one neuron: its offset, its gain, its own strength of a shared input, or a weight of its
+post-spike filter or of a tuning curve. Each multiplies a *feature* in the neuron's log hazard, and has a normal prior
+whose sd is a parameter of the network.
 Outside this file the traits are one flat vector. It has a row of all units for each feature, the offsets first.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import Array
 
 from neulvm_ppl.models.grid import Grid, post_spike_scales
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters
+from neulvm_ppl.models.parameters import AXES, Parameters, labels_of
 from neulvm_ppl.models.slots import SPREADS, free_slots
 
 _MOST_HISTORY = 10.0  # spikes; beyond them a filter saturates, so that no neuron excites itself without bound
@@ -27,16 +29,34 @@ class Kind(NamedTuple):
     pool: int  # where its spread, or that of the first population, stands in `pooled`
     by_population: bool
 
+    @property
+    def is_strength(self) -> bool:
+        return self.name.startswith("unit_strength")
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether its feature depends on the hidden state."""
+        return self.name == "unit_gain" or self.is_strength
+
+
+def _pool(network: Network, field: str, entry: int = 0) -> int:
+    """Where a spread stands in `pooled`."""
+    labels, earlier = labels_of(network), SPREADS[: SPREADS.index(field)]
+    return sum(len(labels[AXES[other][0]]) for other in earlier) + entry
+
 
 def kinds_of(network: Network) -> list[Kind]:
     """The offsets are always there, even if their spread is zero."""
-    populations, scales = len(network.names), post_spike_scales(network)
+    scales, has_gain = post_spike_scales(network), any(p.gain_sd != 0 for p in network.populations)
     kinds = [Kind("offset", None, 0, True)]
-    kinds += [Kind("unit_gain", None, populations, True)] * any(p.gain_sd != 0 for p in network.populations)
-    kinds += [Kind("post_spike", np.array(scales), 2 * populations, True)] * bool(scales)
+    kinds += [Kind("unit_gain", None, _pool(network, "gain_sd"), True)] * has_gain
+    for k, shared in enumerate(network.shared_inputs):
+        if shared.strength_sd != 0:
+            kinds.append(Kind(f"unit_strength[{shared.name}]", None, _pool(network, "strength_sd", k), False))
+    kinds += [Kind("post_spike", np.array(scales), _pool(network, "post_spike_sd"), True)] * bool(scales)
     for k, tuning in enumerate(network.tunings):
         labels = tuning.centres[:, 0] if len(tuning.covariate) == 1 else np.arange(len(tuning.centres))
-        kinds.append(Kind(f"tuning[{tuning.name}]", labels, 3 * populations + k, False))
+        kinds.append(Kind(f"tuning[{tuning.name}]", labels, _pool(network, "tuning_sd", k), False))
     return kinds
 
 
@@ -69,7 +89,7 @@ def pools_of(network: Network, population: Any) -> Any:
 def free_pools(network: Network) -> list[int]:
     """Where the free spreads stand in `pooled`."""
     slots = [slot for slot in free_slots(network) if slot.field in SPREADS]
-    return [SPREADS.index(slot.field) * len(network.names) + slot.entries[0][0] for slot in slots]
+    return [_pool(network, slot.field, slot.entries[0][0]) for slot in slots]
 
 
 class Pooling(NamedTuple):
@@ -108,15 +128,17 @@ class Traits(NamedTuple):
 
     offset: Array  # mV of added excitability
     gain: Array  # by how much the log hazard's swings are larger than the population's
+    strength: Array  # mV for each sd of a shared input
     post_spike: Array  # mV
     tuning: Array  # mV
 
     @classmethod
     def of(cls, network: Network, flat: Array) -> "Traits":
         """From (trait,) or (trait, batch)."""
-        names = [row.name for row in rows_of(network)]
+        names = [row.name.partition("[")[0] for row in rows_of(network)]
         table = jnp.reshape(flat, (len(names), len(flat) // len(names), flat.shape[1] if flat.ndim > 1 else 1))
-        return cls(*jnp.split(table, np.cumsum([names.count(name) for name in ("offset", "unit_gain", "post_spike")])))
+        counts = [names.count(name) for name in ("offset", "unit_gain", "unit_strength", "post_spike")]
+        return cls(*jnp.split(table, np.cumsum(counts)))
 
 
 class Known(NamedTuple):
@@ -140,7 +162,7 @@ def compressed(history: Any, xp: Any = jnp) -> Any:
 
 
 def known_effect(traits: Traits, known: Known) -> Array:
-    """What all traits but the gain add to the log hazard, (unit, batch)."""
+    """What the traits with known features add to the log hazard, (unit, batch)."""
     total = traits.offset[0]
     for weights, features in ((traits.post_spike, compressed(known.history)), (traits.tuning, known.bumps[:, None])):
         if len(weights):
@@ -148,18 +170,28 @@ def known_effect(traits: Traits, known: Known) -> Array:
     return total
 
 
-def excess(traits: Traits, log_hazard: Array, grid: Grid) -> Array:
-    """The gain's feature (row, unit, batch), from the ``log_hazard`` that a neuron without traits would have."""
-    return (log_hazard - grid.usual_log_hazard)[None][: len(traits.gain)]
+def felt_inputs(shared: Array, grid: Grid) -> tuple[Array, ...]:
+    """Of the ``shared`` inputs (input, batch), those in whose strength the neurons differ, each (population, batch)."""
+    return tuple(shared[k] * targets for k, targets in grid.uneven_inputs)
 
 
-def effect(traits: Traits, excess: Array, known: Known) -> Array:
-    """What the traits add to the log hazard, (unit, batch)."""
-    return known_effect(traits, known) + (traits.gain[0] * excess[0] if len(excess) else 0)
+def hidden_features(traits: Traits, log_hazard: Array, inputs: Sequence[Array], grid: Grid) -> Array:
+    """Those of the gain and the strengths, (row, unit, batch).
+
+    ``log_hazard`` is what a neuron without traits would have, and ``inputs`` are the `felt_inputs` of each unit.
+    """
+    excess = (log_hazard - grid.usual_log_hazard)[None][: len(traits.gain)]
+    return jnp.concatenate([excess, *(jnp.broadcast_to(one, log_hazard.shape)[None] for one in inputs)])
 
 
-def design(excess: Array, known: Known) -> Array:
+def effect(traits: Traits, hidden: Array, known: Known) -> Array:
+    """What the traits add to the log hazard, (unit, batch), given their `hidden_features`."""
+    weights = *traits.gain, *traits.strength
+    return known_effect(traits, known) + sum(weight * feature for weight, feature in zip(weights, hidden, strict=True))
+
+
+def design(hidden: Array, known: Known) -> Array:
     """All features, which are the derivatives of the log hazard by the traits, (row, unit, batch)."""
     shape = known.history.shape[1:]
     bumps = jnp.broadcast_to(known.bumps[:, None], (len(known.bumps), *shape))
-    return jnp.concatenate([jnp.ones((1, *shape)), excess, compressed(known.history), bumps])
+    return jnp.concatenate([jnp.ones((1, *shape)), hidden, compressed(known.history), bumps])

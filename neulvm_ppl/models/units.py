@@ -21,6 +21,7 @@ class Surroundings(NamedTuple):
     first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
     pool_voltage: Array
     pool_trace: Any  # None without adaptation
+    inputs: tuple[Array, ...]  # see `traits.felt_inputs`
 
 
 class Units(NamedTuple):
@@ -87,12 +88,13 @@ def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dy
 def log_hazard(
     state: Membranes, age: Array, known: tr.Known, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid
 ) -> tuple[Array, Array]:
-    """The log hazard (unit, batch), and the feature of the units' gains."""
+    """The log hazard (unit, batch), and the `traits.hidden_features`."""
 
     def in_context(own: Array) -> Array:
         return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage
 
     typical = in_context(eq.unit_log_hazard(state.voltage, state.trace, around.rise, age, dyn, grid))
     # The refractory period is no swing of the hazard, so the gain leaves it alone.
-    excess = tr.excess(units.traits, in_context(eq.log_hazard(state.voltage, state.trace, dyn, grid)), grid)
-    return typical + tr.effect(units.traits, excess, known), excess
+    swinging = in_context(eq.log_hazard(state.voltage, state.trace, dyn, grid))
+    hidden = tr.hidden_features(units.traits, swinging, around.inputs, grid)
+    return typical + tr.effect(units.traits, hidden, known), hidden

@@ -13,7 +13,9 @@ from neulvm_ppl.inference.gradient.objective import local
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models import micro
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites
+from neulvm_ppl.models.network_file import network_from_toml
+from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure
+from neulvm_ppl.models.slots import free_slots
 
 UNITS, SECONDS, SEED = 24, 40, 3
 SPREADS = {"offset_sd": nl.Free(value=0.4), "gain_sd": nl.Free(value=0.4), "post_spike_sd": nl.Free(value=0.25)}
@@ -24,6 +26,13 @@ NETWORK = nl.Network(
     shared_inputs=[nl.SharedInput(name="state", target="E", strength=nl.Free(value=0.8), tau=nl.Free(value=0.2))],
     gains=[nl.Gain(stimulus="speed", target="E", weight=nl.Free(value=0.3))],
     tunings=[nl.Tuning(covariate="place", low=-1, high=1, bumps=3, sd=nl.Free(value=0.4))],
+    micro_dt=0.001,
+    memory=0.028,
+)
+_POISSON = {"size": 100, "threshold": -3.0, "u_rest": 0.0, "tau_mem": 0.005}
+UNEVEN = nl.Network(
+    populations=[nl.Population(name=name, **_POISSON) for name in ("E", "bystander")],
+    shared_inputs=[nl.SharedInput(name="state", target="E", strength=0, tau=0.5, strength_sd=nl.Free(value=0.5))],
     micro_dt=0.001,
     memory=0.028,
 )
@@ -81,6 +90,36 @@ def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fi
         nl.predict(fitted, nl.read(nl.recording_of(fitted), covariates={"speed": (CLOCK, CLOCK)}))
     with pytest.raises(nl.InputError, match="rests on the covariate 'speed'"):
         nl.predict(fitted, nl.read(nl.recording_of(fitted), covariates={"place": (CLOCK, CLOCK)}))
+
+
+def test_free_spreads_without_a_value_survive_a_network_file():
+    network = structure(UNEVEN.replace(populations=NETWORK.populations))
+    assert free_slots(network_from_toml(nl.network_to_toml(network))) == free_slots(network)
+
+
+@pytest.mark.parametrize("level", ["micro", "meso"])
+def test_only_the_targets_of_an_input_feel_it_with_their_own_strengths(level):
+    """Log rates with loadings l on a slow signal of unit variance have the covariance l l'."""
+    run = nl.simulate(UNEVEN, duration=60, level=level, record=UNITS, seed=SEED)
+    recording = nl.recording_of(run)
+    counts = np.array([np.histogram(train, np.arange(0, 60.01, 0.2))[0] for train in recording.spike_times])
+    for name, spread in (("E", 0.5), ("bystander", 0.0)):
+        own = counts[np.array(recording.populations) == name]
+        covariance = np.cov(own / own.mean(1, keepdims=True)) - np.diag(1 / own.mean(1))
+        assert np.sqrt(np.linalg.eigvalsh(covariance)[-1] / len(own)) == pytest.approx(spread, abs=0.2), name
+
+
+@pytest.mark.slow
+def test_each_units_own_strength_is_recovered():
+    network = UNEVEN.replace(populations=UNEVEN.populations[:1])
+    run = nl.simulate(network, duration=SECONDS, level="micro", record=UNITS, seed=SEED)
+    grid, parameters = make_grid(network, network.micro_dt), stated_parameters(network)
+    truth = micro.make_neurons(np.random.default_rng(SEED), network, parameters, grid, nl.Heterogeneity()).traits
+    fit = nl.fit(run, network, progress=False)
+    found = fit["posterior"]["unit_strength[state]"].values.ravel()
+    # Without a mean strength, nothing fixes the input's sign.
+    assert abs(np.corrcoef(found, truth.strength[0, :UNITS, 0])[0, 1]) > 0.95
+    assert nl.summary(fit).estimate["strength_sd[state]"] == pytest.approx(0.5, rel=0.3)
 
 
 def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem, unoptimised):
