@@ -12,6 +12,7 @@ from neulvm_ppl.models.tables import (
     Free,
     Name,
     Names,
+    NonNegative,
     Number,
     Parameter,
     Table,
@@ -116,7 +117,7 @@ class SharedInput(Table):
     target: Names
     strength: tuple[Parameter, ...] = ()
     tau: Parameter = Free()
-    strength_sd: Parameter = 0.0
+    strength_sd: NonNegative = 0.0  # never free: the mode of a weak pattern's spread lies at zero
 
     @model_serializer(mode="wrap")
     def _plain(self, handler: Any) -> dict[str, Any]:
@@ -137,5 +138,4 @@ class SharedInput(Table):
         if (value_of(self.strength[0]) or 0) < 0:
             raise ValueError("the first strength cannot be negative; flip the sign of all, which is the same noise")
         require_duration(self.tau, "tau", inf)
-        require_spread(self.strength_sd, "strength_sd")
         return self

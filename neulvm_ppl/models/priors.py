@@ -32,7 +32,6 @@ DEFAULT_PRIORS = {
     "gain_sd": "lognormal(0.3, 0.7)",
     "post_spike_sd": "lognormal(0.5, 0.7)",
     "tuning_sd": "lognormal(0.7, 0.7)",
-    "strength_sd": "lognormal(0.3, 0.7)",
 }
 
 

@@ -76,8 +76,8 @@ def _input_slots(network: Network) -> Iterator[Slot]:
             )
         name, prior = f"tau_shared[{shared.name}]", DEFAULT_PRIORS["tau_shared"]
         yield Slot(name, "tau_shared", ((k,),), 1.0, shared.tau, prior, ("shared_inputs", k, "tau"))
-        name, prior = f"strength_sd[{shared.name}]", DEFAULT_PRIORS["strength_sd"]
-        yield Slot(name, "strength_sd", ((k,),), 1.0, shared.strength_sd, prior, ("shared_inputs", k, "strength_sd"))
+        name, place = f"strength_sd[{shared.name}]", ("shared_inputs", k, "strength_sd")
+        yield Slot(name, "strength_sd", ((k,),), 1.0, shared.strength_sd, "", place)
     for k, tuning in enumerate(network.tunings):
         name, prior = f"tuning_sd[{tuning.name}]", DEFAULT_PRIORS["tuning_sd"]
         yield Slot(name, "tuning_sd", ((k,),), 1.0, tuning.sd, prior, ("tunings", k, "sd"))

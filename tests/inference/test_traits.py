@@ -32,7 +32,7 @@ NETWORK = nl.Network(
 _POISSON = {"size": 100, "threshold": -3.0, "u_rest": 0.0, "tau_mem": 0.005}
 UNEVEN = nl.Network(
     populations=[nl.Population(name=name, **_POISSON) for name in ("E", "bystander")],
-    shared_inputs=[nl.SharedInput(name="state", target="E", strength=0, tau=0.5, strength_sd=nl.Free(value=0.5))],
+    shared_inputs=[nl.SharedInput(name="state", target="E", strength=0, tau=nl.Free(value=0.5), strength_sd=0.5)],
     micro_dt=0.001,
     memory=0.028,
 )
@@ -93,7 +93,7 @@ def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fi
 
 
 def test_free_spreads_without_a_value_survive_a_network_file():
-    network = structure(UNEVEN.replace(populations=NETWORK.populations))
+    network = structure(NETWORK)
     assert free_slots(network_from_toml(nl.network_to_toml(network))) == free_slots(network)
 
 
@@ -119,7 +119,7 @@ def test_each_units_own_strength_is_recovered():
     found = fit["posterior"]["unit_strength[state]"].values.ravel()
     # Without a mean strength, nothing fixes the input's sign.
     assert abs(np.corrcoef(found, truth.strength[0, :UNITS, 0])[0, 1]) > 0.95
-    assert nl.summary(fit).estimate["strength_sd[state]"] == pytest.approx(0.5, rel=0.3)
+    assert found.std() == pytest.approx(truth.strength[0, :UNITS].std(), rel=0.2)
 
 
 def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem, unoptimised):
