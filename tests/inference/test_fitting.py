@@ -11,6 +11,7 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.inference import coordinates, misfits
 from neulvm_ppl.inference.estimate import Budget
+from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.gradient.climb import climb
 from neulvm_ppl.inference.gradient.objective import objective_of
 from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures
@@ -115,6 +116,14 @@ def test_an_ascent_that_is_cut_short_says_so():
     with objective_of(problem) as objective:
         mode = climb(objective, list(problem.points_at(start, 1)), 0.01, Budget())
     assert [failure.code for failure in mode.failures] == ["still_climbing"]
+
+
+def test_a_fit_whose_information_cannot_be_measured_says_so(fitted, monkeypatch):
+    assert "guessed_intervals" not in json.loads(fitted.attrs["problem_codes"])
+    information = passes.information
+    monkeypatch.setattr(passes, "information", lambda *arguments: information(*arguments) * np.nan)
+    with pytest.warns(nl.InferenceWarning, match="guess at the curvature"):
+        nl.fit(spikes(0), NETWORK, effort=0.01, progress=False)
 
 
 def test_a_fit_that_only_lacks_steps_stays_with_the_gaussian_filter():

@@ -10,13 +10,18 @@ from neulvm_ppl.errors import Note
 from neulvm_ppl.filters.gaussian import columns_for
 from neulvm_ppl.inference.estimate import Budget, Mode
 from neulvm_ppl.inference.gradient.ascent import Ascent, ascend, reminded
-from neulvm_ppl.inference.gradient.objective import GRADIENT_COST, Objective, Slope
+from neulvm_ppl.inference.gradient.objective import GRADIENT_COST, Objective, Slope, positive
 from neulvm_ppl.inference.windows import spread_over
 
 _GROWTH = 4  # each stage has this many times the windows of the last
 _NEAR, _AT_MODE = 0.5, 0.1  # nats that may remain to be gained; 0.5 is one standard deviation from the mode
 _USUAL_STEPS, _MOST_STEPS = 12, 60  # gradients in one stage
 _INFORMATION_WINDOWS = 12  # for the intervals; more would hardly change their width
+_GUESSED = Note(
+    "guessed_intervals",
+    "the filter failed right beside the mode, so the intervals and the connections' probabilities rest on the "
+    "ascent's guess at the curvature, and may be far too sure; take them from sample instead",
+)
 
 
 def _stages(windows: int) -> list[int]:
@@ -69,6 +74,7 @@ def climb(
     costs = [n * _USUAL_STEPS * GRADIENT_COST + 2 * objective.information_cost for n in stages]
     costs.append(min(total, _INFORMATION_WINDOWS) * objective.information_cost + total)
     visited: list[Ascent] = []
+    remarks: list[Note] = []
 
     def has_time() -> bool:
         return budget.allows(progress.seconds_for(total))  # the activity still needs one pass over everything
@@ -79,6 +85,11 @@ def climb(
             if not has_time():
                 break
         return visited[-1]
+
+    def measure(state: Ascent, guess: np.ndarray) -> np.ndarray:
+        measured = objective.measured_precision(state.here, guess, _INFORMATION_WINDOWS)
+        remarks[:] = [_GUESSED] * (measured is None)
+        return positive(guess, state.here.prior_precision) if measured is None else measured
 
     part, points = objective, starts
     for stage, count in enumerate(stages):
@@ -100,7 +111,7 @@ def climb(
     progress.plan(costs[-1], 0)
     precision = state.precision
     if len(part.windows) == total and has_time():
-        precision = objective.precision(state.here, precision, _INFORMATION_WINDOWS)
+        precision = measure(state, precision)
         visited[-1] = state._replace(precision=precision)
         # BFGS may have overrated the curvature, and stopped early.
         for _ in range(3):
@@ -108,7 +119,7 @@ def climb(
                 break
             state = follow(ascend(objective, visited[-1], _AT_MODE, _INFORMATION_WINDOWS))
             if has_time():
-                precision = objective.precision(state.here, precision, _INFORMATION_WINDOWS)
+                precision = measure(state, precision)
             visited[-1] = state._replace(precision=precision)
         state = visited[-1]
 
@@ -118,4 +129,4 @@ def climb(
     history = [one.here.value for one in visited[first:]]
     failures = [] if state.remaining_gain < _NEAR or budget.spent else [_failure(state)]
     traits = traits if len(traits) else np.zeros(problem.trait_count)
-    return Mode(point, traits, precision, [history], stats, failures, (), "gaussian", state.here.gradient)
+    return Mode(point, traits, precision, [history], stats, failures, remarks, "gaussian", state.here.gradient)

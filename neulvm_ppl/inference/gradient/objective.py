@@ -147,9 +147,14 @@ class Objective:
         return Slope(point, float(value) if finite else -np.inf, gradient, here.prior_precision)
 
     def precision(self, here: Slope, guess: np.ndarray, windows: int) -> np.ndarray:
+        """The `measured_precision`, or the ``guess`` where that fails."""
+        measured = self.measured_precision(here, guess, windows)
+        return positive(guess, here.prior_precision) if measured is None else measured
+
+    def measured_precision(self, here: Slope, guess: np.ndarray, windows: int) -> np.ndarray | None:
         """The prior's precision plus the spikes' Fisher information, scaled up from so many typical ``windows``.
 
-        A rough ``guess`` at it sets the steps of the differences. It stands in where they run into a failure.
+        A rough ``guess`` at it sets the steps of the differences. None if the filter fails at one of them.
         """
         size, sample = self.problem.dimension, self.on(typical_of(self.windows, windows))
         root = linalg.cholesky(positive(guess, here.prior_precision)[:size, :size]) / _DIFFERENCE
@@ -162,7 +167,7 @@ class Objective:
         information = scale.T @ sample._ask(passes.information, self.information_cost, centre.values, moved) @ scale
         information *= scored_bins(self.windows) / max(scored_bins(sample.windows), 1)
         precision = information + here.prior_precision
-        return positive(precision if np.isfinite(precision).all() else guess, here.prior_precision)
+        return positive(precision, here.prior_precision) if np.isfinite(precision).all() else None
 
     def activity(self, point: np.ndarray, paths: int, seed: int) -> tuple[float, np.ndarray]:
         """The log likelihood, and what `passes.activity` gives for all bins."""
