@@ -21,6 +21,12 @@ def from_init(study: Study, label: str, recording: nl.Recording) -> tuple[nl.Rec
     return recording.with_populations(found["labels"]), network_from_toml(found["network"]).replace(dt=sg.DT)
 
 
+def with_patterns(network: nl.Network) -> nl.Network:
+    """With each unit's own strength of every shared input, and two more inputs that are nothing but such patterns."""
+    more = [nl.SharedInput(name=f"pattern {k}", target=network.names, strength=0) for k in (1, 2)]
+    return network.replace(shared_inputs=[one.replace(strength_sd=0.3) for one in (*network.shared_inputs, *more)])
+
+
 def with_traits(network: nl.Network) -> nl.Network:
     """With a gain and a post-spike filter for each unit, whose spreads are free."""
     free = {"gain_sd": nl.Free(), "post_spike_sd": nl.Free()}

@@ -79,6 +79,7 @@ name = "common"
 target = [{targets}]
 strength = {{}}  # its sd in mV, fitted for each target
 tau = {{}}  # how slowly it changes
+# strength_sd = 0.3  # lets each unit feel it in its own way, for units that do not all rise and fall together
 """
 _CONDITIONS = """
 # All conditions share every parameter. To let some differ from their values in {usual}, remove the # below and keep

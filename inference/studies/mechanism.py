@@ -67,7 +67,7 @@ def _states(runs: np.ndarray, trials: int, threshold: float) -> dict[str, Any]:
 
 
 def _up_and_down(study: Study, label: str, read: Callable[[], real_recording.Split], level: float) -> dict[str, Any]:
-    fit = real_recording.fitted(study, label, read()[0], traits=True)
+    fit = real_recording.fitted(study, label, read()[0], real_recording.WITH_TRAITS)
     problem = Problem.behind(fit)
     recorded, modelled = _summed(problem), _free_runs(fit, problem)
     constant = np.random.default_rng(0).poisson(recorded.mean(), modelled.shape)

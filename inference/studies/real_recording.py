@@ -21,10 +21,12 @@ studies](../../docs/studies.md#public-recordings) credits the recordings.
   past and future, and from its own past.
 
 Our network is the one that `init` writes, at a step of 4 ms. *With traits* it also has the two lines that this file
-offers, `gain_sd` and `post_spike_sd`; the lead is that of this network over the best baseline. Fits that fail a check
-count like the others. All baselines know each unit's own past. Smoothing is that of `nl.score`. The GLM is nemos's,
-with its ridge chosen in training. PLDS and Elephant's GPFA get 2 or 6 latents, whichever scores better on the test
-itself.
+offers, `gain_sd` and `post_spike_sd`. *With patterns* it has those traits, two more shared inputs with a `strength` of
+0, and a `strength_sd` of 0.3 for every input. The lead is that of this last network over the best baseline. It was
+chosen on other stretches, where two further patterns did not help. Fits that fail a check count like the others.
+
+All baselines know each unit's own past. Smoothing is that of `nl.score`. The GLM is nemos's, with its ridge chosen in
+training. PLDS and Elephant's GPFA get 2 or 6 latents, whichever scores better on the test itself.
 """
 
 from collections.abc import Callable
@@ -48,7 +50,12 @@ Split = tuple[nl.Recording, nl.Recording]
 
 _SCORES = ("held-out time", "held-out neurons")
 _LATENTS = (2, 6)
-_OURS = ("neuLVM", "neuLVM with traits")
+WITH_TRAITS, _WITH_PATTERNS = "neuLVM with traits", "neuLVM with patterns"
+_OURS: dict[str, Callable[[nl.Network], nl.Network]] = {
+    "neuLVM": lambda network: network,
+    WITH_TRAITS: starting.with_traits,
+    _WITH_PATTERNS: lambda network: starting.with_patterns(starting.with_traits(network)),
+}
 _BASELINES: dict[str, Callable[[HeldOut], list[Predictor]]] = {
     "smoothing": lambda data: [partial(smoothing, data.training, data.test)],
     "GLM": lambda data: [predictors.coupled_glm(data)],
@@ -96,14 +103,13 @@ TUNING: dict[str, Callable[[], Split]] = {
 }
 
 
-def fitted(study: Study, label: str, training: nl.Recording, *, traits: bool) -> xr.DataTree:
+def fitted(study: Study, label: str, training: nl.Recording, name: str) -> xr.DataTree:
     grouped, network = starting.from_init(study, label, training)
-    network = starting.with_traits(network) if traits else network
-    return study.result(label + ", with traits" * traits, sg.quiet, nl.fit, study, grouped, network)
+    return study.result(f"{label}, {name}", sg.quiet, nl.fit, study, grouped, _OURS[name](network))
 
 
-def _ours(study: Study, label: str, split: Split, traits: bool) -> dict[str, Any]:
-    fit = fitted(study, label, split[0], traits=traits)
+def _ours(study: Study, label: str, split: Split, name: str) -> dict[str, Any]:
+    fit = fitted(study, label, split[0], name)
     found = {"bits": nl.score(fit, split[1], progress=False).loc["model"].values, "codes": codes_of(fit)}
     found |= {"populations": len(nl.network_of(fit).names)}
     return found | {key: fit.attrs[key] for key in ("seconds", "converged")}
@@ -120,9 +126,7 @@ def measure(study: Study, label: str, read: Callable[[], Split]) -> dict[str, di
     with sg.no_warnings():
         split = read()
         cases = {name: study.case(f"{label}, {name}", _baseline, study, label, split, name) for name in _BASELINES}
-        for name, traits in zip(_OURS, (False, True), strict=True):
-            cases[name] = study.case(f"{label}, {name}", _ours, study, label, split, traits)
-    return cases
+        return cases | {name: study.case(f"{label}, {name}", _ours, study, label, split, name) for name in _OURS}
 
 
 def _shares(cases: dict[str, dict[str, Any]], score: int) -> dict[str, float]:
@@ -135,13 +139,13 @@ def _picture(study: Study, found: dict[str, dict[str, Any]]) -> None:
     figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     for score, panel in enumerate(panels):
         shares = [_shares(cases, score) for cases in found.values()]
-        for name, marker in zip([*_BASELINES, *_OURS], "sx^voo", strict=True):
-            colour, filled = "C3" if name in _OURS else "0.4", "full" if name == _OURS[-1] else "none"
+        for name, marker in zip([*_BASELINES, *_OURS], "sx^vDoo", strict=True):
+            colour, filled = "C3" if name in _OURS else "0.4", "full" if name == _WITH_PATTERNS else "none"
             panel.plot([one[name] for one in shares], list(found), marker, color=colour, fillstyle=filled, label=name)
         panel.axvline(1, color="0.7", lw=1, zorder=0)
         panel.set(title=_SCORES[score], xlabel="bits per spike, as a share of the best baseline's")
     panels[0].invert_yaxis()
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     study.figure("scores", "A red dot to the right of the line beats every baseline.", figure)
 
 
@@ -151,7 +155,7 @@ def run(study: Study) -> None:
         rows = [
             {"recording": label}
             | {name: f"{case['bits'][score]:.3f}" for name, case in cases.items()}
-            | {"lead": f"{_shares(cases, score)[_OURS[-1]] - 1:+.0%}"}
+            | {"lead": f"{_shares(cases, score)[_WITH_PATTERNS] - 1:+.0%}"}
             for label, cases in found.items()
         ]
         study.table(f"Bits per spike, {title}", rows)
