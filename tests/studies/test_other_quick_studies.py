@@ -77,7 +77,7 @@ def test_the_midpoint_scheme_is_nearer_to_the_neurons_than_eulers(quick):
 @pytest.mark.slow
 def test_hidden_neurons_are_predicted_better_than_by_constant_rates(quick):
     cases = quick("real_recording").cases
-    assert len(cases) == 6
+    assert len(cases) == 7
     assert all(case["bits"][1] > 0 for case in cases.values())
 
 
