@@ -23,7 +23,8 @@ def from_init(study: Study, label: str, recording: nl.Recording) -> tuple[nl.Rec
 
 def with_patterns(network: nl.Network) -> nl.Network:
     """With each unit's own strength of every shared input, and two more inputs that are nothing but such patterns."""
-    more = [nl.SharedInput(name=f"pattern {k}", target=network.names, strength=0) for k in (1, 2)]
+    names = network.names
+    more = [nl.SharedInput(name=f"pattern {k}", target=names, strength=(0.0,) * len(names)) for k in (1, 2)]
     return network.replace(shared_inputs=[one.replace(strength_sd=0.3) for one in (*network.shared_inputs, *more)])
 
 

@@ -115,7 +115,7 @@ def test_the_density_recovers_the_noise_that_the_simulator_drew(rich):
     found, drawn, stepped, responded = there_and_back(key)
     live = ~timeline.prescribed
     np.testing.assert_allclose(np.asarray(found)[live], np.asarray(drawn)[live], atol=1e-3)
-    for one, other in zip(stepped, responded, strict=True):
+    for one, other in zip(jax.tree.leaves(stepped), jax.tree.leaves(responded), strict=True):
         np.testing.assert_allclose(np.asarray(one)[live, :, 0], np.asarray(other).T[live], atol=1e-3)
 
 
