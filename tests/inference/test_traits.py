@@ -119,7 +119,7 @@ def test_each_units_own_strength_is_recovered():
     found = fit["posterior"]["unit_strength[state]"].values.ravel()
     # Without a mean strength, nothing fixes the input's sign.
     assert abs(np.corrcoef(found, truth.strength[0, :UNITS, 0])[0, 1]) > 0.95
-    assert found.std() == pytest.approx(truth.strength[0, :UNITS].std(), rel=0.2)
+    assert found.std() == pytest.approx(float(truth.strength[0, :UNITS].std()), rel=0.2)
 
 
 def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem, unoptimised):
