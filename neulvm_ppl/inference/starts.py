@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 from neulvm_ppl.inference.coordinates import carries_noise, follows_rates, is_gain, is_relative, looped
-from neulvm_ppl.measures import rebin
+from neulvm_ppl.measures import SHARED_BIN, rebin
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.slots import Slot, free_slots
@@ -12,7 +12,6 @@ from neulvm_ppl.models.traits import rows_of
 
 _DRIVES = (2.0, 10.0)  # mV; from nearly Poisson firing to fairly regular firing
 _WEAKEST = 0.1  # a gain at which no network oscillates or runs away
-_PATTERN_BIN = 0.1  # s; the median of the prior on a shared input's time constant
 
 
 def _is_noise(slot: Slot, network: Network) -> bool:
@@ -98,7 +97,7 @@ def _patterns(data: Observations, network: Network, count: int) -> np.ndarray:
 
     Each has a root mean square of 1. Shared inputs whose strengths began alike would stay alike.
     """
-    width = min(round(_PATTERN_BIN / network.dt), len(data.spikes))
+    width = min(round(SHARED_BIN / network.dt), len(data.spikes))
     counts, watched = (rebin(one.T.astype(np.float32), width) * width for one in (data.spikes, data.timeline.observed))
     expected = watched * ((counts.sum(1) + 0.5) / (watched.sum(1) + 1))[:, None]
     for own in (data.population == k for k in np.unique(data.population)):
