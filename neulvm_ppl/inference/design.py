@@ -4,11 +4,12 @@ Information adds up over time. So the best mixture of protocols is a smooth prob
 is optimal design in its approximate form (Kiefer 1974; Atkinson, Donev and Tobias 2007).
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import optimize
 
+from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.gradient.objective import Objective, Slope, local
 from neulvm_ppl.inference.laplace import laplace_sites
@@ -34,12 +35,18 @@ def _assumed(problem: Problem, sites: Mapping[str, float]) -> Slope:
     return Slope(point, 0.0, np.zeros_like(point), local(problem, point).prior_precision)
 
 
-def _precisions(objective: Objective, here: Slope, parts: Sequence[list[Window]]) -> Iterator[np.ndarray]:
-    """That of the posterior after each of the ``parts`` alone."""
+def _precisions(objective: Objective, here: Slope, parts: Sequence[list[Window]]) -> list[np.ndarray]:
+    """That of the posterior after each of the ``parts`` alone. A part that the filter cannot follow tells nothing."""
     objective.progress.plan((2 + sum(min(len(part), _WINDOWS) for part in parts)) * objective.information_cost, 0)
     # The first pass only scales the differences of the others.
     guess = objective.on(parts[0]).precision(here, 1e4 * here.prior_precision, 1)
-    return (objective.on(part).precision(here, guess, _WINDOWS) for part in parts)
+    measured = [objective.on(part).measured_precision(here, guess, _WINDOWS) for part in parts]
+    if all(precision is None for precision in measured):
+        raise InputError(
+            "the filter cannot follow this network's activity, so its intervals cannot be foreseen; "
+            "weaken the stimuli or the excitation, or lower dt if the network fires in volleys"
+        )
+    return [here.prior_precision if precision is None else precision for precision in measured]
 
 
 def expected_draws(objective: Objective, sites: Mapping[str, float], rng: np.random.Generator) -> Sites:
@@ -57,7 +64,7 @@ def best_shares(objective: Objective, sites: Mapping[str, float], chosen: Sequen
     """
     problem, here = objective.problem, _assumed(objective.problem, sites)
     parts = [[window] for window in objective.windows]
-    informations = repeats * (np.array([*_precisions(objective, here, parts)]) - here.prior_precision)
+    informations = repeats * (np.array(_precisions(objective, here, parts)) - here.prior_precision)
     names = [slot.name for slot in free_slots(problem.network)]
     slopes = local(problem, here.point).slopes["sites"][[names.index(name) for name in chosen]]
     slopes = np.pad(slopes, ((0, 0), (0, len(here.point) - problem.dimension))).T

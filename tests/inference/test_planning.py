@@ -3,6 +3,7 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
+from neulvm_ppl.inference.gradient import passes
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -27,6 +28,18 @@ def test_a_rehearsal_gets_about_the_widths_that_were_foreseen(planned):
     table = nl.rehearse(planned, progress=False)
     assert table["truth"].tolist() == [7.5, 3.6, 7.0]
     np.testing.assert_allclose(np.log(table["width"] / table["foreseen"]), 0, atol=0.5)
+
+
+def test_a_protocol_that_the_filter_cannot_follow_is_not_chosen(monkeypatch):
+    information = passes.information
+
+    def failing_under_inhibition(window, *arguments):
+        return information(window, *arguments) * (np.nan if (window.data.timeline.external < 0).any() else 1)
+
+    monkeypatch.setattr(passes, "information", failing_under_inhibition)
+    assert set(nl.plan(small.TRUE, drive={"E": (-2, 2)}, **SIZE).stimuli["amplitude"]) == {2}
+    with pytest.raises(nl.InputError, match="cannot be foreseen"):
+        nl.plan(small.TRUE, drive={"E": -2}, **SIZE)
 
 
 def test_the_table_of_stimuli_reads_back_from_a_file(planned, tmp_path):
