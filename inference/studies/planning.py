@@ -1,8 +1,9 @@
 """Do planned stimuli narrow the intervals, and are their widths foreseen?
 
-Ten circuits of E and I are drawn as in [coverage](coverage.md). Each experiment lasts 60 s, records 20 neurons of each
-population, is simulated neuron by neuron, and gets the default fit. Both populations can be driven with up to ±2.5 mV,
-for a fifth of the time. `plan` is given the true network, which is the best case, and narrows all four weights.
+Ten circuits of E and I are drawn as in [coverage](coverage.md); the protocols that `plan` tries were chosen on others.
+Each experiment lasts 60 s, records 20 neurons of each population, is simulated neuron by neuron, and gets the default
+fit. Both populations can be driven with up to ±2.5 mV, for a fifth of the time. `plan` is given the true network, which
+is the best case, and narrows all four weights.
 
 The baseline has the same energy: every 250 ms, 50 ms of +2.5 or -2.5 mV on a random population. Each ratio is the
 geometric mean over the four weights of the widths of their 90 % intervals.
@@ -19,6 +20,7 @@ from inference import segments as sg
 from inference.study import Study
 
 _STRONGEST = 2.5  # mV
+_CIRCUITS = range(10, 20)  # the first ten were seen before the protocols were chosen
 
 
 def _measure(member: varied.Member) -> dict[str, Any]:
@@ -36,6 +38,10 @@ def _measure(member: varied.Member) -> dict[str, Any]:
     return {k: t.filter(like="J[", axis=0).to_dict("list") | {"failed": t.attrs["failed"]} for k, t in tables.items()}
 
 
+def _worst_error(table: dict[str, Any]) -> str:
+    return f"{np.abs(np.divide(table['estimate'], table['truth']) - 1).max():.0%}"
+
+
 def _row(case: dict[str, Any]) -> dict[str, Any]:
     planned, random = case["planned"], case["random"]
     return {
@@ -43,12 +49,14 @@ def _row(case: dict[str, Any]) -> dict[str, Any]:
         "foreseen / obtained": np.exp(np.log(np.divide(planned["foreseen"], planned["width"])).mean()),
         "covered, planned": sum(planned["covered"]),
         "covered, random": sum(random["covered"]),
+        "worst error, planned": _worst_error(planned),
+        "worst error, random": _worst_error(random),
         "fits that failed": planned["failed"] + random["failed"],
     }
 
 
 def run(study: Study) -> None:
-    members = [varied.Member(study, varied.FAMILIES[1], k) for k in range(study.size(10, 1))]
+    members = [varied.Member(study, varied.FAMILIES[1], k) for k in study.size(_CIRCUITS, range(1))]
     table = pd.DataFrame([_row(study.case(member.label, _measure, member)) for member in members])
     study.table("Each circuit", table)
     near = (abs(table["foreseen / obtained"] - 1) < 0.25).sum()

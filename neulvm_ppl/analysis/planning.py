@@ -28,7 +28,8 @@ from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.simulation import as_stimuli, simulate
 
-_WIDTHS = (0.008, 0.04, 0.2)  # s of a pulse: about a synapse's time, a few membranes', and steady input
+_WIDTHS = (0.02, 0.08, 0.4)  # s of a pulse: from about a membrane's time to steady input
+_TRYOUT = 10.0  # s; about a window, in which each protocol is tried and so must have room
 _COLUMNS = ["name", "start", "stop", "amplitude"]
 
 
@@ -48,18 +49,22 @@ class Plan(NamedTuple):
 
 
 class _Protocol(NamedTuple):
-    """A train of equal pulses."""
+    """A train of equal events. In each, one pulse for each of the ``amplitudes`` follows the last without a gap."""
 
     name: str
-    amplitude: float
+    amplitudes: tuple[float, ...]
     width: float
 
+    def period(self, duty: float) -> float:
+        return len(self.amplitudes) * self.width / duty
+
     def pulses(self, start: float, stop: float, duty: float) -> list[tuple[str, float, float, float]]:
-        onsets = np.arange(start, stop - self.width + 1e-9, self.width / duty)
-        return [(self.name, round(t, 6), round(t + self.width, 6), self.amplitude) for t in onsets]
+        events = np.arange(start, stop - duty * self.period(duty) + 1e-9, self.period(duty))
+        onsets = [(t + k * self.width, amplitude) for t in events for k, amplitude in enumerate(self.amplitudes)]
+        return [(self.name, round(t, 6), round(t + self.width, 6), amplitude) for t, amplitude in onsets]
 
 
-def _protocols(drive: Any, network: Network) -> list[_Protocol]:
+def _protocols(drive: Any, network: Network, duration: float, duty: float) -> list[_Protocol]:
     known = list(dict.fromkeys([*network.names, *(gain.stimulus for gain in network.gains)]))
     if not isinstance(drive, Mapping) or not drive:
         raise InputError("drive must map populations to their strongest inputs in mV, as in {'E': 3, 'PV': (-2, 3)}")
@@ -70,7 +75,12 @@ def _protocols(drive: Any, network: Network) -> list[_Protocol]:
         amplitudes = {checks.finite(f"the drive of {name}", limit) for limit in np.array(limits, object).ravel()} - {0}
         if not amplitudes:
             raise InputError(f"the drive of {name} is zero; give the strongest input of either sign, or leave it out")
-        found += [_Protocol(name, amplitude, width) for amplitude in sorted(amplitudes) for width in _WIDTHS]
+        found += [_Protocol(name, (amplitude,), width) for amplitude in sorted(amplitudes) for width in _WIDTHS]
+        if (low := min(amplitudes)) < 0 < (high := max(amplitudes)):  # a change of sign is the largest step there is
+            found += [_Protocol(name, pair, min(_WIDTHS)) for pair in ((low, high), (high, low))]
+    room = min(duration, _TRYOUT)
+    if not (found := [protocol for protocol in found if protocol.period(duty) <= room]):
+        raise InputError(f"not even one pulse in {room:g} s fits into this duty; raise it to {min(_WIDTHS) / room:.2g}")
     return found
 
 
@@ -115,7 +125,7 @@ class _Planner(NamedTuple):
 
     def schedule(self, protocols: list[_Protocol], shares: np.ndarray, duration: float, duty: float) -> pd.DataFrame:
         """Short blocks in random order, so that a slow drift of the recording favours no protocol."""
-        block = max(_WIDTHS) / duty
+        block = max(protocol.period(duty) for protocol in protocols)
         count = int(np.ceil(duration / block))
         order = self.rng.permutation(np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count))
         spans = [(k * block, min((k + 1) * block, duration)) for k in range(count)]
@@ -165,9 +175,8 @@ def plan(
         raise InputError("the network has no free parameter, so there is nothing to learn; free one")
     if drive is not None and stimuli:
         raise InputError("drive chooses the stimuli, so it does not go with stimuli of your own; leave one out")
-    if drive is not None and duration < max(_WIDTHS) / duty:
-        raise InputError(f"pulses at this duty need a duration of {max(_WIDTHS) / duty:g} s or more; raise either")
-    protocols, chosen = [] if drive is None else _protocols(drive, network), _chosen(parameters, network)
+    protocols = [] if drive is None else _protocols(drive, network, duration, duty)
+    chosen = _chosen(parameters, network)
     planner = _Planner(network, record, Journal(progress=progress), np.random.default_rng(checks.seed(seed)))
 
     spontaneous = planner.problem(duration, [one for one in stimuli if one.is_covariate])

@@ -3,7 +3,9 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
+from neulvm_ppl.analysis import planning
 from neulvm_ppl.inference.gradient import passes
+from neulvm_ppl.models.parameters import with_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -42,6 +44,33 @@ def test_a_protocol_that_the_filter_cannot_follow_is_not_chosen(monkeypatch):
         nl.plan(small.TRUE, drive={"E": -2}, **SIZE)
 
 
+@pytest.mark.parametrize(("weight", "u_rest"), [(16.0, 2.0), (13.0, 4.0)])
+def test_a_plan_keeps_away_from_stimuli_that_set_off_volleys(weight, u_rest):
+    """In the first circuit the filters disagree on them; in the second the likelihood is only rough."""
+    excitable = with_values(small.TRUE, {"J[E->E]": weight, "u_rest[E]": u_rest})
+    found = nl.plan(excitable, drive={"E": (-2, 10)}, **SIZE)
+    amplitudes = found.stimuli["amplitude"]
+    assert (amplitudes == -2).sum() >= (amplitudes == 10).sum()  # inhibition goes with any excitation
+    assert found.intervals.loc["J[E->E]", "width"] > 0.5  # twelve seconds of single neurons cannot tell more
+
+
+def test_no_widths_are_foreseen_for_stimuli_of_ones_own_that_set_off_volleys():
+    excitable = with_values(small.TRUE, {"J[E->E]": 16.0, "u_rest[E]": 2.0})
+    with pytest.raises(nl.InputError, match="cannot be foreseen"):
+        nl.plan(excitable, stimuli=nl.Stimulus("E", 0.5, 0.9, 10.0), **SIZE)
+
+
+def test_both_signs_may_follow_each_other_within_the_duty():
+    protocols = planning._protocols({"E": (-1, 3)}, small.TRUE, 2, 0.2)
+    (rebound,) = [one for one in protocols if one.amplitudes == (-1, 3)]
+    assert rebound.pulses(0, 0.4, 0.2) == [
+        ("E", 0, 0.02, -1),
+        ("E", 0.02, 0.04, 3),
+        ("E", 0.2, 0.22, -1),
+        ("E", 0.22, 0.24, 3),
+    ]
+
+
 def test_the_table_of_stimuli_reads_back_from_a_file(planned, tmp_path):
     planned.stimuli.to_csv(tmp_path / "light.csv", index=False)
     (light,) = nl.read({"a": [0.5, 1.9]}, stimuli=tmp_path / "light.csv").stimuli
@@ -56,7 +85,7 @@ def test_the_table_of_stimuli_reads_back_from_a_file(planned, tmp_path):
         ({"drive": {"E": (1, "strong")}}, "must be a finite number"),
         ({"drive": ["E"]}, "must map populations"),
         ({"drive": {"E": 2}, "parameters": "J[E->I]"}, r"did you mean 'J\[E->E\]'"),
-        ({"drive": {"E": 2}, "duty": 0.01}, "need a duration of 20 s"),
+        ({"drive": {"E": 2}, "duty": 0.005}, "raise it to 0.01"),
         ({"drive": {"E": 2}, "stimuli": nl.Stimulus("E", 0, 1)}, "leave one out"),
     ],
 )

@@ -69,8 +69,13 @@ def constant_rate_likelihood(windows: list[Window]) -> float:
     return float((xlogy(spikes, chance) + xlogy(bins - spikes, 1 - chance)).sum())
 
 
-def judge(network: Network, values: Values, windows: list[Window], gaussian: float, seed: int) -> Verdict:
-    """The particle filter's view of ``windows`` to which the Gaussian filter gave a log likelihood."""
+def judge(
+    network: Network, values: Values, windows: list[Window], gaussian: float, seed: int, leeway: float = 1.0
+) -> Verdict:
+    """The particle filter's view of ``windows`` to which the Gaussian filter gave a log likelihood.
+
+    ``leeway`` scales how far the two may differ for each spike.
+    """
 
     def estimate(job: tuple[Window, int]) -> float:
         window, run = job
@@ -81,7 +86,8 @@ def judge(network: Network, values: Values, windows: list[Window], gaussian: flo
     estimates = np.nan_to_num(on_all_cores(estimate, jobs), nan=-1e30).reshape(-1, _RUNS)
     particle = pf.pooled(estimates).sum()
     noise = np.sqrt(estimates.var(1, ddof=1).sum())
-    tolerance = max(_DISAGREEMENT * sum(window.data.spikes[window.own].sum(dtype=int) for window in windows), 5.0)
+    spikes = sum(window.data.spikes[window.own].sum(dtype=int) for window in windows)
+    tolerance = max(leeway * _DISAGREEMENT * spikes, 5.0)
     return Verdict(gaussian, float(particle), float(noise), constant_rate_likelihood(windows), tolerance)
 
 
