@@ -142,7 +142,7 @@ def test_the_true_sizes_give_the_true_weights(quick):
 @pytest.mark.slow
 def test_the_fixed_point_has_the_neurons_rates(quick):
     (case,) = quick("dynamics").cases.values()
-    assert case["rate"] == pytest.approx(case["true rate"], rel=0.1)
+    assert case["fixed point"]["rate"] == pytest.approx(case["neurons"]["rate"], rel=0.1)
 
 
 def test_the_headline_gathers_the_pages(tmp_path):
