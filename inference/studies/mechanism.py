@@ -9,10 +9,11 @@ cortex is DOWN while that sum is under a quarter of the recorded mean, and the c
 that mean. States that a trial's end cuts short count as they are. The trivial baseline fires at each unit's constant
 rate.
 
-**Clicks.** Every other click trial of two desynchronised and of two synchronised epochs of rat 5 is fitted, from 0.3 s
-before the click to 0.5 s after it. The click has a free time course up to 40 ms, so all that follows comes from the
-network. The score is the share of the variance of the other trials' mean response that is explained, in bins of 12 ms
-from the click on. The fitted trials' own mean response is the baseline; a constant scores 0 at best.
+**Clicks.** Every other click trial of two desynchronised and of two synchronised epochs of each rat is fitted, from
+0.3 s before the click to 0.5 s after it. The click has a free time course up to 40 ms, so all that follows comes from
+the network. The score is the share of the variance of the other trials' mean response that is explained, in bins of
+12 ms from the click on. The fitted trials' own mean response is the baseline; a constant scores 0 at best. A second
+network also has `tau_syn` and `tau_adaptation` free. That was chosen on rat 5, so only rat 3 tests it.
 
 **Brain states.** One synchronised and one desynchronised epoch of each rat are fitted together, as two conditions. The
 units keep their traits, and every other free parameter may differ.
@@ -40,7 +41,12 @@ _SMOOTHING = 0.02  # s
 _CORTEX_DOWN, _CULTURE_DOWN = 0.25, 3.0  # of the mean
 _CLICK_SPAN = (recordings.CLICK - 0.3, recordings.CLICK + 0.5)
 _TIME_COURSE = (0.008, 0.016, 0.024, 0.04)  # s
-_CLICK_EPOCHS = {"desynchronised": (14, 15), "synchronised": (21, 22)}
+_CLICK_EPOCHS = {(3, "desynchronised"): (6, 7), (3, "synchronised"): (23, 24)}
+_CLICK_EPOCHS |= {(5, "desynchronised"): (14, 15), (5, "synchronised"): (21, 22)}
+_CLICK_NETWORKS: dict[str, dict[str, Any]] = {
+    "model": {},
+    "model, free time constants": {"tau_syn": nl.Free(), "tau_adaptation": nl.Free()},
+}
 _STATE_EPOCHS = {3: (6, 23), 5: (14, 21)}  # desynchronised, synchronised
 _BINS = 3  # steps in a bin of the response
 
@@ -81,10 +87,13 @@ def _culture() -> real_recording.Split:
     return part, part
 
 
-def _clicks(study: Study, label: str, epochs: tuple[int, ...]) -> dict[str, Any]:
-    whole = recordings.clicked_cortex(5, epochs, _CLICK_SPAN)
-    training, network = starting.from_init(study, f"clicks, {label}", whole.select(epochs=whole.epochs[::2]))
-    gains = [nl.Gain(stimulus="click", target=(name,), time_course=_TIME_COURSE) for name in network.names]
+def _clicks(study: Study, rat: int, state: str, name: str) -> dict[str, Any]:
+    whole = recordings.clicked_cortex(rat, _CLICK_EPOCHS[rat, state], _CLICK_SPAN)
+    training, network = starting.from_init(
+        study, f"clicks of rat {rat}, {state}", whole.select(epochs=whole.epochs[::2])
+    )
+    network = network.replace(populations=[one.replace(**_CLICK_NETWORKS[name]) for one in network.populations])
+    gains = [nl.Gain(stimulus="click", target=(one,), time_course=_TIME_COURSE) for one in network.names]
     fit = sg.quiet(nl.fit, study, training, starting.with_traits(network).replace(gains=gains))
     test = Problem.of(
         whole.select(epochs=whole.epochs[1::2]).with_populations(training.populations), nl.network_of(fit)
@@ -95,25 +104,29 @@ def _clicks(study: Study, label: str, epochs: tuple[int, ...]) -> dict[str, Any]
         return rebin(summed.reshape(-1, length).mean(0), _BINS) / (len(whole.units) * sg.DT)
 
     summed = {"other trials": _summed(test), "fitted trials": _summed(Problem.behind(fit))}
-    summed["model"] = _free_runs(fit, test)
-    return {"responses": {name: response(one) for name, one in summed.items()}, "converged": fit.attrs["converged"]}
+    summed[name] = _free_runs(fit, test)
+    return {"responses": {key: response(one) for key, one in summed.items()}, "converged": fit.attrs["converged"]}
 
 
 def _click_section(study: Study) -> None:
-    figure, panels = plt.subplots(1, 2, figsize=(10, 3.2), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(2, 2, figsize=(10, 6), sharex=True, layout="constrained")
     rows = []
-    for panel, (label, epochs) in zip(panels, _CLICK_EPOCHS.items(), strict=True):
-        case = study.case(f"clicks, {label}", _clicks, study, label, epochs)
-        lines = {name: np.array(line) for name, line in case["responses"].items()}
+    for panel, (rat, state) in zip(panels.flat, _CLICK_EPOCHS, strict=True):
+        label = f"rat {rat}, {state}"
+        cases = {k: study.case(f"clicks, {label}, {k}", _clicks, study, rat, state, k) for k in _CLICK_NETWORKS}
+        lines = {name: np.array(line) for case in cases.values() for name, line in case["responses"].items()}
         time = _CLICK_SPAN[0] - recordings.CLICK + (np.arange(len(lines["model"])) + 0.5) * _BINS * sg.DT
-        for (name, line), colour in zip(lines.items(), ("k", "0.7", "C3"), strict=True):
+        for (name, line), colour in zip(lines.items(), ("k", "0.7", "C0", "C3"), strict=True):
             panel.plot(time, line, color=colour, label=name, lw=1.2)
-        panel.set(title=label, xlabel="time from the click (s)")
-        actual = lines.pop("other trials")[time > 0]
-        explained = {name: 1 - np.mean((x[time > 0] - actual) ** 2) / actual.var() for name, x in lines.items()}
-        rows.append({"state": label, **explained, "converged": bool(case["converged"])})
-    panels[0].set_ylabel("mean rate of the units (Hz)")
-    panels[1].legend(frameon=False)
+        panel.set(title=label, ylim=0)
+        actual, row = lines.pop("other trials")[time > 0], {"recording": label}
+        for name, line in lines.items():
+            explained = 1 - np.mean((line[time > 0] - actual) ** 2) / actual.var()
+            row[name] = f"{explained:.2f}" + ", not converged" * (name in cases and not cases[name]["converged"])
+        rows.append(row)
+    figure.supxlabel("time from the click (s)", size="medium")
+    figure.supylabel("mean rate of the units (Hz)", size="medium")
+    panels[0, 1].legend(frameon=False)
     study.table("Clicks: the variance explained", rows)
     study.figure("clicks", "The mean response to a click. The model has not seen the trials drawn in black.", figure)
 
