@@ -96,11 +96,12 @@ def _chosen(parameters: Any, network: Network) -> list[str]:
 class _Planner(NamedTuple):
     network: Network
     record: int | Mapping[str, int]
+    covariates: list[Stimulus]
     journal: Journal
     rng: np.random.Generator
 
-    def problem(self, duration: float, stimuli: Any) -> Problem:
-        seed = int(self.rng.integers(2**31))
+    def problem(self, duration: float, pulses: Any) -> Problem:
+        seed, stimuli = int(self.rng.integers(2**31)), [*as_stimuli(pulses), *self.covariates]
         run = simulate(self.network, duration=duration, record=self.record, stimuli=stimuli, seed=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # about spikes that the user never sees
@@ -161,7 +162,7 @@ def plan(
     duty
         The share of the time for which a pulse is on.
     stimuli
-        In place of ``drive``, your own, as for `simulate`.
+        In place of ``drive``, your own, as for `simulate`. Covariates among them go with ``drive`` too.
 
     Examples
     --------
@@ -173,27 +174,30 @@ def plan(
     duration, duty = checks.positive("duration", duration), checks.positive("duty", duty, 1.0)
     if not free_slots(network):
         raise InputError("the network has no free parameter, so there is nothing to learn; free one")
-    if drive is not None and stimuli:
+    covariates, pulses = ([one for one in stimuli if one.is_covariate == kind] for kind in (True, False))
+    if drive is not None and pulses:
         raise InputError("drive chooses the stimuli, so it does not go with stimuli of your own; leave one out")
     protocols = [] if drive is None else _protocols(drive, network, duration, duty)
     chosen = _chosen(parameters, network)
-    planner = _Planner(network, record, Journal(progress=progress), np.random.default_rng(checks.seed(seed)))
+    planner = _Planner(
+        network, record, covariates, Journal(progress=progress), np.random.default_rng(checks.seed(seed))
+    )
 
-    spontaneous = planner.problem(duration, [one for one in stimuli if one.is_covariate])
-    table = _as_table(stimuli)
+    spontaneous = planner.problem(duration, [])
     if protocols:
-        table = planner.schedule(protocols, planner.shares(protocols, chosen, duty, spontaneous), duration, duty)
+        shares = planner.shares(protocols, chosen, duty, spontaneous)
+        pulses = list(as_stimuli(planner.schedule(protocols, shares, duration, duty)))
     sites = stated_sites(network)
     intervals = pd.DataFrame({"value": {slot.name: slot.sign * sites[slot.name] for slot in free_slots(network)}})
-    if len(table):
-        intervals["width"] = planner.widths(planner.problem(duration, stimuli or table))
-    intervals["width without" if len(table) else "width"] = planner.widths(spontaneous)
-    return Plan(table, intervals, network, duration, record)
+    if pulses:
+        intervals["width"] = planner.widths(planner.problem(duration, pulses))
+    intervals["width without" if pulses else "width"] = planner.widths(spontaneous)
+    return Plan(_as_table([*pulses, *covariates]), intervals, network, duration, record)
 
 
 def _as_table(stimuli: Sequence[Stimulus]) -> pd.DataFrame:
     rows = [(one.name, *pulse) for one in stimuli for pulse in zip(one.start, one.stop, one.amplitude, strict=True)]
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    return pd.DataFrame(rows, columns=_COLUMNS).sort_values("start", kind="stable", ignore_index=True)
 
 
 def rehearse(planned: Plan, *, level: str = "micro", seed: int = 0, progress: bool = True) -> pd.DataFrame:

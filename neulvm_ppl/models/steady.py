@@ -134,10 +134,11 @@ def linearised_step(rate: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
         )
 
     flat, unflatten = ravel_pytree(with_variances(steady, None, None))
+    shared = jnp.zeros_like(dyn.strength[0])
 
     def step(flat: Array) -> Array:
         state = with_variances(unflatten(flat), steady.cohorts.variance, steady.pool.variance)
-        state, _ = stepping.step(state, now, steady.recent[0], jnp.zeros((0, 1)), attrgetter("mean"), dyn, grid)
+        state, _ = stepping.step(state, now, steady.recent[0], shared, attrgetter("mean"), dyn, grid)
         return ravel_pytree(with_variances(state, None, None))[0]
 
     return jax.jacfwd(step)(flat)

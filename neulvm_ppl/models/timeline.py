@@ -74,7 +74,10 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
             )
     every = [*stimuli, *own_inputs(network)]
     for name in {name for tuning in network.tunings for name in tuning.covariate} - {s.name for s in every}:
-        raise InputError(f"the network has a tuning to {name!r}; give that covariate (covariates, --covariates)")
+        raise InputError(
+            f"the network has a tuning to {name!r}; give that covariate with the spikes "
+            "(covariates, --covariates), or among the stimuli of a simulation, a prediction or a plan"
+        )
     # The midpoint scheme carries the voltage from one bin centre to the next.
     earlier = left - grid.dt / 2 * grid.midpoint
 

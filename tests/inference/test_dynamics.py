@@ -50,6 +50,11 @@ def test_weak_excitation_needs_no_inhibition():
     assert points["response"].sel(population="I", driven="I") > 0
 
 
+def test_a_shared_input_with_a_pattern_leaves_the_points_as_they_are():
+    pattern = nl.SharedInput(name="pattern", target="E", strength=0.5, tau=0.1, strength_sd=0.3)
+    xr.testing.assert_allclose(nl.fixed_points(CALM.replace(shared_inputs=[pattern])), nl.fixed_points(CALM), rtol=1e-3)
+
+
 def test_two_stable_points_have_a_saddle_between_them():
     points = nl.fixed_points(BISTABLE)
     assert points["stable"].values.tolist() == [True, False, True]
