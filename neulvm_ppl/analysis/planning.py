@@ -38,7 +38,8 @@ class Plan(NamedTuple):
 
     ``stimuli`` has a row for each pulse, with the columns name, start, stop and amplitude. ``intervals`` has a row for
     each free parameter: its assumed ``value``, and the ``width`` of the 90 % interval that a fit should give. If there
-    are stimuli, ``width without`` is that from spontaneous activity of the same length.
+    are stimuli, ``width without`` is that from spontaneous activity of the same length. The other fields are as `plan`
+    got them.
     """
 
     stimuli: pd.DataFrame
@@ -46,6 +47,7 @@ class Plan(NamedTuple):
     network: Network
     duration: float
     record: int | Mapping[str, int]
+    covariates: Sequence[Stimulus]
 
 
 class _Protocol(NamedTuple):
@@ -103,6 +105,11 @@ class _Planner(NamedTuple):
     def problem(self, duration: float, pulses: Any) -> Problem:
         seed, stimuli = int(self.rng.integers(2**31)), [*as_stimuli(pulses), *self.covariates]
         run = simulate(self.network, duration=duration, record=self.record, stimuli=stimuli, seed=seed)
+        if not any(map(len, results.recording_of(run).spike_times)):
+            raise InputError(
+                f"the recorded neurons never fire in {duration:g} s of this network, so there is nothing to plan from; "
+                "record more of them or for longer, or raise u_rest if the circuit is not meant to be silent"
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # about spikes that the user never sees
             return Problem.of(run, self.network)
@@ -192,7 +199,7 @@ def plan(
     if pulses:
         intervals["width"] = planner.widths(planner.problem(duration, pulses))
     intervals["width without" if pulses else "width"] = planner.widths(spontaneous)
-    return Plan(_as_table([*pulses, *covariates]), intervals, network, duration, record)
+    return Plan(_as_table(pulses), intervals, network, duration, record, covariates)
 
 
 def _as_table(stimuli: Sequence[Stimulus]) -> pd.DataFrame:
@@ -210,7 +217,8 @@ def rehearse(planned: Plan, *, level: str = "micro", seed: int = 0, progress: bo
     """
     if not isinstance(planned, Plan):
         raise InputError("rehearse takes what plan returns")
-    options: dict[str, Any] = {"duration": planned.duration, "record": planned.record, "stimuli": planned.stimuli}
+    stimuli = [*as_stimuli(planned.stimuli), *planned.covariates]
+    options: dict[str, Any] = {"duration": planned.duration, "record": planned.record, "stimuli": stimuli}
     found = fit(simulate(planned.network, level=level, seed=seed, **options), planned.network, progress=progress)
     table = summary(found).reindex(index=planned.intervals.index, columns=["estimate", "5%", "95%"])
     table.insert(0, "truth", planned.intervals["value"])

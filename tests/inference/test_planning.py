@@ -92,3 +92,8 @@ def test_the_table_of_stimuli_reads_back_from_a_file(planned, tmp_path):
 def test_a_plan_that_cannot_be_made_is_refused(options, words):
     with pytest.raises(nl.InputError, match=words):
         nl.plan(small.TRUE, **SIZE | options)
+
+
+def test_a_silent_network_is_refused():
+    with pytest.raises(nl.InputError, match="never fire in 2 s"):
+        nl.plan(with_values(small.TRUE, {"threshold[E]": 30.0}), drive={"E": 2}, **SIZE)

@@ -83,7 +83,7 @@ def test_new_spikes_give_an_activity_and_a_comparison(result):
     assert np.isfinite(nl.compare({"all options": result}, progress=False)["elpd"]).all()
 
 
-def test_an_experiment_is_planned(fit):
+def test_an_experiment_is_planned_and_rehearsed(fit):
     found = nl.plan(
         fit,
         duration=SECONDS,
@@ -93,6 +93,8 @@ def test_an_experiment_is_planned(fit):
         stimuli=PLACE,
         progress=False,
     )
-    assert set(found.stimuli["name"]) == {"click", "place"}
+    assert set(found.stimuli["name"]) == {"click"}
     gain = found.intervals.loc["gain[click@0..40ms->E]"]
     assert gain["width"] < 0.5 * gain["width without"]
+    rehearsed = nl.rehearse(found, progress=False).loc[gain.name]
+    assert 0.5 < rehearsed["width"] / rehearsed["foreseen"] < 2
