@@ -15,6 +15,7 @@ from neulvm_ppl.models.traits import Pooling
 
 _UNINFORMED = 0.9  # of the width of the prior's interval
 _UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offset; and its effect on their rate
+_CROWDED, _PEAK = 0.5, 0.999  # the share of a population that fires in one step, at this quantile of the steps
 
 
 def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) -> list[str]:
@@ -25,6 +26,17 @@ def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) 
         for name, tau, rate in zip(network.names, tau_mem, rates, strict=True)
         if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
     ]
+
+
+def coarse_step(network: Network, activity: np.ndarray) -> list[Note]:
+    """A step hides the order of its spikes, which matters once it holds most of them. ``activity`` is in Hz."""
+    shares = np.quantile(activity, _PEAK, axis=-1) * network.dt
+    names = ", ".join(p.name for p, share in zip(network.populations, shares, strict=True) if share > _CROWDED)
+    text = (
+        f"at times most neurons of {names} fire within one step, which can move the weights far beyond their "
+        f"intervals; set dt = {network.dt / 2:g} in the network and repeat"
+    )
+    return [Note("coarse_step", text)] if names else []
 
 
 def silent_populations(binned: Binned) -> list[Note]:

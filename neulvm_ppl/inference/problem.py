@@ -101,12 +101,14 @@ class Problem:
         It warns of its ``failures``, any of which means that it has not converged, and of its ``remarks``.
         """
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
-        failures = [*failures, *misfits.missed_fluctuations(self.binned, groups["latent"]["activity"].values.mean(0))]
+        activity = groups["latent"]["activity"].values.mean(0)
+        failures = [*failures, *misfits.missed_fluctuations(self.binned, activity)]
         pooling = Pooling(*(field[0] for field in self.pooling_at(medians, 1)))
         problems = [
             *failures,
             *remarks,
             *misfits.silent_populations(self.binned),
+            *misfits.coarse_step(self.network, activity),
             *misfits.short_memory(self.network, self.anchor.rate, medians),
             *misfits.untypical_units(self.binned, pooling, sites["standard_traits"].mean((0, 1))),
         ]

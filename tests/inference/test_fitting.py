@@ -203,6 +203,16 @@ def test_a_silent_population_and_its_weights_are_named():
     assert not misfits.uninformed_parameters(network, draws | {"J[I->E]": 100 * draws["J[I->E]"]})
 
 
+def test_a_step_in_which_most_neurons_fire_is_named(fitted):
+    assert "coarse_step" not in json.loads(fitted.attrs["problem_codes"])
+    onsets = np.arange(0.1, small.SECONDS, 0.2)
+    flash = nl.Stimulus("E", onsets, onsets + 0.01, 12.0)
+    run = nl.simulate(NETWORK, duration=small.SECONDS, level="micro", record=small.UNITS, stimuli=[flash])
+    result = nl.fit(run, NETWORK, effort=0.01, restarts=0, progress=False)
+    (note,) = [problem for problem in nl.problems_of(result) if problem.code == "coarse_step"]
+    assert "most neurons of E" in note and "dt = 0.002" in note
+
+
 def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted, tmp_path):
     folder, recording = tmp_path / "steps", spikes(0)
     nl.fit(recording, NETWORK, checkpoint=folder, progress=False)
