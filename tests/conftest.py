@@ -1,6 +1,7 @@
 """The environment that workers and subprocesses inherit. It must be set before JAX is imported."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -14,6 +15,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="neulvm-jax-")
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
+gc.set_threshold(20_000)  # as the commands do, since tracing makes millions of small objects
 
 _SLOWEST = ("test_quick_studies", "test_posterior", "test_model_density", "test_fitting", "test_commands")
 

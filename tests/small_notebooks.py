@@ -61,6 +61,14 @@ def run_briefly(self, key, steps, *arguments, run=SVI.run, **options):
     return run(self, key, min(steps, 3), *arguments, **options)
 
 
+def pulse_briefly(source, predict=nl.predict_pulse, **options):
+    return predict(source, **options | {"trials": 2, "draws": 2, "after": 0.4, "level": "meso"})
+
+
+def first_protocol(*arguments, protocols=planning._protocols):
+    return protocols(*arguments)[:1]
+
+
 def write_recording():
     """In place of the hippocampus, of which the notebook takes two stretches."""
     trains = nl.recording_of(nl.simulate("shared-input", duration=SECONDS, record=8, seed=1)).spike_times
@@ -78,7 +86,6 @@ def shrink():
     sampling.Budget, sampling._explore = partial(Budget, AT_ONCE), draw_from_laplace
     nl.compare = capped(nl.compare, floor=False)
     nl.fixed_points = capped(nl.fixed_points, draws=2)
-    nl.predict_pulse = capped(nl.predict_pulse, trials=2, draws=2, after=0.4)
-    planning._WIDTHS = planning._WIDTHS[-1:]
+    nl.predict_pulse, planning._protocols = pulse_briefly, first_protocol
     nl.plan = capped(nl.plan, duration=SECONDS)
     nl.Recording.select, SVI.run = select_little, run_briefly
