@@ -142,6 +142,7 @@ def test_a_joint_mode_has_the_recorded_rate_and_says_that_its_weights_are_biased
     assert "approximate_posterior" not in result.children
 
 
+@pytest.mark.slow
 def test_dask_workers_give_the_fit_of_this_machines_cores(fitted):
     with dask_client(None, 2) as client:
         result = nl.fit(spikes(0), NETWORK, scheduler=client.scheduler.address, progress=False)

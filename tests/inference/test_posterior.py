@@ -95,6 +95,7 @@ def test_the_other_methods_agree_with_the_default(fit, posterior, method):
     assert method in ("nuts", "svi") or evidence[0] == pytest.approx(evidence[1], abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_posterior_resumes_from_its_checkpoint_without_filtering(fit, tmp_path, monkeypatch):
     options = {"ess": 10, "draws": 20, "effort": 0.2, "restarts": 0, "progress": False, "checkpoint": tmp_path}
     first = nl.sample(fit, **options)
