@@ -38,8 +38,8 @@ class Plan(NamedTuple):
 
     ``stimuli`` has a row for each pulse, with the columns name, start, stop and amplitude. ``intervals`` has a row for
     each free parameter: its assumed ``value``, and the ``width`` of the 90 % interval that a fit should give. If there
-    are stimuli, ``width without`` is that from spontaneous activity of the same length. The other fields are as `plan`
-    got them.
+    are stimuli, ``width without`` is that from spontaneous activity of the same length. ``network`` holds the assumed
+    values, and ``covariates`` those of the given stimuli that are no pulses.
     """
 
     stimuli: pd.DataFrame
@@ -105,14 +105,15 @@ class _Planner(NamedTuple):
     def problem(self, duration: float, pulses: Any) -> Problem:
         seed, stimuli = int(self.rng.integers(2**31)), [*as_stimuli(pulses), *self.covariates]
         run = simulate(self.network, duration=duration, record=self.record, stimuli=stimuli, seed=seed)
-        if not any(map(len, results.recording_of(run).spike_times)):
+        recording = results.recording_of(run)
+        if not any(map(len, recording.spike_times)):
             raise InputError(
                 f"the recorded neurons never fire in {duration:g} s of this network, so there is nothing to plan from; "
                 "record more of them or for longer, or raise u_rest if the circuit is not meant to be silent"
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # about spikes that the user never sees
-            return Problem.of(run, self.network)
+            return Problem.of(recording, self.network)
 
     def widths(self, problem: Problem) -> pd.Series:
         with objective_of(problem, self.journal, "Intervals") as objective:
