@@ -158,7 +158,7 @@ def to_nest(
     nest: Any = require("nest", "nest")
     try:
         nest.ResetKernel()
-        nest.set(resolution=round(dt * _MS, 9), rng_seed=seed % (2**32 - 1) + 1)
+        nest.set(resolution=round(dt * _MS, 9), rng_seed=seed + 1)
         groups = [_population(nest, network, values, k, level, rng) for k in range(len(network.names))]
         _connect(nest, groups, network, values)
         for group, millivolts, tau_mem in zip(groups, drive.T, values.tau_mem, strict=True):

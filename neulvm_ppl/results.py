@@ -111,6 +111,11 @@ def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "po
     return sites
 
 
+def draw_count(result: xr.DataTree, group: str = "posterior") -> int:
+    """In all chains together."""
+    return result[group].sizes["chain"] * result[group].sizes["draw"]
+
+
 def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
     """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
     draws, slots = result[group].to_dataset(), free_slots(network_of(result))

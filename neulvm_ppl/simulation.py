@@ -18,7 +18,8 @@ from neulvm_ppl.compiling import compiled
 from neulvm_ppl.data.limits import MAX_DURATION, MAX_UNITS
 from neulvm_ppl.data.names import as_names, listing
 from neulvm_ppl.data.readers.intervals import read_stimuli
-from neulvm_ppl.data.recording import Recording, Stimulus
+from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
 from neulvm_ppl.models import equations as eq
@@ -275,7 +276,7 @@ def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, resu
     """The network of ``source``, and its free values for each trial; a posterior gives each a draw. Sizes are whole."""
     if is_result(source):
         result = results.load(source)
-        count = result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"]
+        count = results.draw_count(result)
         chosen = np.random.default_rng(seed).choice(count, trials, replace=trials > count)
         network = results.network_of(result)
         sites = {name: draws.ravel()[chosen] for name, draws in results.sites_of(result).items()}

@@ -20,9 +20,10 @@ import neulvm_ppl as nl
 from inference import protocols, varied
 from inference import segments as sg
 from inference.study import Study, codes_of
-from neulvm_ppl.analysis.planning import Plan
+from neulvm_ppl.analysis.planning import Plan, as_table
 
 _STRONGEST = 2.5  # mV
+_SEEDS = 100  # those of the experiments begin here, apart from those of their plans
 _CIRCUITS = range(10, 20)  # the first ten were seen before the protocols were chosen
 
 
@@ -35,13 +36,9 @@ def _plan(member: varied.Member) -> Plan:
 def _measure(member: varied.Member) -> dict[str, Any]:
     planned = _plan(member)
     random = protocols.light_pulses(planned.network.names, planned.duration, member.number)
-    rows = [(one.name, *pulse) for one in random for pulse in zip(one.start, one.stop, one.amplitude, strict=True)]
-    plans = {
-        "planned": planned,
-        "random": planned._replace(stimuli=pd.DataFrame(rows, columns=planned.stimuli.columns)),
-    }
+    plans = {"planned": planned, "random": planned._replace(stimuli=as_table(random))}
     with sg.no_warnings():
-        tables = {k: nl.rehearse(one, seed=100 + member.number, progress=False) for k, one in plans.items()}
+        tables = {k: nl.rehearse(one, seed=_SEEDS + member.number, progress=False) for k, one in plans.items()}
     return {k: t.filter(like="J[", axis=0).to_dict("list") | {"failed": t.attrs["failed"]} for k, t in tables.items()}
 
 
@@ -49,7 +46,7 @@ def _refitted(member: varied.Member) -> dict[str, Any]:
     """The spikes that `rehearse` saw, at half the step."""
     planned, network = _plan(member), member.network
     options: dict[str, Any] = {"duration": planned.duration, "record": planned.record, "stimuli": planned.stimuli}
-    run = nl.simulate(network, level="micro", seed=100 + member.number, **options)
+    run = nl.simulate(network, level="micro", seed=_SEEDS + member.number, **options)
     fit = sg.quiet(nl.fit, member.study, nl.recording_of(run), network.replace(dt=network.dt / 2))
     table = pd.DataFrame(row for name, row in sg.intervals(fit, network).items() if name.startswith("J["))
     return table.rename(columns={"median": "estimate"}).to_dict("list") | {"warnings": codes_of(fit)}

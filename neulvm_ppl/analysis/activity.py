@@ -50,7 +50,7 @@ def grouped_as_in(result: xr.DataTree, recording: Recording) -> Recording:
 def draws_of(result: xr.DataTree, problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:
     """``count`` evenly spaced draws as points and standard traits. A unit that is new gets NaN."""
     sites, posterior = results.sites_of(result), result["posterior"].to_dataset()
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    total = results.draw_count(result)
     chosen = np.linspace(0, total - 1, count).round().astype(int)
     traits = results.standard_traits_of(posterior, sites, problem.binned).reshape(total, -1)[chosen]
     return problem.points_at({name: values.ravel()[chosen] for name, values in sites.items()}, count), traits

@@ -177,7 +177,7 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
     found.attrs["failed"] = int(result is not None and results.has_failed(result))
     if result is None or (group := results.uncertainty_group(result)) is None:
         return found
-    chosen = evenly(np.arange(result[group].sizes["chain"] * result[group].sizes["draw"]), draws)
+    chosen = evenly(np.arange(results.draw_count(result, group)), draws)
     sites = {name: values.ravel()[chosen] for name, values in results.sites_of(result, group=group).items()}
     inferred = np.asarray(result["latent/activity"]).mean((0, 2))
     return found.merge(_uncertainty(_points_of_draws(network, sites, len(chosen), condition), inferred))

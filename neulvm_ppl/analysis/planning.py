@@ -200,10 +200,11 @@ def plan(
     if pulses:
         intervals["width"] = planner.widths(planner.problem(duration, pulses))
     intervals["width without" if pulses else "width"] = planner.widths(spontaneous)
-    return Plan(_as_table(pulses), intervals, network, duration, record, covariates)
+    return Plan(as_table(pulses), intervals, network, duration, record, covariates)
 
 
-def _as_table(stimuli: Sequence[Stimulus]) -> pd.DataFrame:
+def as_table(stimuli: Sequence[Stimulus]) -> pd.DataFrame:
+    """The form of `Plan.stimuli`: a row for each pulse, in the order of time."""
     rows = [(one.name, *pulse) for one in stimuli for pulse in zip(one.start, one.stop, one.amplitude, strict=True)]
     return pd.DataFrame(rows, columns=_COLUMNS).sort_values("start", kind="stable", ignore_index=True)
 

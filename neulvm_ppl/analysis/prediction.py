@@ -38,8 +38,7 @@ def _problem(result: xr.DataTree, spikes: Any) -> Problem:
 
 def _predictor(result: xr.DataTree, problem: Problem, seed: int) -> Predictor:
     """The result's predictions, averaged over its draws."""
-    sizes = result["posterior"].sizes
-    points, traits = activity.draws_of(result, problem, min(sizes["chain"] * sizes["draw"], _MOST_DRAWS))
+    points, traits = activity.draws_of(result, problem, min(results.draw_count(result), _MOST_DRAWS))
     traits = np.nan_to_num(traits)  # a simulation stores none
     particles = scores.PARTICLES if scores.needs_particles(result, problem, points[0], traits[0], seed) else None
     draws = [problem.values_at(*draw) for draw in zip(points, traits, strict=True)]

@@ -16,15 +16,12 @@ from neulvm_ppl.models.parameters import with_draw
 from neulvm_ppl.simulation import as_stimuli, simulate
 
 
-def _drawn_networks(source: Any, draws: int) -> list[Network]:
-    if not is_result(source):
-        return [load_network(source)]
-    result = results.load(source)
+def _drawn_networks(result: xr.DataTree, draws: int) -> list[Network]:
     network = results.network_of(result)
     if (group := results.uncertainty_group(result)) is None:
         return [network]
     sites = results.sites_of(result, group=group)
-    chosen = evenly(np.arange(result[group].sizes["chain"] * result[group].sizes["draw"]), draws)
+    chosen = evenly(np.arange(results.draw_count(result, group)), draws)
     return [with_draw(network, sites, k) for k in chosen]
 
 
@@ -61,8 +58,9 @@ def predict_response(
     band shows the uncertainty of the parameters rather than the noise of the trials. ``stimulated`` (time) marks the
     bins in which a pulse is on.
     """
-    stimuli, runs = as_stimuli(stimuli), []
-    for network in _drawn_networks(source, checks.whole("draws", draws, 1, 10_000)):
+    stimuli, draws, runs = as_stimuli(stimuli), checks.whole("draws", draws, 1, 10_000), []
+    result = results.load(source) if is_result(source) else None
+    for network in [load_network(source)] if result is None else _drawn_networks(result, draws):
         options: dict[str, Any] = {"trials": trials, "conditions": condition, "level": level, "seed": seed}
         run = simulate(network, duration=duration, stimuli=stimuli, record=0, **options)
         runs.append(run["latent"].to_dataset()["activity"].mean("sample", keep_attrs=True))
@@ -73,5 +71,5 @@ def predict_response(
         begun = np.searchsorted(np.sort(pulses.start), centres + network.dt / 2 - 1e-9)
         on += begun - np.searchsorted(np.sort(pulses.stop), centres - network.dt / 2 + 1e-9)
     variables = {"activity": activity, **dict(zip(("low", "median", "high"), band, strict=True))}
-    failed = is_result(source) and results.has_failed(results.load(source))
+    failed = result is not None and results.has_failed(result)
     return xr.Dataset({**variables, "stimulated": ("time", on > 0)}, attrs={"failed": int(failed)})

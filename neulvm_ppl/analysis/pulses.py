@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.data.recording import Stimulus
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
 from neulvm_ppl.measures import SWITCH_HYSTERESIS
@@ -54,6 +54,8 @@ def predict_pulse(
         Two populations; by default the two recorded ones that are not inhibitory.
     trials, draws
         Trials for each draw, and how many draws of a posterior to use.
+    level
+        As for `simulate`.
 
     Returns
     -------
@@ -65,7 +67,8 @@ def predict_pulse(
     trials, draws = checks.whole("trials", trials), checks.whole("draws", draws)
     if after < width + _VERDICT:
         raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
-    draws = draws if is_result(source) and results.load(source).attrs["kind"] == "posterior" else 1
+    source = results.load(source) if is_result(source) else source
+    draws = draws if is_result(source) and source.attrs["kind"] == "posterior" else 1
     network, sites = draws_for_trials(source, draws, seed)
     checks.one_of("target", target, ("active", "silent", *network.names))
     pair, rng, onset = _rivals(network, rivals), np.random.default_rng(seed), _SETTLE + _BEFORE
@@ -88,7 +91,9 @@ def predict_pulse(
         responses.append(rates.mean(0) if len(rates) else np.full(rates.shape[1:], np.nan))
     probability, counted = np.array(outcomes).T
     if not counted.any():
-        raise InputError("neither rival ever leads by 5 Hz in this model, so there is no switch to predict")
+        raise InputError(
+            f"neither rival ever leads by {SWITCH_HYSTERESIS:g} Hz in this model, so there is no switch to predict"
+        )
     time = (np.arange(responses[0].shape[-1]) + 0.5 - lead) * network.dt
     variables = {
         "switch_probability": ("draw", probability),

@@ -12,7 +12,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import blocks, scoring
 from neulvm_ppl.inference.anchor import anchor_of
 from neulvm_ppl.inference.default import mode_behind
-from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.inference.estimate import Options
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.particle.judge import judge
 from neulvm_ppl.inference.problem import Problem
@@ -83,7 +83,7 @@ def _without(problem: Problem, hidden: np.ndarray) -> Problem:
 def cross_validated(result: xr.DataTree, folds: int, seed: int, journal: Journal) -> tuple[xr.DataArray, bool]:
     """The blocks' scores, each under the mode without its fold, and whether all of those fits converged."""
     problem, total, converged = Problem.behind(result), [], True
-    options = Options(np.random.default_rng(seed), Journal(), Budget(), restarts=0, effort=1.0)
+    options = Options.for_refit(np.random.default_rng(seed))
     fold = fold_of_bins(problem, folds)
     with journal.stage("Folds", folds) as bar:
         for k in range(folds):

@@ -7,8 +7,7 @@ import xarray as xr
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.default import mode_behind
-from neulvm_ppl.inference.estimate import Budget, Options
-from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.estimate import Options
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.reduction import SURE, connection_dataset
 from neulvm_ppl.models.tables import Free
@@ -25,7 +24,7 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
     if results.CONNECTIONS in result.children:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
     problem, rng = Problem.behind(result), np.random.default_rng(0)
-    mode = mode_behind(result, problem, Options(rng, Journal(), Budget(), restarts=0, effort=1.0))
+    mode = mode_behind(result, problem, Options.for_refit(rng))
     return connection_dataset(problem, mode, rng), bool(mode.failures)
 
 

@@ -1,1 +1,1 @@
-"""Spike recordings: reading, selecting, grouping, binning and export."""
+"""Spike recordings: reading, selecting, grouping and export."""

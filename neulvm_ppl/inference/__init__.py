@@ -1,1 +1,1 @@
-"""Fits, posteriors, particle filtering, diagnostics and comparison."""
+"""From spikes and a network to a fit or a posterior, with the checks of both."""

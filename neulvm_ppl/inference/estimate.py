@@ -44,6 +44,11 @@ class Options(NamedTuple):
     rounds: int | None = None
     scheduler: Any = None
 
+    @classmethod
+    def for_refit(cls, rng: np.random.Generator) -> "Options":
+        """Those of a silent fit that starts from a known estimate."""
+        return cls(rng, Journal(), Budget(), restarts=0, effort=1.0)
+
 
 class Mode(NamedTuple):
     """Where a search ended. A ``precision`` covers the point and then the traits, if the network has any."""

@@ -20,7 +20,7 @@ from neulvm_ppl.models.traits import pools_of
 class Frame(NamedTuple):
     """A point is ``centre + active @ z + passive @ noise``. The first active axes are those of which least is known."""
 
-    centre: Any  # (coordinate,), the mode with its offsets
+    centre: Any  # (coordinate,), the mode with its traits
     active: Any  # (coordinate, axis)
     passive: Any
     prior_share: Any  # of the precision along each active axis, (axis,)

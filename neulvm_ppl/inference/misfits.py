@@ -18,11 +18,14 @@ _UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offse
 _CROWDED, _PEAK = 0.5, 0.999  # the share of a population that fires in one step, at this quantile of the steps
 
 
-def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) -> list[str]:
+def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) -> list[Note]:
     memory, tau_mem = network.memory, np.asarray(assemble_draws(network, sites, 1).tau_mem[0])
     return [
-        f"tau_mem of {name} is {tau:.3g} s, so a reset outlasts the memory of {memory:g} s; "
-        f"set memory = {4 * tau:.2g} in the network and repeat"
+        Note(
+            "short_memory",
+            f"tau_mem of {name} is {tau:.3g} s, so a reset outlasts the memory of {memory:g} s; "
+            f"set memory = {4 * tau:.2g} in the network and repeat",
+        )
         for name, tau, rate in zip(network.names, tau_mem, rates, strict=True)
         if memory < 2.5 * tau and rate * memory < 1.2  # faster neurons fire again before it matters
     ]
@@ -89,7 +92,7 @@ def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[Note]:
     return found
 
 
-def untypical_units(binned: Binned, pooling: Pooling, standard_traits: np.ndarray) -> list[str]:
+def untypical_units(binned: Binned, pooling: Pooling, standard_traits: np.ndarray) -> list[Note]:
     """Only the offsets' prior ties the level of the activity to the units' rates, and other terms can outweigh it."""
     found = []
     for k, population in enumerate(binned.network.populations):
@@ -97,9 +100,10 @@ def untypical_units(binned: Binned, pooling: Pooling, standard_traits: np.ndarra
         own = (standard_traits / pooling.width)[members]
         shift = pooling.spread[members] @ own / max(len(own), 1)
         if abs(own.sum()) > _UNTYPICAL * np.sqrt(len(own)) and abs(shift) > np.log(_LEAST_FACTOR):
-            found.append(
+            text = (
                 f"the units of {population.name} come out {np.exp(shift):.2g} times as excitable as its typical "
                 "neuron, so trust the course of its activity more than its level; "
                 "a lower offset_sd ties the level to their rate"
             )
+            found.append(Note("untypical_units", text))
     return found

@@ -47,7 +47,7 @@ class Binned:
     merged: np.ndarray  # shared a bin with an earlier spike of their unit
     refractory: np.ndarray  # followed the last one within the refractory period
     dropped: np.ndarray  # lay outside the whole bins in which their unit was observed
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def inside(self) -> np.ndarray:
@@ -109,22 +109,27 @@ def _covered(left: np.ndarray, spans: np.ndarray, dt: float) -> np.ndarray:
     return (span >= 0) & (left + dt - slack <= spans[span, 1])
 
 
-def _account(total: int, dt: float, merged: np.ndarray, refractory: np.ndarray, dropped: np.ndarray) -> list[str]:
+def _account(total: int, dt: float, merged: np.ndarray, refractory: np.ndarray, dropped: np.ndarray) -> list[Note]:
     if merged.sum() > MERGED_SHARE_REFUSED * total:
         raise InputError(
             f"a step of {1e3 * dt:g} ms is too coarse for these data: {merged.sum() / total:.0%} of the spikes "
             "share a bin with another of their unit; lower dt or set extra_spikes, or check the time unit"
         )
     remedy = "set extra_spikes in the network, or lower dt"
-    kinds = [
-        (merged, f"share a {1e3 * dt:g} ms bin with another of their unit and count once ({remedy})"),
-        (refractory, "fall inside the refractory period and count as very unlikely (check t_ref and the sorting)"),
-        (dropped, "lie outside the whole observed bins and are left out"),
+    counts = {"merged_spikes": merged.sum(), "refractory_spikes": refractory.sum(), "dropped_spikes": dropped.sum()}
+    fates = (
+        f"share a {1e3 * dt:g} ms bin with another of their unit and count once ({remedy})",
+        "fall inside the refractory period and count as very unlikely (check t_ref and the sorting)",
+        "lie outside the whole observed bins and are left out",
+    )
+    return [
+        Note(code, f"{n} of {total} spikes ({n / total:.1%}) {fate}")
+        for (code, n), fate in zip(counts.items(), fates, strict=True)
+        if n
     ]
-    return [f"{n.sum()} of {total} spikes ({n.sum() / total:.1%}) {what}" for n, what in kinds if n.any()]
 
 
-def _on_conditions(recording: Recording, network: Network) -> list[str]:
+def _on_conditions(recording: Recording, network: Network) -> list[Note]:
     if network.conditions and recording.conditions is None:
         raise InputError(
             f"the network has the conditions {listing(network.condition_names)}, but the trials have none; "

@@ -31,7 +31,7 @@ def network_from_toml(text: str, name: str = "network") -> Network:
         raise InputError(f"not valid TOML: {error}") from None
     version = table.pop("format_version", NETWORK_FORMAT)
     if version not in (NETWORK_FORMAT, str(NETWORK_FORMAT)):
-        raise InputError(f"format_version is {version!r}, and this release reads 1; upgrade neulvm_ppl")
+        raise InputError(f"format_version is {version!r}, and this release reads {NETWORK_FORMAT}; upgrade neulvm_ppl")
     return Network(**{"name": name, **table})
 
 

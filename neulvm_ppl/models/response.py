@@ -33,10 +33,14 @@ def _delayed(series: Any, lag: int = 1) -> Any:
     return jax.tree.map(lambda x: jnp.pad(x[:, :-lag], ((0, 0), (lag, 0))), series)
 
 
+def _time_last(scanned: Any) -> Any:
+    """What a scan over time gave for a batch of one, with time in the place of that batch."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), scanned)
+
+
 def _along_time(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, series: Any) -> Any:
     """Scan over the last axis; ``step`` sees it as a batch of one."""
-    result = lax.scan(step, start, jax.tree.map(lambda x: x.T[..., None], series))[1]
-    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), result)
+    return _time_last(lax.scan(step, start, jax.tree.map(lambda x: x.T[..., None], series))[1])
 
 
 # The moments, the units' surroundings, and the coupling by which a bin's spikes act on each other.
@@ -49,7 +53,7 @@ def _over_time(spikes: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamic
         return after, (outcome.moments, outcome.around, stepping.within_bin(state, dyn).coupling)
 
     found = lax.scan(step, stepping.empty_state(grid, 1), (timeline, spikes.T[..., None], shared.T[..., None]))[1]
-    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), found)
+    return _time_last(found)
 
 
 def _over_ages(spikes: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> _Found:

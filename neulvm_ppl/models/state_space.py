@@ -89,7 +89,7 @@ def _known(bins: Bin) -> tr.Known:
     return tr.Known(jnp.moveaxis(bins.history, 0, -1), bins.now.tuning.T)
 
 
-def trait_slopes(bins: Bin, features: Array) -> Array:
+def trait_design(bins: Bin, features: Array) -> Array:
     """The derivatives (time, row, unit) of the log hazards by the traits, given the `Emission.features` of all bins."""
     return jnp.moveaxis(tr.design(jnp.moveaxis(features, 0, -1), _known(bins)), -1, 0)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.data.recording import Stimulus
+from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.inputs import Gain, Tuning

@@ -6,9 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.plots.style import BAND, colour, new_figure, plain, tidy
-
-_STIMULUS = "#f5e6a8"
+from neulvm_ppl.plots.style import BAND, STIMULUS, colour, new_figure, plain, tidy
 
 
 def _verdict(point: xr.Dataset) -> str:
@@ -88,7 +86,7 @@ def response(prediction: xr.Dataset) -> Figure:
     for k, (axes, name) in enumerate(zip(panels, names, strict=True)):
         own = prediction.isel(population=k)
         for start, stop in edges.reshape(-1, 2):
-            axes.axvspan(start, stop, color=_STIMULUS, linewidth=0, zorder=0)
+            axes.axvspan(start, stop, color=STIMULUS, linewidth=0, zorder=0)
         axes.fill_between(time, own["low"], own["high"], color=colour(k), alpha=0.28, linewidth=0)
         axes.plot(time, own["median"], color=colour(k), linewidth=1.2)
         axes.set_ylabel(f"{plain(name, 12)}\n(Hz)", color=colour(k))

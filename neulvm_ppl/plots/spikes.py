@@ -15,11 +15,10 @@ from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.spans import as_spans, intersect
 from neulvm_ppl.files import is_result
 from neulvm_ppl.plots.clock import Clock
-from neulvm_ppl.plots.style import MISSING, colour, name_rows, new_figure, plain
+from neulvm_ppl.plots.style import MISSING, STIMULUS, colour, name_rows, new_figure, plain
 
 _MOST_TICKS = 12_000  # more spikes than this merge into a block, so their density is drawn
 _COLUMNS = 500
-_STIMULUS = "#fbeeb0"
 _ROW = 0.125  # inches that a unit's name needs
 
 
@@ -45,7 +44,7 @@ def _shade_stimuli(axes: Axes, recording: Recording, clock: Clock) -> None:
     on = intersect(clock.spans, as_spans(pulses, "The pulses", merge=True))
     if len(on):
         bars = list(zip(clock.place(on[:, 0]), on[:, 1] - on[:, 0], strict=True))
-        axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), color=_STIMULUS, linewidth=0.5, zorder=-1)
+        axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform(), color=STIMULUS, linewidth=0.5, zorder=-1)
 
 
 def _draw_density(axes: Axes, trains: list[np.ndarray], colours: list[str], clock: Clock) -> None:

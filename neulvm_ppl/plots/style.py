@@ -15,7 +15,7 @@ from neulvm_ppl.files import PathLike, atomic, check_writable
 from neulvm_ppl.plots import fonts
 
 BAND = (0.05, 0.95)
-BLUE, RED, TRUTH, MISSING = "#0072b2", "#c8352b", "0.15", "0.9"
+BLUE, RED, TRUTH, MISSING, STIMULUS = "#0072b2", "#c8352b", "0.15", "0.9", "#fbeeb0"
 _COLOURS = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#7b52ab", "#3fa7d6", "#8c564b")
 _FORMATS = (".png", ".pdf", ".svg")
 _DPI = 120

@@ -309,4 +309,13 @@ def test_units_that_all_lean_one_way_are_flagged():
     )
     pooling = Pooling(np.ones(16), np.ones(16), np.full(16, -0.5))
     assert not misfits.untypical_units(binned, pooling, np.linspace(-2, 2.5, 16))
-    assert "3.3 times as excitable" in misfits.untypical_units(binned, pooling, np.full(16, 1.2))[0]
+    (note,) = misfits.untypical_units(binned, pooling, np.full(16, 1.2))
+    assert note.code == "untypical_units" and "3.3 times as excitable" in note
+
+
+def test_a_reset_that_outlasts_the_memory_is_flagged_only_for_slow_neurons():
+    network = nl.Network(populations=[nl.Population(name="E", size=100, threshold=5, u_rest=5, tau_mem=0.06)])
+    (note,) = misfits.short_memory(network, np.array([5.0]), {})
+    assert note.code == "short_memory" and "set memory = 0.24" in note
+    assert not misfits.short_memory(network, np.array([30.0]), {})
+    assert not misfits.short_memory(network.replace(memory=0.24), np.array([1.0]), {})

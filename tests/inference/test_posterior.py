@@ -12,7 +12,7 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis.criticism import rescale
 from neulvm_ppl.inference.default import mode_behind
-from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.inference.estimate import Options
 from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.particle.likelihood import Likelihood
@@ -105,7 +105,7 @@ def test_a_posterior_resumes_from_its_checkpoint_without_filtering(fit, tmp_path
 
 def test_the_surrogate_learns_a_cliff_without_bending_the_ground_before_it(fit):
     problem, rng = Problem.behind(fit), np.random.default_rng(0)
-    mode = mode_behind(fit, problem, Options(rng, Journal(), Budget(), 0, 1.0))
+    mode = mode_behind(fit, problem, Options.for_refit(rng))
     start = surrogate.untrained(problem, mode, frame_at(problem, mode), rng)
     z = rng.standard_normal((600, 3))
     fallen = z[:, 0] > 1
@@ -127,7 +127,7 @@ def test_pooled_batches_weigh_rightly_though_each_covers_half_and_has_an_unknown
 
 def test_a_mode_that_the_surrogate_has_not_learnt_is_a_failure(fit):
     problem, rng = Problem.behind(fit), np.random.default_rng(0)
-    mode = mode_behind(fit, problem, Options(rng, Journal(), Budget(), 0, 1.0))
+    mode = mode_behind(fit, problem, Options.for_refit(rng))
     learner = Learner(targets.GaussianTarget(problem, Journal()), mode, rng)
     near, far = (mode._replace(point=mode.point + steps * learner.frame.active[:, -1]) for steps in (0.5, 8))
     assert not modes.missed_modes(learner, mode, [near])

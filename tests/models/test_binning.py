@@ -32,6 +32,7 @@ def test_no_spike_vanishes_unreported():
     with pytest.warns(DataWarning, match="1 of 12.*share a 4 ms bin.*2 of 12.*refractory.*1 of 12.*left out"):
         binned = bin_recording(Recording("a", [times], epochs=[[0, 1.002]]), ONE)
     assert (binned.merged[0], binned.refractory[0], binned.dropped[0]) == (1, 2, 1)
+    assert [note.code for note in binned.notes] == ["merged_spikes", "refractory_spikes", "dropped_spikes"]
     assert len(spike_bins(binned)) + binned.merged[0] + binned.dropped[0] == len(times)
 
 

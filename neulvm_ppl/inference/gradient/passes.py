@@ -17,7 +17,7 @@ from neulvm_ppl.inference.windows import Window
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, trait_slopes
+from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, trait_design
 from neulvm_ppl.models.traits import has_traits
 
 _TINY = np.float32(1e-20)
@@ -52,7 +52,7 @@ def _trace(values: Values, data: Observations, network: Network) -> dict[str, An
     return {
         "trace": jax.tree.leaves(trace),
         "hazard": _expected_hazard(trace),
-        "design": trait_slopes(bins, by_bin(trace.features, len(bins.age))),
+        "design": trait_design(bins, by_bin(trace.features, len(bins.age))),
         "scored": bins.scored,
         "scores": _bin_scores(trace, data, network),
     }

@@ -83,6 +83,7 @@ def particle_estimate(problem: Problem, mode: Mode, options: Options) -> Estimat
             "raise effort (--effort), use fewer units, or lower dt if the spikes are tightly synchronous"
         )
         failures = [*failures, Note("lost_filter", text)]
+    # A run that lost the activity lies far further below the median than any lies above it.
     on_track = estimates >= 4 * np.median(estimates) - 3 * estimates.max()
     stats = mode.stats | {"log_likelihood": estimates.mean(), "log_likelihood_sd": estimates.std(ddof=1)}
     counts = found["smoothed"][on_track].mean(0)
