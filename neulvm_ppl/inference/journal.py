@@ -196,4 +196,4 @@ class Journal:
         form = "{desc:<22}{percentage:3.0f}%|{bar:25}| {elapsed}<{remaining}"
         with tqdm(desc=name, total=total, disable=not self.progress, mininterval=interval, bar_format=form) as bar:
             yield bar
-            bar.update(total - bar.n)
+            bar.n = bar.total  # the caller may have revised the total

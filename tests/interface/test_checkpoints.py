@@ -124,3 +124,11 @@ def test_other_files_are_neither_taken_for_a_checkpoint_nor_discarded(tmp_path):
     (tmp_path / "notes.txt").rename(tmp_path / "step-000001.npz")
     with pytest.raises(nl.InputError, match="is no checkpoint"):
         Journal(tmp_path)
+
+
+@pytest.mark.parametrize("revised", [1, 300.7])
+def test_a_finished_bar_stands_at_its_end_whatever_was_planned_meanwhile(revised, capsys):
+    with Journal(progress=True).stage("Fitting", 2) as bar:
+        bar.total = revised
+        bar.update(0.6)
+    assert "100%" in capsys.readouterr().err.split("\r")[-1]
