@@ -26,14 +26,14 @@ def problem():
     return Problem.of(small.from_prior(3)[0], small.SMALL)
 
 
-def test_the_state_space_model_is_the_joint_model_but_for_the_recorded_spikes(unoptimised):
+def test_the_state_space_model_is_the_joint_model_but_for_the_recorded_spikes():
     data = small.tiny_data()
     apart = small.integrated_log_likelihood(*small.tiny_model(data, counted_in=False))
     assert apart == pytest.approx(small.summed_log_likelihood(data), abs=0.01)
     assert abs(small.integrated_log_likelihood(*small.tiny_model(data)) - apart) > 0.05
 
 
-def test_both_filters_give_the_exact_sum_however_the_particles_are_steered(unoptimised):
+def test_both_filters_give_the_exact_sum_however_the_particles_are_steered():
     data = small.tiny_data()
     assert np.argmax(data.timeline.elapsed == 0) % particles.STRETCH > particles.STRETCH - 4
     model = small.tiny_model(data)

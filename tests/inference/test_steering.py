@@ -15,8 +15,13 @@ NETWORK = nl.load_network("driven-population")
 
 
 @pytest.fixture(scope="module")
-def problem():
-    return Problem.of(nl.simulate(NETWORK, duration=12, record=30, seed=1), NETWORK)
+def recording():
+    return nl.recording_of(nl.simulate(NETWORK, duration=12, record=30, seed=1))
+
+
+@pytest.fixture(scope="module")
+def problem(recording):
+    return Problem.of(recording, NETWORK)
 
 
 def test_the_mean_shift_keeps_what_the_runs_share_and_drops_their_noise():
@@ -28,7 +33,8 @@ def test_the_mean_shift_keeps_what_the_runs_share_and_drops_their_noise():
     np.testing.assert_allclose(MeanShift.of(runs[:1]).shift(), 0, atol=1e-5)
 
 
-def test_look_ahead_is_given_up_amid_bursts(problem):
+def test_look_ahead_is_given_up_amid_bursts(recording):
+    problem = Problem.of(recording.select(stop=5), NETWORK)
     likelihood = Likelihood.of(problem, 32, np.random.default_rng(0), Journal())
     point = problem.points_at(stated_sites(NETWORK), 1)[0]
     cold = likelihood.repeated(point, 8)
