@@ -19,7 +19,7 @@ import numpy as np
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference.studies.winner_take_all import fitted
-from inference.study import Study, mean_sd, warnings_of
+from inference.study import Study, codes_of, mean_sd, warnings_of
 from neulvm_ppl.measures import rebin
 
 AMPLITUDES = (10.0, 30.0)  # mV
@@ -83,6 +83,9 @@ def run(study: Study) -> None:
     axes[0].set_ylabel("mean activity (Hz)")
     axes[1].legend(frameon=False, ncols=2, fontsize="small")
     study.table("Probability of a switch within 1 s", rows.values())
+    codes = [codes_of(sg.posterior(study, k)) for k in range(count)]
+    named = ", ".join(f"`{code}`" for code in sorted(set().union(*codes))) or "none"
+    study.text(f"Of the {count} posteriors, {sum(map(bool, codes))} failed a check ({named}).")
     study.figure("response", "Mean responses of the populations that were active and silent before the pulse.", figure)
     for row in (rows["silent", amplitudes[0]], rows["active", amplitudes[-1]]):
         name = f"Switch after {row['pulse']} (network: {row['network']})"
