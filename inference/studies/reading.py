@@ -6,7 +6,8 @@ a fresh process on one core, in CPU seconds without the imports, and its peak me
 
 The floor is the least that the job needs: the format's own library loads the file, and the spikes are sorted into
 units, with no checks. `read` loads a MATLAB file twice, first in a child process that damage may crash.
-The last row of `init` is at the limit of 10,000 units, whose distances alone take 0.8 GB.
+The last row of `init` is at the limit of 10,000 units, whose distances alone take 0.8 GB. The grouping
+samples fewer spikes of each unit the more units there are.
 """
 
 import importlib
@@ -24,6 +25,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.io import loadmat, savemat
+from scipy.optimize import linear_sum_assignment
 
 import neulvm_ppl as nl
 from inference.study import Study, peak_gigabytes
@@ -129,7 +131,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _init(path: Path) -> dict[str, Any]:
     labels = nl.init(path, path / "network.toml", progress=False).grouping.labels
-    return {"recovered": len(set(labels)) == GROUPS and labels[GROUPS:] == labels[:-GROUPS]}
+    shared = pd.crosstab(np.arange(len(labels)) % GROUPS, np.array(labels)).to_numpy()
+    return {"groups": len(set(labels)), "misplaced": len(labels) - shared[linear_sum_assignment(-shared)].sum()}
 
 
 def _in_fresh_process(job: Callable[[Path], Any], path: Path, *imports: str) -> dict[str, Any]:
@@ -167,5 +170,6 @@ def run(study: Study) -> None:
     for units, minutes in sizes + study.size([(10_000, 3.0)], []):
         case = study.case(f"init, {units} units, {minutes:g} minutes", _measure_init, units, minutes)
         cost = {"seconds": f"{case['seconds']:.1f}", "peak GB": f"{case['GB']:.2f}"}
-        rows.append({"units": units, "minutes": minutes} | cost | {"groups recovered": case["recovered"]})
+        found = {"groups found": case["groups"], "units in a wrong group": case["misplaced"]}
+        rows.append({"units": units, "minutes": minutes} | cost | found)
     study.table("`init`, from the Phy folder to the network file and the picture", rows)

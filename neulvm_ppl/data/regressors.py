@@ -19,6 +19,7 @@ _MOST_MODES = 3  # of shared activity, for each width
 _BLOCK, _PIECE = 1.0, 10.0  # s; the folds take turns by blocks, and a long recording is sampled by pieces
 _MOST_CELLS, _MOST_MOMENTS = 5_000_000, 300_000  # units x bins, and units x moments
 _LEAST_MOMENTS = 150
+_LEAST_PIECES = 5  # more units do not make up for time: slow shared activity must change often within each fold
 
 
 class Moments(NamedTuple):
@@ -37,7 +38,7 @@ class Moments(NamedTuple):
 
 def _sample_of(recording: Recording, units: int) -> np.ndarray:
     """The epochs, or evenly spaced pieces of them if all would not fit in memory."""
-    pieces = max(int(_MOST_CELLS * _BIN / _PIECE / units), 1)
+    pieces = max(int(_MOST_CELLS * _BIN / _PIECE / units), _LEAST_PIECES)
     if recording.duration <= pieces * _PIECE:
         return recording.epochs
     begins = np.arange(pieces) * recording.duration / pieces
