@@ -105,9 +105,15 @@ def _outer(rows: Array) -> Array:
     return (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
 
 
+def _residual(dynamics: Array) -> Array:
+    """For each state, the matrix that takes (x[t-1], 1, x[t]) to the noise of that step."""
+    states, size, _ = dynamics.shape
+    return jnp.concatenate([-dynamics, jnp.broadcast_to(jnp.eye(size), (states, size, size))], 2)
+
+
 def _step_precision(model: Model) -> Array:
     """Each state's transition density as a quadratic form in (x[t-1], 1, x[t])."""
-    residual = jnp.concatenate([-model.dynamics, jnp.broadcast_to(jnp.eye(model.noise.shape[1]), model.noise.shape)], 2)
+    residual = _residual(model.dynamics)
     return residual.mT @ jax.vmap(_inverse)(model.noise) @ residual
 
 
@@ -134,8 +140,9 @@ def _regress(moments: Array, weight: Array, start: Model) -> tuple[Array, Array]
     imagined = jnp.concatenate([jnp.broadcast_to(jnp.eye(inputs), (len(weight), inputs, inputs)), start.dynamics], 1)
     moments += _PRIOR_BINS * (imagined @ imagined.mT).at[:, inputs:, inputs:].add(start.noise)
     dynamics = moments[:, inputs:, :inputs] @ jax.vmap(_inverse)(moments[:, :inputs, :inputs])
-    unexplained = moments[:, inputs:, inputs:] - dynamics @ moments[:, :inputs, inputs:]
-    noise = unexplained / (weight[:, None, None] + _PRIOR_BINS)
+    # As a quadratic form, the noise stays positive whatever rounding does to the dynamics.
+    residual = _residual(dynamics)
+    noise = residual @ moments @ residual.mT / (weight[:, None, None] + _PRIOR_BINS)
     return dynamics, (noise + noise.mT) / 2 + 1e-4 * jnp.eye(inputs - 1)
 
 

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -48,6 +49,16 @@ def test_the_gaussian_chain_matches_a_dense_inverse():
     np.testing.assert_allclose(mean, np.tensordot(exact, linear), atol=1e-4)
     np.testing.assert_allclose(covariance, exact[t, :, t], atol=1e-4)
     np.testing.assert_allclose(cross[:-1], exact[t[:-1], :, t[1:]], atol=1e-4)
+
+
+def test_the_noise_of_nearly_collinear_latents_survives_rounding():
+    rng, steps = np.random.default_rng(0), 2500
+    path = 30 * np.sin(np.arange(steps) / 2000)[:, None] + 0.1 * rng.normal(size=(steps, 3)).cumsum(0)
+    rows = np.column_stack([path[:-1], np.ones(steps - 1), path[1:]])
+    start = slds.Model(None, np.eye(3, 4)[None], 0.01 * np.eye(3)[None], None)
+    _, noise = slds._regress(jnp.asarray(rows.T @ rows)[None], np.array([steps - 1]), start)
+    residual = path[1:] - rows[:, :4] @ np.linalg.lstsq(rows[:, :4], path[1:])[0]
+    np.testing.assert_allclose(noise[0], np.cov(residual.T), atol=5e-4)
 
 
 def driven_spikes(seed):
