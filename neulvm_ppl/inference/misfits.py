@@ -15,7 +15,7 @@ from neulvm_ppl.models.traits import Pooling
 
 _UNINFORMED = 0.9  # of the width of the prior's interval
 _UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offset; and its effect on their rate
-_CROWDED, _PEAK = 0.5, 0.999  # the share of a population that fires in one step, at this quantile of the steps
+CROWDED, _PEAK = 0.5, 0.999  # the share of a population that fires in one step, at this quantile of the steps
 
 
 def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) -> list[Note]:
@@ -34,7 +34,7 @@ def short_memory(network: Network, rates: np.ndarray, sites: Mapping[str, Any]) 
 def coarse_step(network: Network, activity: np.ndarray) -> list[Note]:
     """A step hides the order of its spikes, which matters once it holds most of them. ``activity`` is in Hz."""
     shares = np.quantile(activity, _PEAK, axis=-1) * network.dt
-    names = ", ".join(p.name for p, share in zip(network.populations, shares, strict=True) if share > _CROWDED)
+    names = ", ".join(p.name for p, share in zip(network.populations, shares, strict=True) if share > CROWDED)
     text = (
         f"at times most neurons of {names} fire within one step, which can move the weights far beyond their "
         f"intervals; set dt = {network.dt / 2:g} in the network and repeat"

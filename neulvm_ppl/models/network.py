@@ -45,7 +45,7 @@ _MOST_NEURONS = 10**9
 _SHORTEST_DT, _LONGEST_DT = 1e-5, 0.05  # s
 _SHORTEST_MICRO_DT = 1e-6  # s
 _LONGEST_WARMUP = 1000  # s
-_MOST_AGES = 5000  # steps of memory
+MOST_AGES = 5000  # steps of memory
 _MOST_EXTRA_SPIKES = 3  # in one bin, on average
 
 # Each parameter that must lie between 0 and a limit, with that limit; times are in seconds.
@@ -287,9 +287,9 @@ class Network(Table):
             least = f"{_SHORTEST_MICRO_DT:.6f} at least"
             raise ValueError(f"micro_dt is {self.micro_dt}; give it in seconds, {least} (0.0002 is usual)")
         t_ref = max(p.t_ref for p in self.populations)
-        shortest, longest = t_ref + 3 * self.dt, _MOST_AGES * self.dt
+        shortest, longest = t_ref + 3 * self.dt, MOST_AGES * self.dt
         if shortest > longest:
-            raise ValueError(f"a t_ref of {t_ref:g} s outlasts the longest memory, {_MOST_AGES:,} steps; raise dt")
+            raise ValueError(f"a t_ref of {t_ref:g} s outlasts the longest memory, {MOST_AGES:,} steps; raise dt")
         if not shortest <= self.memory <= longest:
             raise ValueError(f"memory must be from {shortest:g} to {longest:g} s at this dt")
 

@@ -117,6 +117,14 @@ def test_the_predicted_response_settles_at_the_new_fixed_point(mixed):
     assert len(nl.plots.response(prediction).axes) == 2
 
 
+def test_a_volley_is_followed_at_a_finer_step():
+    # Neuron by neuron, about one such pulse in four brings a switch. In steps of 4 ms, most would.
+    prediction = nl.predict_pulse("winner-take-all", target="active", amplitude=40, after=0.6, trials=60)
+    assert prediction["switch_probability"].item() < 0.45
+    np.testing.assert_allclose(np.diff(prediction["time"]), 0.004)
+    assert 0.7 < prediction["response"].max() * 0.004 <= 1
+
+
 def test_what_has_no_fixed_points_to_give_is_refused():
     with pytest.raises(nl.InputError, match="has no value"):
         nl.fixed_points(nl.Network(populations=[nl.Population(name="E", size=10)]))
