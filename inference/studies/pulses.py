@@ -50,7 +50,7 @@ def _interval(values: list[float]) -> str:
 
 def _with_equal_rivals(posterior: xr.DataTree) -> xr.DataTree:
     posterior = posterior.copy(deep=True)
-    draws = posterior["posterior"]
+    draws = posterior["posterior"].to_dataset()  # shares its arrays
     for name in ("tau_mem", "threshold", "u_rest"):
         draws[name].values[..., :2] = draws[name].values[..., :2].mean(-1, keepdims=True)
     weights = draws["J"].values  # (chain, draw, target, source)

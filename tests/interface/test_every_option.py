@@ -78,6 +78,16 @@ def test_a_click_is_predicted_to_raise_the_rate(result):
     assert activity.sel(time=slice(0.5, 0.54)).mean() > activity.sel(time=slice(0.3, 0.5)).mean()
 
 
+def test_a_volley_is_predicted_as_the_neurons_fire_it():
+    stimuli, options = [CLICKS, PLACE, nl.Stimulus("E", 0.1, 0.104, 30.0)], {"duration": 0.2, "condition": "drug"}
+    ours, neurons = (
+        nl.predict_response(NETWORK, stimuli, trials=30, level=level, **options)["median"].values[0]
+        for level in ("meso", "micro")
+    )
+    assert ours.shape == neurons.shape and ours.max() * NETWORK.dt > 0.5
+    assert ours[25:28].sum() == pytest.approx(neurons[25:28].sum(), rel=0.1)
+
+
 def test_new_spikes_give_an_activity_and_a_comparison(result):
     assert 5 < nl.infer_activity(result, recorded(2), samples=4).mean() < 60
     assert np.isfinite(nl.compare({"all options": result}, progress=False)["elpd"]).all()
