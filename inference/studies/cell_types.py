@@ -6,7 +6,8 @@ of the neurons. Ten of the weights exist, and six are zero.
 
 The error of a weight that exists is |estimate / truth - 1|. The trivial baseline is the median of the prior, 15 mV for
 every weight. The default prior of a weight has no mass at zero, so an absent weight comes out small but never vanishes.
-The intervals of the weights that exist cover far less than they claim. The seconds to fit are those of one core.
+The weights that exist make up for that, so in short recordings their intervals cover far less than they claim. The
+seconds to fit are those of one core.
 """
 
 from typing import Any
