@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from neulvm_ppl.inference.misfits import CROWDED
+from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.network import MOST_AGES, Network
 from neulvm_ppl.simulation import simulate
 
@@ -30,4 +30,4 @@ def trial_activity(network: Network, *, duration: float, level: str, **options: 
     if level == "micro" or parts < 2 or crowded.mean() <= _MOST_CROWDED_TRIALS:
         return activity
     fine = run(network.replace(dt=network.dt / parts), activity.sizes["time"] * network.dt).values
-    return activity.copy(data=np.reshape(fine, (*activity.shape, parts)).mean(-1))
+    return activity.copy(data=rebin(fine, parts))
