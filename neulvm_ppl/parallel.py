@@ -1,26 +1,28 @@
-"""`run_many`: many fits, or any other calls, on a Dask cluster."""
+"""Work on a Dask cluster: `run_many` for many fits or other calls, and what a single fit needs to share its windows."""
 
-import json
+import hashlib
 import logging
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
-import xarray as xr
+import jax
 
-from neulvm_ppl import checks, results
+from neulvm_ppl import checks
 from neulvm_ppl.compiling import cores
 from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.files import PathLike
+from neulvm_ppl.saved_jobs import Job, SavedJobs
 
-Job = Callable[[], Any]
 _LOOPBACK = "127.0.0.1"
-_POLL = 5.0  # s between looks for workers that have joined
+_POLL = 1.0  # s between looks at the workers
 
 
 class Outcomes(NamedTuple):
@@ -28,38 +30,6 @@ class Outcomes(NamedTuple):
 
     results: dict[str, Any]
     errors: dict[str, BaseException]
-
-
-def _file(folder: Path, name: str, suffix: str) -> Path:
-    return folder / (quote(name, safe=" =,+") + suffix)
-
-
-def _saved(folder: Path, names: list[str]) -> dict[str, Any]:
-    if len({name.casefold() for name in names}) < len(names):
-        raise InputError("two jobs' names differ only in case, so they could share a file; rename one")
-    found: dict[str, Any] = {}
-    for name in names:
-        tree, text = (_file(folder, name, suffix) for suffix in (".nc", ".json"))
-        check_writable(text, overwrite=True)
-        if tree.exists():
-            found[name] = results.load(tree)
-        elif text.exists():
-            try:
-                found[name] = json.loads(text.read_bytes())
-            except ValueError:
-                raise InputError(f"{text} is damaged; delete it to run its job again") from None
-    return found
-
-
-def _save(folder: Path, name: str, value: Any) -> Any:
-    """Returns the value as a rerun will find it."""
-    if isinstance(value, xr.DataTree):
-        results.save(results.load(value), _file(folder, name, ".nc"))
-        return value
-    text = json.dumps(value, default=lambda array: array.tolist())
-    with atomic(_file(folder, name, ".json"), overwrite=False) as draft:
-        draft.write_text(text)
-    return json.loads(text)
 
 
 def _require_dask() -> None:
@@ -92,7 +62,7 @@ def dask_client(scheduler: Any, workers: int) -> Iterator[Any]:
                 LocalCluster(
                     host=_LOOPBACK, n_workers=workers, threads_per_worker=1, processes=True, memory_limit=0,
                     dashboard_address=f"{_LOOPBACK}:0", scheduler_kwargs={"dashboard": False},
-                    silence_logs=logging.CRITICAL,
+                    silence_logs=logging.CRITICAL, env={"JAX_ENABLE_X64": str(jax.config.jax_enable_x64)},
                 )
             )  # fmt: skip
         try:
@@ -104,43 +74,118 @@ def dask_client(scheduler: Any, workers: int) -> Iterator[Any]:
         yield client
 
 
-def _sealed(job: Job) -> Callable[[], bytes]:
-    """Bytes both ways, so that the scheduler imports nothing and a pickling error fails one job only."""
+@cache
+def _release() -> str:
+    """The version and a hash of the code, since checkouts of one version may differ."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text("utf-8").encode())
+    return f"{version('neulvm-ppl')}+{digest.hexdigest()[:8]}"
+
+
+def _setup() -> str:
+    """What a worker must have in common with this process for its numbers to mean the same."""
+    return f"neulvm_ppl {_release()} in {64 if jax.config.jax_enable_x64 else 32}-bit mode"
+
+
+def _sealed(job: Job) -> Callable[[], bytes | str]:
+    """A call that returns the job's pickled value, or else the setup of a worker that is unlike this process.
+
+    Bytes travel both ways, so that the scheduler imports nothing and a pickling error fails one job only. Each job
+    checks its own worker, because workers may join at any time.
+    """
     import cloudpickle
 
-    payload = cloudpickle.dumps(job)
-    return lambda: cloudpickle.dumps(cloudpickle.loads(payload)())
+    payload, wanted = cloudpickle.dumps(job), _setup()
+
+    def run() -> bytes | str:
+        try:
+            from neulvm_ppl.parallel import _setup as workers_setup
+        except ImportError:
+            return "no neulvm_ppl, or an older one"
+        if (found := workers_setup()) != wanted:
+            return found
+        return cloudpickle.dumps(cloudpickle.loads(payload)())
+
+    return run
+
+
+def _threads(client: Any) -> int:
+    """How many threads the workers have. If there is no worker, waits as long as Dask does for a connection."""
+    import dask
+
+    patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + patience
+    try:
+        while not (threads := sum(client.nthreads().values())) and time.monotonic() < deadline:
+            time.sleep(_POLL)
+    except (AttributeError, OSError, RuntimeError):  # a client that has lost its scheduler raises any of these
+        raise InputError(
+            "the Dask scheduler is gone, and its workers too; start them again", code="no_workers"
+        ) from None
+    if not threads:
+        raise InputError(
+            f"the Dask cluster has had no worker for {patience:g} s; start some, or wait for those in a queue with "
+            "client.wait_for_workers(1)",
+            code="no_workers",
+        )
+    return threads
+
+
+def _outcome(client: Any, future: Future[bytes | str]) -> tuple[Any, BaseException | None]:
+    """The value of a finished job, or else its error."""
+    import cloudpickle
+    from distributed import KilledWorker
+
+    try:
+        if isinstance(answer := future.result(), bytes):
+            return cloudpickle.loads(answer), None
+    except (CancelledError, KilledWorker) as error:
+        _threads(client)  # the job is not to blame if the whole cluster went down
+        return None, error
+    except (Exception, SystemExit) as error:
+        return None, error
+    raise InputError(
+        f"a Dask worker has {answer}, but this program has {_setup()}; restart the workers with the same version "
+        "and the same JAX_ENABLE_X64",
+        code="unlike_workers",
+    )
 
 
 def _finished(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
     """(name, value, error) as jobs end. Only free threads get one, so that few go down with a dying worker."""
-    import cloudpickle
-    from distributed import wait
-
-    waiting, running = deque(jobs), dict[Any, str]()
-    while waiting or running:
-        room = 1
-        with suppress(OSError, RuntimeError):  # if the scheduler is gone, each job will say so
-            room = most or max(sum(client.nthreads().values()), 1)
-        while waiting and len(running) < room:
-            name = waiting.popleft()
-            try:
-                running[client.submit(_sealed(jobs[name]), pure=False)] = name
-            except Exception as error:
-                yield name, None, error
-        if running:
-            with suppress(TimeoutError, CancelledError), client.as_current():
-                wait(list(running), timeout=_POLL, return_when="FIRST_COMPLETED")
-        for future in [future for future in running if future.done()]:
-            try:
-                outcome = cloudpickle.loads(future.result()), None
-            except (Exception, SystemExit) as error:
-                outcome = None, error  # type: ignore[assignment]
-            yield running.pop(future), *outcome
+    # Its futures are done only once the value is here, so none can be lost with its worker while we wait for it.
+    executor = client.get_executor(pure=False)
+    waiting = deque(jobs)
+    running: dict[Future[bytes | str], str] = {}
+    try:
+        while waiting or running:
+            threads = _threads(client)
+            while waiting and len(running) < (most or threads):
+                name = waiting.popleft()
+                try:
+                    running[executor.submit(_sealed(jobs[name]))] = name
+                except Exception as error:
+                    yield name, None, error
+            wait(running, timeout=_POLL, return_when=FIRST_COMPLETED)
+            for future in [future for future in running if future.done()]:
+                yield running.pop(future), *_outcome(client, future)
+    finally:
+        for future in running:
+            future.cancel()
 
 
 def outcomes_on(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
-    """A job whose worker died may be blameless, so it gets another run, alone."""
+    """(name, value, error) for each job as it ends, with at ``most`` so many at once.
+
+    A job whose worker died may be blameless, so it gets another run, alone.
+
+    Raises
+    ------
+    InputError
+        With the code ``no_workers`` if the cluster has none, or none left, and ``unlike_workers`` if one has another
+        version of this package or another precision.
+    """
     from distributed import KilledWorker
 
     suspects = {}
@@ -150,6 +195,19 @@ def outcomes_on(client: Any, jobs: Mapping[str, Job], most: int | None) -> Itera
         else:
             yield name, value, error
     yield from _finished(client, suspects, 1)
+
+
+def _until_the_cluster_fails(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
+    """As `outcomes_on`. Once a job has ended, a failure of the cluster is the error of the others, to lose nothing."""
+    left = dict(jobs)
+    try:
+        for name, value, error in outcomes_on(client, jobs, most):
+            del left[name]
+            yield name, value, error
+    except InputError as failure:
+        if len(left) == len(jobs):
+            raise
+        yield from [(name, None, failure) for name in left]
 
 
 def run_many(
@@ -168,23 +226,25 @@ def run_many(
         How many jobs run at once; by default one for each core, or for each thread of the given cluster.
     out
         A folder in which each value is saved as it comes: a result as NAME.nc, anything else as NAME.json.
-        A job whose file is there is not run again.
+        A job whose file is there is run again only if its call, or a file that the call names, has changed.
     """
     if not isinstance(jobs, Mapping) or not all(isinstance(k, str) and k and callable(v) for k, v in jobs.items()):
         raise InputError("jobs must map names to calls, as in {'a': functools.partial(fit, spikes, network)}")
     workers = None if workers is None else checks.whole("workers", workers)
     _require_dask()
-    folder = None if out is None else Path(out)
-    values, errors, troubles = {} if folder is None else _saved(folder, list(jobs)), {}, []
+    saved = None if out is None else SavedJobs(Path(out), jobs)
+    values = {} if saved is None else saved.current_values()
+    errors: dict[str, BaseException] = {}
+    troubles = []
     if left := {name: job for name, job in jobs.items() if name not in values}:
         with dask_client(scheduler, min(workers or cores(), len(left))) as client:
-            for name, value, error in outcomes_on(client, left, workers):
+            for name, value, error in _until_the_cluster_fails(client, left, workers):
                 if error is not None:
                     errors[name] = error
                     troubles.append(f"{name} failed ({type(error).__name__}: {error})")
                     continue
                 try:
-                    values[name] = value if folder is None else _save(folder, name, value)
+                    values[name] = value if saved is None else saved.save(name, value)
                 except (AttributeError, OSError, TypeError, ValueError) as unsaved:
                     values[name] = value
                     troubles.append(f"{name} is returned but could not be saved ({unsaved})")

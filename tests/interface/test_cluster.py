@@ -1,0 +1,99 @@
+"""Real workers on loopback that are missing, die, or are unlike this process."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+import neulvm_ppl as nl
+from neulvm_ppl.parallel import outcomes_on
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def client():
+    import dask
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        distributed.LocalCluster(n_workers=0, **options) as cluster,
+        distributed.Client(cluster.scheduler_address, set_as_default=False) as client,
+    ):
+        client.own_cluster = cluster
+        yield client
+
+
+@pytest.fixture
+def start_workers(client, tmp_path):
+    """Starts processes that nobody restarts."""
+    started = []
+
+    def start(count, **environment):
+        command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", client.scheduler.address, "--no-nanny"]
+        command += ["--nthreads=1", "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        for _ in range(count):
+            started.append(subprocess.Popen(command, env=os.environ | environment, cwd=tmp_path))
+        client.wait_for_workers(count, timeout=120)
+        return started
+
+    yield start
+    for worker in started:
+        worker.kill()
+        worker.wait()
+
+
+def naps(count):
+    return {str(k): partial(time.sleep, 0.2) for k in range(count)}
+
+
+def test_a_cluster_without_workers_is_refused(client):
+    with pytest.raises(nl.InputError, match="no worker for 2 s") as caught:
+        nl.run_many(naps(1), scheduler=client)
+    assert caught.value.code == "no_workers"
+
+
+def test_work_survives_one_worker_of_two_and_keeps_what_it_has_without_both(client, start_workers):
+    first, second = start_workers(2)
+    errors = {}
+    for name, _, error in outcomes_on(client, naps(6), None):
+        first.kill()
+        errors[name] = error
+    assert errors == dict.fromkeys(naps(6))
+
+    jobs = {"done": os.getpid, "ends its worker": partial(os._exit, 1), "never run": os.getpid}
+    with pytest.warns(nl.InferenceWarning, match="no worker"):
+        results, errors = nl.run_many(jobs, scheduler=client)
+    assert results == {"done": second.pid}
+    assert [error.code for error in errors.values()] == ["no_workers"] * 2
+
+
+def test_a_scheduler_that_goes_away_ends_the_work(client, start_workers):
+    start_workers(1)
+    with pytest.raises(nl.InputError) as caught:
+        for _ in outcomes_on(client, naps(4), 2):
+            client.own_cluster.close()
+    assert caught.value.code == "no_workers"
+
+
+def test_a_worker_in_another_precision_is_refused(client, start_workers):
+    start_workers(1, JAX_ENABLE_X64="1")
+    with pytest.raises(nl.InputError, match=r"64-bit mode, but this program has .* 32-bit") as caught:
+        nl.run_many(naps(1), scheduler=client)
+    assert caught.value.code == "unlike_workers"
+
+
+def test_a_worker_with_other_code_is_refused(client, start_workers, tmp_path):
+    copy = shutil.copytree(Path(nl.__file__).parent, tmp_path / "other" / "neulvm_ppl")
+    with (copy / "errors.py").open("a") as file:
+        file.write("CHANGED = True\n")
+    start_workers(1, PYTHONPATH=str(copy.parent))
+    with pytest.raises(nl.InputError, match="restart the workers") as caught:
+        nl.run_many(naps(1), scheduler=client)
+    assert caught.value.code == "unlike_workers"
