@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
+from bs4 import UnicodeDammit
 
 from neulvm_ppl.errors import InferenceWarning, InputError
 
@@ -39,6 +40,11 @@ def plain_text(text: str) -> str:
     for odd, plain in [("\r\n", "\n"), ("\r", "\n"), ("\xa0", " "), ("\u202f", " "), ("\ufeff", ""), ("\u200b", "")]:
         text = text.replace(odd, plain)
     return text
+
+
+def decoded(data: bytes) -> str:
+    """The `plain_text` of a file in UTF-8, UTF-16 or the encoding of Windows."""
+    return plain_text(UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or "")
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:

@@ -2,20 +2,19 @@
 
 A file ends in a seal: one line with the SHA-256 of all that precedes it. HDF5 ignores what follows its own end, so any
 netCDF reader opens the file, and a program that changes it drops the seal. The seal is checked before HDF5 sees a
-byte, since a damaged file can make that library hang or crash. A file without a seal is tried in another process first.
+byte, since a damaged file can make that library hang or crash. A file without a seal is tried in a child process first.
 """
 
 import hashlib
 import io
 import math
 import os
-import subprocess
-import sys
 from pathlib import Path
 from typing import BinaryIO
 
 import xarray as xr
 
+from neulvm_ppl.child_process import try_hdf5
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike, atomic
 
@@ -25,7 +24,6 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _END_ADDRESS_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # by the version of the superblock; HDF5 file format, section II.A
 _BLOCK = 2**20  # bytes
 _LEAST_COMPRESSED = 10_000  # values
-_tried: set[bytes] = set()  # the seals that the files which passed their trial would have
 
 
 def _bytes_at(file: BinaryIO, place: int, count: int) -> bytes:
@@ -70,13 +68,6 @@ def _stated_length(file: BinaryIO) -> float:
     return int.from_bytes(head[at : at + 8], "little")
 
 
-def _passes_trial(path: Path) -> bool:
-    script = Path(__file__).with_name("netcdf_trial.py")
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    trial = subprocess.run([sys.executable, "-P", script, path], capture_output=True, env=environment)
-    return trial.returncode == 0
-
-
 def _is_intact(path: Path) -> bool:
     with path.open("rb") as file:
         length, stated = file.seek(0, os.SEEK_END), _stated_length(file)
@@ -86,10 +77,11 @@ def _is_intact(path: Path) -> bool:
         last_line = length - _SEAL_LENGTH
         if stated == last_line or any(_bytes_at(file, at, len(_MARK)) == _MARK for at in (int(stated), last_line)):
             return _bytes_at(file, last_line, _SEAL_LENGTH) == _seal(file, last_line)
-        identity = _seal(file, length)
-    if identity not in _tried and _passes_trial(path):
-        _tried.add(identity)
-    return identity in _tried
+    try:
+        try_hdf5(path)
+    except InputError:
+        return False
+    return True
 
 
 def damaged(path: PathLike) -> InputError:

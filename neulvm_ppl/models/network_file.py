@@ -8,7 +8,7 @@ from pathlib import Path
 import tomli_w
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import plain_text
+from neulvm_ppl.files import decoded
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.ready_made import ready_made
 from neulvm_ppl.models.tables import suggestion
@@ -55,10 +55,6 @@ def load_network(source: NetworkLike) -> Network:
     try:
         if path.stat().st_size > _MOST_BYTES:
             raise InputError(f"it is over {_MOST_BYTES / 1e6:g} MB, the limit; give many pulses as stimuli (--stimuli)")
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return network_from_toml(plain_text(text), path.stem)
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text; a network file is TOML") from None
+        return network_from_toml(decoded(path.read_bytes()), path.stem)
     except (InputError, OSError) as error:
         raise InputError(f"{path}: {error}") from None

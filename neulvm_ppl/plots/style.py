@@ -8,11 +8,11 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike, atomic, check_writable
-from neulvm_ppl.plots import fonts
 
 BAND = (0.05, 0.95)
 BLUE, RED, TRUTH, MISSING, STIMULUS = "#0072b2", "#c8352b", "0.15", "0.9", "#fbeeb0"
@@ -22,12 +22,20 @@ _DPI = 120
 _BANNER = 0.3  # inches
 
 
+def _installed_fonts() -> list[str]:
+    """The upright, regular ones, without Matplotlib's last resort, which has a placeholder for every letter."""
+    regular = {font.name for font in fontManager.ttflist if (font.weight, font.style) == (400, "normal")}
+    return sorted(name for name in regular if not name.startswith("Last Resort"))
+
+
 class _Figure(Figure):
     """Unknown to pyplot, so it needs no screen and no closing, and a notebook shows it only as a cell's value."""
 
     def draw(self, renderer: RendererBase) -> None:
         for text in self.findobj(Text):
-            fonts.add_fallback_fonts(text)
+            if not text.get_text().lstrip("\N{MINUS SIGN}").isascii():
+                # Matplotlib takes each letter from the first of these that has it.
+                text.set(fontfamily=["sans-serif", *_installed_fonts()], fontweight="normal")
         super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
@@ -56,9 +64,9 @@ def _start(text: str, columns: int) -> str:
 
 
 def plain(name: object, limit: int = 24) -> str:
-    """A name from the user's files as a label: one line of ``limit`` columns, all drawable, and never TeX."""
+    """A name from the user's files as a label: one line of ``limit`` columns, and never TeX."""
     letters = unicodedata.normalize("NFC", str(name))
-    text = "".join(fonts.drawable(letter) if letter.isprintable() else " " for letter in letters)
+    text = "".join(letter if letter.isprintable() else " " for letter in letters)
     if _columns(text) > limit:  # similar names tend to differ at their ends
         text = f"{_start(text, limit // 2)}…{_start(text[::-1], limit // 2 - 1)[::-1]}"
     return text.replace("$", r"\$")

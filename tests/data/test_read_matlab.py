@@ -25,8 +25,8 @@ def times(recording):
 @pytest.fixture(params=["5", "7.3"])
 def save(request, tmp_path, monkeypatch):
     # These files are sound, and a child process for each would double the time of their tests.
-    monkeypatch.setattr("neulvm_ppl.data.readers.matlab.rehearse", lambda load, size: None)
-    monkeypatch.setattr("neulvm_ppl.data.readers.matlab.rehearse_hdf5", lambda path: None)
+    monkeypatch.setattr("neulvm_ppl.data.readers.matlab.try_reading", lambda load, size: None)
+    monkeypatch.setattr("neulvm_ppl.data.readers.matlab.try_hdf5", lambda path: None)
     path = tmp_path / "s.mat"
 
     def save(**variables):

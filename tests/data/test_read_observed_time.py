@@ -85,9 +85,9 @@ def test_units_tables_in_processing_modules(tmp_path):
     assert counts(recording) == [60, 100, 40] and "good to 10 ms" in words(recording, "coarse_times")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="files are rehearsed only on Linux")
+@pytest.mark.skipif(sys.platform != "linux", reason="files are tried in a child process only on Linux")
 def test_a_file_on_which_hdf5_hangs_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("neulvm_ppl.data.readers.rehearsal._PATIENCE", 0.2)
+    monkeypatch.setattr("neulvm_ppl.child_process._PATIENCE", 0.2)
     path, _ = layouts.hdf5_group_per_unit(tmp_path, TRAINS)
     content = path.read_bytes()
     first_text = content.index(b"GCOL") + 16  # in the heap of variable-length values

@@ -254,3 +254,10 @@ def test_limits(save, monkeypatch):
     monkeypatch.setattr(limits, "MAX_UNITS", 1)
     with pytest.raises(InputError, match="2 units"):
         read(save(CLEAN))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["é", "Zelle ü", "µ1", "l\N{RIGHT SINGLE QUOTATION MARK}un", "€"])
+def test_names_keep_their_letters_in_every_encoding(save, encoding, name):
+    mark = "\ufeff" * encoding.startswith("utf-16")
+    assert read(save(f"{mark}unit,time\r\n{name},0.5\r\n".encode(encoding))).units == (name,)

@@ -7,7 +7,7 @@ from IPython.core.formatters import DisplayFormatter
 import neulvm_ppl as nl
 from neulvm_ppl import results
 from neulvm_ppl.models.slots import free_slots
-from neulvm_ppl.plots import fonts, style
+from neulvm_ppl.plots import style
 
 pytestmark = pytest.mark.filterwarnings("error:constrained_layout", "ignore::neulvm_ppl.errors.DataWarning")
 
@@ -119,17 +119,7 @@ def test_a_name_takes_its_letters_from_any_font_that_has_them():
     assert name in texts(figure) and style.png(figure)
 
 
-def test_a_name_that_no_font_has_is_spelled_out_with_one_plain_warning(monkeypatch):
-    monkeypatch.setattr(fonts, "_font_with", lambda _: None)
-    fonts._warn_once.cache_clear()
-    with pytest.warns(UserWarning) as caught:
-        shown = texts(nl.plots.raster(nl.Recording(["神经元", "细胞"], [[0.1], [0.25]])))
-    (said,) = (str(warning.message) for warning in caught)
-    assert {"ShenJingYuan", "XiBao"} <= set(shown) and "install a font" in said
-
-
-def test_wide_letters_count_double_when_a_name_is_shortened(monkeypatch):
-    monkeypatch.setattr(fonts, "drawable", str)
+def test_wide_letters_count_double_when_a_name_is_shortened():
     assert (
         style.plain("第二层的兴奋性神经元", 12) == "第二层…经元" and style.plain("abcdefghijklm", 12) == "abcdef…ijklm"
     )

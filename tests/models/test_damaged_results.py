@@ -44,7 +44,7 @@ def damaged_copies(whole):
 
 def test_any_damage_is_refused_before_hdf5_sees_it(path, monkeypatch):
     whole = path.read_bytes()
-    monkeypatch.setattr(subprocess, "run", None)
+    monkeypatch.setattr("neulvm_ppl.netcdf.try_hdf5", pytest.fail)
     monkeypatch.setattr(xr, "load_datatree", pytest.fail)
     for copy in (copy for copy in damaged_copies(whole) if copy != whole):
         path.write_bytes(copy)
@@ -52,6 +52,7 @@ def test_any_damage_is_refused_before_hdf5_sees_it(path, monkeypatch):
             nl.load(path)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="files are tried in a child process only on Linux")
 def test_damage_that_hangs_hdf5_is_refused_in_a_file_without_a_checksum(tmp_path):
     whole = (OURS / "fit.nc").read_bytes()
     at = whole.index(b"GCOL") + 16  # HDF5 never gets past an object of size 0 in its global heap

@@ -1,12 +1,11 @@
 """From the bytes of a text file, which may be compressed, to plain text."""
 
-import codecs
 import gzip
 from pathlib import Path
 
 from neulvm_ppl.data.limits import MAX_TEXT_BYTES, check_bytes
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import plain_text
+from neulvm_ppl.files import decoded
 
 
 def read_text(path: Path) -> str:
@@ -15,17 +14,11 @@ def read_text(path: Path) -> str:
     with gzip.open(path) if compressed else path.open("rb") as file:
         data = file.read(MAX_TEXT_BYTES + 1 if compressed else -1)
     check_bytes(len(data), MAX_TEXT_BYTES)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+    text = decoded(data)
     if "\0" in text:
         raise InputError(
             "This is not a text file, or it is damaged. Other formats are known by their endings, such as .nwb, "
             ".mat, .npz and .h5.",
             code="unreadable",
         )
-    return plain_text(text)
+    return text

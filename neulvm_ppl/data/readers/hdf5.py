@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl.child_process import try_hdf5
 from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes
 from neulvm_ppl.data.names import listing
@@ -14,7 +15,6 @@ from neulvm_ppl.data.readers.columns import SPIKE_ROLES, column_for, has_role, s
 from neulvm_ppl.data.readers.neo_objects import read_neo
 from neulvm_ppl.data.readers.nwb import read_nwb
 from neulvm_ppl.data.readers.raw import RawSpikes, natural_key
-from neulvm_ppl.data.readers.rehearsal import rehearse_hdf5
 from neulvm_ppl.data.readers.table import from_table
 from neulvm_ppl.data.time_units import SPELLINGS
 from neulvm_ppl.errors import InputError
@@ -23,7 +23,7 @@ from neulvm_ppl.errors import InputError
 def read_hdf5(path: Path, choice: Choice) -> RawSpikes:
     import h5py
 
-    rehearse_hdf5(path)
+    try_hdf5(path)
     with h5py.File(path, "r") as file:
         is_nwb, is_nix = "nwb_version" in file.attrs, as_name(file.attrs.get("format", "")) == "nix"
         if not is_nwb and not is_nix:

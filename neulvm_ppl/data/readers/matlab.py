@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from neulvm_ppl.child_process import try_hdf5, try_reading
 from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes
 from neulvm_ppl.data.names import listing
@@ -15,7 +16,6 @@ from neulvm_ppl.data.readers.arrays import Choice, chosen, from_parallel, from_v
 from neulvm_ppl.data.readers.columns import CELL_TYPE_ROLES, SPIKE_ROLES, column_for, has_role, meaning, stated_unit
 from neulvm_ppl.data.readers.neo_objects import read_neo
 from neulvm_ppl.data.readers.raw import RawSpikes, Trials, encode, is_vector, split_by
-from neulvm_ppl.data.readers.rehearsal import rehearse, rehearse_hdf5
 from neulvm_ppl.data.readers.rows import mark_trials
 from neulvm_ppl.errors import InputError
 
@@ -121,7 +121,7 @@ def _load(path: Path, variable: str | None) -> dict[str, Any]:
     if matfile_version(path)[0] == 2:
         import h5py
 
-        rehearse_hdf5(path)
+        try_hdf5(path)
         with h5py.File(path, "r") as file:
             sizes = {name: getattr(node, "size", None) for name, node in file.items() if not name.startswith("#")}
             names = chosen(_label_sizes(sizes, {name: _kind(file[name]) for name in sizes}, variable), variable)
@@ -134,7 +134,7 @@ def _load(path: Path, variable: str | None) -> dict[str, Any]:
             wanted = chosen(_label_sizes(sizes, {name: kind for name, _, kind in listed}, variable), variable)
     if wanted is None:
         check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
-    rehearse(lambda: loadmat(path, variable_names=wanted), _COMPRESSION * path.stat().st_size)
+    try_reading(lambda: loadmat(path, variable_names=wanted), _COMPRESSION * path.stat().st_size)
     loaded = loadmat(path, variable_names=wanted)
     names = chosen({name: 0 for name in loaded if not name.startswith("__")}, variable)
     return {name: _from_scipy(loaded[name]) for name in names}

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl.child_process import try_hdf5
 from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import MAX_ARRAY_BYTES, check_bytes, check_size
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.per_unit import marks_invalid, repeats_a_unit
 from neulvm_ppl.data.readers.raw import RawSpikes, require, rounding_step
-from neulvm_ppl.data.readers.rehearsal import rehearse_hdf5
 from neulvm_ppl.data.spans import end_to_end, merged
 from neulvm_ppl.errors import InputError
 
@@ -40,7 +40,7 @@ def read_neo(path: Path, suffix: str) -> RawSpikes:
     io = require("neo.io", "neo")
     if suffix == ".nix":
         require("nixio", "neo")
-        rehearse_hdf5(path)
+        try_hdf5(path)
     with redirect_stderr(StringIO()):  # Plexon's reader draws bars, however small the file
         reader = OPENERS[suffix](io, path)
     try:

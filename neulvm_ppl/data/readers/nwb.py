@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl.child_process import try_hdf5
 from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import check_size
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.arrays import Choice
 from neulvm_ppl.data.readers.columns import key_of
 from neulvm_ppl.data.readers.raw import RawSpikes, is_ascending, require
-from neulvm_ppl.data.readers.rehearsal import rehearse_hdf5
 from neulvm_ppl.data.spans import merged
 from neulvm_ppl.errors import InputError
 
@@ -21,7 +21,7 @@ _PROBE_COLUMNS = ("electrodegroup", "groupname", "probe", "probeid", "probename"
 
 def read_nwb(path: Path, choice: Choice) -> RawSpikes:
     pynwb = require("pynwb", "nwb")
-    rehearse_hdf5(path)
+    try_hdf5(path)
     with pynwb.NWBHDF5IO(path, "r") as io:
         file = io.read()
         tables = {

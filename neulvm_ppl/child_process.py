@@ -4,6 +4,7 @@ import faulthandler
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -18,13 +19,14 @@ _SLOWEST_READ = 1_000_000  # bytes per second
 _LARGEST_TRIED = 1_000_000  # bytes
 
 
-def rehearse(load: Callable[[], object], size: int) -> None:
+def try_reading(load: Callable[[], object], size: int) -> None:
     """Refuse the file if `load`, which reads `size` bytes, fails, hangs or crashes."""
     # A fork costs milliseconds where a new interpreter costs half a second, but only Linux's libraries bear one.
     if sys.platform != "linux":
         return
     try:
-        child = os.fork()
+        with warnings.catch_warnings(action="ignore"):  # of JAX's threads, which the copy never needs
+            child = os.fork()
     except OSError:
         return
     if not child:
@@ -64,7 +66,7 @@ def _allow(size: int) -> None:
     signal.setitimer(signal.ITIMER_REAL, 20 * seconds)
 
 
-def rehearse_hdf5(path: Path) -> None:
+def try_hdf5(path: Path) -> None:
     """Refuse the file if HDF5 hangs or crashes on its attributes, its texts or its small datasets."""
     import h5py
 
@@ -87,4 +89,4 @@ def rehearse_hdf5(path: Path) -> None:
         with suppress(Exception):
             visit(h5py.File(path, "r"), set())
 
-    rehearse(visit_all, 0)
+    try_reading(visit_all, 0)
