@@ -12,6 +12,7 @@ MOST_RESTARTS = 10_000
 MOST_EFFORT = 1_000
 MOST_ITERATIONS = 1_000_000
 MOST_SMOOTHING = 1_000_000  # s
+MOST_BYTES = 8e9
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -33,6 +34,13 @@ def finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value)
+
+
+def memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that would take more than `MOST_BYTES`, before it begins."""
+    if needed > MOST_BYTES:
+        excess = f"{needed / MOST_BYTES:.3g} times the limit of {MOST_BYTES / 1e9:g} GB of memory"
+        raise InputError(f"{what} would take {excess}; {remedy}", code="too_large")
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:

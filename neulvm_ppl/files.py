@@ -3,7 +3,7 @@
 import os
 import tempfile
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -61,6 +61,19 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
     except OSError as error:
         raise InputError(f"cannot write {path} ({error.strerror}); choose another folder", code="unwritable") from None
     return path
+
+
+def check_outputs(outputs: Iterable[PathLike], sources: Iterable[object], *, overwrite: bool) -> list[Path]:
+    """As `check_writable`, and no output may be another, or a file among the ``sources`` or their lists."""
+    inputs = [one for source in sources for one in (source if isinstance(source, list | tuple) else [source])]
+    taken = {os.path.realpath(one) for one in inputs if isinstance(one, str | os.PathLike) and os.path.exists(one)}
+    paths = []
+    for path in outputs:
+        if os.path.realpath(path) in taken:
+            raise InputError(f"{path} is also an input or another output of this command; choose another name")
+        taken.add(os.path.realpath(path))
+        paths.append(check_writable(path, overwrite=overwrite))
+    return paths
 
 
 @contextmanager

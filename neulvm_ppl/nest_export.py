@@ -24,7 +24,9 @@ from neulvm_ppl.simulation import as_stimuli, draws_for_trials
 
 _MS = 1000.0  # per second
 _CAPACITANCE = 250.0  # pF; it cancels
+_APART = 1e-4  # the least relative difference of two time constants
 _MOST_INPUT_STEPS = 50_000_000
+_BYTES_PER_NEURON, _BYTES_PER_SYNAPSE, _BYTES_PER_INPUT = 1500, 50, 40
 
 
 def _refuse_what_nest_lacks(network: Network, level: str) -> None:
@@ -64,6 +66,9 @@ def _population(nest: Any, network: Network, values: Parameters, k: int, level: 
                 f"NEST's populations have one tau_syn for each sign, but the sources of {population.name} differ in "
                 "theirs; use level='micro'"
             )
+        # NEST divides by the difference of the membrane's time constant and each synapse's, used or not.
+        synapses = dict.fromkeys(("tau_syn_ex", "tau_syn_in"), tau_mem / 2) | synapses
+        synapses |= {name: tau_mem * (1 + _APART) for name, tau in synapses.items() if abs(tau / tau_mem - 1) < _APART}
         own |= {"N": size, "tau_m": tau_mem, "BinoRand": True}
         return nest.Create("gif_pop_psc_exp", params=own | synapses)
     model = "gif_psc_exp_multisynapse" if synapses is None else "gif_psc_exp"
@@ -106,6 +111,7 @@ def _drive(
 
 def _inject(nest: Any, group: Any, current: np.ndarray) -> None:
     """A ``current`` for each step. It arrives two steps late, since NEST sends none at time zero, nor without delay."""
+    current = np.append(current, 0)  # or the last value would hold for ever
     if len(changes := np.flatnonzero(np.abs(np.diff(current, prepend=0)) > 1e-6)):
         course = {"amplitude_times": (changes + 1) * nest.resolution, "amplitude_values": current[changes]}
         nest.Connect(nest.Create("step_current_generator", params=course), group, syn_spec={"delay": nest.resolution})
@@ -131,7 +137,7 @@ def to_nest(
     dt
         NEST's resolution in seconds; by default the network's ``micro_dt``. Its populations need about 1 ms or less.
     duration
-        The seconds for which input is prepared. A network with shared inputs, pulses or ``stimuli`` needs it.
+        The seconds for which input is prepared; it ends then. Shared inputs, pulses and ``stimuli`` need it.
     stimuli
         As for `simulate`.
     seed
@@ -151,6 +157,12 @@ def to_nest(
         raise InputError("this network gets input that changes in time; say for how many seconds, with duration")
     steps = math.ceil(checks.positive("duration", duration, _MOST_INPUT_STEPS * dt) / dt) if has_input else 0
     values = jax.tree.map(lambda x: np.asarray(x[0], float), assemble_draws(network, sites, 1))
+    needed = _BYTES_PER_INPUT * steps * len(network.heard)
+    if level == "micro":
+        needed += (
+            _BYTES_PER_NEURON * values.size.sum() + _BYTES_PER_SYNAPSE * values.size @ (values.J != 0) @ values.size
+        )
+    checks.memory(needed, "this network in NEST", "lower the sizes or duration, or use level='meso'")
     rng = np.random.default_rng(seed)
     drive = _drive(network, values, stimuli, dt, steps, rng)
 

@@ -20,8 +20,8 @@ from neulvm_ppl.analysis.identification import identifiability
 from neulvm_ppl.analysis.prediction import score
 from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.analysis.wiring import by_pair, stored_connections
-from neulvm_ppl.errors import DataWarning
-from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.files import PathLike, atomic, check_outputs
 from neulvm_ppl.plots.spikes import spikes_of
 from neulvm_ppl.plots.style import png
 
@@ -110,7 +110,9 @@ def _held_out(result: xr.DataTree, spikes: Any, seed: int) -> tuple[pd.DataFrame
         simplefilter("always", DataWarning)
         table = score(result, spikes, seed=seed, progress=False)
     notes = [f"In the held-out spikes: {one.message}" for one in caught if issubclass(one.category, DataWarning)]
-    if len(lost := table.columns[table.loc["model"] < table.loc["smoothing"]]):
+    # The model knows the stimuli without any other unit, whereas smoothing gains by learning of them from the others.
+    compared = table[["held-out time"]] if results.recording_of(result).stimuli else table
+    if len(lost := compared.columns[compared.loc["model"] < compared.loc["smoothing"]]):
         notes.append(f"Smoothing predicts {' and '.join(lost)} better than the model does.")
     return table, notes
 
@@ -122,7 +124,10 @@ def report(
 
     With ``held_out`` spikes of the same units, it also shows their `score`. ``seed`` serves the predictive checks.
     """
-    path, result = check_writable(out, overwrite=overwrite), results.load(result)
+    if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
+        raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
+    (path,) = check_outputs([out], [result, held_out], overwrite=overwrite)
+    result = results.load(result)
     kind = result.attrs["kind"]
     warnings: list[str] = [*results.problems_of(result)]
     page: dict[str, Any] = {"kind": kind, "network": results.network_of(result), "attrs": result.attrs}

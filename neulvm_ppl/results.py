@@ -31,7 +31,7 @@ ResultLike = xr.DataTree | PathLike
 Sites = dict[str, np.ndarray]
 
 
-def _stored(name: str) -> str:
+def stored_name(name: str) -> str:
     return name.replace("/", "|")  # netCDF takes no slash
 
 
@@ -60,10 +60,10 @@ def parameter_dataset(
     # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
     for slot in (slot for slot in free_slots(network) if slot.usual or len(AXES[slot.field]) > 1):
         named, attrs = slot.entry(values).astype(float).reshape(shape), {"units": unit_of(slot.kind)}
-        variables[_stored(slot.name)] = (("chain", "draw"), named, attrs)
+        variables[stored_name(slot.name)] = (("chain", "draw"), named, attrs)
         if slot.usual is not None:
             change = named - slot.usual.entry(values).reshape(shape)
-            variables[_stored(_change_name(slot))] = (("chain", "draw"), change, attrs)
+            variables[stored_name(_change_name(slot))] = (("chain", "draw"), change, attrs)
     if binned is None or not has_traits(network):
         return xr.Dataset(variables, coords)
     standard = np.reshape(sites["standard_traits"], (shape[0] * shape[1], -1))
@@ -76,7 +76,7 @@ def _labelled_traits(traits: np.ndarray, binned: Binned) -> xr.Dataset:
     found = xr.Dataset(coords={"unit": list(binned.recording.units)})
     rows = list(np.moveaxis(traits.reshape(*traits.shape[:2], -1, found.sizes["unit"]), 2, 0))
     for kind in kinds_of(binned.network):
-        name, attrs = _stored(kind.name), {"units": "1" if kind.name == "unit_gain" else "mV"}
+        name, attrs = stored_name(kind.name), {"units": "1" if kind.name == "unit_gain" else "mV"}
         if kind.labels is None:
             found[name] = ("chain", "draw", "unit"), rows.pop(0) + (kind.name == "unit_gain"), attrs
         else:
@@ -91,14 +91,14 @@ def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.nd
     pooling = pooling_of(network, assemble_draws(network, sites, shape[0] * shape[1]), binned.observations)
     if "offset" not in draws:
         return np.full((*shape, pooling.spread.shape[1]), np.nan if has_traits(network) else 0.0)
-    known = [draws[_stored(kind.name)].reindex(unit=list(binned.recording.units)) for kind in kinds_of(network)]
+    known = [draws[stored_name(kind.name)].reindex(unit=list(binned.recording.units)) for kind in kinds_of(network)]
     traits = np.hstack([one.values.reshape(len(pooling.spread), -1) - (one.name == "unit_gain") for one in known])
     return pooling.standard(traits).reshape(*shape, -1)
 
 
 def _entry(draws: xr.Dataset, slot: Slot) -> np.ndarray:
     if slot.usual is not None:
-        return draws[_stored(slot.name)].values
+        return draws[stored_name(slot.name)].values
     return cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
 
 
@@ -120,7 +120,9 @@ def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
     """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
     draws, slots = result[group].to_dataset(), free_slots(network_of(result))
     changes = [_change_name(slot) for slot in slots if slot.usual is not None]
-    return {slot.name: _entry(draws, slot) for slot in slots} | {name: draws[_stored(name)].values for name in changes}
+    return {slot.name: _entry(draws, slot) for slot in slots} | {
+        name: draws[stored_name(name)].values for name in changes
+    }
 
 
 def uncertainty_group(result: xr.DataTree) -> str | None:

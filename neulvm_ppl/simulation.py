@@ -42,7 +42,6 @@ _BURN_IN = 2.0  # s before a stationary start
 _MICRO_CHUNK = 5_000_000  # neuron-steps held in memory at once
 # The limits, which `docs/networks.md` lists.
 _MOST_TRIALS = 100_000
-_MOST_BYTES = 8e9
 _BYTES_PER_VALUE, _BYTES_PER_BIN = 25, 65  # as measured: of one population or neuron in one trial; of the timeline
 _MOST_NEURONS = 2_000_000
 _MOST_SCATTERED = 20_000
@@ -165,11 +164,8 @@ def _check_size(network: Network, duration: float, burn_in: float, trials: int, 
         raise InputError(f"a recording holds at most {MAX_UNITS:,} neurons, not {units:,}; lower record (--record)")
     bins = (duration + burn_in) / network.dt + make_grid(network).past
     needed = bins * (_BYTES_PER_BIN + _BYTES_PER_VALUE * trials * (len(network.names) + units))
-    if needed > _MOST_BYTES:
-        raise InputError(
-            f"this simulation would take {needed / _MOST_BYTES:.3g} times the limit of {_MOST_BYTES / 1e9:g} GB of "
-            "memory; lower duration, trials or record (--duration, --trials, --record), or simulate in parts"
-        )
+    remedy = "lower duration, trials or record (--duration, --trials, --record), or simulate in parts"
+    checks.memory(needed, "this simulation", remedy)
     if units and duration * trials > MAX_DURATION:
         raise InputError(
             f"the trials last {duration * trials / 86400:,.1f} days in all, and a recording at most "
@@ -201,7 +197,7 @@ def _per_population(name: str, value: Any, network: Network, default: Any) -> li
     return [value.get(key, default) for key in network.names]
 
 
-def _recorded(record: Any, network: Network, sizes: np.ndarray) -> list[int]:
+def recorded_counts(record: Any, network: Network, sizes: np.ndarray) -> list[int]:
     """How many neurons of each population are kept."""
     wanted = _per_population("record", record, network, 0)
     return [
@@ -351,7 +347,7 @@ def simulate(
     ]
     parameters = assemble_draws(network, sites, trials)
     sizes = np.asarray(parameters.size, int)  # (trial, population)
-    recorded = _recorded(record, network, sizes.min(0))
+    recorded = recorded_counts(record, network, sizes.min(0))
     burn_in = _BURN_IN * (initial == "stationary")
     _check_size(network, duration, burn_in, trials, sum(recorded))
     labels = None if conditions is None else _conditions_in_turn(as_names(conditions), network, trials)

@@ -1,6 +1,5 @@
 """`init`: from a recording to a commented network file that `fit` accepts."""
 
-import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -17,9 +16,10 @@ from neulvm_ppl.data.grouping import Grouping, group_units
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.files import PathLike, atomic, check_outputs
 from neulvm_ppl.measures import SHARED_BIN, shared_variance
 from neulvm_ppl.models.binning import MERGED_SHARE_REFUSED, bin_index
+from neulvm_ppl.models.cell_types import sign_in
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.network_file import network_from_toml
 from neulvm_ppl.plots.style import png
@@ -30,12 +30,6 @@ _MOST_REFRACTORY = 0.02  # of the intervals may be shorter than the refractory p
 _MOST_POPULATIONS = 16
 _MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
-# A letter or two says so only as the whole label, or as the end of a recorder's name.
-_SIGNS = {
-    "excitatory": r"^e[\d_]*$|(^|[-_])ex[\d_]*$|(?<![a-z])(exc|excitatory|pyr|pyramidal|glutamatergic)(?![a-z])",
-    "inhibitory": r"^i[\d_]*$|(^|[-_])in[\d_]*$|(?<![a-z])(inh|inhibitory|interneurons?|pv|sst|vip|gabaergic)(?![a-z])",
-}
-_NEGATION = r"(?<![a-z])(non|not|neg|negative)(?![a-z])|-[\d_]*$"
 
 _HEAD = """\
 # A network to start from, written by neulvm init. Times are seconds, and voltages mV above reset.
@@ -98,11 +92,6 @@ class Start(NamedTuple):
     picture_file: Path
 
 
-def _sign(label: str) -> str:
-    found = [sign for sign, pattern in _SIGNS.items() if re.search(pattern, label.lower())]
-    return found[0] if len(found) == 1 and not re.search(_NEGATION, label.lower()) else "mixed"
-
-
 def _quoted(name: str) -> str:
     return tomli_w.dumps({"name": name}).removeprefix("name = ").strip()
 
@@ -131,7 +120,7 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, dt:
     spikes, seconds = (np.array([rows[k][key] for k in own]) for key in ("spikes", "observed"))
     intervals = np.concatenate([np.diff(recording.spike_times[k]) for k in own])
     merged = _merged_share([recording.spike_times[k] for k in own], recording.epochs[0, 0], dt)
-    sign = _sign(name)
+    sign = sign_in(name) or "mixed"
     return _POPULATION.format(
         name=_quoted(name),
         units=len(own),
@@ -240,7 +229,7 @@ def init(
     picture network-groups.png. ``groups``, ``method``, ``tau``, ``normalize``, ``seed`` and ``progress`` go to
     `group_units`. If one of the files cannot be written, none is.
     """
-    network_file, units_file, picture_file = (check_writable(path, overwrite=overwrite) for path in files_of(out))
+    network_file, units_file, picture_file = check_outputs(files_of(out), [spikes], overwrite=overwrite)
     recording = read(spikes)
     _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
     grouping = group_units(recording, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)

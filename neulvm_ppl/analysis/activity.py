@@ -23,6 +23,7 @@ from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.state_space import bins_of
 
 _MOST_PATH_BINS = 4_000_000  # samples x bins by default
+_BYTES_PER_VALUE = 32  # a few copies in double precision
 
 
 def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
@@ -34,8 +35,12 @@ def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
     if problem.network.stimulus_names != network.stimulus_names:
         raise InputError("these spikes come with a stimulus that the result has no gain for; leave it out or refit")
     fitted = results.recording_of(result).stimuli if "recording" in result.children else ()
-    for name in {s.name for s in fitted if s.is_covariate} - {s.name for s in problem.binned.recording.stimuli}:
-        raise InputError(f"the result rests on the covariate {name!r}; give it with these spikes too (--covariates)")
+    given = {one.name for one in problem.binned.recording.stimuli}
+    for missing in (one for one in fitted if one.name not in given and one.amplitude.any()):
+        kind, remedy = "stimulus", "(--stimuli), with an amplitude of 0 if it was off"
+        if missing.is_covariate:
+            kind, remedy = "covariate", "(--covariates)"
+        raise InputError(f"the result rests on the {kind} {missing.name!r}; give it with these spikes too {remedy}")
     return problem
 
 
@@ -117,7 +122,9 @@ def infer_activity(
     particles = checks.particles(particles)
     problem = problem_for(result, spikes)
     default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))
-    count = default if samples is None else checks.whole("samples", samples)
+    count = default if samples is None else checks.whole("samples", samples, 1, 100_000)
+    values = count * (len(problem.data.spikes) * len(problem.network.names) + problem.trait_count)
+    checks.memory(_BYTES_PER_VALUE * values, f"{count:,} samples", "lower samples, or give a shorter window")
     points, traits = draws_of(result, problem, count)
     likelihood, traits = steered(problem, points, traits, particles, seed)
     if mode == "smooth":

@@ -11,15 +11,17 @@ from neulvm_ppl.inference.problem import Problem
 
 def _scalars(result: xr.DataTree, group: str) -> xr.Dataset:
     coords = {axis: result[group][axis].values for axis in ("chain", "draw")}
-    return xr.Dataset({name: (tuple(coords), x) for name, x in results.scalars_of(result, group).items()}, coords)
+    scalars = results.scalars_of(result, group)
+    return xr.Dataset({results.stored_name(name): (tuple(coords), x) for name, x in scalars.items()}, coords)
 
 
 def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int = 0) -> xr.DataTree:
     """A posterior or a fit as a plain ArviZ tree, for `az.summary`, `az.loo_pit` and the ``az.plot_ppc_*`` family.
 
-    Each free parameter is one variable, with the name and the sign that `summary` prints. The observations are the
-    recorded spikes in each of about 100 blocks of time, summed over the units. Every draw gets a whole new recording in
-    ``posterior_predictive``. A fit's draws are those of Laplace's approximation, and it has no ``log_likelihood``.
+    Each free parameter is one variable, with the name and the sign that `summary` prints; a slash becomes a bar. The
+    observations are the recorded spikes in each of about 100 blocks of time, summed over the units. Every draw gets a
+    whole new recording in ``posterior_predictive``. A fit's draws are those of Laplace's approximation, and it has no
+    ``log_likelihood``.
 
     Parameters
     ----------

@@ -26,10 +26,11 @@ from neulvm_ppl.models.network_file import load_network
 from neulvm_ppl.models.parameters import stated_sites
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.tables import suggestion
-from neulvm_ppl.simulation import as_stimuli, simulate
+from neulvm_ppl.simulation import as_stimuli, recorded_counts, simulate
 
 _WIDTHS = (0.02, 0.08, 0.4)  # s of a pulse: from about a membrane's time to steady input
 _TRYOUT = 10.0  # s; about a window, in which each protocol is tried and so must have room
+_BYTES_PER_CELL = 65  # for a unit or an age in one bin: 25 in the simulation, and 40 in the gradient
 _COLUMNS = ["name", "start", "stop", "amplitude"]
 
 
@@ -93,6 +94,13 @@ def _chosen(parameters: Any, network: Network) -> list[str]:
     for name in set(chosen := as_names(parameters)) - set(names):
         raise InputError(f"parameters names no free parameter {name!r}; {suggestion(name, names)}")
     return chosen or _chosen(None, network)
+
+
+def _check_size(network: Network, seconds: float, record: int | Mapping[str, int]) -> None:
+    units = sum(recorded_counts(record, network, np.array([pop.usual_size for pop in network.populations])))
+    cells = seconds / network.dt * (units + network.memory / network.dt * len(network.names))
+    remedy = "lower duration or record; the intervals of a longer experiment narrow as the root of its duration"
+    checks.memory(_BYTES_PER_CELL * cells, "this plan", remedy)
 
 
 class _Planner(NamedTuple):
@@ -186,6 +194,7 @@ def plan(
     if drive is not None and pulses:
         raise InputError("drive chooses the stimuli, so it does not go with stimuli of your own; leave one out")
     protocols = [] if drive is None else _protocols(drive, network, duration, duty)
+    _check_size(network, max(duration, len(protocols) * _TRYOUT), record)
     chosen = _chosen(parameters, network)
     planner = _Planner(
         network, record, covariates, Journal(progress=progress), np.random.default_rng(checks.seed(seed))

@@ -20,9 +20,24 @@ from neulvm_ppl.errors import DataWarning, InferenceWarning, InputError
 from neulvm_ppl.inference.chances import spike_chances
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.cell_types import sign_in
 
 _MOST_DRAWS = 16
 _SEEN = 0.9  # the share of spike times that agree when two stretches are the same recording
+
+
+def _check_labels(new: Recording, own: Recording) -> None:
+    """Another animal's units may have the same names. Their populations can give that away."""
+    fitted = dict(zip(own.units, own.populations or (), strict=False))
+    for unit, label in zip(new.units if fitted else (), new.populations or (), strict=False):
+        # A group may be a part of a cell type, as E1 is of E, and an unknown word or a pool of types says nothing.
+        is_other_type = label in fitted.values() or None not in (sign_in(label), sign_in(fitted[unit]))
+        if is_other_type and not fitted[unit].casefold().startswith(label.casefold()):
+            raise InputError(
+                f"unit {unit!r} is in the population {label!r} here, but in {fitted[unit]!r} in the result; give "
+                "spikes of the same units, or label them as for the fit (populations, --populations)",
+                code="populations",
+            )
 
 
 def _problem(result: xr.DataTree, spikes: Any) -> Problem:
@@ -33,6 +48,7 @@ def _problem(result: xr.DataTree, spikes: Any) -> Problem:
             f"the result knows nothing of the unit(s) {listing(unknown)}; its own are {listing(own.units)}, "
             "so choose among those (units, --units), or fit the others too"
         )
+    _check_labels(new, own)
     return activity.problem_for(result, activity.grouped_as_in(result, new))
 
 
@@ -107,8 +123,9 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
 
     Returns
     -------
-    Bits per spike above constant rates. The column ``held-out time`` predicts each bin from all earlier spikes. For
-    ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. The rows are the ``model``,
+    Bits per spike. The column ``held-out time`` predicts each bin from all earlier spikes, and is the gain over
+    constant rates. For ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. It is the
+    gain over the same method with every unit hidden, so independent units score zero. The rows are the ``model``,
     ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
     """
     result, seed = results.load(result), checks.seed(seed)
@@ -120,7 +137,7 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
         "model": _predictor(result, problem, seed),
         "smoothing": partial(baselines.smoothing, held_out.training, held_out.test),
     }
-    with Journal(progress=progress).stage("Predicting", len(predictors) * (1 + len(held_out.folds))) as bar:
+    with Journal(progress=progress).stage("Predicting", len(predictors) * (2 + len(held_out.folds))) as bar:
         rows = {name: held_out.bits_per_spike(predictor, bar.update) for name, predictor in predictors.items()}
     rows["constant rates"] = np.zeros(2)
     return pd.DataFrame.from_dict(rows, "index", columns=["held-out time", "held-out neurons"])

@@ -61,10 +61,12 @@ def predict_response(
     """
     stimuli, draws, runs = as_stimuli(stimuli), checks.whole("draws", draws, 1, 10_000), []
     result = results.load(source) if is_result(source) else None
-    for network in [load_network(source)] if result is None else _drawn_networks(result, draws):
+    networks = [load_network(source)] if result is None else _drawn_networks(result, draws)
+    for network in networks:
         options: dict[str, Any] = {"trials": trials, "conditions": condition, "level": level, "seed": seed}
         each = trial_activity(network, duration=duration, stimuli=stimuli, **options)
         runs.append(each.mean("sample", keep_attrs=True))
+        checks.memory(4 * len(networks) * runs[0].nbytes, "this prediction", "lower draws or duration")
     activity = xr.concat(runs, "draw").assign_coords(draw=np.arange(len(runs)))
     band = activity.quantile([0.05, 0.5, 0.95], "draw", keep_attrs=True).drop_vars("quantile")
     centres, on = activity["time"].values, np.zeros(activity.sizes["time"], int)

@@ -65,7 +65,7 @@ def predict_pulse(
     ``response`` (draw, role, time) is the mean activity in Hz of the first active and first silent population.
     """
     width, after, seed = checks.positive("width", width), checks.positive("after", after), checks.seed(seed)
-    trials, draws = checks.whole("trials", trials), checks.whole("draws", draws)
+    trials, draws = checks.whole("trials", trials), checks.whole("draws", draws, 1, 10_000)
     if after < width + _VERDICT:
         raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
     source = results.load(source) if is_result(source) else source

@@ -57,12 +57,12 @@ def _run(arguments: Sequence[str] | None) -> None:
 
     options = vars(make_parser().parse_args(arguments))
     command = options.pop("command")
-    if options.pop("compiles"):
-        cache.keep_compiled_code()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("ignore", FutureWarning)  # between libraries; a user cannot act on them
+            if options.pop("compiles"):
+                cache.keep_compiled_code()
             command(**options)
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):  # XLA's MemoryError

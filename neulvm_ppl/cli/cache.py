@@ -2,7 +2,9 @@
 
 import os
 import re
+import stat
 import tempfile
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -28,17 +30,34 @@ def _trim(folder: Path) -> None:
             entry.unlink()
 
 
+def _is_open_to_others(path: Path) -> bool:
+    """Whether another user could put a program into this folder, or put another folder in its place."""
+    if not hasattr(os, "getuid"):  # Windows keeps each user's cache apart
+        return False
+    folder = path.resolve()
+    for one in filter(Path.exists, (folder, *folder.parents)):
+        status = one.stat()
+        is_writable = status.st_mode & stat.S_IWOTH or (status.st_mode & stat.S_IWGRP and status.st_gid != os.getgid())
+        keeps_entries = one != folder and status.st_mode & stat.S_ISVTX  # as the folder of temporary files does
+        if status.st_uid not in (os.getuid(), 0) or (is_writable and not keeps_entries):
+            return True
+    return False
+
+
 def keep_compiled_code() -> None:
-    """Turn the cache on, if its folder can be written. JAX reads these settings as it is imported."""
+    """Turn the cache on, if its folder is this user's alone. JAX reads these settings as it is imported."""
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if _SETTING in os.environ:
-        return
     with suppress(OSError, RuntimeError):  # the latter for a user without a home
-        folder = _own_folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what it holds is run, so nobody else may write it
-        tempfile.TemporaryFile(dir=folder).close()
-        os.environ[_SETTING] = str(folder)
-        _trim(folder)
+        chosen = os.environ.get(_SETTING)
+        folder = _own_folder() if chosen is None else Path(chosen)
+        if chosen != "" and _is_open_to_others(folder):
+            os.environ.pop(_SETTING, None)
+            warnings.warn(f"others could change the programs in {folder}, so no compiled code is kept", stacklevel=1)
+        elif chosen is None:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            os.environ[_SETTING] = str(folder)
+            _trim(folder)
 
 
 def absorbs(warning: str) -> bool:

@@ -211,15 +211,13 @@ def score(result: str, spikes: list[str], *, quiet: bool = False, **options: Any
     """Say how well a result predicts spikes that it has not seen."""
     recording = read_spikes(spikes, take_flags(options))
     output.print_table(nl.score(result, recording, progress=not quiet, **options))
-    print("Bits per spike above constant rates; more is better.")
+    print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")
 
 
 def report(
     result: str, *, out: str, held_out: list[str] | None = None, overwrite: bool = False, **options: Any
 ) -> None:
     """Write a result as one HTML page."""
-    if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
-        raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
     flags = _held_out_flags(held_out, options)
     output.check_outputs([out], [result, *files_read(held_out or [], flags)], overwrite=overwrite)
     recording = read_spikes(held_out, flags) if held_out else None

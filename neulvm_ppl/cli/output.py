@@ -14,20 +14,16 @@ import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
+from neulvm_ppl import files
 from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.files import CheckpointWarning, PathLike, check_writable, is_result
+from neulvm_ppl.files import CheckpointWarning, PathLike, is_result
 
 
 def check_outputs(
     outputs: Iterable[PathLike | None], inputs: Iterable[str], *, overwrite: bool, plot: str | None = None
 ) -> None:
     """Before any work: every output can be written, and is neither an input nor another output."""
-    taken = {os.path.realpath(path) for path in inputs if os.path.exists(path)}
-    for path in (path for path in (*outputs, plot) if path is not None):
-        if os.path.realpath(path) in taken:
-            raise InputError(f"{path} is also an input or another output of this command; choose another name")
-        taken.add(os.path.realpath(path))
-        check_writable(path, overwrite=overwrite)
+    files.check_outputs([path for path in (*outputs, plot) if path is not None], inputs, overwrite=overwrite)
     if plot is not None:
         from neulvm_ppl.plots.style import check_picture
 

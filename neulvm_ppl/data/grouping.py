@@ -19,6 +19,7 @@ from neulvm_ppl.errors import DataWarning, InputError
 METHODS = ("k-means", "held-out")
 _MOST_AXES = 32
 _MOST_GROUPS = 8
+_MANY = 2000  # units, from which a matrix of their pairs takes much memory
 # Below this mean silhouette, clusters are conventionally taken to have no real structure.
 _WEAK = 0.25
 
@@ -103,6 +104,11 @@ def group_units(
     seconds = np.array([length(recording.observed(i)) for i in range(len(recording.units))])
     counts = np.array([len(train) for train in recording.spike_times])
     rates = np.divide(counts, seconds, out=np.zeros(len(counts)), where=seconds > 0)
+    by_prediction = method == "held-out" and recording.populations is None
+    predicted: list[np.ndarray] = []
+    gains: tuple[float, ...] = ()
+    if by_prediction and n_populations is None:  # first, so that its memory is free again for the distances
+        predicted, gains = _predictive_split(recording, np.flatnonzero(counts), seed, progress)
     distances = van_rossum(recording, tau, np.where(normalize & (rates > 0), rates, 1.0), progress=progress)
     notes = []
     if (unknown := np.isnan(distances)).any():
@@ -112,19 +118,14 @@ def group_units(
 
     types = np.array(recording.populations or ["P"] * len(rates))
     active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
-    by_prediction = method == "held-out" and recording.populations is None
-    gains: tuple[float, ...] = ()
     if n_populations is not None or recording.populations is not None:
         groups = _split_types(distances, active, n_populations or len(active), seed, progress)
         if by_prediction and (better := _better_split(recording, groups["P"], seed)):
             groups = {"P": better}
         else:
             by_prediction = False
-    elif by_prediction:
-        found, gains = _predictive_split(recording, active["P"], seed, progress)
-        groups = {"P": found}
     else:
-        groups = {"P": _best_split(distances, active["P"], seed, progress)}
+        groups = {"P": predicted or _best_split(distances, active["P"], seed, progress)}
 
     labels = types.astype(object)
     for kind, found in groups.items():
@@ -193,7 +194,7 @@ def _embed(distances: np.ndarray) -> np.ndarray:
 
     Of many units, only the leading axes are kept. They hold what sets the groups apart (Ding and He 2004).
     """
-    gram = distances**2
+    gram = np.square(distances, dtype=np.float32 if len(distances) > _MANY else float)
     gram -= gram.mean(0)
     gram -= gram.mean(1, keepdims=True)
     gram *= -0.5

@@ -19,6 +19,7 @@ _MOST_MODES = 3  # of shared activity, for each width
 _BLOCK, _PIECE = 1.0, 10.0  # s; the folds take turns by blocks, and a long recording is sampled by pieces
 _MOST_CELLS, _MOST_MOMENTS = 5_000_000, 300_000  # units x bins, and units x moments
 _LEAST_MOMENTS = 150
+_UNITS_AT_ONCE = 100  # smoothing takes a dozen copies of what it is given
 _LEAST_PIECES = 5  # more units do not make up for time: slow shared activity must change often within each fold
 
 
@@ -65,7 +66,7 @@ def moments_of(recording: Recording, units: np.ndarray, rng: np.random.Generator
         time = np.append(spikes, _moments_in(watched, random) if len(watched) else random)
         age = time - np.append(-np.inf, train)[np.searchsorted(train, time)]
         excess = np.diff(np.searchsorted(train, edges)) - len(train) * exposure / max(exposure.sum(), _BIN)
-        rows.append((time, np.arange(count) < len(spikes), age, excess))
+        rows.append((time, np.arange(count) < len(spikes), age, excess.astype(np.float32)))
     # Within each pair of blocks the order is random, so that no periodic stimulus falls into one fold.
     block = (edges[:-1] / min(_BLOCK, edges[-1] / 10)).astype(int)
     fold = (block + rng.integers(2, size=len(edges))[block // 2]) % 2
@@ -77,7 +78,9 @@ def _modes(activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The principal components (mode, unit) of ``activity`` (unit, time) that exceed those of shifted copies."""
     from sklearn.utils.extmath import randomized_svd
 
-    shifted = np.array([np.roll(row, rng.integers(len(row))) for row in activity])
+    shifted = np.empty_like(activity)
+    for k, row in enumerate(activity):
+        shifted[k] = np.roll(row, rng.integers(len(row)))
     chance = randomized_svd(shifted, 1, random_state=0)[1][0]
     modes, sizes, _ = randomized_svd(activity, _MOST_MODES, random_state=0)
     return modes.T[sizes > chance]
@@ -87,12 +90,14 @@ def regressors_of(moments: Moments, known: list[np.ndarray], rng: np.random.Gene
     """An array (unit, moment, regressor) for each mask of ``known`` bins, from which alone the modes are learnt."""
     recovery = np.exp(-moments.age[..., None] / _RECOVERIES)
     columns, bins = [[recovery] for _ in known], moments.bin
+    activity = np.empty_like(moments.excess)
     for width in _WIDTHS:
-        activity = smooth(moments.excess, width, _BIN)
-        activity /= activity.std(1, keepdims=True) + 1e-12
+        for first in range(0, len(activity), _UNITS_AT_ONCE):
+            block = smooth(moments.excess[first : first + _UNITS_AT_ONCE], width, _BIN)
+            activity[first : first + _UNITS_AT_ONCE] = block / (block.std(1, keepdims=True) + 1e-12)
         own = np.take_along_axis(activity, bins, axis=1)
         for found, mask in zip(columns, known, strict=True):
-            modes = _modes(activity[:, mask][:, :: max(round(width / _BIN), 1)], rng)
+            modes = _modes(activity[:, np.flatnonzero(mask)[:: max(round(width / _BIN), 1)]], rng)
             courses = modes @ activity
             others = (courses.T[bins] - modes.T[:, None] * own[..., None]) / courses.std(1)
             # A neuron that has just been reset has not yet felt its input.

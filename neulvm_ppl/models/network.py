@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_serializer, model_validator
 
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.models.cell_types import sign_in
 from neulvm_ppl.models.conditions import Conditions, nested
 from neulvm_ppl.models.inputs import Gain, Pulse, SharedInput, Tuning
 from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
@@ -62,7 +63,10 @@ def _as_size(size: Any) -> Any:
 
 
 class Population(Table):
-    """Identical integrate-and-fire neurons. Voltages are mV above reset, times are seconds."""
+    """Identical integrate-and-fire neurons. Voltages are mV above reset, times are seconds.
+
+    Without a ``sign`` it is excitatory, unless its name says otherwise, as I, PV and SST do.
+    """
 
     name: Name
     size: Annotated[int | Free, BeforeValidator(_as_size)]
@@ -85,6 +89,12 @@ class Population(Table):
     @model_serializer(mode="wrap")
     def _plain(self, handler: Any) -> dict[str, Any]:
         return without_zeros(handler(self), "gain_sd", "post_spike_sd", "extra_spikes")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sign_by_name(cls, data: Any) -> Any:
+        is_stated = isinstance(data, Mapping) and (sign := sign_in(str(data.get("name"))))
+        return {"sign": sign, **data} if is_stated else data
 
     @property
     def usual_size(self) -> int:

@@ -11,7 +11,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import decoded
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.ready_made import ready_made
-from neulvm_ppl.models.tables import suggestion
+from neulvm_ppl.models.tables import suggestion, value_of
 
 NetworkLike = Network | str | os.PathLike[str]
 _MOST_BYTES = 10_000_000
@@ -32,7 +32,21 @@ def network_from_toml(text: str, name: str = "network") -> Network:
     version = table.pop("format_version", NETWORK_FORMAT)
     if version not in (NETWORK_FORMAT, str(NETWORK_FORMAT)):
         raise InputError(f"format_version is {version!r}, and this release reads {NETWORK_FORMAT}; upgrade neulvm_ppl")
-    return Network(**{"name": name, **table})
+    network = Network(**{"name": name, **table})
+    _ask_for_signs(network, table["populations"])
+    return network
+
+
+def _ask_for_signs(network: Network, tables: list[dict[str, object]]) -> None:
+    """In this format a missing sign has meant excitatory, so a name alone must not turn a free weight around."""
+    unsigned = {table["name"] for table in tables if "sign" not in table}
+    for link in network.connections:
+        if network.sign_of(link) == "inhibitory" and value_of(link.weight) is None:
+            for source in unsigned.intersection(link.source):
+                raise InputError(
+                    f'{source} is named like an inhibitory population but has no sign; add sign = "inhibitory" to it, '
+                    'or "excitatory"'
+                )
 
 
 def network_to_toml(network: Network) -> str:

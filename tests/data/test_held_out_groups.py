@@ -1,8 +1,11 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
 import neulvm_ppl as nl
 from inference.__main__ import run
+from neulvm_ppl.data import regressors
 
 pytestmark = pytest.mark.filterwarnings("error")
 SECONDS = 40
@@ -89,3 +92,14 @@ def test_init_chooses_by_held_out_spikes_unless_told_otherwise(tmp_path):
 def test_the_study_finds_two_simulated_populations(tmp_path):
     (case,) = run("grouping", quick=True, cache=tmp_path).cases.values()
     assert case["held-out"] == {"groups": 2, "agreement": 1}
+
+
+def test_the_regressors_take_a_few_copies_of_the_binned_spikes():
+    rng = np.random.default_rng(0)
+    recording = nl.Recording(range(1500), rng.uniform(0, 50, (1500, 50)))
+    moments = regressors.moments_of(recording, np.arange(1500), rng)
+    tracemalloc.start()
+    regressors.regressors_of(moments, [moments.fold >= 0], rng)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * 8 * moments.excess.size

@@ -82,3 +82,19 @@ def test_held_out_spikes_are_scored_by_the_command_and_in_the_report(neulvm, tin
     page = Page("page.html")
     assert "scores" in page.values("id") and "the result has seen" in page.text
     assert "applies to the spikes of --held-out" in neulvm("report", fitted, *window, "--out", "other.html").err
+
+
+def test_no_verb_writes_over_its_input(tmp_path):
+    spikes, result = tmp_path / "spikes.csv", tmp_path / "x.nc"
+    spikes.write_text("unit,time\n1,0.5\n")
+    result.write_bytes(b"a result")
+    (tmp_path / "link.html").symlink_to(result)
+    for call in (
+        lambda: nl.report(result, result, overwrite=True),
+        lambda: nl.report(result, tmp_path / "link.html", overwrite=True),
+        lambda: nl.report(result, spikes, held_out=[spikes], overwrite=True),
+        lambda: nl.init(spikes, spikes, overwrite=True),
+    ):
+        with pytest.raises(nl.InputError, match=r"web page|also an input"):
+            call()
+    assert (result.read_bytes(), spikes.read_text()) == (b"a result", "unit,time\n1,0.5\n")

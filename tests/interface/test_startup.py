@@ -107,3 +107,20 @@ def test_the_cache_yields_to_the_user_and_to_a_folder_that_cannot_be_written(own
     Path(own_folder.parent).write_text("a file in the folder's place")
     cache.keep_compiled_code()
     assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
+
+
+@pytest.mark.parametrize("is_chosen", [False, True])
+@pytest.mark.parametrize("fault", ["all may write", "all may replace it", "another owner"])
+def test_a_cache_that_others_could_fill_is_not_used(own_folder, monkeypatch, fault, is_chosen):
+    own_folder.mkdir(parents=True)
+    if fault != "another owner":
+        (own_folder if fault == "all may write" else own_folder.parent).chmod(0o777)
+    elif os.getuid() == 0:
+        os.chown(own_folder, 1, 1)
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: own_folder.stat().st_uid + 1)
+    if is_chosen:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(own_folder)
+    with pytest.warns(UserWarning, match="others could change"):
+        cache.keep_compiled_code()
+    assert "JAX_COMPILATION_CACHE_DIR" not in os.environ

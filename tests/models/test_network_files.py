@@ -207,3 +207,16 @@ def test_a_numpyro_prior_survives_the_network_file(prior):
 def test_a_prior_that_no_file_can_hold_is_refused(prior, words):
     with pytest.raises(InputError, match=words):
         Free(prior=prior)
+
+
+def test_a_name_gives_the_sign_and_a_file_must_confirm_it(tmp_path):
+    assert [Population(name=name, size=9).sign for name in ("PV", "I2", "L4")] == ["inhibitory"] * 2 + ["excitatory"]
+    assert Population(name="PV", size=9, sign="excitatory").sign == "excitatory"
+    path = tmp_path / "mine.toml"
+    text = '[[populations]]\nname = "PV"\nsize = 9\n[[connections]]\nsource = "PV"\ntarget = "PV"\nweight = '
+    path.write_text(text + "-2")
+    assert load_network(path).populations[0].sign == "inhibitory"
+    for weight in ("{}", "2"):
+        path.write_text(text + weight)
+        with pytest.raises(InputError, match=r"inhibitory.*sign"):
+            load_network(path)
