@@ -123,9 +123,8 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
 
     Returns
     -------
-    Bits per spike. The column ``held-out time`` predicts each bin from all earlier spikes, and is the gain over
-    constant rates. For ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. It is the
-    gain over the same method with every unit hidden, so independent units score zero. The rows are the ``model``,
+    Bits per spike above constant rates. The column ``held-out time`` predicts each bin from all earlier spikes. For
+    ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. The rows are the ``model``,
     ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
     """
     result, seed = results.load(result), checks.seed(seed)
@@ -137,7 +136,7 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
         "model": _predictor(result, problem, seed),
         "smoothing": partial(baselines.smoothing, held_out.training, held_out.test),
     }
-    with Journal(progress=progress).stage("Predicting", len(predictors) * (2 + len(held_out.folds))) as bar:
+    with Journal(progress=progress).stage("Predicting", len(predictors) * (1 + len(held_out.folds))) as bar:
         rows = {name: held_out.bits_per_spike(predictor, bar.update) for name, predictor in predictors.items()}
     rows["constant rates"] = np.zeros(2)
     return pd.DataFrame.from_dict(rows, "index", columns=["held-out time", "held-out neurons"])

@@ -211,7 +211,7 @@ def score(result: str, spikes: list[str], *, quiet: bool = False, **options: Any
     """Say how well a result predicts spikes that it has not seen."""
     recording = read_spikes(spikes, take_flags(options))
     output.print_table(nl.score(result, recording, progress=not quiet, **options))
-    print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")
+    print("Bits per spike above constant rates; more is better.")
 
 
 def report(
