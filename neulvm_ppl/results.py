@@ -15,6 +15,7 @@ from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.extra_spikes import extra_spike_dataset
+from neulvm_ppl.models.gains import with_stated_centres
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import network_from_toml, network_to_toml
 from neulvm_ppl.models.neulvm import pooling_of
@@ -237,7 +238,11 @@ def load(source: ResultLike) -> xr.DataTree:
 
 def network_of(result: ResultLike) -> Network:
     """A result's network. After a fit, its values are the estimates (for a posterior, the medians)."""
-    return network_from_toml(load(result).attrs["network"])
+    result = load(result)
+    network = network_from_toml(result.attrs["network"])
+    if "recording" not in result.children or "is_covariate" not in (own := result["recording"].to_dataset()):
+        return network
+    return with_stated_centres(network, own["stimulus"].values[own["is_covariate"].values > 0].tolist())
 
 
 def typical_network(result: ResultLike) -> Network:

@@ -17,15 +17,16 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.data.limits import MAX_DURATION, MAX_UNITS
 from neulvm_ppl.data.names import as_names, listing
-from neulvm_ppl.data.readers.intervals import read_stimuli
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.stimulus import Stimulus
+from neulvm_ppl.data.tables.stimuli import read_stimuli
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso, micro
 from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.extra_spikes import with_extra_spikes
+from neulvm_ppl.models.gains import with_circles
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.micro import Heterogeneity
 from neulvm_ppl.models.network import CEILINGS, Network
@@ -237,8 +238,8 @@ def _stimuli_on_one_clock(plan: _Plan, edges: np.ndarray) -> list[Stimulus]:
     for stimulus in (*plan.stimuli, *own):
         for start, stop in pairwise(edges[1:]):
             add(stimulus, start, start, stop)
-    covariates = {stimulus.name for stimulus in plan.stimuli if stimulus.is_covariate}
-    return [Stimulus(name, *np.transpose(rows), is_covariate=name in covariates) for name, rows in pulses.items()]
+    kinds = {stimulus.name: stimulus for stimulus in (*own, *plan.stimuli)}
+    return [kinds[name].with_pulses(*np.transpose(rows)) for name, rows in pulses.items()]
 
 
 def _recording(plan: _Plan, trials: list[_Trial], seed: int) -> Recording | None:
@@ -261,7 +262,7 @@ def _recording(plan: _Plan, trials: list[_Trial], seed: int) -> Recording | None
 def as_stimuli(stimuli: Any) -> tuple[Stimulus, ...]:
     """From a `Stimulus`, a list of them, or a table with the columns name, start, stop and amplitude."""
     if isinstance(stimuli, pd.DataFrame):
-        return tuple(read_stimuli(stimuli, {})) if len(stimuli) else ()
+        return tuple(read_stimuli(stimuli)) if len(stimuli) else ()
     listed = tuple(stimuli) if isinstance(stimuli, Iterable) else (stimuli,)
     if not all(isinstance(one, Stimulus) for one in listed):
         raise InputError("stimuli must be a list of Stimulus(name, start, stop, amplitude)")
@@ -337,6 +338,7 @@ def simulate(
         checks.one_of("initial", initial, ("stationary", "asynchronous"))
     stimuli = as_stimuli(stimuli)
     network, sites = draws_for_trials(source, trials, seed)
+    network = with_circles(network, stimuli)
     if clusters and network.adapts:
         raise InputError("a cluster start is not defined with adaptation; start from 'asynchronous'")
     if heterogeneity is not None and level == "meso":

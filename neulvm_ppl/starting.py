@@ -13,6 +13,7 @@ import tomli_w
 from neulvm_ppl import plots
 from neulvm_ppl.data.cells import to_cell
 from neulvm_ppl.data.grouping import Grouping, group_units
+from neulvm_ppl.data.names import refuse_alike
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
@@ -231,6 +232,7 @@ def init(
     """
     network_file, units_file, picture_file = check_outputs(files_of(out), [spikes], overwrite=overwrite)
     recording = read(spikes)
+    refuse_alike(recording.populations or (), "populations", "populations")
     _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
     grouping = group_units(recording, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)
     text = _network_text(grouping.recording)

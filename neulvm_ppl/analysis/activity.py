@@ -46,7 +46,7 @@ def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
 
 def grouped_as_in(result: xr.DataTree, recording: Recording) -> Recording:
     """The ``recording`` with the result's populations, if the result knows all of its units."""
-    own = results.recording_of(result)
+    own, recording = results.recording_of(result), recording.without_copies()
     if own.populations and set(recording.units) <= set(own.units):
         return recording.with_populations([own.populations[own.units.index(unit)] for unit in recording.units])
     return recording

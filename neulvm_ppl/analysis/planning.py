@@ -20,6 +20,7 @@ from neulvm_ppl.inference.gradient.objective import objective_of
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.windows import Window, excerpt, windows_of
+from neulvm_ppl.models.gains import with_stated_centres
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import load_network
@@ -191,6 +192,7 @@ def plan(
     if not free_slots(network):
         raise InputError("the network has no free parameter, so there is nothing to learn; free one")
     covariates, pulses = ([one for one in stimuli if one.is_covariate == kind] for kind in (True, False))
+    network = with_stated_centres(network, [one.name for one in covariates])
     if drive is not None and pulses:
         raise InputError("drive chooses the stimuli, so it does not go with stimuli of your own; leave one out")
     protocols = [] if drive is None else _protocols(drive, network, duration, duty)

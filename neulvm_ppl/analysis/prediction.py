@@ -42,7 +42,7 @@ def _check_labels(new: Recording, own: Recording) -> None:
 
 def _problem(result: xr.DataTree, spikes: Any) -> Problem:
     """The result's network on ``spikes``, whose units must be among its own."""
-    new, own = read(spikes), results.recording_of(result)
+    new, own = read(spikes).without_copies(), results.recording_of(result)
     if unknown := [unit for unit in new.units if unit not in own.units]:
         raise InputError(
             f"the result knows nothing of the unit(s) {listing(unknown)}; its own are {listing(own.units)}, "

@@ -16,7 +16,7 @@ import neulvm_ppl as nl
 from neulvm_ppl import checks
 from neulvm_ppl.cli import output
 from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
-from neulvm_ppl.data.readers.intervals import read_stimuli
+from neulvm_ppl.data.tables.stimuli import read_stimuli
 from neulvm_ppl.errors import InputError
 
 _MOST_ROWS = 40
@@ -90,7 +90,7 @@ def simulate(
     record = options.get("record")
     if spikes is not None and record is not None and not (any(record.values()) if isinstance(record, dict) else record):
         raise InputError("--spikes needs recorded neurons; raise --record")
-    inputs = read_stimuli(list(stimuli), {})
+    inputs = read_stimuli(list(stimuli))
     if covariates:
         blank = nl.Recording([], [], epochs=[[0, checks.positive("duration", options["duration"])]])
         inputs += nl.read(blank, covariates=list(covariates)).stimuli

@@ -17,8 +17,14 @@ FLAGS: dict[str, dict[str, Any]] = {
     "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},
     "conditions": {"metavar": "COLUMN", "help": "of that table, if the conditions have another name"},
     "sessions": {"action": "store_true", "help": "each file has its own neurons and its own clock"},
-    "stimuli": {"action": "append", "metavar": "TABLE", "help": "a start,stop file or an NWB table; may repeat"},
+    "stimuli": {
+        "action": "append",
+        "metavar": "TABLE",
+        "help": "a start,stop file, an NWB table or series, or a column of the trials; may repeat",
+    },
     "covariates": {"action": "append", "metavar": "TABLE", "help": "a time,NAME file or an NWB series; may repeat"},
+    "frame_rate": {"type": float, "metavar": "HZ", "help": "for covariates that count frames"},
+    "circular": {"action": "append", "metavar": "NAME", "help": "a covariate that is an angle; may repeat"},
     "quality": {"metavar": "LABELS", "help": "the quality labels to keep, as in good,mua"},
     "variable": {"metavar": "NAME", "help": "the times in a .mat, .npz, .h5 or .nwb file, as in data.units or t,who"},
 }

@@ -1,5 +1,7 @@
 """The names of units, populations and stimuli: checking them, and listing them in messages."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -15,6 +17,43 @@ def listing(names: Iterable[Any], limit: int = 8) -> str:
     """Names for a message: quoted, and cut short if there are many."""
     quoted = [repr(str(name)[:60]) for name in names]
     return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit} more" if len(quoted) > limit else "")
+
+
+def plain_name(name: str) -> str:
+    """A name without case, spaces and the marks that part its words. Signs stay, as in CS+ and CS-."""
+    return re.sub(r"[\s_]+|(?<=\w)-(?=\w)|\.$", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def refuse_alike(names: Iterable[str], what: str, code: str) -> None:
+    """Refuse names that differ only in their case or their spaces."""
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        if (other := spellings.setdefault(plain_name(name), name)) != name:
+            raise InputError(
+                f"The {what} include both {other!r} and {name!r}. Spell them alike if they are one, and else more "
+                "differently.",
+                code=code,
+            )
+
+
+def is_slip(name: str, known: str) -> bool:
+    """Whether a name is a known one but for its case, its spaces or one slip of the finger.
+
+    Names that are told apart on purpose are none: by a number, a sign, or their first or last letter.
+
+    >>> is_slip("Blocked", "blocked"), is_slip("blokced", "blocked"), is_slip("drug_a", "drug_b")
+    (True, True, False)
+    """
+    short, long = sorted(map(plain_name, (name, known)), key=len)
+    if short == long:
+        return name != known
+    if len(long) < 4 or re.sub(r"[^\W\d]", "", short) != re.sub(r"[^\W\d]", "", long):
+        return False
+    at = next((k for k, letter in enumerate(short) if letter != long[k]), len(short))
+    if len(short) < len(long):
+        return len(long) > 4 and short[at:] == long[at + 1 :] and (0 < at < len(short) or long[-1] in ("s", short[-1]))
+    is_swap = short[at : at + 2] == long[at : at + 2][::-1] and short[at + 2 :] == long[at + 2 :]
+    return is_swap or (len(long) > 5 and 0 < at < len(long) - 1 and short[at + 1 :] == long[at + 1 :])
 
 
 def as_names(names: Any) -> list[str]:

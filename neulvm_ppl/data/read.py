@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,15 +15,15 @@ from neulvm_ppl.data import time_units
 from neulvm_ppl.data.cleaning.clock import refuse_strays
 from neulvm_ppl.data.cleaning.joining import join, short_names
 from neulvm_ppl.data.cleaning.observed import assemble, cut_invalid, observe_tables
-from neulvm_ppl.data.cleaning.quality import select_quality
+from neulvm_ppl.data.cleaning.presence import with_absences
+from neulvm_ppl.data.cleaning.quality import keeps_all, select_quality
 from neulvm_ppl.data.cleaning.seconds import to_seconds
+from neulvm_ppl.data.cleaning.sorting import with_copies_marked, without_artefacts
 from neulvm_ppl.data.cleaning.trials import to_one_clock
 from neulvm_ppl.data.limits import check_duration, check_size
 from neulvm_ppl.data.names import as_names, listing, unique
 from neulvm_ppl.data.readers.conditions import read_conditions
-from neulvm_ppl.data.readers.covariates import read_covariates
 from neulvm_ppl.data.readers.files import read_files
-from neulvm_ppl.data.readers.intervals import read_epochs, read_stimuli
 from neulvm_ppl.data.readers.labels import read_labels
 from neulvm_ppl.data.readers.memory import from_memory
 from neulvm_ppl.data.readers.raw import RawSpikes, reading
@@ -31,10 +31,16 @@ from neulvm_ppl.data.readers.stored import stored_recording
 from neulvm_ppl.data.recording import Recording, with_remarks
 from neulvm_ppl.data.sessions import join_sessions
 from neulvm_ppl.data.spans import as_numbers, labels_at
-from neulvm_ppl.data.stimulus import Stimulus
+from neulvm_ppl.data.tables.angles import Circular
+from neulvm_ppl.data.tables.clock import extent
+from neulvm_ppl.data.tables.context import Context, TrialTable
+from neulvm_ppl.data.tables.covariates import read_covariates
+from neulvm_ppl.data.tables.epochs import read_epochs, refuse_trials_without_data
+from neulvm_ppl.data.tables.stimuli import read_stimuli
 from neulvm_ppl.errors import DataWarning, InputError, Note
 
 _UNLABELLED = "unlabelled"
+_USUAL_WAITS = 10  # mean waits between spikes, by which the recording may outlast them
 
 
 class _Request(NamedTuple):
@@ -52,6 +58,15 @@ class _Request(NamedTuple):
     variable: str | None = None
     covariates: Any = None
     conditions: Any = None
+    frame_rate: float | None = None
+    circular: Circular | None = None
+
+
+class _Opened(NamedTuple):
+    """A source as its reader found it."""
+
+    spikes: Recording | Mapping[Any, RawSpikes]  # by file, or under None
+    files: list[Path]
 
 
 def read(
@@ -70,6 +85,8 @@ def read(
     covariates: Any = None,
     conditions: Any = None,
     sessions: bool = False,
+    frame_rate: float | None = None,
+    circular: Circular | None = None,
 ) -> Recording:
     """Read spike times.
 
@@ -82,7 +99,8 @@ def read(
         or its .nc file.
     time_unit
         The unit of the times in the source: 's', 'ms', 'us', 'ns', 'min' or 'samples'. It overrides
-        what the source states. If neither says, seconds are taken where that is believable.
+        what the source states. If neither says, seconds are taken where that is believable. A table
+        of epochs, stimuli or covariates that states no unit takes it too, unless it fits in seconds.
     sample_rate
         Samples per second (Hz), for times that are sample numbers.
     populations
@@ -96,10 +114,12 @@ def read(
         The trials or epochs to keep: (start, stop) pairs in seconds, a DataFrame, an IntervalSet,
         a table file or the name of an NWB intervals table.
     stimuli
-        A Stimulus or anything that `epochs` takes, a list of those, or a mapping from names to them.
-        Tables may add the columns amplitude and name.
+        A Stimulus, anything that `epochs` takes, an NWB series, or the name of a column of the trials;
+        a list of those, or a mapping from names to them. Tables may add columns such as amplitude, name,
+        target, trial and session.
     quality
         The quality labels to keep, such as 'good', or 'all'. By default, all but 'noise'.
+        With 'all', artefacts and duplicate units stay too, and no unit counts as absent.
     variable
         The variable of a MATLAB, NumPy or HDF5 file that holds the times, or the units table of an NWB
         file, if several could. A field of a struct is named as in 'data.units'. After a comma may follow
@@ -114,6 +134,11 @@ def read(
     sessions
         Whether `source` is a list, or a mapping from names, of recordings that each have their own neurons and
         their own clock. They are put one after another, and their units are named as in 'day1/7'.
+    frame_rate
+        Frames per second (Hz), for a table of covariates that counts frames, as DeepLabCut's does.
+    circular
+        The names of covariates that are angles, or a mapping from names to their periods or to None.
+        By default, those that wrap around after 360 or 2 pi.
 
     Raises
     ------
@@ -132,83 +157,186 @@ def read(
     """
     own = _Request(
         time_unit, sample_rate, populations, units, start, stop, epochs, stimuli, quality, variable, covariates,
-        conditions,
+        conditions, frame_rate, circular,
     )  # fmt: skip
-    source = stored_recording(source) or source
-    recording = _read_sessions(source, own) if sessions else _read(source, own)
+    own, source = _checked(own), stored_recording(source) or source
+    if sessions and (isinstance(source, list | tuple | Mapping) or not _paths(source)):
+        recording = _read_sessions(_open_sessions(source, own), own)
+    elif parts := _sessions_in(opened := _open(source, own)):
+        recording = _read_sessions(parts, own)
+    else:
+        name = opened.files[0].stem if len(opened.files) == 1 else ""
+        recording = _read(opened, own, name, [name] * bool(name))
     known = source.notes if isinstance(source, Recording) else ()
     if new := [note for note in recording.notes if note not in known]:
         warnings.warn(" ".join(new), DataWarning, stacklevel=2)
     return recording
 
 
-def _read(source: Any, asked: _Request) -> Recording:
-    asked = asked._replace(units=None if asked.units is None else as_names(asked.units))
+def _open(source: Any, asked: _Request) -> _Opened:
     if isinstance(source, Recording):
         if any(option is not None for option in (asked.time_unit, asked.sample_rate, asked.quality, asked.variable)):
             raise InputError("A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out.")
+        return _Opened(source, [])
+    if paths := _paths(source):
+        return _Opened(read_files(paths, sample_rate=asked.sample_rate, variable=asked.variable), paths)
+    if asked.variable is not None:
+        raise InputError("variable= applies only to files. Leave it out.")
+    return _Opened({None: from_memory(source)}, [])
+
+
+def _read(opened: _Opened, asked: _Request, session: str = "", sessions: Sequence[str] = ()) -> Recording:
+    """One recording on one clock. It may be the `session` of that name among several."""
+    source = opened.spikes
+    if isinstance(source, Recording):
         raw, populations = RawSpikes(list(source.units), list(source.spike_times)), asked.populations
     else:
-        raw, populations = _load(source, _checked(asked))
+        raw, populations = _in_seconds(source, asked)
     check_size(units=len(raw.units), spikes=sum(map(len, raw.times)))
-    spans, table = (None, pd.DataFrame()) if asked.epochs is None else read_epochs(asked.epochs, raw.tables)
+    context = Context(
+        tables=raw.tables,
+        files=opened.files,
+        session=session,
+        sessions=sessions,
+        time_unit=asked.time_unit,
+        sample_rate=raw.sample_rate,
+        frame_rate=asked.frame_rate,
+    )
     labels = read_labels(populations, raw)
-    to_one_clock(raw, spans)
-
-    recording = source if isinstance(source, Recording) else assemble(raw, spans, asked.start, asked.stop)
+    whole, trials = _whole_and_trials(source, raw, asked, context)
     raw.times.clear()  # the recording has its own copy
-    trials, noted = recording.epochs if spans is None else spans, len(raw.notes)
-    if any(choice is not None for choice in (asked.units, asked.start, asked.stop, spans)):
-        recording = recording.select(units=asked.units, start=asked.start, stop=asked.stop, epochs=spans)
-    if raw.invalid is not None:
-        recording = cut_invalid(recording, dict(zip(raw.units, raw.invalid, strict=True)))
-    check_duration(recording.duration)
-    if (conditions := read_conditions(asked.conditions, table, trials, raw)) is not None:
-        recording = replace(recording, conditions=tuple(labels_at(recording.epochs.mean(1), trials, conditions)))
-    elif raw.notes[noted:]:
-        recording = replace(recording, notes=(*recording.notes, *raw.notes[noted:]))
+    is_checked, is_new = not keeps_all(asked.quality), not isinstance(source, Recording)
+    if is_checked and is_new:
+        whole = with_copies_marked(whole, asked.units or (), raw.sortings)
+    recording = _selected(whole, trials, raw, asked, context)
     if labels is not None:
         recording = _labelled(recording, labels, given=populations is not None)
-    if asked.stimuli is not None:
-        recording = _with_inputs(recording, read_stimuli(asked.stimuli, raw.tables), [], covariates=False)
-    if asked.covariates is not None:
-        found = read_covariates(asked.covariates, _paths(source) or [], recording.epochs)
-        recording = _with_inputs(recording, *found, covariates=True)
+    context.observed = recording.epochs
+    context.trials = trials or _own_trials(whole, raw)
+    recording = _with_inputs(recording, asked, context)
+    if is_checked and asked.stimuli is not None:
+        recording = without_artefacts(recording)
+    if is_checked and is_new:
+        recording = with_absences(recording, whole)
     return with_remarks(recording)
 
 
-def _read_sessions(sources: Any, asked: _Request) -> Recording:
-    """The names of units, and so their labels, are those of the whole. All else applies to each session."""
+def _whole_and_trials(
+    source: object, raw: RawSpikes, asked: _Request, context: Context
+) -> tuple[Recording, TrialTable | None]:
+    """The recording before any selection, and the trials that were asked for."""
+    trials = None
+    if asked.epochs is not None and (raw.trials is not None or not any(map(len, raw.times))):
+        # Here the trials come first, since they place the spikes or are all that tells of the time.
+        if spikes := sum(map(len, raw.times)):
+            context.span = np.array([0, np.ptp(np.concatenate([[0], *raw.times]))])
+            context.slack = _USUAL_WAITS * context.span[1] / spikes
+        trials = read_epochs(asked.epochs, context, restarts=raw.trials is not None)
+    spans = None if trials is None else trials.spans
+    to_one_clock(raw, spans, trials and trials.labels)
+    whole = source if isinstance(source, Recording) else assemble(raw, spans, asked.start, asked.stop)
+    context.span = extent(whole.epochs)
+    context.slack = whole.span_inferred * _USUAL_WAITS * whole.duration / max(sum(map(len, whole.spike_times)), 1)
+    if asked.epochs is not None and trials is None:
+        trials = read_epochs(asked.epochs, context, restarts=False)
+    return whole, trials
+
+
+def _selected(
+    whole: Recording, trials: TrialTable | None, raw: RawSpikes, asked: _Request, context: Context
+) -> Recording:
+    """The units and the time that were asked for, with the trials' conditions."""
+    recording, spans, noted = whole, None if trials is None else trials.spans, len(raw.notes)
+    if any(choice is not None for choice in (asked.units, asked.start, asked.stop, spans)):
+        recording = whole.select(units=asked.units, start=asked.start, stop=asked.stop, epochs=spans)
+    if whole.span_inferred:
+        refuse_trials_without_data(recording.epochs, whole.spike_times)
+    if raw.invalid is not None:
+        recording = cut_invalid(recording, dict(zip(raw.units, raw.invalid, strict=True)))
+    check_duration(recording.duration)
+    spans, table = (whole.epochs, pd.DataFrame()) if trials is None else (trials.spans, trials.table)
+    conditions = read_conditions(asked.conditions, table, spans, raw)
+    context.notes += raw.notes[noted:]
+    if conditions is None:
+        return recording
+    return replace(recording, conditions=tuple(labels_at(recording.epochs.mean(1), spans, conditions)))
+
+
+def _own_trials(whole: Recording, raw: RawSpikes) -> TrialTable | None:
+    """The trials to which a table's column refers if none were asked for."""
+    if "stop_time" in (table := raw.tables.get("trials", pd.DataFrame())):
+        return TrialTable(table[["start_time", "stop_time"]].to_numpy(float), table, None, "s")
+    return TrialTable(whole.epochs, pd.DataFrame()) if len(whole.epochs) > 1 else None
+
+
+def _with_inputs(recording: Recording, asked: _Request, context: Context) -> Recording:
+    """New stimuli or covariates replace the recording's own of that kind."""
+    stimuli = recording.stimuli
+    if asked.stimuli is not None:
+        stimuli = (*(one for one in stimuli if one.is_covariate), *read_stimuli(asked.stimuli, context))
+    if asked.covariates is not None:
+        found = read_covariates(asked.covariates, context, asked.circular)
+        stimuli = (*(one for one in stimuli if not one.is_covariate), *found)
+    elif asked.circular is not None or asked.frame_rate is not None:
+        raise InputError("circular= and frame_rate= (--circular, --frame-rate) apply to covariates=. Give those too.")
+    if stimuli is recording.stimuli and not context.notes:
+        return recording
+    return replace(recording, stimuli=stimuli, notes=(*recording.notes, *context.notes))
+
+
+def _sessions_in(opened: _Opened) -> dict[str, _Opened]:
+    """Those into which a column parts the spikes of one source."""
+    if isinstance(opened.spikes, Recording) or len(opened.spikes) > 1:
+        return {}
+    ((path, raw),) = opened.spikes.items()
+    for own in raw.sessions.values():
+        own.time_unit, own.sample_rate = raw.time_unit, raw.sample_rate
+    return {name: _Opened({path: own}, opened.files) for name, own in raw.sessions.items()}
+
+
+@contextmanager
+def _in_session(name: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In the session {name!r}: {error}", code=error.code) from None
+
+
+def _open_sessions(sources: Any, asked: _Request) -> dict[str, _Opened]:
     if isinstance(sources, list | tuple):
         paths = _paths(sources)
         names = short_names(paths) if paths else [f"session{k + 1}" for k in range(len(sources))]
         sources = dict(zip(unique(names, "session"), sources, strict=True))
     if not isinstance(sources, Mapping) or not sources:
         raise InputError("sessions=True needs a list of sources, or a mapping from names to them.", code="sessions")
+    found: dict[str, _Opened] = {}
+    for name, source in sources.items():
+        with _in_session(name):
+            opened = _open(stored_recording(source) or source, asked)
+        prefix = f"{name}-" * (len(sources) > 1)
+        found |= {prefix + own: part for own, part in _sessions_in(opened).items()} or {str(name): opened}
+    return found
+
+
+def _read_sessions(sessions: Mapping[str, _Opened], asked: _Request) -> Recording:
+    """The names of units, and so their labels, are those of the whole. All else applies to each session."""
     is_column = isinstance(asked.populations, str) and not os.path.isfile(asked.populations)
     each, parts = asked._replace(units=None, populations=asked.populations if is_column else None), {}
-    for name, source in sources.items():
-        try:
-            parts[str(name)] = _read(stored_recording(source) or source, each)
-        except InputError as error:
-            raise InputError(f"In the session {name!r}: {error}", code=error.code) from None
-    return _read(
-        join_sessions(parts), _Request(units=asked.units, populations=None if is_column else asked.populations)
-    )
+    for name, opened in sessions.items():
+        with _in_session(name):
+            parts[name] = _read(opened, each, name, list(sessions))
+    whole = _Request(units=asked.units, populations=None if is_column else asked.populations)
+    return _read(_Opened(join_sessions(parts), []), whole)
 
 
 def _checked(asked: _Request) -> _Request:
     return asked._replace(
         time_unit=None if asked.time_unit is None else time_units.canonical(asked.time_unit),
         quality=asked.quality if asked.quality is None or isinstance(asked.quality, str) else as_names(asked.quality),
-        sample_rate=_checked_rate(asked.sample_rate),
+        sample_rate=_checked_rate("sample_rate", asked.sample_rate),
+        frame_rate=_checked_rate("frame_rate", asked.frame_rate),
+        units=None if asked.units is None else as_names(asked.units),
     )
-
-
-def _with_inputs(recording: Recording, new: list[Stimulus], notes: list[Note], *, covariates: bool) -> Recording:
-    """The ``new`` ones replace the recording's covariates, or else its other stimuli."""
-    kept = [one for one in recording.stimuli if one.is_covariate != covariates]
-    return replace(recording, stimuli=(*kept, *new), notes=(*recording.notes, *notes))
 
 
 def _paths(source: Any) -> list[Path] | None:
@@ -218,25 +346,19 @@ def _paths(source: Any) -> list[Path] | None:
     return [Path(os.path.expanduser(name)) for name in names] if are_files else None
 
 
-def _checked_rate(sample_rate: float | None) -> float | None:
-    if sample_rate is None:
+def _checked_rate(name: str, value: float | None) -> float | None:
+    if value is None:
         return None
-    rate = as_numbers(sample_rate, "sample_rate= (--sample-rate)")
+    option = f"{name}= (--{name.replace('_', '-')})"
+    rate = as_numbers(value, option)
     if rate.ndim or rate <= 0:
-        raise InputError(f"sample_rate= (--sample-rate) must be a positive number of Hz, not {sample_rate}.")
+        raise InputError(f"{option} must be a positive number of Hz, not {value}.")
     return float(rate)
 
 
-def _load(source: Any, options: _Request) -> tuple[RawSpikes, Any]:
-    """The source in seconds, and `populations` in a form that still fits its units."""
-    parts: dict[Any, RawSpikes]
+def _in_seconds(parts: Mapping[Any, RawSpikes], options: _Request) -> tuple[RawSpikes, Any]:
+    """The parts of a source as one, and `populations` in a form that still fits its units."""
     populations = options.populations
-    if paths := _paths(source):
-        parts = read_files(paths, sample_rate=options.sample_rate, variable=options.variable)
-    elif options.variable is not None:
-        raise InputError("variable= applies only to files. Leave it out.")
-    else:
-        parts = {None: from_memory(source)}
     units = [unit for part in parts.values() for unit in part.units]
     listed = isinstance(populations, list | tuple | np.ndarray)
     for path, part in parts.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -47,6 +47,8 @@ class Recording:
         Whether `epochs` was taken from the spikes because nobody stated it.
     conditions
         A label for each epoch, or None.
+    copies
+        For each unit whose spikes are mostly those of another, that other one. A fit leaves the copies out.
     """
 
     units: tuple[str, ...]
@@ -58,6 +60,7 @@ class Recording:
     notes: tuple[Note, ...]
     span_inferred: bool
     conditions: tuple[str, ...] | None
+    copies: dict[str, str]
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class Recording:
         *,
         span_inferred: bool = False,
         conditions: str | Iterable[Any] | None = None,
+        copies: Mapping[str, str] | None = None,
     ) -> None:
         names = unique([str(unit) for unit in units], "unit")
         trains = [_train(times, name) for name, times in one_per_unit(names, spike_times, "spike trains")]
@@ -104,6 +108,7 @@ class Recording:
             notes=noted,
             span_inferred=conditions is None and (span_inferred or epochs is None),
             conditions=None if conditions is None else _in_order(conditions, spans if epochs is None else epochs),
+            copies={unit: other for unit, other in (copies or {}).items() if unit in names and other in names},
         )
 
     def __repr__(self) -> str:
@@ -159,9 +164,14 @@ class Recording:
             notes,
             span_inferred=self.span_inferred and not timed,
             conditions=self.conditions_of(spans),
+            copies=self.copies,
         )
         # A recording without remarks gets them from `read`, which also warns of them.
         return with_remarks(part) if any(note.code in remarks.CODES for note in notes) else part
+
+    def without_copies(self) -> Recording:
+        """The units that a fit takes."""
+        return self.select(units=[unit for unit in self.units if unit not in self.copies]) if self.copies else self
 
     def with_populations(self, labels: Labels | None) -> Recording:
         """Relabel with one label for all units, a label for each, a {unit: label} mapping, or None."""

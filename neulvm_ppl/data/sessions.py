@@ -8,6 +8,7 @@ import numpy as np
 
 from neulvm_ppl.data import remarks
 from neulvm_ppl.data.limits import check_duration, check_size
+from neulvm_ppl.data.names import refuse_alike
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError, Note
@@ -26,16 +27,25 @@ def _shifts(sessions: list[Recording]) -> list[int]:
 def _stimuli(sessions: Mapping[str, Recording], shifts: list[int]) -> list[Stimulus]:
     covariates = {one.name for session in sessions.values() for one in session.stimuli if one.is_covariate}
     pulses: dict[str, list[np.ndarray]] = {}
+    kinds: dict[str, Stimulus] = {}
     for (name, session), shift in zip(sessions.items(), shifts, strict=True):
         for missing in sorted(covariates - {one.name for one in session.stimuli if one.is_covariate}):
             raise InputError(
                 f"The session {name!r} lacks the covariate {missing!r}. Give it for all or for none.", code="covariates"
             )
         for one in session.stimuli:
+            first = kinds.setdefault(one.name, one)
+            if first.target != one.target or (first.period and one.period and first.period != one.period):
+                raise InputError(
+                    f"{one.name!r} has another target or period in the session {name!r}. Make them alike, or give it "
+                    "another name there.",
+                    code="sessions",
+                )
+            kinds[one.name] = one if one.period else first  # an angle need not wrap around in every session
             edges = np.clip([one.start, one.stop], session.epochs[0, 0] - _MARGIN, session.epochs[-1, 1] + _MARGIN)
             rows = np.vstack([edges + shift, one.amplitude])
             pulses.setdefault(one.name, []).append(rows[:, rows[1] > rows[0]])
-    return [Stimulus(name, *np.hstack(rows), is_covariate=name in covariates) for name, rows in pulses.items()]
+    return [kinds[name].with_pulses(*np.hstack(rows)) for name, rows in pulses.items()]
 
 
 def join_sessions(sessions: Mapping[str, Recording]) -> Recording:
@@ -56,6 +66,7 @@ def join_sessions(sessions: Mapping[str, Recording]) -> Recording:
     is_labelled = all(part.populations for part in parts)
     if not is_labelled and any(part.populations for part in parts):
         notes.append(Note("unlabelled", "Left out the units' populations, because only some sessions give them."))
+    refuse_alike((label for part in parts for label in part.conditions or ()), "conditions", "conditions")
     return Recording(
         [f"{name}/{unit}" for name, part in sessions.items() for unit in part.units],
         [train + shift for part, shift in moved for train in part.spike_times],
@@ -65,4 +76,5 @@ def join_sessions(sessions: Mapping[str, Recording]) -> Recording:
         _stimuli(sessions, shifts),
         notes,
         conditions=[label for name, part in sessions.items() for label in part.conditions or [name] * len(part.epochs)],
+        copies={f"{name}/{a}": f"{name}/{b}" for name, part in sessions.items() for a, b in part.copies.items()},
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neulvm_ppl import checks
 from neulvm_ppl.data.spans import as_numbers
 from neulvm_ppl.errors import InputError
 
@@ -18,6 +19,8 @@ class Stimulus:
     `start` and `stop` are seconds on the recording's clock, and `amplitude` has no unit.
     Each is given as a scalar or a list, and held with shape (pulse,).
     A continuous covariate is one pulse for each sample: see `sampled`.
+    `target` is the only population that it reaches, if that is known.
+    `period` is the value after which a circular covariate wraps around, such as 360.
     """
 
     name: str
@@ -25,9 +28,19 @@ class Stimulus:
     stop: np.ndarray
     amplitude: np.ndarray
     is_covariate: bool
+    target: str | None
+    period: float | None
 
     def __init__(
-        self, name: str, start: ArrayLike, stop: ArrayLike, amplitude: ArrayLike = 1.0, *, is_covariate: bool = False
+        self,
+        name: str,
+        start: ArrayLike,
+        stop: ArrayLike,
+        amplitude: ArrayLike = 1.0,
+        *,
+        is_covariate: bool = False,
+        target: str | None = None,
+        period: float | None = None,
     ) -> None:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"A stimulus needs a name, such as 'light', not {name!r}.", code="stimuli")
@@ -46,11 +59,32 @@ class Stimulus:
                 f"Stimulus {name!r} has a pulse from {on[i]:.10g} to {off[i]:.10g} s. Each stop must follow its start.",
                 code="stimuli",
             )
-        vars(self).update(name=name, start=on, stop=off, amplitude=size * np.ones_like(on), is_covariate=is_covariate)
+        vars(self).update(name=name, start=on, stop=off, amplitude=size * np.ones_like(on))
+        period = None if period is None else checks.positive(f"the period of {name!r}", period)
+        vars(self).update(is_covariate=is_covariate, target=target, period=period)
+
+    def with_pulses(
+        self, start: ArrayLike, stop: ArrayLike, amplitude: ArrayLike, *, name: str | None = None
+    ) -> "Stimulus":
+        """The same stimulus with other pulses, and perhaps another name."""
+        return Stimulus(
+            name or self.name,
+            start,
+            stop,
+            amplitude,
+            is_covariate=self.is_covariate,
+            target=self.target,
+            period=self.period,
+        )
 
     @classmethod
-    def sampled(cls, name: str, times: ArrayLike, values: ArrayLike) -> "Stimulus":
-        """A covariate, which at any time has the value of its nearest sample. The ``times`` are seconds, and rise."""
+    def sampled(
+        cls, name: str, times: ArrayLike, values: ArrayLike, *, steps: bool = False, period: float | None = None
+    ) -> "Stimulus":
+        """A covariate, which at any time has the value of its nearest sample. The ``times`` are seconds, and rise.
+
+        With ``steps``, each value holds from its time until the next. With a ``period``, the values are angles.
+        """
         times = as_numbers(times, f"The times of covariate {name!r}")
         if times.ndim != 1 or len(times) < 2 or times.shape != np.shape(values):
             raise InputError(f"Covariate {name!r} needs two or more times, and a value for each.", code="covariates")
@@ -60,5 +94,6 @@ class Stimulus:
                 "keep one for each time, and put all trials on one clock.",
                 code="covariates",
             )
-        edges = np.concatenate([times[:1] - _HELD, times[:-1] + np.diff(times) / 2, times[-1:] + _HELD])
-        return cls(name, edges[:-1], edges[1:], values, is_covariate=True)
+        changes = times[1:] if steps else times[:-1] + np.diff(times) / 2
+        edges = np.concatenate([times[:1] - _HELD, changes, times[-1:] + _HELD])
+        return cls(name, edges[:-1], edges[1:], values, is_covariate=True, period=period)

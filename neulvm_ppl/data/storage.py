@@ -1,7 +1,7 @@
 """The two stored forms of a Recording: the plain spike file, and the Dataset inside a result."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
@@ -33,6 +33,7 @@ class Fields(TypedDict):
     notes: Sequence[Note]
     span_inferred: bool
     conditions: Sequence[str] | None
+    copies: Mapping[str, str]
 
 
 def write_csv(fields: Fields, path: PathLike, *, overwrite: bool) -> None:
@@ -67,6 +68,10 @@ def pack(fields: Fields) -> xr.Dataset:
         variables["pulse_count"] = ("stimulus", [len(stimulus.start) for stimulus in stimuli])
         if any(stimulus.is_covariate for stimulus in stimuli):
             variables["is_covariate"] = ("stimulus", [int(stimulus.is_covariate) for stimulus in stimuli])
+        if any(stimulus.target for stimulus in stimuli):
+            variables["stimulus_target"] = ("stimulus", np.array([s.target or "" for s in stimuli], dtype=str))
+        if any(stimulus.period for stimulus in stimuli):
+            variables["stimulus_period"] = ("stimulus", [stimulus.period or 0.0 for stimulus in stimuli])
         for field in ("start", "stop", "amplitude"):
             variables[f"pulse_{field}"] = ("pulse", np.concatenate([getattr(s, field) for s in stimuli]))
     attrs = {
@@ -74,6 +79,8 @@ def pack(fields: Fields) -> xr.Dataset:
         "note_codes": json.dumps([note.code for note in fields["notes"]]),
         "span_inferred": int(fields["span_inferred"]),
     }
+    if fields["copies"]:
+        attrs["copies"] = json.dumps(fields["copies"])
     return xr.Dataset(variables, coords, attrs)
 
 
@@ -95,8 +102,16 @@ def unpack(ds: xr.Dataset | xr.DataTree) -> Fields:
         stimuli = []
         if "pulse_count" in arrays:
             fields = [pieces(f"pulse_{field}", "pulse_count") for field in ("start", "stop", "amplitude")]
-            rows = zip(arrays["stimulus"], arrays.get("is_covariate", 0 * arrays["pulse_count"]), *fields, strict=True)
-            stimuli = [Stimulus(str(name), *row, is_covariate=bool(flag)) for name, flag, *row in rows]
+            absent = np.zeros(len(arrays["stimulus"]))
+            flags, targets, periods = (
+                arrays.get(name, absent).tolist() for name in ("is_covariate", "stimulus_target", "stimulus_period")
+            )
+            for name, flag, target, period, *row in zip(
+                arrays["stimulus"], flags, targets, periods, *fields, strict=True
+            ):
+                stimuli.append(
+                    Stimulus(str(name), *row, is_covariate=bool(flag), target=target or None, period=period or None)
+                )
         return {
             "units": arrays["unit"].tolist(),
             "spike_times": pieces("spike_time", "spike_count"),
@@ -107,6 +122,7 @@ def unpack(ds: xr.Dataset | xr.DataTree) -> Fields:
             "notes": _notes(ds.attrs),
             "span_inferred": bool(ds.attrs.get("span_inferred", 0)),
             "conditions": arrays["epoch_condition"].tolist() if "epoch_condition" in arrays else None,
+            "copies": json.loads(ds.attrs.get("copies", "{}")),
         }
     except KeyError:
         raise InputError(

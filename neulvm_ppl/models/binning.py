@@ -9,20 +9,18 @@ import numpy as np
 
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import DataWarning, InputError, Note
 from neulvm_ppl.models import traits
+from neulvm_ppl.models.gains import with_gains
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.inputs import Gain
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.slots import condition_slots, free_slots
+from neulvm_ppl.models.slots import Slot, condition_slots
 from neulvm_ppl.models.tables import Free, suggestion
 from neulvm_ppl.models.timeline import Timeline, lay_out
 from neulvm_ppl.models.trait_information import trait_information
 
 _EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens
 MERGED_SHARE_REFUSED = 0.2
-_COVARIATE_EFFECT = 3.0  # mV; the prior sd of what a covariate of its usual size adds to the input
 _MOST_CELLS = 400_000_000  # bins x (units + age slots); the gradient takes about 40 bytes for each
 
 
@@ -87,20 +85,6 @@ def _population_indices(recording: Recording, network: Network) -> np.ndarray:
     return indices
 
 
-def _unknown_gain(stimulus: Stimulus) -> Free:
-    """A covariate may come in any unit, so the prior of its gain follows its size."""
-    size = np.sqrt(np.mean(stimulus.amplitude**2)) if stimulus.is_covariate else 0
-    return Free(prior=f"normal(0, {_COVARIATE_EFFECT / size:.2g})" if size else None)
-
-
-def _with_gains(network: Network, recording: Recording) -> Network:
-    """Give each stimulus that the network does not know a free gain on every recorded population."""
-    weights = {s.name: _unknown_gain(s) for s in recording.stimuli if s.name not in network.heard}
-    targets = [p.name for p in network.populations if p.recorded]
-    gains = [Gain(stimulus=name, target=(target,), weight=weights[name]) for name in weights for target in targets]
-    return network.replace(gains=[*network.gains, *gains]) if gains else network
-
-
 def _covered(left: np.ndarray, spans: np.ndarray, dt: float) -> np.ndarray:
     if not len(spans):
         return np.zeros(len(left), dtype=bool)
@@ -145,23 +129,30 @@ def _on_conditions(recording: Recording, network: Network) -> list[Note]:
 def check_conditions(binned: Binned) -> None:
     """Refuse a free parameter that holds in no trial, since nothing could be learnt of it."""
     network, during = binned.network, binned.observations.timeline.condition
-    for slot in free_slots(network):
-        if slot.usual is not None and not during[:, slot.condition].any():
-            name, labels = network.condition_names[slot.condition], dict.fromkeys(binned.recording.conditions or ())
+    labels, unused = dict.fromkeys(binned.recording.conditions or ()), ~during.any(0)
+    # With two labels that the network does not know, one was probably meant for its unused condition.
+    has_strays = len(labels.keys() - set(network.condition_names)) > 1
+    differing: dict[Slot, list[int]] = {}
+    for slot in condition_slots(network):
+        if unused[slot.condition] and (has_strays or isinstance(slot.parameter, Free)):
+            name = network.condition_names[slot.condition]
             raise InputError(f"no trial has the network's condition {name!r}; {suggestion(name, labels)}")
-        if during[:, [own.condition for own in condition_slots(network) if own.usual == slot]].any(1).all():
+        differing.setdefault(slot.usual or slot, []).append(slot.condition)
+    for usual, conditions in differing.items():
+        if isinstance(usual.parameter, Free) and during[:, conditions].any(1).all():
             raise InputError(
-                f"{slot.name} differs in the condition of every trial, so its usual value holds in none; add trials "
+                f"{usual.name} differs in the condition of every trial, so its usual value holds in none; add trials "
                 "of another condition, or leave it out of the one that the others are to be compared with"
             )
 
 
 def bin_recording(recording: Recording, network: Network) -> Binned:
     """Bin at the network's step. Each epoch is a trial, cut to whole bins."""
+    recording = recording.without_copies()
     total = sum(len(times) for times in recording.spike_times)
     if total == 0:
         raise InputError("the recording has no spikes; check the file, the chosen units and the time window")
-    population, network = _population_indices(recording, network), _with_gains(network, recording)
+    population, network = _population_indices(recording, network), with_gains(network, recording)
     grid, dt, epochs = make_grid(network), network.dt, recording.epochs
     lengths = bin_index(epochs[:, 1], epochs[:, 0], dt)
     if not lengths.any():

@@ -48,12 +48,15 @@ class Gain(Table):
 
     With a ``time_course``, each pulse acts not while it lasts but between these times, in seconds after its start.
     Each interval between two of them gets a weight of its own.
+
+    With a ``centre``, the weight multiplies the amplitude less that value, so ``u_rest`` holds at the centre.
     """
 
     stimulus: Name
     target: Names
     weight: Parameter = Free()
     time_course: Annotated[tuple[Number, ...], Field(min_length=2), at_most(_MOST_PIECES)] | None = None
+    centre: Number | None = None
 
     @property
     def label(self) -> str:
@@ -76,6 +79,7 @@ class Tuning(Table):
     """Each neuron's own response to a covariate, such as a place field: a sum of Gaussian bumps in its log hazard.
 
     The bumps lie evenly from ``low`` to ``high``; for several covariates, on a grid. Their heights have the sd ``sd``.
+    Along a ``circular`` covariate, ``high`` is ``low`` again.
     """
 
     covariate: Names
@@ -83,15 +87,26 @@ class Tuning(Table):
     high: Numbers
     bumps: Annotated[int, Field(ge=2), BeforeValidator(not_boolean)] = 8
     sd: Parameter = Free()
+    circular: Names | None = None
 
     @property
     def name(self) -> str:
         return "+".join(self.covariate)
 
     @property
+    def wraps(self) -> np.ndarray:
+        """Whether each covariate is circular."""
+        return np.isin(self.covariate, self.circular or ())
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """Between two bumps, along each covariate."""
+        return np.subtract(self.high, self.low) / (self.bumps - 1 + self.wraps)
+
+    @property
     def centres(self) -> np.ndarray:
         """(bump, covariate)."""
-        return np.array(list(product(*np.linspace(self.low, self.high, self.bumps).T)))
+        return np.array(list(product(*np.linspace(self.low, self.high - self.wraps * self.spacing, self.bumps).T)))
 
     @model_validator(mode="after")
     def _physical(self) -> Self:
@@ -99,6 +114,8 @@ class Tuning(Table):
             raise ValueError("give one low and one high for each covariate")
         if not np.less(self.low, self.high).all():
             raise ValueError("low must be below high")
+        if not set(self.circular or ()) <= set(self.covariate):
+            raise ValueError("circular must name some of the tuning's covariates")
         if self.bumps ** len(self.covariate) > _MOST_PIECES:
             raise ValueError(f"a tuning has at most {_MOST_PIECES} bumps in all; lower bumps")
         require_spread(self.sd, "sd")

@@ -277,6 +277,8 @@ class Network(Table):
                 raise ValueError(f"there is no population {name!r}; {suggestion(name, self.names)}")
         _refuse_repeats((s, t) for c in self.connections for s in c.source for t in c.target)
         _refuse_repeats((g.label, t) for g in self.gains for t in g.target)
+        if len({(g.label, g.centre or 0) for g in self.gains}) > len(self.stimulus_names):
+            raise ValueError("the gains of one stimulus differ in their centre; give all the same")
         if len({one.name for one in self.shared_inputs}) < len(self.shared_inputs):
             raise ValueError("two shared inputs share a name; rename one")
         _refuse_repeats((one.name, t) for one in self.shared_inputs for t in one.target)

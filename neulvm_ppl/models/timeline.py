@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neulvm_ppl.data.names import is_slip
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.grid import Grid
@@ -49,30 +50,58 @@ def own_inputs(network: Network) -> list[Stimulus]:
     return [Stimulus(name, *np.transpose(rows)) for name, rows in pulses.items() if rows]
 
 
-def _piece(stimulus: Stimulus, gain: Gain) -> Stimulus:
-    if gain.time_course is None:
-        return stimulus
-    first, last = gain.time_course
-    return Stimulus(gain.label, stimulus.start + first, stimulus.start + last, stimulus.amplitude)
+def components(stimulus: Stimulus) -> list[Stimulus]:
+    """What gains can weigh of a stimulus: itself, or the cosine and the sine of an angle."""
+    if stimulus.period is None:
+        return [stimulus]
+    phase = 2 * np.pi * stimulus.amplitude / stimulus.period
+    return [
+        Stimulus(f"{wave.__name__}({stimulus.name})", stimulus.start, stimulus.stop, wave(phase), is_covariate=True)
+        for wave in (np.cos, np.sin)
+    ]
 
 
-def _bumps(tuning: Tuning, values: np.ndarray) -> np.ndarray:
-    """The bumps (time, bump) at the covariates' ``values`` (time, covariate). Beyond its range a tuning is flat."""
-    spacing = np.subtract(tuning.high, tuning.low) / (tuning.bumps - 1)
-    inside = np.clip(values, tuning.low, tuning.high)
-    squares = [(((inside - centre) / (_BUMP_WIDTH * spacing)) ** 2).sum(1) for centre in tuning.centres]
+def _weighed(stimulus: Stimulus, gain: Gain) -> Stimulus:
+    """What the weight of a gain multiplies."""
+    start, stop = stimulus.start, stimulus.stop
+    if gain.time_course is not None:
+        start, stop = start + gain.time_course[0], start + gain.time_course[1]
+    return Stimulus(gain.label, start, stop, stimulus.amplitude - (gain.centre or 0))
+
+
+def _mean_angle(stimuli: Sequence[Stimulus], period: float, low: float, left: np.ndarray, dt: float) -> np.ndarray:
+    """As `_mean_level`, but round the circle that begins at ``low``."""
+    turns = [Stimulus("turn", one.start, one.stop, one.amplitude - low, period=period) for one in stimuli]
+    cosine, sine = (_mean_level(waves, left, dt) for waves in zip(*map(components, turns), strict=True))
+    return low + np.arctan2(sine, cosine) / (2 * np.pi) % 1 * period
+
+
+def _bumps(tuning: Tuning, covariates: Sequence[Sequence[Stimulus]], left: np.ndarray, dt: float) -> np.ndarray:
+    """The value of each bump, (time, bump). Beyond its range a tuning is flat, unless it is circular."""
+    ranges, columns = np.subtract(tuning.high, tuning.low), []
+    for own, wraps, low, size in zip(covariates, tuning.wraps, tuning.low, ranges, strict=True):
+        period = size if wraps else own[0].period
+        columns.append(
+            _mean_angle(own, period, low + (size - period) / 2, left, dt) if period else _mean_level(own, left, dt)
+        )
+    values, squares = np.clip(np.column_stack(columns), tuning.low, tuning.high), []
+    for centre in tuning.centres:
+        distance = np.abs(values - centre)
+        distance = np.where(tuning.wraps, np.minimum(distance, ranges - distance), distance)
+        squares.append(((distance / (_BUMP_WIDTH * tuning.spacing)) ** 2).sum(1))
     return np.exp(-np.stack(squares, 1, dtype=np.float32) / 2)
 
 
 def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
     """The fields ``external``, ``stimulus`` and ``tuning`` of a `Timeline` whose bins start at ``left``."""
+    heard = set(network.heard)
     for stimulus in stimuli:
-        if stimulus.name not in network.heard:
+        if heard.isdisjoint(one.name for one in (stimulus, *components(stimulus))):
             raise InputError(
                 f"the stimulus {stimulus.name!r} names neither a population nor a gain of the network; "
                 + suggestion(stimulus.name, network.heard)
             )
-    every = [*stimuli, *own_inputs(network)]
+    every = [*stimuli, *(wave for one in stimuli if one.period for wave in components(one)), *own_inputs(network)]
     for name in {name for tuning in network.tunings for name in tuning.covariate} - {s.name for s in every}:
         raise InputError(
             f"the network has a tuning to {name!r}; give that covariate with the spikes "
@@ -88,16 +117,23 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
         return np.column_stack([np.zeros((len(edges), 0)), *(_mean_level(one, edges, grid.dt) for one in columns)])
 
     gains = {gain.label: gain for gain in network.gains}.values()
-    bumps = [_bumps(tuning, levels(map(named, tuning.covariate), left)) for tuning in network.tunings]
+    bumps = [_bumps(tuning, [named(name) for name in tuning.covariate], left, grid.dt) for tuning in network.tunings]
     return (
         levels(map(named, network.names), earlier),
-        levels(([_piece(one, gain) for one in named(gain.stimulus)] for gain in gains), earlier),
+        levels(([_weighed(one, gain) for one in named(gain.stimulus)] for gain in gains), earlier),
         np.hstack([np.zeros((len(left), 0), np.float32), *bumps]),
     )
 
 
 def condition_rows(network: Network, labels: Sequence[str | None]) -> np.ndarray:
     """A row of `Timeline.condition` for each trial's label."""
+    for label in set(labels) - {None, *network.condition_names}:
+        for name in (name for name in network.condition_names if is_slip(str(label), name)):
+            raise InputError(
+                f"{'not every' if name in labels else 'no'} trial has the network's condition {name!r}; did you mean "
+                f"{label!r} to be it? Spell the two alike if so, and else more differently",
+                code="conditions",
+            )
     return np.array([[label == name for name in network.condition_names] for label in labels], bool)
 
 

@@ -1,5 +1,6 @@
 """Continuous covariates: each source gives the same samples, and they reach the model's bins."""
 
+import warnings
 from datetime import UTC, datetime
 
 import numpy as np
@@ -108,12 +109,71 @@ def test_the_bins_get_the_covariate_its_bumps_and_the_pieces_of_a_time_course():
     timeline = binned.observations.timeline
     early, late, speed = timeline.stimulus[binned.inside].T
     assert binned.network.stimulus_names == ("click@8..20ms", "click@20..100ms", "speed")
-    assert binned.network.gains[-1].weight.prior == "normal(0, 1.4)"  # 3 mV over the speed's root mean square
+    assert binned.network.gains[-1].weight.prior == "normal(0, 2.3)"  # 3 mV over the speed's sd
     assert (np.flatnonzero(early > 0.5).tolist(), np.flatnonzero(late > 0.5).tolist()) == (
         [252, 253, 254],
         [*range(255, 275)],
     )
-    np.testing.assert_allclose(speed[[0, 125, 250, 499]], SPEED[[0, 1, 2, 4]], atol=1e-5)
+    np.testing.assert_allclose(speed[[0, 125, 250, 499]], SPEED[[0, 1, 2, 4]] - 2, atol=1e-5)
     assert timeline.tuning[binned.inside][[0, 250, 499]].argmax(1).tolist() == [0, 2, 1]
     with pytest.raises(nl.InputError, match="has a tuning to 'x'"):
         nl.bin_recording(SPIKES, network)
+
+
+FRAMES = np.arange(61)
+
+
+def covariates(source, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return {one.name: one for one in nl.read(SPIKES, covariates=source, **options).stimuli}
+
+
+@pytest.mark.parametrize("counter", ["frame", "Unnamed: 0", "sample_index", "camera_time"])
+def test_a_column_that_counts_the_samples_is_no_covariate(counter):
+    assert list(covariates({"time": FRAMES / 30, "distance": FRAMES, counter: FRAMES})) == ["distance"]
+
+
+def test_a_repeated_time_is_left_out_but_a_clock_that_restarts_is_refused():
+    with pytest.warns(nl.DataWarning, match="Left out 1 sample"):
+        (x,) = nl.read(SPIKES, covariates={"x": (np.where(FRAMES == 9, 8, FRAMES) / 30, FRAMES)}).stimuli
+    assert x.amplitude.tolist() == np.delete(FRAMES, 9).tolist()
+    with pytest.raises(nl.InputError, match="on one clock"):
+        covariates({"x": (FRAMES % 31 / 15, FRAMES)})
+
+
+def test_a_covariate_must_cover_the_observed_time():
+    half = {"x": (FRAMES / 60, FRAMES)}
+    with pytest.raises(nl.InputError, match="only 51% of the observed time"):
+        covariates(half)
+    assert list(covariates(half, stop=1)) == ["x"]
+
+
+@pytest.mark.parametrize("animals", [[], ["individuals,a,a,a"]])
+def test_deeplabcuts_headers_and_frames(tmp_path, animals):
+    rows = [f"{k},{k}.5,7,{0.1 if k == 5 else 0.99}" for k in FRAMES]
+    headers = ["scorer,net,net,net", *animals, "bodyparts,nose,nose,nose", "coords,x,y,likelihood"]
+    path = text_file(tmp_path, "\n".join([*headers, *rows]))
+    with pytest.raises(nl.InputError, match="frame_rate="):
+        covariates(path)
+    for source in (path, pd.read_csv(path, header=list(range(len(headers))), index_col=0)):
+        x, y = covariates(source, frame_rate=30).values()
+        assert (x.name, y.name) == tuple("a_" * len(animals) + name for name in ("nose_x", "nose_y"))
+        assert x.amplitude.tolist() == (np.delete(FRAMES, 5) + 0.5).tolist() and x.start[1] == pytest.approx(1 / 60)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "options", "period"),
+    [
+        ("heading", FRAMES * 0.3 % (2 * np.pi) - np.pi, {}, 2 * np.pi),
+        ("yaw (deg)", FRAMES * 17 % 360, {}, 360),
+        ("x", FRAMES * 7 % 360, {}, 360),
+        ("x", FRAMES * 7 % 360, {"circular": {"x": None}}, None),
+        ("x", FRAMES * 7 % 200, {"circular": {"x": 200}}, 200),
+        ("x", FRAMES * 70 % 360, {"circular": "x"}, 360),
+        ("x", FRAMES * 6, {}, None),
+        ("gaze (deg)", 3 * np.sin(FRAMES * 2), {}, None),
+        ("angle (rad)", FRAMES * 0.5, {}, None),
+    ],
+)
+def test_angles_are_told_from_other_covariates(name, values, options, period):
+    assert covariates({name: (FRAMES / 30, values)}, **options)[name].period == period

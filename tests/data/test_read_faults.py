@@ -304,7 +304,7 @@ def test_other_names_of_sites(site):
 def test_blocks_are_named_only_if_their_clocks_overlap():
     table = pd.DataFrame({"unit": UNITS, "block": TIMES // 10, "time": TIMES})
     assert codes(read(table)) == []
-    assert "'block'" in words(read(table.assign(time=TIMES % 10).sort_values("time")), "sessions")
+    assert "'block'" in refusal("sessions", table.assign(time=TIMES % 10).sort_values("time"))
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_stimulus_forms():
     for stimuli in (Stimulus("a", 0, 1), [Stimulus("a", 0, 1)], {"a": [(0, 1)]}, {"a": [0, 1, 1]}):
         (stimulus,) = read(TRAINS, stimuli=stimuli).stimuli
         assert (stimulus.name, stimulus.stop.tolist(), stimulus.amplitude.tolist()) == ("a", [1], [1])
-    with pytest.warns(DataWarning, match="never on"):
+    with pytest.raises(InputError, match="In ms"):
         read(TRAINS, stimuli=[(500, 1000)])
 
 

@@ -144,7 +144,7 @@ def test_columns_that_may_hide_other_units_or_clocks(save):
     assert read(save("channel,unit,time\n4,1,0.1\n7,2,0.2\n")).units == ("1", "2")
     with pytest.warns(DataWarning, match="several values in column 'channel'"):
         assert trains(read(save("channel,unit,time\n4,1,0.1\n5,1,0.2\n7,2,0.3\n"))) == {"1": [0.1, 0.2], "2": [0.3]}
-    with pytest.warns(DataWarning, match="'session' has 2 values"):
+    with pytest.warns(DataWarning, match="sessions follow each other"):
         read(save("session,unit,time\na,1,0.1\nb,1,0.2\n"))
 
 

@@ -20,6 +20,10 @@ def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | 
         raise InputError(
             "Times that restart in every trial can be read from one file only. Join the files.", code="trials"
         )
+    if any(part.sessions for part in parts):
+        raise InputError(
+            "A file with several sessions goes with others only as sessions=True (--sessions).", code="sessions"
+        )
     nest = all(path.is_file() and is_nest(path) for path in paths)
     names = short_names(paths, nest=nest)
     single = not nest and all(len(part.units) == 1 for part in parts)
@@ -27,6 +31,7 @@ def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | 
     joined = RawSpikes([unit for part in parts for unit in part.units], [t for part in parts for t in part.times], "s")
     joined.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     joined.tables = {name: table for part in parts for name, table in part.tables.items()}
+    joined.sortings = None if single else owners
     joined.intervals = spans_to_join(parts)
     if any(part.invalid for part in parts):
         joined.invalid = [own for part in parts for own in part.invalid or [np.empty((0, 2))] * len(part.units)]

@@ -27,7 +27,7 @@ def observe_tables(raw: RawSpikes) -> None:
     if raw.intervals is not None or not any(map(len, raw.times)):
         return
     for name in ("trials", "epochs"):
-        if name not in raw.tables or raw.tables[name].empty:
+        if name not in raw.tables or raw.tables[name].empty or "stop_time" not in raw.tables[name]:
             continue
         spans = raw.tables[name][["start_time", "stop_time"]].to_numpy(dtype=float)
         spans = merged(spans[spans[:, 1] > spans[:, 0]], "The intervals")

@@ -66,6 +66,10 @@ def select_quality(raw: RawSpikes, quality: str | Iterable[str] | None, named: C
     raw.keep_units(keep)
 
 
+def keeps_all(quality: str | Iterable[str] | None) -> bool:
+    return "all" in map(_label, quality.split(",") if isinstance(quality, str) else quality or ())
+
+
 def _label(value: object) -> str:
     text = unicodedata.normalize("NFKC", as_name(value)).casefold()
     return QUALITY_WORDS.get(key_of(text), text)

@@ -15,6 +15,7 @@ def to_seconds(raw: RawSpikes, time_unit: str | None, sample_rate: float | None)
     """Convert every time in `raw`, noting what is doubtful about its numbers or its precision."""
     unit = time_unit or raw.time_unit or ("s" if sample_rate is None else "samples")
     scale = time_units.per_second(unit, sample_rate or raw.sample_rate)
+    raw.sample_rate = sample_rate or raw.sample_rate
     if raw.time_unit not in (None, unit):
         raw.note("time_unit", f"The source's times are nominally in {raw.time_unit}, but were read in {unit} as asked.")
     if sample_rate is not None and unit != "samples" and time_unit is None:
@@ -33,8 +34,9 @@ def to_seconds(raw: RawSpikes, time_unit: str | None, sample_rate: float | None)
     if raw.trials is not None and raw.trials.spans is not None:
         raw.trials.spans = raw.trials.spans / scale
     for table in raw.tables.values():
-        for column in table.columns.intersection(["start_time", "stop_time"]):
-            table[column] = table[column] / scale
+        for column in table.select_dtypes("number"):
+            if column.endswith("_time") or column in ("timestamp", "duration"):
+                table[column] = table[column] / scale
 
 
 def _checked(train: np.ndarray, unit: str) -> np.ndarray:

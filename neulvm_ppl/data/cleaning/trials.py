@@ -7,8 +7,8 @@ from neulvm_ppl.data.spans import covering_epoch, end_to_end
 from neulvm_ppl.errors import InputError
 
 
-def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None) -> None:
-    """Shift the times of `raw`, in seconds: trials to their `epochs`, and otherwise one after another."""
+def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None, labels: list[str] | None = None) -> None:
+    """Shift the times of `raw`, in seconds: trials to their `epochs`, which `labels` may name, or else end to end."""
     trials = raw.trials
     if trials is None:
         return
@@ -19,7 +19,7 @@ def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None) -> None:
         starts, lengths = own[:, 0], np.nextafter(own[:, 1] - own[:, 0], np.inf)
         remedy = "Correct the source's spans of the trials."
     else:
-        placed = _epoch_of_each(trials.names, epochs)
+        placed = _epoch_of_each(trials.names, epochs, labels)
         starts = np.zeros(len(placed)) if trials.spans is None else trials.spans[:, 0]
         lengths = placed[:, 1] - placed[:, 0]
         remedy = "Count times from the start of each trial, and make the epochs= (--epochs) long enough."
@@ -49,16 +49,24 @@ def _own_spans(raw: RawSpikes, trials: Trials, stated: np.ndarray) -> np.ndarray
     return spans
 
 
-def _epoch_of_each(names: list[str], epochs: np.ndarray | None) -> np.ndarray:
+def numberings(names: list[str], count: int, labels: list[str] | None) -> list[np.ndarray]:
+    """Each way in which the named trials could be among `count` epochs, as positions. `labels` name the epochs."""
+    if labels is not None and len(set(labels)) == count and not set(labels).isdisjoint(names):
+        position = {label: k for k, label in enumerate(labels)}
+        return [np.array([position[name] for name in names])] if position.keys() >= set(names) else []
+    if len(names) == count:
+        return [np.arange(count)]
+    if not all(name.isdecimal() for name in names):
+        return []
+    # A trial without spikes or pulses has no row. Its number tells which it is, once it is clear where counting starts.
+    numbers = np.array([int(name) for name in names])
+    return [numbers - first for first in (0, 1) if numbers.min() >= first and numbers.max() < first + count]
+
+
+def _epoch_of_each(names: list[str], epochs: np.ndarray | None, labels: list[str] | None) -> np.ndarray:
     """The span of each named trial."""
-    if epochs is not None and len(epochs) == len(names):
-        return epochs
-    if epochs is not None and all(name.isdecimal() for name in names):
-        # A trial without spikes has no row. Its number tells which it is, if it is clear where counting starts.
-        numbers = np.array([int(name) for name in names])
-        firsts = [first for first in (0, 1) if numbers.min() >= first and numbers.max() < first + len(epochs)]
-        if len(firsts) == 1:
-            return epochs[numbers - firsts[0]]
+    if epochs is not None and len(found := numberings(names, len(epochs), labels)) == 1:
+        return epochs[found[0]]
     raise InputError(
         f"The times restart in each of {len(names)} trials. Give epochs= (--epochs) with one row of start and "
         "stop for each, in the order of the trials: each time is then counted from its trial's start.",

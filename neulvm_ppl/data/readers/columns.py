@@ -72,12 +72,24 @@ QUALITY_WORDS = {
     **dict.fromkeys(["noise", "artifact", "artefact", "bad", "reject", "rejected"], "noise"),
     **dict.fromkeys(["unsorted", "unclassified", ""], "unsorted"),
 }
+_OF = ("stim", "stimulus", "pulse", "light", "laser")
 INTERVAL_ROLES: Roles = {
-    "start": ["start", "starttime", "tstart", "onset", "onsettime", "begin", "on", "from"],
-    "stop": ["stop", "stoptime", "tstop", "end", "endtime", "tend", "offset", "offsettime", "off", "to"],
-    "duration": ["duration"],
-    "amplitude": ["amplitude", "amp", "intensity", "strength"],
-    "name": ["stimulus", "stimulusname", "name", "stim"],
+    "start": [
+        *["start", "starttime", "tstart", "onset", "onsettime", "begin", "on", "from", "starts", "onsets"],
+        *(owner + edge for owner in _OF for edge in ("start", "starttime", "onset")),
+    ],
+    "stop": [
+        *["stop", "stoptime", "tstop", "end", "endtime", "tend", "offset", "offsettime", "off", "to"],
+        *(owner + edge for owner in _OF for edge in ("stop", "stoptime", "end", "endtime", "offset")),
+    ],
+    "duration": ["duration", "dur", "durations", "stimduration", "stimulusduration", "trainduration", "length"],
+    "trial": [name for name in (*SPIKE_ROLES["trial"], *SPIKE_ROLES["segment"]) if name != "repetition"],
+}
+# In a table of stimuli, these would be the edges of each pulse's trial.
+EPOCH_ROLES: Roles = {
+    "start": ["trialstart", "trialstarttime", *INTERVAL_ROLES["start"]],
+    "stop": ["trialstop", "trialstoptime", "trialend", "trialendtime", *INTERVAL_ROLES["stop"]],
+    **{role: INTERVAL_ROLES[role] for role in ("duration", "trial")},
 }
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 

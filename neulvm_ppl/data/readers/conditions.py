@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.data.names import as_names, listing
-from neulvm_ppl.data.readers.columns import CONDITION_ROLES, meaning
+from neulvm_ppl.data.names import as_names, listing, refuse_alike
+from neulvm_ppl.data.readers.columns import CONDITION_ROLES, EPOCH_ROLES, meaning
 from neulvm_ppl.data.readers.raw import RawSpikes, encode, split_by
 from neulvm_ppl.data.spans import contains
 from neulvm_ppl.errors import InputError
@@ -63,21 +63,37 @@ def read_conditions(source: Any, table: pd.DataFrame, spans: np.ndarray, raw: Ra
 
     ``source`` names a column of that table or lists the labels. By default they are looked for.
     """
+    if source is not None and not isinstance(source, str):
+        return _listed(source, len(spans))
     if source is None and (source := condition_column(table)) is None:
-        return _from_spikes(raw, spans)
-    if isinstance(source, str):
-        if source not in table.columns:
-            has = (
-                f"has the columns {listing(table.columns, 20)}" if len(table) else "is missing: give epochs= (--epochs)"
-            )
-            raise InputError(
-                f"conditions= (--conditions) names the column {source!r}, but the table of epochs {has}.",
-                code="conditions",
-            )
-        source = table[source]
-    names, codes = encode(source if isinstance(source, pd.Series) else as_names(source))
-    if len(codes) != len(spans):
+        if (labels := _from_spikes(raw, spans)) is None:
+            _note_unused(table, raw)
+    elif source in table.columns:
+        labels = _listed(table[source], len(spans))
+    else:
+        has = f"has the columns {listing(table.columns, 20)}" if len(table) else "is missing: give epochs= (--epochs)"
         raise InputError(
-            f"conditions= has {len(codes)} label(s) for {len(spans)} epoch(s). Give one for each.", code="conditions"
+            f"conditions= (--conditions) names the column {source!r}, but the table of epochs {has}.", code="conditions"
+        )
+    refuse_alike(labels or (), "conditions", "conditions")
+    return labels
+
+
+def _listed(source: Any, count: int) -> list[str]:
+    names, codes = encode(source if isinstance(source, pd.Series) else as_names(source))
+    if len(codes) != count:
+        raise InputError(
+            f"conditions= has {len(codes)} label(s) for {count} epoch(s). Give one for each.", code="conditions"
         )
     return [names[code].strip() or _BLANK for code in codes]
+
+
+def _note_unused(table: pd.DataFrame, raw: RawSpikes) -> None:
+    """Name the columns that sort the trials into a few kinds."""
+    others = [column for column in table.columns if isinstance(column, str) and not meaning(column, EPOCH_ROLES)]
+    if kinds := [column for column in others if 1 < table[column].astype(str).nunique() <= min(len(table) / 2, 10)]:
+        raw.note(
+            "ignored",
+            f"All trials count alike, although they differ in {listing(kinds)}: conditions= (--conditions) names a "
+            "column that tells them apart.",
+        )

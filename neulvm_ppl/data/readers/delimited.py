@@ -21,7 +21,7 @@ NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|nan|inf", re.IGN
 COMMENT = re.compile(r"[ \t]*(?:%|#(?!N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?))")
 # The comma comes late because it may be a decimal mark.
 _SEPARATORS = ["\t", ";", "|", ",", " "]
-_TIMED = ("time", "start", "stop", "duration")
+_TIMED = ("time", "start", "stop", "duration", "width", "period", "interval")
 _LINES_SNIFFED = 200
 _FOOTER_REACH = 200_000  # characters
 

@@ -1,4 +1,4 @@
-"""The units table and the intervals tables of an NWB file."""
+"""The units table and the tables of intervals and events of an NWB file."""
 
 from pathlib import Path
 from typing import Any
@@ -37,13 +37,7 @@ def read_nwb(path: Path, choice: Choice) -> RawSpikes:
                 f"Ignored the units table(s) {listing(sorted(tables.keys() - {name}))}: variable= (--variable) "
                 "chooses one.",
             )
-        intervals = {
-            **file.intervals,
-            "epochs": file.epochs,
-            "trials": file.trials,
-            "invalid_times": file.invalid_times,
-        }
-        raw.tables = {name: pd.DataFrame(_plain_columns(t)) for name, t in intervals.items() if t is not None}
+        raw.tables = {_place(table): table_of(table) for table in file.objects.values() if _is_timed(table)}
         groups = _electrode_groups(tables[name], file, raw)
         if any(groups):
             raw.metadata.setdefault("electrode_group", [own[0].name if own else "" for own in groups])
@@ -51,6 +45,16 @@ def read_nwb(path: Path, choice: Choice) -> RawSpikes:
             raw.invalid = _invalid_times(file, raw, groups)
     _tell_probes_apart(raw)
     return raw
+
+
+def _is_timed(item: Any) -> bool:
+    """Whether this is a table of intervals or of events, wherever it lies."""
+    columns = set(getattr(item, "colnames", None) or ())
+    return "spike_times" not in columns and (columns >= {"start_time", "stop_time"} or "timestamp" in columns)
+
+
+def table_of(table: Any) -> pd.DataFrame:
+    return pd.DataFrame(_plain_columns(table))
 
 
 def _place(table: Any) -> str:
@@ -98,10 +102,12 @@ def _ragged(index: Any) -> list[np.ndarray]:
 
 def _plain_columns(table: Any) -> dict[str, list[Any]]:
     """The columns with one number or word per row. Waveforms and links are never loaded."""
+    from hdmf.utils import get_data_shape
+
     columns = {}
     for name in table.colnames:
         column = table[name]
-        if not hasattr(column, "target") and len(getattr(column.data, "shape", ())) == 1:
+        if not hasattr(column, "target") and len(get_data_shape(column.data) or ()) == 1:
             values = list(column.data[:])
             if all(np.isscalar(value) for value in values):
                 columns[name] = [as_name(v) if isinstance(v, bytes) else v for v in values]

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,6 +16,7 @@ import pandas as pd
 
 from neulvm_ppl.data.cells import as_name, from_cell
 from neulvm_ppl.data.limits import check_size
+from neulvm_ppl.data.readers.columns import SESSIONS, meaning
 from neulvm_ppl.errors import InputError, Note
 
 
@@ -58,6 +60,10 @@ class RawSpikes:
     # Whether this is a bare vector of times, which nothing says to be of one unit.
     bare: bool = False
     notes: list[Note] = field(default_factory=list)
+    # For each unit, which of several joined sortings it is from.
+    sortings: list[int] | None = None
+    # If a column parts the spikes into sessions, each by its name. There are then no units beside them.
+    sessions: dict[str, "RawSpikes"] = field(default_factory=dict)
 
     def note(self, code: str, text: str) -> None:
         self.notes.append(Note(code, text))
@@ -70,6 +76,7 @@ class RawSpikes:
         self.times = kept(self.times)
         self.intervals = self.intervals and kept(self.intervals)
         self.invalid = self.invalid and kept(self.invalid)
+        self.sortings = self.sortings and kept(self.sortings)
         self.metadata = {name: kept(column) for name, column in self.metadata.items()}
         if self.trials is not None:
             self.trials.of_spikes = kept(self.trials.of_spikes)
@@ -98,6 +105,25 @@ def encode(values: Any) -> tuple[list[str], np.ndarray]:
     names = sorted(set(texts), key=natural_key)
     position = {name: i for i, name in enumerate(names)}
     return names, np.array([position[text] for text in texts], dtype=np.int32)[codes]
+
+
+def labels_in(column: pd.Series) -> pd.Series:
+    """A column's cells as names."""
+    names, codes = encode(column)
+    return pd.Series(np.array(names, dtype=object)[codes], column.index, dtype=object)
+
+
+def session_labels(table: pd.DataFrame) -> pd.Series | None:
+    """Each row's session, from those of the columns such as animal and session that vary. None if none does."""
+    named = [cells for column, cells in table.items() if (match := meaning(column, SESSIONS)) and match[0] == "session"]
+    varying = [labels for cells in named if cells.nunique() > 1 and (labels := labels_in(cells)).nunique() > 1]
+    return reduce(lambda first, second: first + "-" + second, varying) if varying else None
+
+
+def times_overlap(times: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the times of one group start before those of another have ended."""
+    ranges = pd.Series(times).groupby(groups).agg(["min", "max"]).sort_values("min").to_numpy()
+    return bool(np.any(ranges[1:, 0] < ranges[:-1, 1]))
 
 
 def split_by(codes: np.ndarray, values: np.ndarray, n_units: int) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from neulvm_ppl.data.cells import as_name
+from neulvm_ppl.data.limits import check_size
 from neulvm_ppl.data.names import listing
 from neulvm_ppl.data.readers.columns import (
     QUALITY_COLUMNS,
@@ -24,12 +25,13 @@ from neulvm_ppl.data.readers.columns import (
 )
 from neulvm_ppl.data.readers.conditions import condition_column, mark_conditions
 from neulvm_ppl.data.readers.labelling import could_label
-from neulvm_ppl.data.readers.raw import RawSpikes, Trials, encode, split_by
+from neulvm_ppl.data.readers.raw import RawSpikes, Trials, encode, natural_key, session_labels, split_by, times_overlap
 from neulvm_ppl.errors import InputError
 
 # The names with which a sorter starts counting the units of an electrode.
 _FIRST_NAMES = {"0", "1", "a", "A"}
 _MOST_PER_SITE = 26
+_MOST_TURNS = 0.1  # of the spikes may follow one of another part, if all parts are on one clock
 _WELL = re.compile(r"([A-H]\d{1,2})_\d\d")
 
 
@@ -45,6 +47,8 @@ def from_rows(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
             return from_rows(table[~blank], columns)
         row = row_name(time, int(np.argmax(blank & ~np.isnan(times))))
         raise InputError(f"The unit is blank in {row}. Fill it in or remove that row.", code="bad_value")
+    if (sessions := session_labels(table)) is not None:
+        return _by_session(table, columns, sessions)
     raw = RawSpikes(units, [], stated_unit(columns["time"], SPIKE_ROLES), bare="unit" not in columns)
     raw.notes += table.attrs.get("notes", [])
     if (key_of(columns["time"]), key_of(columns.get("unit"))) == ("timestamps", "nodeids"):
@@ -63,7 +67,7 @@ def from_rows(table: pd.DataFrame, columns: dict[str, Any]) -> RawSpikes:
         if role in columns and raw.trials is None:
             marks = table[columns[role]].iloc[spikes]
             mark_trials(raw, codes[spikes], times[spikes], marks, segments=role == "segment")
-    _note_sessions(raw, times[spikes], others.iloc[spikes])
+    _check_parts(raw, codes[spikes], times[spikes], others.iloc[spikes])
     _describe_units(raw, codes, others, on_sites=meaning(columns.get("unit"), SITES) is not None)
     # A column with one value for each unit describes the units.
     if (column := condition_column(others)) is not None and str(column) not in raw.metadata:
@@ -92,23 +96,32 @@ def _rows_with_spikes(raw: RawSpikes, codes: np.ndarray, times: np.ndarray, colu
     return ~blank
 
 
-def _note_sessions(raw: RawSpikes, times: np.ndarray, others: pd.DataFrame) -> None:
+def _by_session(table: pd.DataFrame, columns: dict[str, Any], labels: pd.Series) -> RawSpikes:
+    for i in np.flatnonzero(labels == ""):
+        raise InputError(f"The session is blank in {row_name(labels, i)}. Fill it in.", code="sessions")
+    check_size(units=labels.nunique())
+    names = sorted(labels.unique(), key=natural_key)
+    sessions = {name: from_rows(table[(labels == name).to_numpy()], columns) for name in names}
+    return RawSpikes([], [], sessions[names[0]].time_unit, sessions=sessions)
+
+
+def _check_parts(raw: RawSpikes, codes: np.ndarray, times: np.ndarray, others: pd.DataFrame) -> None:
+    """Blocks, runs or days may each have a clock of their own. `codes` is the unit of each spike."""
     for column, cells in others.items():
-        if (match := meaning(column, SESSIONS)) is None or (count := cells.nunique()) < 2:
+        if meaning(column, SESSIONS) is None or raw.trials is not None:
             continue
-        if match[0] == "session" or (raw.trials is None and _overlap(times, pd.factorize(cells)[0])):
-            raw.note(
-                "sessions",
-                f"Column {column!r} has {count} values, but all rows were read as one recording on one clock: "
-                "if each has a clock of its own, name the column segment; if it has its own neurons too, save each "
-                "in a file of its own and read those with sessions=True (--sessions).",
-            )
-
-
-def _overlap(times: np.ndarray, groups: np.ndarray) -> bool:
-    """Whether the times of one group start before those of another have ended."""
-    ranges = pd.Series(times).groupby(groups).agg(["min", "max"]).sort_values("min").to_numpy()
-    return bool(np.any(ranges[1:, 0] < ranges[:-1, 1]))
+        parts, names = pd.factorize(cells)
+        if len(names) < 2 or not times_overlap(times, parts):
+            continue
+        text = (
+            f"The times of the {len(names)} values of column {column!r} overlap: if each has a clock of its own, name "
+            "the column segment, or session if it has its own neurons too."
+        )
+        # Phases of one session take turns now and then, and files that were recorded together share no unit.
+        are_mixed = np.mean(np.diff(parts[np.argsort(times)]) != 0) > _MOST_TURNS
+        if are_mixed and pd.Series(parts).groupby(codes).nunique().max() > 1:
+            raise InputError(f"{text} If all are on one clock, remove it.", code="sessions")
+        raw.note("sessions", text)
 
 
 def _describe_units(raw: RawSpikes, codes: np.ndarray, others: pd.DataFrame, *, on_sites: bool) -> None:
@@ -207,7 +220,7 @@ def mark_trials(raw: RawSpikes, codes: np.ndarray, times: np.ndarray, trial: Any
     """Keep the trial of each spike if the times restart in every trial. `codes` is the unit of each spike."""
     names, trials = encode(trial)
     inside = trials != (names.index("") if "" in names else -1)
-    if _overlap(times[inside], trials[inside]):
+    if times_overlap(times[inside], trials[inside]):
         spans = np.tile([0.0, np.nan], (len(names), 1)) if segments else None
         raw.trials = Trials(names, split_by(codes, trials, len(raw.units)), spans, segments)
     elif len(set(names) - {""}) > 1 and not segments:
