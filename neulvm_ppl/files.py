@@ -14,6 +14,7 @@ from neulvm_ppl.errors import InferenceWarning, InputError
 
 PathLike = str | os.PathLike[str]
 DRAFT_PREFIX = ".draft-"
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]  # of a file without a byte order mark
 
 
 class WriteError(OSError):
@@ -44,7 +45,7 @@ def plain_text(text: str) -> str:
 
 def decoded(data: bytes) -> str:
     """The `plain_text` of a file in UTF-8, UTF-16 or the encoding of Windows."""
-    return plain_text(UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or "")
+    return plain_text(UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or "") if data else ""
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:

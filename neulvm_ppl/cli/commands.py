@@ -16,6 +16,7 @@ import neulvm_ppl as nl
 from neulvm_ppl import checks
 from neulvm_ppl.cli import output
 from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
+from neulvm_ppl.data.tables.context import Context
 from neulvm_ppl.data.tables.stimuli import read_stimuli
 from neulvm_ppl.errors import InputError
 
@@ -90,9 +91,9 @@ def simulate(
     record = options.get("record")
     if spikes is not None and record is not None and not (any(record.values()) if isinstance(record, dict) else record):
         raise InputError("--spikes needs recorded neurons; raise --record")
-    inputs = read_stimuli(list(stimuli))
+    blank = nl.Recording([], [], epochs=[[0, checks.positive("duration", options["duration"])]])
+    inputs = read_stimuli(list(stimuli), Context(span=blank.epochs[0]))
     if covariates:
-        blank = nl.Recording([], [], epochs=[[0, checks.positive("duration", options["duration"])]])
         inputs += nl.read(blank, covariates=list(covariates)).stimuli
     result = nl.simulate(source, stimuli=inputs, **options)
     out = output.save(result, out, overwrite=overwrite)

@@ -2,10 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 
 from neulvm_ppl.data import time_units
 from neulvm_ppl.data.cleaning.clock import refuse_strays
-from neulvm_ppl.data.cleaning.joining import join, short_names
+from neulvm_ppl.data.cleaning.joining import join
 from neulvm_ppl.data.cleaning.observed import assemble, cut_invalid, observe_tables
 from neulvm_ppl.data.cleaning.presence import with_absences
 from neulvm_ppl.data.cleaning.quality import keeps_all, select_quality
@@ -21,11 +20,10 @@ from neulvm_ppl.data.cleaning.seconds import to_seconds
 from neulvm_ppl.data.cleaning.sorting import with_copies_marked, without_artefacts
 from neulvm_ppl.data.cleaning.trials import to_one_clock
 from neulvm_ppl.data.limits import check_duration, check_size
-from neulvm_ppl.data.names import as_names, listing, unique
+from neulvm_ppl.data.names import as_names, listing
 from neulvm_ppl.data.readers.conditions import read_conditions
-from neulvm_ppl.data.readers.files import read_files
 from neulvm_ppl.data.readers.labels import read_labels
-from neulvm_ppl.data.readers.memory import from_memory
+from neulvm_ppl.data.readers.opening import Opened, in_session, open_sessions
 from neulvm_ppl.data.readers.raw import RawSpikes, reading
 from neulvm_ppl.data.readers.stored import stored_recording
 from neulvm_ppl.data.recording import Recording, with_remarks
@@ -60,13 +58,6 @@ class _Request(NamedTuple):
     conditions: Any = None
     frame_rate: float | None = None
     circular: Circular | None = None
-
-
-class _Opened(NamedTuple):
-    """A source as its reader found it."""
-
-    spikes: Recording | Mapping[Any, RawSpikes]  # by file, or under None
-    files: list[Path]
 
 
 def read(
@@ -160,35 +151,24 @@ def read(
         conditions, frame_rate, circular,
     )  # fmt: skip
     own, source = _checked(own), stored_recording(source) or source
-    if sessions and (isinstance(source, list | tuple | Mapping) or not _paths(source)):
-        recording = _read_sessions(_open_sessions(source, own), own)
-    elif parts := _sessions_in(opened := _open(source, own)):
-        recording = _read_sessions(parts, own)
+    opened = open_sessions(source, own.sample_rate, own.variable, are_many=sessions)
+    if sessions or len(opened) > 1:
+        recording = _read_sessions(opened, own)
     else:
-        name = opened.files[0].stem if len(opened.files) == 1 else ""
-        recording = _read(opened, own, name, [name] * bool(name))
+        ((name, one),) = opened.items()
+        recording = _read(one, own, name, [name] * bool(name))
     known = source.notes if isinstance(source, Recording) else ()
     if new := [note for note in recording.notes if note not in known]:
         warnings.warn(" ".join(new), DataWarning, stacklevel=2)
     return recording
 
 
-def _open(source: Any, asked: _Request) -> _Opened:
-    if isinstance(source, Recording):
-        if any(option is not None for option in (asked.time_unit, asked.sample_rate, asked.quality, asked.variable)):
-            raise InputError("A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out.")
-        return _Opened(source, [])
-    if paths := _paths(source):
-        return _Opened(read_files(paths, sample_rate=asked.sample_rate, variable=asked.variable), paths)
-    if asked.variable is not None:
-        raise InputError("variable= applies only to files. Leave it out.")
-    return _Opened({None: from_memory(source)}, [])
-
-
-def _read(opened: _Opened, asked: _Request, session: str = "", sessions: Sequence[str] = ()) -> Recording:
+def _read(opened: Opened, asked: _Request, session: str = "", sessions: Sequence[str] = ()) -> Recording:
     """One recording on one clock. It may be the `session` of that name among several."""
     source = opened.spikes
     if isinstance(source, Recording):
+        if any(option is not None for option in (asked.time_unit, asked.sample_rate, asked.quality, asked.variable)):
+            raise InputError("A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out.")
         raw, populations = RawSpikes(list(source.units), list(source.spike_times)), asked.populations
     else:
         raw, populations = _in_seconds(source, asked)
@@ -212,7 +192,9 @@ def _read(opened: _Opened, asked: _Request, session: str = "", sessions: Sequenc
     if labels is not None:
         recording = _labelled(recording, labels, given=populations is not None)
     context.observed = recording.epochs
-    context.trials = trials or _own_trials(whole, raw)
+    context.trials = trials or next(iter(context.trials_in_source()), None)
+    if context.trials is None and len(whole.epochs) > 1:
+        context.trials = TrialTable(whole.epochs, pd.DataFrame())
     recording = _with_inputs(recording, asked, context)
     if is_checked and asked.stimuli is not None:
         recording = without_artefacts(recording)
@@ -262,13 +244,6 @@ def _selected(
     return replace(recording, conditions=tuple(labels_at(recording.epochs.mean(1), spans, conditions)))
 
 
-def _own_trials(whole: Recording, raw: RawSpikes) -> TrialTable | None:
-    """The trials to which a table's column refers if none were asked for."""
-    if "stop_time" in (table := raw.tables.get("trials", pd.DataFrame())):
-        return TrialTable(table[["start_time", "stop_time"]].to_numpy(float), table, None, "s")
-    return TrialTable(whole.epochs, pd.DataFrame()) if len(whole.epochs) > 1 else None
-
-
 def _with_inputs(recording: Recording, asked: _Request, context: Context) -> Recording:
     """New stimuli or covariates replace the recording's own of that kind."""
     stimuli = recording.stimuli
@@ -284,49 +259,15 @@ def _with_inputs(recording: Recording, asked: _Request, context: Context) -> Rec
     return replace(recording, stimuli=stimuli, notes=(*recording.notes, *context.notes))
 
 
-def _sessions_in(opened: _Opened) -> dict[str, _Opened]:
-    """Those into which a column parts the spikes of one source."""
-    if isinstance(opened.spikes, Recording) or len(opened.spikes) > 1:
-        return {}
-    ((path, raw),) = opened.spikes.items()
-    for own in raw.sessions.values():
-        own.time_unit, own.sample_rate = raw.time_unit, raw.sample_rate
-    return {name: _Opened({path: own}, opened.files) for name, own in raw.sessions.items()}
-
-
-@contextmanager
-def _in_session(name: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"In the session {name!r}: {error}", code=error.code) from None
-
-
-def _open_sessions(sources: Any, asked: _Request) -> dict[str, _Opened]:
-    if isinstance(sources, list | tuple):
-        paths = _paths(sources)
-        names = short_names(paths) if paths else [f"session{k + 1}" for k in range(len(sources))]
-        sources = dict(zip(unique(names, "session"), sources, strict=True))
-    if not isinstance(sources, Mapping) or not sources:
-        raise InputError("sessions=True needs a list of sources, or a mapping from names to them.", code="sessions")
-    found: dict[str, _Opened] = {}
-    for name, source in sources.items():
-        with _in_session(name):
-            opened = _open(stored_recording(source) or source, asked)
-        prefix = f"{name}-" * (len(sources) > 1)
-        found |= {prefix + own: part for own, part in _sessions_in(opened).items()} or {str(name): opened}
-    return found
-
-
-def _read_sessions(sessions: Mapping[str, _Opened], asked: _Request) -> Recording:
+def _read_sessions(sessions: Mapping[str, Opened], asked: _Request) -> Recording:
     """The names of units, and so their labels, are those of the whole. All else applies to each session."""
     is_column = isinstance(asked.populations, str) and not os.path.isfile(asked.populations)
     each, parts = asked._replace(units=None, populations=asked.populations if is_column else None), {}
     for name, opened in sessions.items():
-        with _in_session(name):
+        with in_session(name):
             parts[name] = _read(opened, each, name, list(sessions))
     whole = _Request(units=asked.units, populations=None if is_column else asked.populations)
-    return _read(_Opened(join_sessions(parts), []), whole)
+    return _read(Opened(join_sessions(parts), []), whole)
 
 
 def _checked(asked: _Request) -> _Request:
@@ -337,13 +278,6 @@ def _checked(asked: _Request) -> _Request:
         frame_rate=_checked_rate("frame_rate", asked.frame_rate),
         units=None if asked.units is None else as_names(asked.units),
     )
-
-
-def _paths(source: Any) -> list[Path] | None:
-    """None unless the source is one or more files."""
-    names = source if isinstance(source, list | tuple) and source else [source]
-    are_files = all(isinstance(name, str | os.PathLike) for name in names)
-    return [Path(os.path.expanduser(name)) for name in names] if are_files else None
 
 
 def _checked_rate(name: str, value: float | None) -> float | None:

@@ -14,13 +14,14 @@ from neulvm_ppl.models import traits
 from neulvm_ppl.models.gains import with_gains
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.slots import Slot, condition_slots
+from neulvm_ppl.models.slots import Slot, condition_slots, free_slots
 from neulvm_ppl.models.tables import Free, suggestion
 from neulvm_ppl.models.timeline import Timeline, lay_out
 from neulvm_ppl.models.trait_information import trait_information
 
 _EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens
 MERGED_SHARE_REFUSED = 0.2
+_MOST_FREE = 2000  # parameters; their curvature is a dense matrix
 _MOST_CELLS = 400_000_000  # bins x (units + age slots); the gradient takes about 40 bytes for each
 
 
@@ -148,6 +149,12 @@ def check_conditions(binned: Binned) -> None:
 
 def bin_recording(recording: Recording, network: Network) -> Binned:
     """Bin at the network's step. Each epoch is a trial, cut to whole bins."""
+    if (free := len(free_slots(network))) > _MOST_FREE:
+        raise InputError(
+            f"the network has {free:,} free parameters, and at most {_MOST_FREE:,} can be inferred; merge populations, "
+            "fix some parameters, or let connections share a weight",
+            code="too_large",
+        )
     recording = recording.without_copies()
     total = sum(len(times) for times in recording.spike_times)
     if total == 0:

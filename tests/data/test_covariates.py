@@ -152,6 +152,8 @@ def test_a_covariate_must_cover_the_observed_time():
 def test_deeplabcuts_headers_and_frames(tmp_path, animals):
     rows = [f"{k},{k}.5,7,{0.1 if k == 5 else 0.99}" for k in FRAMES]
     headers = ["scorer,net,net,net", *animals, "bodyparts,nose,nose,nose", "coords,x,y,likelihood"]
+    titled = text_file(tmp_path, "\n".join(["Mouse 3", "", *headers, *rows]).replace(",", "; "))
+    assert [name[-6:] for name in covariates(titled, frame_rate=30)] == ["nose_x", "nose_y"]
     path = text_file(tmp_path, "\n".join([*headers, *rows]))
     with pytest.raises(nl.InputError, match="frame_rate="):
         covariates(path)

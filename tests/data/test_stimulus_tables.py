@@ -74,6 +74,11 @@ def test_columns_that_change_nothing_are_passed_over_or_named(save):
     assert "'shape' of the stimuli, so each row is one steady pulse" in words(recording, "ignored")
 
 
+def test_repetitions_never_pile_up(save):
+    assert len(lit(save("repetition,start,stop", "1,1,2", "2,21,22"))["light"]) == 2
+    assert "'repetition'" in refusal("stimuli", TRAINS, stimuli=save("repetition,start,stop", "1,1,2", "2,1,2"))
+
+
 def test_control_rows_give_no_light(save):
     assert lit(save("start,stop,laser_on", "1,2,FALSE", "3,4,TRUE")) == {"light": [[3, 4, 1]]}
 
@@ -147,6 +152,7 @@ def test_a_column_parts_the_spikes_into_sessions(save):
         both = nl.read(source, sessions=sessions, stimuli=light, stop=3)
         assert (both.units, both.conditions) == (("a/x", "a/y", "b/x", "b/y"), ("a", "b"))
         assert both.spike_times[2].tolist() == [23.5, 24.25, 25.5] and pulses(both) == {"light": [[24, 25, 1]]}
+    assert "both 'B' and 'b'" in refusal("sessions", save("unit,time,session", *rows, "x,3.5,B", name="spikes.csv"))
 
 
 def tables(scale, shift=0.0, onsets=ONSETS):
@@ -198,6 +204,8 @@ def test_a_last_few_trials_without_data_are_refused():
 def test_durations_in_ms_are_refused_unless_they_say_their_unit():
     table = pd.DataFrame({"start": ONSETS, "duration": 20})
     assert "'duration (ms)'" in refusal("time_unit", TRAINS, stimuli=table)
+    for option in ("stimuli", "epochs"):
+        assert "'duration (ms)'" in refusal("time_unit", TRAINS, **{option: table.assign(duration=500)})
     assert lit(table.rename(columns={"duration": "duration (ms)"}))["stimulus"][0] == [0.5, 0.52, 1]
     assert lit(table.rename(columns={"duration": "duration (s)"}))["stimulus"][0] == [0.5, 20.5, 1]
 

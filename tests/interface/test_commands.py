@@ -259,3 +259,14 @@ def test_a_closed_pipe_is_silent_and_matplotlib_waits(tiny):
     ran = subprocess.run([sys.executable, "-c", script, "inspect", tiny.spikes], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (ran.returncode, ran.stderr) == (141, b"")
+
+
+def test_tables_on_the_command_line(neulvm):
+    Path("spikes.csv").write_text("unit,time\n" + "".join(f"a,{0.013 + 0.1 * k:.3f}\n" for k in range(20)))
+    Path("pose.csv").write_text("frame,nose\n" + "".join(f"{k},{k * 70 % 360}\n" for k in range(61)))
+    Path("light.csv").write_text("start,stop,name\n500,520,E\n1500,1520,E\n")
+    ran = neulvm("inspect", "spikes.csv", "--covariates", "pose.csv", "--frame-rate", 30, "--circular", "nose")
+    assert ran.status == 0 and "Covariate nose: 61 samples" in ran.out
+    for words in (["inspect", "spikes.csv"], ["simulate", "cluster-states", "--duration", 2, "--out", "a.nc"]):
+        ran = neulvm(*words, "--stimuli", "light.csv")
+        assert ran.status == 1 and "In ms" in ran.err and ran.err.count("\n") == 1

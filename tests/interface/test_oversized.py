@@ -22,7 +22,11 @@ for call in sys.argv[2:]:
         print(error)
 """
 HUGE = "nl.Network(populations=[nl.Population(name='E', size=10**8, threshold=5, u_rest=5, tau_mem=0.01)])"
+NAMES = "list(map(str, range(100)))"
+WIDE = f"""nl.Network(populations=[dict(name=a, size=9) for a in {NAMES}],
+    connections=[dict(source=a, target=b) for a in {NAMES} for b in {NAMES}])"""
 REFUSALS = {
+    f"nl.fit(nl.Recording({NAMES}, [[0.5]] * 100, {NAMES}), {WIDE})": "10,300 free parameters",
     "nl.plan('cluster-states', duration=9000, record=130)": "this plan would take",
     "nl.plan('winner-take-all', duration=1e9, record=3, drive={'I': 2})": "this plan would take",
     "nl.infer_activity(fit, samples=10**9)": "samples must be",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from neulvm_ppl.data.cells import as_name
 from neulvm_ppl.data.limits import check_size
-from neulvm_ppl.data.names import listing
+from neulvm_ppl.data.names import listing, refuse_alike
 from neulvm_ppl.data.readers.columns import (
     QUALITY_COLUMNS,
     QUALITY_WORDS,
@@ -101,6 +101,7 @@ def _by_session(table: pd.DataFrame, columns: dict[str, Any], labels: pd.Series)
         raise InputError(f"The session is blank in {row_name(labels, i)}. Fill it in.", code="sessions")
     check_size(units=labels.nunique())
     names = sorted(labels.unique(), key=natural_key)
+    refuse_alike(names, "sessions", "sessions")
     sessions = {name: from_rows(table[(labels == name).to_numpy()], columns) for name in names}
     return RawSpikes([], [], sessions[names[0]].time_unit, sessions=sessions)
 

@@ -11,12 +11,14 @@ from neulvm_ppl.errors import InputError
 _TURNS = {2 * np.pi: {"rad", "radian", "radians"}, 360.0: {"deg", "degree", "degrees"}}
 _ANGLES = {"angle", "heading", "direction", "hd", "phase", "azimuth", "yaw", "bearing", "orientation"}
 
+FULL_TURN = float("nan")  # the period of an angle whose unit is still to be found
+
 Circular = str | Iterable[str] | Mapping[str, float | None]
 
 
 def as_periods(circular: Circular | None, names: list[str]) -> Mapping[str, float | None]:
-    """The period that the user gave for each covariate: NaN for a full turn, and None for none."""
-    periods = circular if isinstance(circular, Mapping) else dict.fromkeys(as_names(circular or []), np.nan)
+    """The period that the user gave for each covariate: `FULL_TURN` if only its name, and None for none."""
+    periods = circular if isinstance(circular, Mapping) else dict.fromkeys(as_names(circular or []), FULL_TURN)
     if unknown := [name for name in periods if name not in names]:
         raise InputError(
             f"circular= (--circular) names {listing(unknown)}, but the covariates are {listing(names)}.",

@@ -39,3 +39,9 @@ class Context:
 
     def note(self, code: str, text: str) -> None:
         self.notes.append(Note(code, text))
+
+    def trials_in_source(self) -> list[TrialTable]:
+        """The source's tables that are named trials, its own first."""
+        names = sorted((name for name in self.tables if name.rpartition("/")[2] == "trials"), key=len)
+        own = [self.tables[name] for name in names if "stop_time" in self.tables[name]]
+        return [TrialTable(table[["start_time", "stop_time"]].to_numpy(float), table, None, "s") for table in own]

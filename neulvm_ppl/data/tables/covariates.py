@@ -67,7 +67,7 @@ def _covariate(signal: Signal, periods: Mapping[str, float | None], context: Con
         _check_coverage(name, times, known, context.observed, context)
     words = f"{name} {signal.unit}"
     period = periods[name] if name in periods else angles.period_of(words, values[known])
-    if period is not None and period != period:  # NaN, for a full turn
+    if period is angles.FULL_TURN:
         period = angles.full_turn(words, values[known])
     if period and name not in periods:
         context.note("circular", f"Took {name!r} for an angle that wraps around after {period:.4g}.")

@@ -47,6 +47,8 @@ def _from_table(table: pd.DataFrame, context: Context, restarts: bool) -> TrialT
     if rows.table.empty:
         raise rows.refusal("has no row for this session. Add its trials, or leave the session out.")
 
+    check_durations(rows, intervals(rows, rows.unit_of("start") or "s"), np.zeros(len(rows.table)))
+
     def judged(unit: str) -> np.ndarray:
         spans = intervals(rows, unit)
         return spans - spans[:, :1] if restarts else spans
@@ -54,8 +56,6 @@ def _from_table(table: pd.DataFrame, context: Context, restarts: bool) -> TrialT
     least = _LEAST_SHARE if restarts or len(rows.table) == 1 else 0.5
     unit = clock.place("The table of epochs", judged, rows.stated_unit("start"), context, least=least).unit
     spans = intervals(rows, unit)
-    if "stop" not in rows.columns:
-        check_durations(rows, spans, "duration")
     labels = labels_in(rows.table[rows.columns["trial"]]).tolist() if "trial" in rows.columns else None
     return TrialTable(spans, rows.table, labels, unit if unit != "s" else rows.stated_unit("start"))
 
@@ -67,17 +67,20 @@ def intervals(rows: Rows, unit: str) -> np.ndarray:
     return np.column_stack([start, stop])
 
 
-def check_durations(rows: Rows, spans: np.ndarray, role: str) -> None:
-    """Refuse durations without a unit if most reach into the next row, and would not in milliseconds."""
-    spans = spans[np.argsort(spans[:, 0])]
-    waits, durations = np.diff(spans[:, 0]), np.diff(spans)[:-1, 0]
-    overlapping = (waits > 0) & (durations > 1.5 * waits) & (durations / 1000 <= waits)
-    if rows.unit_of(role) is None and 2 * overlapping.sum() > len(waits):
-        raise rows.refusal(
-            f"has rows that last {np.median(durations):.4g} s but come every {np.median(waits):.4g} s. If "
-            f"{rows.columns[role]!r} is in ms, name it '{role} (ms)'; if they do overlap, '{role} (s)'.",
-            "time_unit",
-        )
+def check_durations(rows: Rows, spans: np.ndarray, names: np.ndarray) -> None:
+    """Refuse durations without a unit if most reach into the next row of their name, and would not in milliseconds."""
+    if "stop" in rows.columns or rows.unit_of("duration") is not None:
+        return
+    for _, positions in pd.Series(spans[:, 0]).sort_values().groupby(pd.Series(names)):
+        own = spans[positions.index]
+        waits, durations = np.diff(own[:, 0]), np.diff(own)[:-1, 0]
+        overlapping = (waits > 0) & (durations > 1.5 * waits) & (durations / 1000 <= waits)
+        if 2 * overlapping.sum() > len(waits):
+            raise rows.refusal(
+                f"has rows that last {np.median(durations):.4g} s but come every {np.median(waits):.4g} s. If "
+                f"{rows.columns['duration']!r} is in ms, name it 'duration (ms)'; if they do overlap, 'duration (s)'.",
+                "time_unit",
+            )
 
 
 def refuse_trials_without_data(epochs: np.ndarray, trains: Sequence[np.ndarray]) -> None:

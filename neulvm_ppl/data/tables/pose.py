@@ -6,21 +6,22 @@ import numpy as np
 
 from neulvm_ppl.data.readers.columns import words_of
 
-_HEADER_LINES = ("individuals", "bodyparts", "coords")
+# The line of the scorer, then one or two of animals and body parts, then that of the coordinates.
+_HEADERS = re.compile(r'(?im)^[ "]*scorer[ "]*([,;\t]).*\n((?:.*\n){1,5}?[ "]*coords.*)')
+_MOST_HEADER = 100_000  # characters
 _CONFIDENCE = ("likelihood", "confidence", "score")
 LEAST_CONFIDENCE = 0.6  # DeepLabCut's own default
 
 
 def with_one_header(text: str) -> str:
     """DeepLabCut's lines of headers as one, with names such as nose_x. Any other text stays as it is."""
-    lines = text.split("\n", len(_HEADER_LINES) + 1)
-    if not (first := re.match(r'"?scorer"?([,;\t])', lines[0])):
+    if (match := _HEADERS.search(text, 0, _MOST_HEADER)) is None:
         return text
-    cells = [line.replace('"', "").split(first[1]) for line in lines[1:-1]]
-    headers = [row[1:] for row in cells if row[0] in _HEADER_LINES]
-    names = ["frame", *("_".join(parts) for parts in zip(*headers, strict=False))]
+    separator, lines = match[1], match[2].split("\n")
+    rows = [[cell.strip(' "') for cell in line.split(separator)[1:]] for line in lines]
+    names = ["_".join(filter(None, parts)) for parts in zip(*filter(any, rows), strict=False)]
     # Blank lines keep the line numbers true.
-    return "\n" * len(headers) + "\n".join([first[1].join(names), *lines[1 + len(headers) :]])
+    return text[: match.start()] + "\n" * len(lines) + separator.join(["frame", *names]) + text[match.end() :]
 
 
 def mask_doubtful(columns: dict[str, np.ndarray]) -> int:

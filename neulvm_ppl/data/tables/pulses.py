@@ -41,9 +41,10 @@ _SWITCH = re.compile(r"(is|has)?(stim|stimulus|stimulation|laser|light|opto|led)
 _ANSWERS = {"true": True, "1": True, "yes": True, "on": True, "false": False, "0": False, "no": False, "off": False}
 # A column that is named with these words alone only counts the rows or remarks on them.
 _REMARKS = {
-    *["id", "index", "idx", "no", "nr", "n", "number", "row", "unnamed", "0", "1", "pulse", "event", "repetition"],
-    *["note", "notes", "comment", "comments", "remark", "remarks", "description", "tags", "date", "operator", "rep"],
+    *["id", "index", "idx", "no", "nr", "n", "number", "row", "unnamed", "0", "1", "pulse", "event"],
+    *["note", "notes", "comment", "comments", "remark", "remarks", "description", "tags", "date", "operator"],
 }
+_REPEATS = ("repetition", "repeat", "rep")
 
 
 def note_events(name: str, context: Context) -> None:
@@ -61,25 +62,24 @@ def from_table(table: pd.DataFrame, context: Context, name: str | None, default:
     _find_amplitude(rows)
     _keep_rows_that_are_on(rows)
     if rows.table.empty:
-        return (
-            []
-            if "target" in rows.columns or (name is None and "name" in rows.columns)
-            else [Stimulus(name or default, [], [])]
-        )
+        is_one = "target" not in rows.columns and (name is not None or "name" not in rows.columns)
+        return [Stimulus(name or default, [], [])] if is_one else []
+    names, targets, scale = _names_and_targets(rows, name, default)
+    if "trial" not in rows.columns:  # first, or long durations would put the blame on the whole table
+        check_durations(rows, intervals(rows, rows.unit_of("start") or "s"), names)
     spans, unit = clock.place_rows(rows, lambda unit: intervals(rows, unit), "start")
+    if "trial" in rows.columns:
+        check_durations(rows, spans, names)
     for i in np.flatnonzero(spans[:, 1] <= spans[:, 0]):
         raise rows.refusal(
             f"has a pulse from {spans[i, 0]:.10g} to {spans[i, 1]:.10g} s. Each stop must follow its start."
         )
     _check_stated_twice(rows, spans, unit)
     amplitudes = rows.numbers("amplitude") if "amplitude" in rows.columns else np.ones(len(spans))
-    names, targets, scale = _names_and_targets(rows, name, default)
     _account_for_other_columns(rows, spans, names)
     pulses, row_of = trains.pulses_of(rows, spans, unit)
     stimuli = []
     for each in sorted(set(names), key=natural_key):
-        if "stop" not in rows.columns:
-            check_durations(rows, spans[names == each], "duration")
         own, target = (names == each)[row_of], targets[names == each][0] or None
         stimuli.append(Stimulus(each, pulses[own, 0], pulses[own, 1], scale * amplitudes[row_of[own]], target=target))
     return stimuli
@@ -91,9 +91,9 @@ def _find_ends(rows: Rows, name: str) -> None:
     if "start" in columns and not columns.keys() & {"stop", "duration"} and "width" in columns:
         columns["duration"] = columns["width"]
     if "start" in columns and "stop" not in columns and rows.is_built_in:
-        durations = (
-            rows.seconds("duration", "s", may_be_blank=True) if "duration" in columns else np.zeros(len(rows.table))
-        )
+        durations = np.zeros(len(rows.table))
+        if "duration" in columns:
+            durations = rows.seconds("duration", "s", may_be_blank=True)
         if not np.all(durations > 0):
             note_events(name, rows.context)
             rows.table = rows.table.drop(columns=columns.get("duration", []))
@@ -116,6 +116,11 @@ def _unit_in(column: object) -> str:
     return match[1].strip().casefold() if match else ""
 
 
+def _names_an_amplitude(column: object) -> bool:
+    has_unit = _PHYSICAL_UNIT.search(unicodedata.normalize("NFKC", str(column))) is not None
+    return has_unit or not _AMPLITUDE_WORDS.isdisjoint(words_of(column))
+
+
 def _find_amplitude(rows: Rows) -> None:
     """A column of numbers that is named like an amplitude, or has the unit of one."""
     if "amplitude" in rows.columns:
@@ -123,9 +128,7 @@ def _find_amplitude(rows: Rows) -> None:
     found = [
         column
         for column in _other_columns(rows)
-        if not _AMPLITUDE_WORDS.isdisjoint(words_of(column))
-        or _PHYSICAL_UNIT.search(unicodedata.normalize("NFKC", str(column)))
-        if rows.table[column].astype(str).str.contains(r"\d").any()
+        if _names_an_amplitude(column) and rows.table[column].astype(str).str.contains(r"\d").any()
     ]
     found = [column for column in found if rows.table[column].nunique() > 1] or found
     found = [column for column in found if words_of(column)[0] in ROLES["amplitude"]] or found
@@ -191,15 +194,14 @@ def _account_for_other_columns(rows: Rows, spans: np.ndarray, names: np.ndarray)
     for column in (*_other_columns(rows), *unused):
         labels, session = labels_in(rows.table[column]), meaning(column, SESSIONS)
         varies = labels.groupby(names).nunique().max() > 1
-        is_phase = session is not None and session[0] == "part" and not times_overlap(spans[:, 0], labels.to_numpy())
+        is_part = key_of(column) in _REPEATS or (session is not None and session[0] == "part")
+        is_phase = is_part and not times_overlap(spans.ravel(), np.repeat(labels.to_numpy(), 2))
         if _REMARKS.issuperset(words_of(column)) or is_phase or (session and not varies) or not labels.str.len().any():
             continue
         if varies and not rows.is_built_in and not meaning(column, CONDITION_ROLES):
-            remedy = (
-                "Keep only this session's rows."
-                if session
-                else ("Name it amplitude, name or target if it is one of those. If it makes no difference, remove it.")
-            )
+            remedy = "Name it amplitude, name, target or trial if it is one of those, and else remove it."
+            if session and not is_part:
+                remedy = "Keep only the rows of these spikes."
             raise rows.refusal(f"has a column {column!r}, in which its pulses differ. {remedy}")
         ignored.append(column)
     if ignored:

@@ -52,7 +52,7 @@ def _from_name(source: str | os.PathLike[str], context: Context, name: str | Non
     if os.path.isfile(source):
         with reading(path, "a text table"):
             return from_table(read_table(path, ROLES), context, name, Path(path.name.removesuffix(".gz")).stem)
-    trial_tables = _trial_tables(context)
+    trial_tables = [*filter(None, [context.trials]), *context.trials_in_source()]
     for trials in trial_tables:
         for column in (column for column in trials.table.columns if key_of(column) == key_of(source)):
             return _from_column(trials, column, context, name or str(column))
@@ -62,13 +62,6 @@ def _from_name(source: str | os.PathLike[str], context: Context, name: str | Non
         choices = {"tables": context.tables, "time series": series, "columns of the trials": columns}
         raise sources.not_found(source, "stimuli", choices)
     return [_from_signal(signal, context) for signal in found]
-
-
-def _trial_tables(context: Context) -> list[TrialTable]:
-    """The trials that were asked for, and then those in the source of the spikes."""
-    own = [table for name, table in context.tables.items() if name.rpartition("/")[2] == "trials"]
-    found = [TrialTable(table[["start_time", "stop_time"]].to_numpy(float), table, None, "s") for table in own]
-    return found if context.trials is None else [context.trials, *found]
 
 
 def _is_time(column: object) -> bool:

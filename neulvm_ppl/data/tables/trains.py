@@ -28,11 +28,9 @@ def has_trains(rows: Rows) -> bool:
 
 
 def unused_roles(rows: Rows) -> list[str]:
-    return (
-        []
-        if has_trains(rows)
-        else [role for role in ("period", "frequency", "trains", "interval") if role in rows.columns]
-    )
+    if has_trains(rows):
+        return []
+    return [role for role in ("period", "frequency", "trains", "interval") if role in rows.columns]
 
 
 def pulses_of(rows: Rows, spans: np.ndarray, unit: str) -> tuple[np.ndarray, np.ndarray]:
@@ -69,12 +67,8 @@ def pulses_of(rows: Rows, spans: np.ndarray, unit: str) -> tuple[np.ndarray, np.
             "'pulse_width (ms)'.",
             "time_unit",
         )
-    if (
-        "pulses" not in rows.columns
-        and "stop" not in rows.columns
-        and rows.columns["duration"] == rows.columns["width"]
-        and has_trains(rows)
-    ):
+    has_end = rows.columns.keys() & {"pulses", "stop"} or rows.columns["duration"] != rows.columns["width"]
+    if has_trains(rows) and not has_end:
         raise rows.refusal("has trains of pulses, but not how long they last. Add stop, duration or n_pulses.")
     if np.sum(counts := np.round(pulses) * np.round(trains)) > _MOST_PULSES:
         raise rows.refusal(
