@@ -13,8 +13,8 @@ from scipy.special import logsumexp
 
 import neulvm_ppl as nl
 from neulvm_ppl.compiling import compiled, in_blocks
-from neulvm_ppl.filters import gaussian
-from neulvm_ppl.filters import particles as pf
+from neulvm_ppl.likelihood import gaussian
+from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.neulvm import past_rate_prior
@@ -106,7 +106,7 @@ def integrated_log_likelihood(space: StateSpace, bins: Bin) -> float:
     noise = np.zeros((len(bins.age), 1, choices.shape[1]))
     noise[own, 0] = nodes[choices]
     start, inputs = space.initial(noise.shape[-1]), (bins, jnp.asarray(noise))
-    emitted = jax.lax.scan(lambda state, x: space.advance(state, *x), start, inputs)[1]
+    emitted = jax.lax.scan(lambda state, x: space.advance(*state, *x), start, inputs)[1]
     each = eq.spike_log_probability(emitted.log_hazard, bins.spiked[..., None]) * bins.scored[..., None]
     return float(logsumexp(np.asarray(each, float).sum((0, 1)) + np.log(weights / weights.sum())[choices].sum(0)))
 

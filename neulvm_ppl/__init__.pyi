@@ -19,8 +19,8 @@ from .data.read import read
 from .data.recording import Recording, Stimulus
 from .errors import DataWarning, InferenceWarning, InputError
 from .inference.fitting import fit
-from .inference.marginal import marginal_model
 from .inference.sampling import sample
+from .likelihood.marginal import marginal_model
 from .measures import count_switches
 from .models.binning import bin_recording
 from .models.inputs import Gain, Pulse, SharedInput, Tuning

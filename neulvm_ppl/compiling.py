@@ -1,32 +1,31 @@
 """Compiling and running JAX functions in the way that suits loops over small arrays, with no global setting."""
 
-import hashlib
-import inspect
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from functools import cache, wraps
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  # JAX calls its LAPACK, which must be loaded before its threads can be limited
-from jax import export
+import scipy.linalg  # noqa: F401  # its BLAS must be loaded before its threads can be limited
 from threadpoolctl import ThreadpoolController
 
-from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import atomic
+from neulvm_ppl.traced import traced_once
 
-_BLOCK = 512
+_BLOCK = 256
 _MOST_CELLS_AT_ONCE = 60_000_000  # about 2 GB
+_WAKE = 0.2  # s; Windows delivers Ctrl-C only between two waits
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    # A library call for each small sum costs more than the sum.
+    # A library call for each small sum or product costs more than the sum or the product.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    # It compiles a sixth sooner than the default, and runs as fast.
+    "xla_backend_optimization_level": 2,
 }
 
 
@@ -35,67 +34,18 @@ def _supported_options() -> dict[str, Any]:
     supported: dict[str, Any] = {}
     for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
         try:
-            jax.jit(lambda x: x + 1, compiler_options={name: value}).lower(0.0).compile()
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
         except (RuntimeError, ValueError):  # XLA renames its options between releases
             continue
         supported[name] = value
     return supported
 
 
-@cache
-def _version() -> bytes:
-    """A hash of all that a traced program depends on besides its arguments."""
-    digest = hashlib.sha256(f"{jax.__version__} {version('numpyro')} {jax.default_backend()}".encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
-
-
-def _exported(function: Callable[..., Any], key: str, shapes: Sequence[Any], folder: Path) -> export.Exported:
-    """The traced ``function``, from its file beside JAX's compiled code if that is whole, and otherwise made anew."""
-    path = folder / f"traced-{hashlib.sha256(_version() + key.encode()).hexdigest()}-cache"
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return export.deserialize(bytearray(stored[32:]))
-    traced = export.export(jax.jit(function))(*shapes)
-    with suppress(OSError, InputError), atomic(path, overwrite=True) as draft:
-        content = bytes(traced.serialize())
-        draft.write_bytes(hashlib.sha256(content).digest() + content)
-    return traced
-
-
-def _traced_once(function: Callable[..., Any], static: Sequence[str]) -> Callable[..., Any]:
-    """JAX's persistent cache spares compiling but not tracing, which takes seconds for a filter. This spares both."""
-    signature = inspect.signature(function)
-
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        arguments = signature.bind(*args, **kwargs).arguments
-        if not (folder := jax.config.jax_compilation_cache_dir) or "://" in folder:
-            return function(**arguments)
-        fixed = {name: arguments.pop(name) for name in static}
-        leaves, tree = jax.tree.flatten(arguments)
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        key = f"{function.__module__}.{function.__name__} {fixed!r} {tree} {shapes} {jax.config.jax_enable_x64}"
-
-        def flat(*leaves: Any) -> Any:
-            return function(**jax.tree.unflatten(tree, leaves), **fixed)
-
-        return _exported(flat, key, shapes, Path(folder)).call(*leaves)
-
-    return call
-
-
 def compiled(*static: str, stored: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for outermost functions, deferred so that importing runs nothing.
+    """`jax.jit` for outermost functions, with these ``static`` arguments, deferred so that importing runs nothing.
 
-    Parameters
-    ----------
-    static
-        The arguments that are compiled in.
-    stored
-        Keep the traced program in JAX's persistent cache, if that is on. The function must return plain containers.
+    The results are NumPy arrays. XLA is deaf to Ctrl-C, so the main thread only waits for it. A function that is
+    ``stored`` is `traced_once`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -103,14 +53,18 @@ def compiled(*static: str, stored: bool = False) -> Callable[[Callable[..., Any]
 
         @cache
         def jitted() -> Callable[..., Any]:
-            inner = _traced_once(function, static) if stored else function
+            exact = jax.default_matmul_precision("highest")(function)  # a GPU would otherwise drop half the digits
+            inner = traced_once(exact, static) if stored else exact
             return jax.jit(inner, static_argnames=static, compiler_options=_supported_options())
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            with lock:  # or each thread would make, and compile, a function of its own
-                shared = jitted()
-            return shared(*args, **kwargs)
+            def run(_: None = None) -> Any:
+                with lock:  # or each thread would make, and compile, a function of its own
+                    shared = jitted()
+                return jax.device_get(shared(*args, **kwargs))
+
+            return _in_threads(run, [None], 1)[0] if threading.current_thread() is threading.main_thread() else run()
 
         return call
 
@@ -135,24 +89,40 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
-    """A filter factorises thousands of tiny matrices. OpenBLAS's threads spin between them, and triple its cost."""
+    """OpenBLAS's threads spin between our many small products, on the cores that the filters need."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def on_all_cores[T](function: Callable[[T], Any], items: Iterable[T], cells: int = 1) -> list[Any]:
-    """The results as NumPy arrays, in order. XLA runs such loops on one core, so threads share the items.
-
-    Items of many ``cells`` (bins x units) get fewer threads, so that memory does not grow with the cores.
-    """
+def _in_threads[T, R](
+    function: Callable[[T], R], items: Iterable[T], threads: int, deadline: float = np.inf
+) -> list[R]:
     x64 = jax.config.jax_enable_x64  # the caller's thread may have a setting of its own
 
-    def run(item: T) -> Any:
+    def run(item: T) -> R:
         with jax.enable_x64(x64):
-            return jax.device_get(function(item))
+            return function(item)
 
-    pool = ThreadPoolExecutor(max(min(cores(), _MOST_CELLS_AT_ONCE // cells), 1))
+    pool = ThreadPoolExecutor(threads)
     try:
-        with single_threaded_blas():
-            return list(pool.map(run, items))
+        futures = [pool.submit(run, item) for item in items]
+        for future in futures:
+            while wait([future], np.clip(deadline - time.monotonic(), 0, _WAKE)).not_done:
+                if time.monotonic() >= deadline:
+                    raise TimeoutError
+            future.result()
+        return [future.result() for future in futures]
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def on_all_cores[T, R](
+    function: Callable[[T], R], items: Iterable[T], cells: int = 1, deadline: float = np.inf
+) -> list[R]:
+    """The results in order. XLA runs such loops on one core, so threads share the items.
+
+    Items of many ``cells`` (bins x units) get fewer threads, so that memory does not grow with the cores. Ctrl-C ends
+    the wait at once, and so does the ``deadline`` on `time.monotonic`, with a `TimeoutError`. Items that have begun
+    then finish in the background.
+    """
+    with single_threaded_blas():
+        return _in_threads(function, items, max(min(cores(), _MOST_CELLS_AT_ONCE // cells), 1), deadline)

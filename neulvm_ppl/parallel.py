@@ -1,6 +1,5 @@
 """Work on a Dask cluster: `run_many` for many fits or other calls, and what a single fit needs to share its windows."""
 
-import hashlib
 import logging
 import time
 import warnings
@@ -8,7 +7,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +18,7 @@ from neulvm_ppl.compiling import cores
 from neulvm_ppl.errors import InferenceWarning, InputError
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.saved_jobs import Job, SavedJobs
+from neulvm_ppl.traced import code_hash
 
 _LOOPBACK = "127.0.0.1"
 _POLL = 1.0  # s between looks at the workers
@@ -74,18 +73,9 @@ def dask_client(scheduler: Any, workers: int) -> Iterator[Any]:
         yield client
 
 
-@cache
-def _release() -> str:
-    """The version and a hash of the code, since checkouts of one version may differ."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix):
-        digest.update(path.read_text("utf-8").encode())
-    return f"{version('neulvm-ppl')}+{digest.hexdigest()[:8]}"
-
-
 def _setup() -> str:
     """What a worker must have in common with this process for its numbers to mean the same."""
-    return f"neulvm_ppl {_release()} in {64 if jax.config.jax_enable_x64 else 32}-bit mode"
+    return f"neulvm_ppl {version('neulvm-ppl')}+{code_hash()[:8]} in {64 if jax.config.jax_enable_x64 else 32}-bit mode"
 
 
 def _sealed(job: Job) -> Callable[[], bytes | str]:

@@ -110,7 +110,9 @@ def _held_out(result: xr.DataTree, spikes: Any, seed: int) -> tuple[pd.DataFrame
         simplefilter("always", DataWarning)
         table = score(result, spikes, seed=seed, progress=False)
     notes = [f"In the held-out spikes: {one.message}" for one in caught if issubclass(one.category, DataWarning)]
-    if len(lost := table.columns[table.loc["model"] < table.loc["smoothing"]]):
+    # The model knows the stimuli without any other unit, whereas smoothing gains by learning of them from the others.
+    compared = table[["held-out time"]] if results.recording_of(result).stimuli else table
+    if len(lost := compared.columns[compared.loc["model"] < compared.loc["smoothing"]]):
         notes.append(f"Smoothing predicts {' and '.join(lost)} better than the model does.")
     return table, notes
 

@@ -1,7 +1,5 @@
 """Makes the notebooks small. `test_notebooks.py` runs this in their kernel, so they need no scaffolding."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from numpyro.infer import SVI
@@ -9,13 +7,13 @@ from scipy.io import savemat
 
 import neulvm_ppl as nl
 from neulvm_ppl.analysis import planning
-from neulvm_ppl.inference import sampling
-from neulvm_ppl.inference.estimate import Budget
+from neulvm_ppl.inference import choice, sampling
 from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.samplers.chains import Chains
-from neulvm_ppl.inference.samplers.targets import GaussianTarget
+from neulvm_ppl.inference.samplers.target import Target
+from neulvm_ppl.inference.samplers.transport import identity
 
-SECONDS, AT_ONCE = 2, 1e-6
+SECONDS = 2
 
 
 def capped(verb, **most):
@@ -42,13 +40,12 @@ def remembered(verb):
     return call
 
 
-def draw_from_laplace(problem, mode, options, settings):
+def draw_from_laplace(density, mode, method, request, options):
     """In place of the samplers, which have tests of their own, and would take most of the time."""
-    target, frame = GaussianTarget(problem, options.journal), frame_at(problem, mode)
-    shape = settings["chains"], settings["draws"]
-    points = frame.points(*(options.rng.normal(size=(*shape, axes.shape[1])) for axes in (frame.active, frame.passive)))
-    scores = target(np.vstack(points))["scores"].reshape(*shape, -1)
-    return target, mode, Chains(points, scores, {}, {})
+    target, shape = Target(density, frame_at(density.problem, mode)), request.shape
+    points = target.draws(options.rng.normal(size=(np.prod(shape), target.axes)), options.rng).points
+    scores = target.evaluate(points).scores
+    return mode, Chains(points.reshape(*shape, -1), scores.reshape(*shape, -1), {}, {}, identity(target.axes))
 
 
 def select_little(self, select=nl.Recording.select, **options):
@@ -81,9 +78,9 @@ def shrink():
     write_recording()
     nl.simulate = capped(nl.simulate, duration=SECONDS, trials=1)
     jax.config.update("jax_disable_most_optimizations", True)  # each program runs only a few times
-    nl.fit = planning.fit = remembered(capped(nl.fit, effort=0.1, restarts=0, time_limit=AT_ONCE))
-    nl.sample = remembered(capped(nl.sample, ess=2, chains=2, draws=8))
-    sampling.Budget, sampling._explore = partial(Budget, AT_ONCE), draw_from_laplace
+    nl.fit = planning.fit = remembered(capped(nl.fit, effort=0.01, restarts=0))
+    nl.sample = remembered(capped(nl.sample, ess=2, chains=2, draws=8, effort=0.01, restarts=0))
+    sampling._explore, choice.particles_may_help = draw_from_laplace, lambda *_: False
     nl.compare = capped(nl.compare, floor=False)
     nl.fixed_points = capped(nl.fixed_points, draws=2)
     nl.predict_pulse, planning._protocols = pulse_briefly, first_protocol

@@ -18,7 +18,8 @@ from inference import segments as sg
 from inference import varied
 from inference.studies.equations import precision_at
 from inference.study import Study
-from neulvm_ppl.inference.gradient.objective import local, objective_of
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import stated_sites
 
@@ -30,14 +31,13 @@ def _errors(member: varied.Member) -> dict[str, Any]:
     with sg.no_warnings():
         problem = Problem.of(member.long_run(), member.family.template)
     truth, spikes = stated_sites(member.network), np.count_nonzero(problem.data.spikes)
-    here = local(problem, point := problem.points_at(truth, 1)[0])
-    with objective_of(problem) as objective:
-        slope = objective.slope(point)
-        precision = precision_at(objective, slope, len(objective.windows))
-    sites, gradient = here.slopes["sites"], slope.gradient - here.prior_gradient
-    step, errors = sites @ np.linalg.solve(precision, slope.gradient), []
+    density, here = LogDensity.of(problem), expand(problem, problem.points_at(truth, 1)[0])
+    slope, precision = density.slope(here), precision_at(density, here, len(density.windows))
+    sites, gradient = here.slopes["sites"], here.gradient_from(slope.gradient)
+    prior = here.prior_precision @ np.eye(len(precision))
+    step, errors = sites @ np.linalg.solve(precision, slope.posterior_gradient), []
     for trusted in _TRUSTED:
-        coarse = here.prior_precision + (precision - here.prior_precision) / (1 + spikes / trusted)
+        coarse = prior + (precision - prior) / (1 + spikes / trusted)
         errors.append(step / np.sqrt(np.diag(sites @ np.linalg.solve(coarse, sites.T))))
     score = gradient @ np.linalg.solve(precision, gradient)
     return {"family": member.family.name, "spikes": spikes, "score": score, "names": list(truth), "errors": errors}

@@ -21,9 +21,9 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference import small
 from inference.study import Study
-from neulvm_ppl.filters import particles as pf
 from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.results import sites_of
 
 _RANKED = 49  # draws, few enough to be nearly independent

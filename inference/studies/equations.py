@@ -20,7 +20,8 @@ import neulvm_ppl as nl
 from inference import nest_network, protocols, small, varied
 from inference import segments as sg
 from inference.study import Study, mean_sd
-from neulvm_ppl.inference.gradient.objective import Objective, Slope, local, objective_of
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.expansion import Expansion, expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import stated_sites
 
@@ -42,8 +43,11 @@ def _from_nest(study: Study, seed: int) -> nl.Recording:
     return nl.read(folder / "spikes", start=start, stop=start + _SECONDS)
 
 
-def precision_at(objective: Objective, slope: Slope, windows: int) -> np.ndarray:
-    return objective.precision(slope, objective.precision(slope, 1e4 * slope.prior_precision, 1), windows)
+def precision_at(density: LogDensity, here: Expansion, windows: int) -> np.ndarray:
+    """The posterior's, as a dense matrix."""
+    information = density.information(here, density.information(here, None, 1), windows)
+    assert information is not None
+    return here.precision_with(information) @ np.eye(len(here.point))
 
 
 def _test(network: nl.Network, recording_of: Callable[[int], nl.Recording], seeds: int) -> dict[str, Any]:
@@ -51,13 +55,11 @@ def _test(network: nl.Network, recording_of: Callable[[int], nl.Recording], seed
     for seed in range(1, 1 + seeds):
         with sg.no_warnings():
             problem = Problem.of(recording_of(seed), network)
-        here = local(problem, point := problem.points_at(truth, 1)[0])
+        density, here = LogDensity.of(problem), expand(problem, problem.points_at(truth, 1)[0])
         by_site = np.linalg.inv(here.slopes["sites"])
-        with objective_of(problem) as objective:
-            slope = objective.slope(point)
-            if covariance is None:  # it hardly differs between data sets
-                covariance = np.linalg.inv(by_site.T @ precision_at(objective, slope, 6) @ by_site)
-        gradient = (slope.gradient - here.prior_gradient) @ by_site
+        if covariance is None:  # it hardly differs between data sets
+            covariance = np.linalg.inv(by_site.T @ precision_at(density, here, 6) @ by_site)
+        gradient = here.gradient_from(density.slope(here).gradient) @ by_site
         steps.append(covariance @ gradient)
         scores.append(gradient @ steps[-1])
     assert covariance is not None

@@ -1,4 +1,4 @@
-"""Is the Gaussian filter right? Its value, its gradient and its size.
+"""Is the Gaussian filter right? Its value and its gradient.
 
 **Exact sum.** On four bins of one population, the noise of every bin can be integrated out by quadrature.
 
@@ -13,48 +13,30 @@ error moves the mode along each of them, in standard deviations. The differences
 standard deviation to either side. Where only the long ones disagree, the gradient is right, but a cliff lies near: in
 `single-population`, half a standard deviation doubles the weight, and the population runs away. Where both disagree,
 the value is rough and its gradient of no use, as among cluster states, which `fit` hands to the particle filter.
-
-**Size.** Circuits of 1 to 8 fully connected populations are filtered with the default number of columns, 7 and 3 for
-each population, and with half of it. The loss is that of the log likelihood against 64 columns.
 """
 
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 import neulvm_ppl as nl
-from inference import protocols, small
 from inference import segments as sg
+from inference import small
+from inference.studies.equations import precision_at
 from inference.study import Study
-from neulvm_ppl.compiling import compiled, on_all_cores
-from neulvm_ppl.filters import gaussian
-from neulvm_ppl.filters import particles as pf
-from neulvm_ppl.inference.gradient.objective import local, objective_of
-from neulvm_ppl.inference.particle.judge import constant_rate_likelihood
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.judge import constant_rate_likelihood
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.starts import starting_traits
-from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites
+from neulvm_ppl.likelihood.filters import ParticleFilter
+from neulvm_ppl.likelihood.particles import pooled
+from neulvm_ppl.models.parameters import stated_sites
 from neulvm_ppl.models.ready_made import ready_made
-from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
 
 _BINS, _RUNS = 2500, 8
 _REACHES = {"short": 0.05, "long": 0.5}  # of the differences, in standard deviations
-_ABSENT = 0.5  # mV; stands for a weight of zero, which the coordinates cannot hold
-
-
-@compiled("network", "particles")
-def _by_particles(seed: Any, values: Values, data: Observations, network: nl.Network, particles: int) -> Array:
-    space, steering = StateSpace.of(network, values, data.population), pf.no_steering(data, network)
-    return pf.run_filter(jax.random.key(seed), space, bins_of(data, network), steering, particles).log_likelihood
-
-
-@compiled("network", "columns")
-def _by_columns(values: Values, data: Observations, network: nl.Network, columns: int) -> Array:
-    space = StateSpace.of(network, values, data.population)
-    return gaussian.run_filter(space, bins_of(data, network), columns).log_likelihood
+_ABSENT = 0.5  # mV; stands for a weight of zero, which a positive prior cannot hold
 
 
 def _exact() -> dict[str, float]:
@@ -72,33 +54,17 @@ def _against_particles(study: Study, network: nl.Network) -> dict[str, Any]:
     sites = {name: value or _ABSENT for name, value in stated_sites(network).items()}
     offsets = starting_traits(problem.data, problem.network)
     point = problem.with_traits(problem.points_at(sites, 1)[0], offsets)
-    values, particles = local(problem, point).values, study.size(512, 64)
+    density, here = LogDensity.of(problem), expand(problem, point)
+    estimates = density.by(ParticleFilter(study.size(512, 64))).log_likelihood([here.values] * _RUNS)
+    found = {"particle": pooled(estimates), "error": estimates.std(ddof=1) / np.sqrt(_RUNS), "seconds": seconds}
 
-    def estimate(seed: int) -> Array:
-        return _by_particles(seed, values, problem.data, problem.network, particles)
-
-    estimates = np.sum(on_all_cores(estimate, range(_RUNS)), axis=(1, 2), dtype=float)
-    found = {"particle": pf.pooled(estimates), "error": estimates.std(ddof=1) / np.sqrt(_RUNS)}
-    with objective_of(problem) as objective:
-        here = objective.slope(point)
-        curvatures, axes = np.linalg.eigh(objective.precision(here, 1e4 * here.prior_precision, 2))
-        steps = (axes / np.sqrt(curvatures)).T
-        for name, reach in _REACHES.items():
-            rises = np.array([objective.value(point + step) - objective.value(point - step) for step in reach * steps])
-            found[name] = np.sqrt(np.mean((steps @ here.gradient - rises / (2 * reach)) ** 2))
-        found |= {"gaussian": objective.log_likelihood(point), "constant": constant_rate_likelihood(objective.windows)}
-    return found | {"seconds": seconds}
-
-
-def _size(populations: int) -> dict[str, Any]:
-    network = protocols.inhibited_circuit(populations)
-    problem = Problem.of(protocols.with_pulses(network, 10, 10, 1), network)
-    values = Values(stated_parameters(network), np.zeros(len(problem.data.population)))
-    default = gaussian.columns_for(network)
-    counts = (default // 2, default, 64)
-    totals = on_all_cores(lambda columns: _by_columns(values, problem.data, problem.network, columns), counts)
-    half, usual, most = np.sum(totals, axis=1, dtype=float)
-    return {"columns": default, "loss": most - usual, "loss with half": most - half}
+    slope = density.slope(here)
+    curvatures, axes = np.linalg.eigh(precision_at(density, here, 2))
+    steps = (axes / np.sqrt(curvatures)).T
+    for name, reach in _REACHES.items():
+        rises = density(point + reach * steps) - density(point - reach * steps)
+        found[name] = np.sqrt(np.mean((steps @ slope.posterior_gradient - rises / (2 * reach)) ** 2))
+    return found | {"gaussian": slope.log_likelihood, "constant": constant_rate_likelihood(density.windows)}
 
 
 def run(study: Study) -> None:
@@ -117,5 +83,3 @@ def run(study: Study) -> None:
             "against long ones": f"{case['long']:.2g}",
         })  # fmt: skip
     study.table("Ready-made networks, in nats", rows)
-    sizes = {count: study.case(f"{count} populations", _size, count) for count in study.size((1, 2, 4, 8), ())}
-    study.table("Size: 10 units of each population for 10 s", [{"populations": k} | case for k, case in sizes.items()])

@@ -14,18 +14,15 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference.studies.winner_take_all import column, fitted
 from inference.study import Study
-from neulvm_ppl.inference.journal import Journal
-from neulvm_ppl.inference.particle.likelihood import Likelihood
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.parameters import stated_sites
 
 
 def _log_likelihood(segment: sg.Segment, network: nl.Network) -> float:
     problem = Problem.of(segment.recording, network)
-    likelihood = Likelihood.of(problem, 32, np.random.default_rng(0), Journal())
-    point = problem.points_at(stated_sites(network), 1)[0]
-    likelihood.repeated(point, 16, learn=1.0)
-    return float(likelihood.repeated(point, 8).mean())
+    values, _ = problem.values_at(problem.points_at(stated_sites(network), 1))
+    return LogDensity.of(problem).log_likelihood(values).item()
 
 
 def _judge(result: xr.DataTree, segment: sg.Segment) -> dict[str, Any]:

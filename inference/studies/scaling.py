@@ -24,9 +24,9 @@ import neulvm_ppl as nl
 from inference import protocols, small
 from inference import segments as sg
 from inference.study import Study, peak_gigabytes, timed
-from neulvm_ppl.inference.gradient import passes
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.windows import windows_of
+from neulvm_ppl.likelihood import derivatives
+from neulvm_ppl.likelihood.windows import windows_of
 from neulvm_ppl.models.parameters import stated_parameters
 from neulvm_ppl.models.state_space import Values
 
@@ -68,7 +68,7 @@ def _gradient(populations: int, units: int, trials: int, seconds: float, dt: flo
         )
     windows, values = windows_of(problem.data, problem.network), Values(stated_parameters(network), np.zeros(units))
     # All windows have one length, so one of them gives the cost of each.
-    one = timed(lambda: passes.gradient(windows[0], problem.network, values), 8)
+    one = timed(lambda: derivatives.gradient(windows[0], problem.network, values), 8)
     return {"gradient (s)": one["seconds"] * len(windows), "compile (s)": one["compile"]}
 
 

@@ -32,9 +32,9 @@ from inference.baselines import plds, slds
 from inference.study import Study, peak_gigabytes, timed
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.anchor import smoothed_rates
-from neulvm_ppl.inference.journal import Journal
-from neulvm_ppl.inference.particle.likelihood import Likelihood
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.neulvm import counts_at_rate
 from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure
@@ -116,8 +116,8 @@ def _filter(seconds: int, populations: int, neurons: int, size: int) -> dict[str
     trains = [np.arange(rng.uniform(0, 0.08), seconds, 0.08) for _ in range(neurons)]
     labels = [names[k % populations] for k in range(neurons)]
     problem = Problem.of(nl.Recording([str(k) for k in range(neurons)], trains, labels, [[0, seconds]]), network)
-    likelihood, point = Likelihood.of(problem, 32, rng, Journal()), problem.points_at(stated_sites(network), 1)[0]
-    found = timed(partial(likelihood.repeated, point, 4))
+    values, _ = problem.values_at(problem.points_at(stated_sites(network), 1))
+    found = timed(partial(LogDensity.of(problem, ParticleFilter(32)).log_likelihood, 4 * values))
     return found | {"seconds": found["seconds"] / 4}
 
 

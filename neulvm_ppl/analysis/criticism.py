@@ -14,6 +14,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.measures import count_switches, rebin, smooth
+from neulvm_ppl.models.state_space import bins_of
 
 _CORRELATION_BIN = 0.1  # s
 _SWITCH_SMOOTHING = 0.2  # s; a few neurons are far noisier than their population
@@ -131,11 +132,14 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
     edges = np.unique(np.geomspace(1, min(5 / network.dt, observed.shape[1] + 1), 28).round()) - 0.5
     members = [data.population == k for k in range(len(network.names))]
     counts = np.array([[np.histogram(_intervals(s[m], run[m]), edges)[0] for m in members] for s in trains])
-    density = counts / np.maximum(counts.sum(-1, keepdims=True), 1) / np.diff(np.log(edges))
+    shares = counts / np.maximum(counts.sum(-1, keepdims=True), 1) / np.diff(np.log(edges))
     coords = {"population": list(network.names), "interval": np.sqrt(edges[1:] * edges[:-1]) * network.dt}
 
-    points, traits = activity.draws_of(result, problem, int(np.clip(50_000 // len(inside), 1, 8)))
-    probability = activity.filtered(problem, points, traits, 64, seed, "spike_probability").mean(0)
+    density, draws = activity.draws_of(result, problem, int(np.clip(50_000 // len(inside), 1, 8)), seed)
+    nobody = np.zeros(len(data.population), bool)
+    probability = np.asarray(bins_of(data, network).scored) * np.mean(
+        [density.chances(values, nobody) for values in draws], 0
+    )
     each = [rescale(data.spikes[:, unit], probability[:, unit].astype(float), rng) for unit in range(len(observed))]
     rescaled = {}
     for name, member in zip(network.names, members, strict=True):
@@ -143,7 +147,7 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
             rescaled[name], test = values, stats.kstest(values, "uniform")
             row = {"observed": test.statistic, "95%": stats.kstwo.ppf(0.95, len(values)), "p": test.pvalue}
             rows[_Statistic("rescaling", name)] = row | {"ok": bool(test.pvalue > _LEVEL)}
-    intervals = xr.DataArray(density, coords, ("source", "population", "interval"))
+    intervals = xr.DataArray(shares, coords, ("source", "population", "interval"))
     table = pd.DataFrame(list(rows.values()), [statistic.name for statistic in rows])
     table[list(_Statistic._fields)] = list(rows)
     table.attrs = {"failed": results.has_failed(result)}

@@ -43,10 +43,15 @@ class HeldOut(NamedTuple):
         return np.log2(of_outcome).sum(where=self.test.observed[:, units], dtype=float)
 
     def bits_per_spike(self, predictor: Predictor, tick: Callable[[], object] = lambda: None) -> np.ndarray:
-        """Above constant rates, on held-out time and on held-out neurons. ``tick`` follows each prediction."""
+        """On held-out time, and on held-out neurons. ``tick`` follows each prediction.
+
+        The first is the gain over constant rates. The second is the gain over hiding all units, which leaves each its
+        own past: it counts only what the others tell of it.
+        """
         everyone, bits = np.ones(self.test.spiked.shape[1], bool), []
-        for hidden in (~everyone, *self.folds):
+        for hidden in (~everyone, everyone, *self.folds):
             bits.append(self._bits(predictor(hidden), hidden if hidden.any() else everyone))
             tick()
+        forecast, alone, *with_others = bits
         constant = self._bits(constant_rates(self.training), everyone)
-        return (np.array([bits[0], sum(bits[1:])]) - constant) / self.test.spiked.sum()
+        return np.array([forecast - constant, sum(with_others) - alone]) / self.test.spiked.sum()

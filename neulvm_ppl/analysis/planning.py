@@ -13,13 +13,13 @@ from neulvm_ppl.data.names import as_names
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.files import is_result
-from neulvm_ppl.filters.gaussian import STRETCH
 from neulvm_ppl.inference import design
+from neulvm_ppl.inference.density import LogDensity, Runner
 from neulvm_ppl.inference.fitting import fit
-from neulvm_ppl.inference.gradient.objective import objective_of
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.windows import Window, excerpt, windows_of
+from neulvm_ppl.likelihood.gaussian import STRETCH
+from neulvm_ppl.likelihood.windows import Window, excerpt, windows_of
 from neulvm_ppl.models.gains import with_stated_centres
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
@@ -125,8 +125,8 @@ class _Planner(NamedTuple):
             return Problem.of(recording, self.network)
 
     def widths(self, problem: Problem) -> pd.Series:
-        with objective_of(problem, self.journal, "Intervals") as objective:
-            draws = design.expected_draws(objective, stated_sites(self.network), self.rng)
+        with LogDensity.of(problem, runner=Runner(self.journal)).stage("Intervals") as density:
+            draws = design.expected_draws(density, stated_sites(self.network), self.rng)
         return pd.Series({s.name: np.ptp(np.quantile(draws[s.name], [0.05, 0.95])) for s in free_slots(self.network)})
 
     def shares(self, protocols: list[_Protocol], chosen: list[str], duty: float, like: Problem) -> np.ndarray:
@@ -138,8 +138,8 @@ class _Planner(NamedTuple):
         firsts = probe.binned.inside.argmax() + length * np.arange(len(protocols))
         windows = [Window(excerpt(probe.data, probe.network, k, length), k, slice(lead, length)) for k in firsts]
         repeats = like.binned.inside.sum() / (length - lead)
-        with objective_of(probe, self.journal, "Stimuli") as objective:
-            return design.best_shares(objective.on(windows), stated_sites(network), chosen, repeats)
+        with LogDensity.of(probe, runner=Runner(self.journal)).stage("Stimuli") as density:
+            return design.best_shares(density.on(windows), stated_sites(network), chosen, repeats)
 
     def schedule(self, protocols: list[_Protocol], shares: np.ndarray, duration: float, duty: float) -> pd.DataFrame:
         """Short blocks in random order, so that a slow drift of the recording favours no protocol."""

@@ -10,14 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.analysis import activity, baselines, scores
+from neulvm_ppl.analysis import activity, baselines
 from neulvm_ppl.analysis.held_out import HeldOut, Predictor
 from neulvm_ppl.data.names import as_names, listing
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.data.spans import within
 from neulvm_ppl.errors import DataWarning, InferenceWarning, InputError
-from neulvm_ppl.inference.chances import spike_chances
 from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.cell_types import sign_in
@@ -54,15 +53,12 @@ def _problem(result: xr.DataTree, spikes: Any) -> Problem:
 
 def _predictor(result: xr.DataTree, problem: Problem, seed: int) -> Predictor:
     """The result's predictions, averaged over its draws."""
-    points, traits = activity.draws_of(result, problem, min(results.draw_count(result), _MOST_DRAWS))
-    traits = np.nan_to_num(traits)  # a simulation stores none
-    particles = scores.PARTICLES if scores.needs_particles(result, problem, points[0], traits[0], seed) else None
-    draws = [problem.values_at(*draw) for draw in zip(points, traits, strict=True)]
+    density, draws = activity.draws_of(result, problem, _MOST_DRAWS, seed)
 
     def predictor(hidden: np.ndarray) -> np.ndarray:
         total = np.zeros(problem.data.spikes.shape, np.float32)
-        for k, values in enumerate(draws):
-            total += spike_chances(problem, values, hidden, particles, seed + k)
+        for values in draws:
+            total += density.chances(values, hidden)
         if not np.isfinite(total[problem.data.timeline.observed]).all():
             raise InputError("the result's network runs away on these spikes; see its warnings, and fit again")
         return total / len(draws)
@@ -123,8 +119,9 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
 
     Returns
     -------
-    Bits per spike above constant rates. The column ``held-out time`` predicts each bin from all earlier spikes. For
-    ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. The rows are the ``model``,
+    Bits per spike. The column ``held-out time`` predicts each bin from all earlier spikes, and is the gain over
+    constant rates. For ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. It is the
+    gain over the same method with every unit hidden, so independent units score zero. The rows are the ``model``,
     ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
     """
     result, seed = results.load(result), checks.seed(seed)
@@ -136,7 +133,7 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
         "model": _predictor(result, problem, seed),
         "smoothing": partial(baselines.smoothing, held_out.training, held_out.test),
     }
-    with Journal(progress=progress).stage("Predicting", len(predictors) * (1 + len(held_out.folds))) as bar:
+    with Journal(progress=progress).stage("Predicting", len(predictors) * (2 + len(held_out.folds))) as bar:
         rows = {name: held_out.bits_per_spike(predictor, bar.update) for name, predictor in predictors.items()}
     rows["constant rates"] = np.zeros(2)
     return pd.DataFrame.from_dict(rows, "index", columns=["held-out time", "held-out neurons"])

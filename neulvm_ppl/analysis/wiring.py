@@ -7,7 +7,8 @@ import xarray as xr
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.default import mode_behind
-from neulvm_ppl.inference.estimate import Options
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.reduction import SURE, connection_dataset
 from neulvm_ppl.models.tables import Free
@@ -24,7 +25,7 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
     if results.CONNECTIONS in result.children:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
     problem, rng = Problem.behind(result), np.random.default_rng(0)
-    mode = mode_behind(result, problem, Options.for_refit(rng))
+    mode = mode_behind(result, LogDensity.of(problem), Options(rng, Budget()))
     return connection_dataset(problem, mode, rng), bool(mode.failures)
 
 
@@ -44,7 +45,7 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     A row for each pair. ``source`` acts on ``target``. The ``verdict`` is "present" above a ``probability`` of 0.9,
     "absent" below 0.1, "cannot tell" between them, and "assumed" for a fixed weight. The median ``weight`` in mV and
     its ``5%`` and ``95%`` allow for the absence of every connection. ``attrs["failed"]`` says that the fit behind the
-    table did not converge.
+    table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
     """
     result = results.load(result)
     if result.attrs["kind"] == "simulation":

@@ -5,6 +5,7 @@ import gc
 import io
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -72,10 +73,7 @@ def _run(arguments: Sequence[str] | None) -> None:
         _flush_output()
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, by default the one that the process was started with, and return its exit status."""
-    if arguments is None:
-        _set_up_process()
+def _status_of(arguments: Sequence[str] | None) -> int:
     try:
         _run(arguments)
     except KeyboardInterrupt as error:
@@ -85,3 +83,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError, UnicodeEncodeError) as error:
         return _refuse(str(error), error)
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one that the process was started with, and return its exit status."""
+    if arguments is not None:
+        return _status_of(arguments)
+    _set_up_process()
+    status = _status_of(None)
+    if any(not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()):
+        os._exit(status)  # XLA cannot be stopped, and Python would wait for a pass that nobody wants any more
+    return status

@@ -57,6 +57,7 @@ def _inference(parser: argparse.ArgumentParser, restarts: int, *, takes_fit: boo
     parser.add_argument("--network", required=not takes_fit, help=f"a TOML file, or one of {', '.join(ready_made())}")
     _output(parser, "FILE.nc", plot=True, quiet=True)
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the work")
     _option(parser, "restarts", restarts, "random starting points")
     _option(parser, "effort", 1.0, "scales the most steps that the fit may take")
     _option(parser, "seed", 0, "of the random numbers")
@@ -108,7 +109,6 @@ def make_parser() -> argparse.ArgumentParser:
     _inference(one, restarts=5)
     _option(one, "method", "marginal", "how to infer", choices=("marginal", "joint", "paper"))
     one.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop then, with the best estimate so far")
-    one.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the fit")
 
     one = add(commands.sample)
     _inference(one, restarts=3, takes_fit=True)

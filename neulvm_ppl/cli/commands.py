@@ -154,12 +154,13 @@ def _infer(
         try:
             with output.problems_held_back():
                 result = verb(*inputs, checkpoint=folder, progress=not quiet, **options)
-        except InputError:
-            if is_new:  # it would only stand in the way of the corrected command
+        except InputError as error:
+            if is_new and error.code != "no_workers":  # it would only stand in the way of the corrected command
                 journal.discard(folder)
             raise
         out = output.save(result, out, overwrite=overwrite)
-    cut_short = any(problem.code == "time_limit" for problem in nl.problems_of(result))
+    codes = {problem.code for problem in nl.problems_of(result)}
+    cut_short = codes & {"time_limit", "no_workers"}
     if not cut_short:
         journal.discard(folder)
     with output.noting(f"the result is saved as {out}"):
@@ -168,6 +169,8 @@ def _infer(
             print(f"The same command with --overwrite goes on from {folder}.")
         output.draw("overview", plot, result, overwrite=overwrite)
     output.print_written(out, plot)
+    if "no_workers" in codes:
+        raise InputError(f"the cluster lost its workers, so {out} holds only the best estimate so far")
 
 
 def fit(**options: Any) -> None:
@@ -212,7 +215,7 @@ def score(result: str, spikes: list[str], *, quiet: bool = False, **options: Any
     """Say how well a result predicts spikes that it has not seen."""
     recording = read_spikes(spikes, take_flags(options))
     output.print_table(nl.score(result, recording, progress=not quiet, **options))
-    print("Bits per spike above constant rates; more is better.")
+    print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")
 
 
 def report(

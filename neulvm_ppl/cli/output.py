@@ -63,7 +63,7 @@ def noting(kept: str) -> Iterator[None]:
     try:
         yield
     except (OSError, InputError, KeyboardInterrupt) as error:
-        if not isinstance(error, InputError) or error.code == "unwritable":
+        if not isinstance(error, InputError) or error.code in ("unwritable", "no_workers"):
             error.add_note(kept)
         raise
 

@@ -6,13 +6,18 @@ into a thin curved sheet. So a point measures
 - a resting potential as the mean drive at the recorded rates, in mV;
 - a threshold from the value that would give those rates, by its effect once the network has answered, in mV;
 - a weight as its gain in Hz per Hz, or if its source only supplies noise, as the sd of the voltage that it causes;
-- a parameter's value in a condition from its usual value, as a difference or the logarithm of a ratio;
+- a parameter's value in a condition from its usual value, as a difference or a ratio;
 - and whatever has a bounded prior on the unbounded scale that NumPyro would choose.
+
+Searches and samplers need no bounds, so a *point* holds the logarithm of each weight that must be positive. The
+likelihood is smooth through a weight of zero, and nearly quadratic in the weight itself. So it is approximated in
+`linear` coordinates, which differ from a point only there, and in which a weight may have either sign.
 
 This is a change of variables alone: the priors are untouched.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -31,10 +36,12 @@ from neulvm_ppl.inference.anchor import (
     threshold_rise_in_noise,
 )
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters, assemble
+from neulvm_ppl.models.parameters import Parameters, assemble_vector
+from neulvm_ppl.models.priors import Prior
 from neulvm_ppl.models.slots import Slot, free_slots
 from neulvm_ppl.models.tables import Free
 
+_WEIGHTS = ("J", "gain", "adaptation", "strength")  # each multiplies something in a voltage
 _CRITICAL = 0.1  # closer than this to a loop gain of 1, saturation limits the rates' answer
 
 
@@ -47,11 +54,18 @@ def carries_noise(slot: Slot, network: Network) -> bool:
     return slot.field == "J" and slot.prior.support == "positive" and noise_sources(network)[slot.entries[0][1]]
 
 
+@lru_cache(maxsize=64)
+def _rate_following(network: Network, field: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The free sites of ``field`` that follow the rates, and the population of each."""
+    slots = free_slots(network)
+    chosen = tuple(k for k, slot in enumerate(slots) if slot.field == field and follows_rates(slot))
+    return chosen, tuple(slots[k].entries[0][0] for k in chosen)
+
+
 def is_gain(slot: Slot, network: Network) -> bool:
     """A weight can be measured as a gain only if its targets' drives are coordinates themselves."""
-    driven = {s.entries[0][0] for s in free_slots(network) if s.field == "u_rest" and follows_rates(s)}
     weight = slot.field == "J" and slot.prior.support != "bounded" and not carries_noise(slot, network)
-    return weight and all(target in driven for target, _ in slot.entries)
+    return weight and all(target in _rate_following(network, "u_rest")[1] for target, _ in slot.entries)
 
 
 def is_relative(slot: Slot) -> bool:
@@ -60,13 +74,35 @@ def is_relative(slot: Slot) -> bool:
     return usual is not None and isinstance(usual.parameter, Free) and usual.prior.bounds == slot.prior.bounds
 
 
-def _transform(slot: Slot) -> Any:
-    return biject_to(slot.prior.distribution().support)
+def magnitudes(network: Network) -> np.ndarray:
+    """Whether each coordinate of a point is the logarithm of a weight."""
+    return np.array([s.kind in _WEIGHTS and s.prior.support == "positive" for s in free_slots(network)], bool)
 
 
-def _usual_level(slot: Slot, sites: Mapping[str, Any]) -> Any:
-    """The usual value on the unbounded scale, if the slot is measured from there."""
-    return _transform(slot).inv(sites[slot.usual.name]) if slot.usual and is_relative(slot) else 0.0
+def linear(network: Network, point: Array) -> Array:
+    """The linear coordinates of a point."""
+    return jnp.where(magnitudes(network), jnp.exp(point * magnitudes(network)), point)
+
+
+def by_prior(network: Network, function: Callable[[Prior, Array], Array], values: Array) -> Array:
+    """``function`` of each free site's prior and its entry of ``values``, in one call for all sites of one prior."""
+    priors = [slot.prior for slot in free_slots(network)]
+    groups = {prior: np.flatnonzero([prior == other for other in priors]) for prior in dict.fromkeys(priors)}
+    parts = [function(prior, values[members]) for prior, members in groups.items()]
+    return jnp.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))] if parts else values
+
+
+def _bounded(prior: Prior, value: Array) -> Array:
+    return biject_to(prior.distribution().support)(value)
+
+
+def _unbounded(prior: Prior, value: Array) -> Array:
+    return biject_to(prior.distribution().support).inv(value)
+
+
+def _log_slope(prior: Prior, value: Array) -> Array:
+    """Of `_bounded`, at an unbounded ``value``."""
+    return biject_to(prior.distribution().support).log_abs_det_jacobian(value, _bounded(prior, value))
 
 
 def looped(slot: Slot) -> list[int]:
@@ -81,100 +117,120 @@ def _stiffness(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -
     return jnp.maximum(operating_point(network, anchor, drive, tau_mem)[1], memoryless / 2)
 
 
-def _susceptibilities(network: Network, anchor: Anchor, stiffness: Array, values: Parameters) -> dict[str, Array]:
-    """The gain per mV of each weight that is measured as a gain, and the noise per mV of each that carries noise."""
-    each = (values.tau_mem / stiffness)[:, None] * steady_efficacy(network, anchor, values)
-    gains = [slot for slot in free_slots(network) if is_gain(slot, network)]
-    found = {s.name: each[*np.transpose([(k, k) for k in looped(s)] or s.entries)].mean() for s in gains}
-    noisy = [slot for slot in free_slots(network) if carries_noise(slot, network)]
-    return found | {s.name: noise_per_weight(network, anchor, values)[s.entries[0]] for s in noisy}
+def _susceptibilities(network: Network, anchor: Anchor, stiffness: Array, values: Parameters) -> Array:
+    """The coordinate per mV of each weight that is measured as a gain or as noise, and 1 for other sites, (site,)."""
+    slots, count = free_slots(network), len(network.names)
+    shares = np.zeros((len(slots), 2, count, count))  # of the mean over a weight's entries, as a gain or as noise
+    for share, slot in zip(shares, slots, strict=True):
+        if is_gain(slot, network):
+            entries = [(k, k) for k in looped(slot)] or slot.entries
+            share[0, *np.transpose(entries)] = 1 / len(entries)
+        elif carries_noise(slot, network):
+            share[1, *slot.entries[0]] = 1
+    gain = (values.tau_mem / stiffness)[:, None] * steady_efficacy(network, anchor, values)
+    each = jnp.stack([gain, noise_per_weight(network, anchor, values)])
+    return (each * shares).sum((1, 2, 3)) + ~shares.any((1, 2, 3))
 
 
-def _rate_following(network: Network, field: str) -> dict[str, int]:
-    """The sites of ``field`` that follow the rates, each with its population."""
-    return {s.name: s.entries[0][0] for s in free_slots(network) if s.field == field and follows_rates(s)}
+def _indices(some: Iterable[int]) -> np.ndarray:
+    return np.fromiter(some, int)
 
 
-def _origins(network: Network, anchor: Anchor, sites: Mapping[str, Any], field: str) -> dict[str, Array]:
-    """The values of ``field`` at which its coordinates are zero."""
-    values = assemble(network, sites)
-    origin = -values.tau_mem * (values.J * steady_efficacy(network, anchor, values) @ anchor.rate)
+def _origins(network: Network, anchor: Anchor, free: Array, field: str) -> Array:
+    """The values (site,) at which the coordinates of ``field`` are zero; 0 for other sites."""
+    values = assemble_vector(network, free)
+    origin = -values.tau_mem * (values.J * steady_efficacy(network, anchor, values) * anchor.rate).sum(1)
     if field == "threshold":
         adapted = values.adaptation * anchor.rate * values.tau_adaptation
         origin = operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
         if network.shared_inputs or noise_sources(network).any():
             origin += threshold_rise_in_noise(network, anchor, values)
-    return {name: origin[k] for name, k in _rate_following(network, field).items()}
+    sites, populations = map(_indices, _rate_following(network, field))
+    return jnp.zeros_like(free).at[sites].set(origin[populations])
 
 
-def _feedback(network: Network, anchor: Anchor, sites: Mapping[str, Any], stiffness: Array) -> Array:
+def _feedback(network: Network, anchor: Anchor, free: Array, stiffness: Array) -> Array:
     """The thresholds' changes per mV of their effect once the network has answered; lower triangular."""
-    values, own = assemble(network, sites), np.array([*_rate_following(network, "threshold").values()], int)
+    values, own = assemble_vector(network, free), _indices(_rate_following(network, "threshold")[1])
     weights = values.J * steady_efficacy(network, anchor, values)
     closed = (jnp.eye(len(stiffness)) - values.tau_mem[:, None] * weights / stiffness)[np.ix_(own, own)]
     return jnp.linalg.cholesky(closed @ closed.T + _CRITICAL**2 * jnp.eye(len(own)))
 
 
-def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[dict[str, Array], Array]:
-    """The free sites at a point, and each one's term (site,) of the prior's log density in these coordinates."""
+def _relatives(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each site `is_relative`, and the site of its usual value if it is, or else itself."""
     slots = free_slots(network)
-    sites: dict[str, Array] = {}
-    terms: dict[str, Array] = {}
+    number = {slot.name: k for k, slot in enumerate(slots)}
+    usual = [number[slot.usual.name if slot.usual and is_relative(slot) else slot.name] for slot in slots]
+    return _indices(usual) != np.arange(len(slots)), _indices(usual)
 
-    def place(slot: Slot, value: Array) -> None:
-        sites[slot.name] = _transform(slot)(value)
-        terms[slot.name] = _transform(slot).log_abs_det_jacobian(value, sites[slot.name])
 
-    for slot, value in zip(slots, point, strict=True):
-        place(slot, value)
+def sites_at_linear(network: Network, anchor: Anchor, coordinates: Array) -> tuple[Array, Array]:
+    """The free sites (site,) at `linear` coordinates, and the log Jacobian of that map as a term for each site."""
+    is_magnitude = magnitudes(network)
+    unbounded = coordinates * ~is_magnitude
+    free = jnp.where(is_magnitude, coordinates, by_prior(network, _bounded, unbounded))
 
-    values = assemble(network, sites)  # its u_rest still holds the drive
+    values = assemble_vector(network, free)  # its u_rest still holds the drive
     stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
-    for name, susceptibility in _susceptibilities(network, anchor, stiffness, values).items():
-        sites[name] /= susceptibility
-        terms[name] -= jnp.log(susceptibility)
-
-    thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, anchor, sites, stiffness)
-    sites |= dict(zip(thresholds, feedback @ jnp.array([sites[name] for name in thresholds]), strict=True))
-    terms |= {name: terms[name] + jnp.log(feedback[k, k]) for k, name in enumerate(thresholds)}
-
+    susceptibility = _susceptibilities(network, anchor, stiffness, values)
+    free /= susceptibility
+    thresholds = _indices(_rate_following(network, "threshold")[0])
+    feedback = _feedback(network, anchor, free, stiffness)
+    free = free.at[thresholds].set(feedback @ free[thresholds])
     for field in ("u_rest", "threshold"):
-        sites |= {name: sites[name] + origin for name, origin in _origins(network, anchor, sites, field).items()}
-    for slot, value in zip(slots, point, strict=True):
-        if is_relative(slot):
-            place(slot, value + _usual_level(slot, sites))
-    return sites, jnp.array([terms[s.name] + s.prior.distribution().log_prob(sites[s.name]) for s in slots])
+        free += _origins(network, anchor, free, field)
+    terms = -jnp.log(susceptibility).at[thresholds].add(-jnp.log(jnp.diag(feedback)))
+
+    relative, usual = _relatives(network)
+    if relative.any():
+        others = relative & ~is_magnitude
+        inside = by_prior(network, _bounded, jnp.zeros_like(free))  # keeps the sites that are not asked for finite
+        unbounded += others * by_prior(network, _unbounded, jnp.where(others, free[usual], inside))
+        factor = jnp.where(relative & is_magnitude, free[usual], 1.0)
+        free = jnp.where(others, by_prior(network, _bounded, unbounded), free * factor)
+        terms += jnp.log(jnp.abs(factor))
+    return free, terms + by_prior(network, _log_slope, unbounded)
 
 
-def to_point(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> Array:
+def to_sites(network: Network, anchor: Anchor, point: Array) -> tuple[Array, Array]:
+    """The free sites (site,) at a point, and each one's term of the prior's log density over points."""
+    free, terms = sites_at_linear(network, anchor, linear(network, point))
+    log_prior = by_prior(network, lambda prior, value: prior.distribution().log_prob(value), free)
+    return free, log_prior + terms + point * magnitudes(network)
+
+
+def to_point(network: Network, anchor: Anchor, free: Array) -> Array:
     """The inverse of `to_sites`."""
-    origins = _origins(network, anchor, sites, "u_rest") | _origins(network, anchor, sites, "threshold")
-    plain = {name: value - origins.get(name, 0.0) for name, value in sites.items()}
-
-    values = assemble(network, plain)
+    plain = free - _origins(network, anchor, free, "u_rest") - _origins(network, anchor, free, "threshold")
+    values = assemble_vector(network, plain)
     stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
-    thresholds, feedback = list(_rate_following(network, "threshold")), _feedback(network, anchor, sites, stiffness)
-    plain |= dict(zip(thresholds, jnp.linalg.solve(feedback, jnp.array([plain[n] for n in thresholds])), strict=True))
+    thresholds = _indices(_rate_following(network, "threshold")[0])
+    plain = plain.at[thresholds].set(jnp.linalg.solve(_feedback(network, anchor, free, stiffness), plain[thresholds]))
+    plain *= _susceptibilities(network, anchor, stiffness, values)
+    relative, usual = _relatives(network)
+    return by_prior(network, _unbounded, plain) - jnp.where(relative, by_prior(network, _unbounded, free)[usual], 0)
 
-    plain |= {k: plain[k] * v for k, v in _susceptibilities(network, anchor, stiffness, values).items()}
-    return jnp.asarray([_transform(s).inv(plain[s.name]) - _usual_level(s, sites) for s in free_slots(network)])
+
+def named(network: Network, free: Any) -> dict[str, Any]:
+    """The sites by name, from an array whose last axis is the site."""
+    return {slot.name: free[..., k] for k, slot in enumerate(free_slots(network))}
 
 
-@compiled("network", stored=True)
-def _many_to_sites(anchor: Anchor, points: Array, network: Network) -> tuple[dict[str, Array], Array]:
-    return jax.vmap(lambda point: to_sites(network, anchor, point), out_axes=0)(points)
+@compiled("network")
+def _many_to_sites(anchor: Anchor, points: Array, network: Network) -> tuple[Array, Array]:
+    return jax.vmap(lambda point: to_sites(network, anchor, point))(points)
 
 
 def sites_at(network: Network, anchor: Anchor, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The sites at any number of points (point, coordinate), and the prior's log density at each."""
-    sites, log_density = in_blocks(lambda block: _many_to_sites(anchor, block, network), points)
-    return sites, np.nan_to_num(log_density.sum(1, dtype=float), nan=-np.inf, neginf=-np.inf)
+    free, log_density = in_blocks(lambda block: _many_to_sites(anchor, block, network), points)
+    return named(network, free), np.nan_to_num(log_density.sum(1, dtype=float), nan=-np.inf, neginf=-np.inf)
 
 
 @compiled("network")
 def _many_to_points(anchor: Anchor, values: Array, network: Network) -> Array:
-    names = [slot.name for slot in free_slots(network)]
-    return jax.vmap(lambda row: to_point(network, anchor, dict(zip(names, row, strict=True))))(values)
+    return jax.vmap(lambda free: to_point(network, anchor, free))(values)
 
 
 def points_at(network: Network, anchor: Anchor, sites: Mapping[str, Any]) -> np.ndarray:

@@ -1,149 +1,144 @@
 """The default method of `fit`: the mode with the counts summed out, by whichever filter follows the activity."""
 
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from neulvm_ppl import results
-from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference import choice
+from neulvm_ppl.inference.climb import climb, ranked
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options, path_count
-from neulvm_ppl.inference.gradient import passes
-from neulvm_ppl.inference.gradient.climb import climb
-from neulvm_ppl.inference.gradient.objective import Objective, local, objective_of
-from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures, judge
-from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.judge import JUDGE, free_run_failures, judge
+from neulvm_ppl.inference.paths import as_counts
 from neulvm_ppl.inference.starts import central_points, poisson_points, random_points, starting_traits
-from neulvm_ppl.inference.windows import excerpt, spread_over, windows_of
-from neulvm_ppl.inference.workers import workers_of
-from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.grid import make_grid
-
-_CHANGED_OVER = Note(
-    "changed_over",
-    "the Gaussian filter could not follow this activity, so the particle filter took over; its intervals are rougher",
-)
-_BEGINNING_ONLY = Note(
-    "beginning_only",
-    "the particle filter's parameters rest on the first two windows alone, of about 10 s each; "
-    "fit other stretches (start, stop) to see whether they agree",
-)
+from neulvm_ppl.inference.workers import on_cores
+from neulvm_ppl.likelihood import derivatives
+from neulvm_ppl.likelihood.windows import Window, beginning
 
 
-def _compile(problem: Problem, options: Options) -> None:
-    """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
-    point = problem.with_traits(central_points(problem.network, 1)[0], np.zeros(problem.trait_count))
-    arguments = windows_of(problem.data, problem.network)[0], problem.network, local(problem, point).values
-    jobs = [partial(ask, *arguments) for ask in (passes.gradient, passes.log_likelihood)]
-    with workers_of(options.scheduler) as workers, options.journal.stage("Compiling", len(jobs)) as bar:
-        workers(jobs, bar.update)
+def _beginning(density: LogDensity) -> Window:
+    """The bins of the first two windows, in one piece."""
+    problem, last = density.problem, density.windows[:2][-1]
+    return beginning(problem.data, problem.network, min(last.first + last.own.stop, len(problem.data.spikes)))
 
 
-def _beginning(objective: Objective) -> tuple[Objective, Observations]:
-    """The first two windows, and the same bins in one piece."""
-    problem, windows = objective.problem, objective.windows[:2]
-    bins = min(windows[-1].first + windows[-1].own.stop, len(problem.data.spikes))
-    return objective.on(windows), excerpt(problem.data, problem.network, 0, bins)
-
-
-def _starts(objective: Objective, options: Options) -> list[np.ndarray]:
-    problem, network = objective.problem, objective.problem.network
+def _starts(density: LogDensity, options: Options) -> np.ndarray:
+    """(start, coordinate)."""
+    problem, network = density.problem, density.problem.network
     if options.smoothing or options.rounds:
         from neulvm_ppl.inference.joint.method import restarts_of  # loads Optax, which most fits do without
 
-        points = [r.point for r in restarts_of(problem, _beginning(objective)[1], options, [60 * network.dt])]
-        points += list(central_points(network, 4))
+        restarts = restarts_of(density, _beginning(density).data, options)
+        shared = np.vstack([*(restart.values["point"] for restart in restarts), central_points(network, 4)])
     elif options.starts is None:
         drawn = random_points(network, options.rng, options.restarts)
-        points = [*central_points(network, 4), *poisson_points(network), *drawn]
+        shared = np.vstack([central_points(network, 4), poisson_points(network), drawn])
     else:
-        points = list(options.starts)
-    traits = starting_traits(problem.data, network)
-    return [problem.with_traits(point, traits) for point in points if np.isfinite(point).all()]
+        shared = options.starts
+    shared = shared[np.isfinite(shared).all(1)]
+    return problem.with_traits(shared, np.tile(starting_traits(problem.data, network), (len(shared), 1)))
 
 
-def _judged(objective: Objective, mode: Mode, seed: int) -> tuple[Mode, Verdict]:
-    """The mode with the particle filter's verdict on it."""
-    problem, part = objective.problem, objective.on(spread_over(objective.windows, 2))
-    gaussian = part.log_likelihood(problem.with_traits(mode.point, mode.standard_traits))
-    values = problem.values_at(mode.point, mode.standard_traits)
-    verdict = judge(problem.network, values, part.windows, gaussian, seed)
-    stats = mode.stats | {"gaussian_log_likelihood": gaussian, "particle_log_likelihood": verdict.particle}
-    return mode._replace(stats=stats, failures=mode.failures + verdict.failures), verdict
+def _compile(density: LogDensity, point: np.ndarray) -> None:
+    """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
+    problem = density.problem
+    arguments = density.windows[0], problem.network, problem.values_at(point[None])[0][0]
+    jobs: list[Callable[[], object]] = [
+        partial(ask, *arguments) for ask in (derivatives.gradient, density.filter.scores)
+    ]
+    jobs += [partial(expand, problem, point), partial(JUDGE.scores, *arguments, 0)]
+    with density.runner.journal.stage("Compiling", 1):
+        density.run(jobs, 0)
 
 
-def run_freely(problem: Problem, mode: Mode, seed: int) -> Mode:
+def run_freely(density: LogDensity, mode: Mode) -> Mode:
     """The mode, with a failure for each population whose free run is unlike the recording."""
-    window = max(spread_over(windows_of(problem.data, problem.network), 2), key=lambda one: one.data.spikes.sum())
-    failures = free_run_failures(problem, problem.values_at(mode.point, mode.standard_traits), window, seed)
-    return mode._replace(failures=mode.failures + failures)
+    return mode.failing(free_run_failures(density, density.problem.values_at(mode.point[None])[0][0]))
 
 
-def _is_long(objective: Objective) -> bool:
-    return len(_beginning(objective)[0].windows) < len(objective.windows)
+def _by_particles(density: LogDensity, start: np.ndarray, options: Options) -> Iterator[Mode]:
+    from neulvm_ppl.inference.particle_search import search  # loads CMA-ES
+
+    for mode in search(density, start, options):
+        yield mode
+    yield run_freely(density, mode)
 
 
-def _particles_may_help(objective: Objective, mode: Mode, verdict: Verdict) -> bool:
-    """Where the filters agree, a slower search cannot stand in for more steps, nor for the rest of a long recording."""
-    unfinished = any(failure.code == "still_climbing" for failure in mode.failures)
-    if not verdict.failures and (unfinished or _is_long(objective)):
-        return False
-    return bool(mode.failures) and not verdict.favours_gaussian
+def _best_by_particles(sample: LogDensity, known: np.ndarray, options: Options) -> np.ndarray:
+    """The end of a short search with few particles, from the ``known`` points and from random ones."""
+    from neulvm_ppl.inference.particle_search import peaks
+
+    problem, traits = sample.problem, starting_traits(sample.problem.data, sample.problem.network)
+    drawn = random_points(problem.network, options.rng, math.ceil(options.effort * 16 * (1 + problem.dimension)))
+    *_, peak = peaks(sample, np.vstack([known[:, : problem.dimension], drawn]), traits, 0.1, options)
+    return problem.with_traits(peak.point, traits)
 
 
-def _by_particles(objective: Objective, options: Options, also: list[np.ndarray], seed: int) -> Mode:
-    from neulvm_ppl.inference.particle.method import particle_mode  # loads Optax and CMA-ES
+def _modes(density: LogDensity, starts: np.ndarray, options: Options, *, near: bool) -> Iterator[Mode]:
+    """Ever better estimates. The last one has been checked."""
+    problem = density.problem
+    with density.stage("Fitting") as shown:
+        starts = ranked(shown, starts)
+        yield (mode := Mode(starts[0], density.filter))
+        for mode in climb(shown, starts, options.effort, near=near):
+            yield mode
+        verdict = judge(shown, problem.values_at(mode.point[None])[0][0])
+        stats = {"gaussian_log_likelihood": verdict.gaussian, "particle_log_likelihood": verdict.particle}
+        yield (mode := run_freely(shown, mode._replace(stats=mode.stats | stats)).failing(verdict.failures))
 
-    mode = particle_mode(objective.problem, _beginning(objective)[1], options, also)
-    failures = mode.failures + [_BEGINNING_ONLY] * _is_long(objective)
-    return run_freely(objective.problem, mode._replace(failures=failures, remarks=[_CHANGED_OVER]), seed)
+    if problem.dimension and choice.particles_may_help(mode, verdict):
+        sample = density.by(JUDGE).on([_beginning(density)])
+        best = _best_by_particles(sample, np.vstack([mode.point, starts]), options)
+        if choice.particles_take_over(sample, mode.point, best):
+            yield from _by_particles(density, best, options)
+            return
+    if mode.slope is None and not mode.failures:
+        raise InputError(UNEXPLAINED)
 
 
-def marginal_mode(problem: Problem, options: Options, near: np.ndarray | None = None) -> Mode:
-    """The Gaussian filter's mode. If it fails a check, and the particle filter finds a better one, then that.
+def marginal_mode(density: LogDensity, options: Options, near: np.ndarray | None = None) -> Mode:
+    """The Gaussian filter's mode, or if particles explain the spikes better, theirs; or else the best so far.
 
-    A point with its traits that lies ``near`` the mode replaces the usual starts.
+    A point that lies ``near`` the mode replaces the usual starts.
     """
-    seed = int(options.rng.integers(2**31))
-    _compile(problem, options)
-    with objective_of(problem, options.journal, "Fitting", options.scheduler) as objective:
-        starts = _starts(objective, options) if near is None else [near]
-        mode = climb(objective, starts, options.effort, options.budget, near=near is not None)
-        if mode is not None:
-            mode, verdict = _judged(objective, run_freely(problem, mode, seed), seed)
-            if not (_particles_may_help(objective, mode, verdict) and problem.dimension and options.budget.allows()):
-                return mode
-            to_beat = _beginning(objective)[0].log_likelihood(problem.with_traits(mode.point, mode.standard_traits))
-    if mode is None:
-        if not problem.dimension:
-            raise InputError(UNEXPLAINED)
-        return _by_particles(objective, options, [], seed)
-    other = _by_particles(objective, options, [mode.point], seed)
-    runs_away = any(failure.code == "runaway" for failure in other.failures)
-    return mode if runs_away or other.stats["particle_log_likelihood"] < to_beat - verdict.tolerance else other
+    starts = _starts(density, options) if near is None else near[None]
+    mode = Mode(starts[0], density.filter)
+    with options.budget.while_it_lasts():
+        _compile(density, starts[0])
+        for mode in _modes(density, starts, options, near=near is not None):  # noqa: B007
+            pass
+    return mode
 
 
-def mode_behind(fit: xr.DataTree, problem: Problem, options: Options) -> Mode:
+def mode_behind(result: xr.DataTree, density: LogDensity, options: Options) -> Mode:
     """The mode next to a result's estimate. That of a converged default fit is the estimate itself."""
-    sites = {name: np.median(draws, (0, 1)) for name, draws in results.sites_of(fit, problem.binned).items()}
-    point = problem.points_at(sites, 1)[0]
+    problem = density.problem
+    sites = {name: np.median(draws, (0, 1)) for name, draws in results.sites_of(result, problem.binned).items()}
+    point = problem.with_traits(problem.points_at(sites, 1)[0], sites.get("standard_traits", np.zeros(0)))
     if not np.isfinite(point).all():
-        return marginal_mode(problem, options)
-    if results.filter_of(fit) == "particle":
-        with objective_of(problem) as objective:
-            return _by_particles(objective, options, [point], int(options.rng.integers(2**31)))
-    return marginal_mode(problem, options, problem.with_traits(point, sites.get("standard_traits", np.zeros(0))))
+        return marginal_mode(density, options)
+    if choice.filter_behind(result, density, point).particles:
+        return list(_by_particles(density, point, options))[-1]
+    return marginal_mode(density, options, point)
 
 
-def marginal_estimate(problem: Problem, options: Options) -> Estimate:
-    mode = marginal_mode(problem, options)
-    if mode.filter == "particle":
-        from neulvm_ppl.inference.particle.method import particle_estimate
+def marginal_estimate(density: LogDensity, options: Options) -> Estimate:
+    mode = marginal_mode(density, options)
+    # The activity is needed even when the time has run out or the workers are lost, and it is large to send.
+    density = replace(density, runner=replace(density.runner, workers=on_cores, deadline=None))
+    if mode.filter.particles:
+        from neulvm_ppl.inference.particle_search import particle_estimate
 
-        return particle_estimate(problem, mode, options)
-    point, paths = problem.with_traits(mode.point, mode.standard_traits), path_count(len(problem.data.spikes))
-    with objective_of(problem, options.journal, "Activity", options.scheduler) as objective:
-        log_likelihood, activity = objective.activity(point, paths, int(options.rng.integers(2**31)))
-    counts = np.moveaxis(activity, 1, 0) * np.float32(make_grid(problem.network).size[:, 0])
-    stats = mode.stats | {"log_likelihood": log_likelihood, "log_likelihood_sd": 0.0}
-    return Estimate(mode._replace(stats=stats), counts[0], counts[1:])
+        return particle_estimate(density.by(mode.filter), mode, options)
+    values = density.problem.values_at(mode.point[None])[0]
+    with density.stage("Activity") as shown:
+        (found,) = shown.activity(values, path_count(len(density.problem.data.spikes)))
+    stats = mode.stats | {"log_likelihood": found.log_likelihood, "log_likelihood_sd": 0.0}
+    return Estimate(mode._replace(stats=stats), as_counts(density, found.mean), as_counts(density, found.paths))

@@ -2,66 +2,90 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.errors import Note
-from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.inference.curvature import Curvature
+from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.likelihood.filters import Filter
 
 UNEXPLAINED = "no parameter values under these priors can produce the spikes; widen the priors or free more parameters"
-OUT_OF_TIME = Note(
+_OUT_OF_TIME = Note(
     "time_limit", "the time limit was reached, so this is only the best so far; raise time_limit (--time-limit)"
 )
+_SHORT_OF_MODE = ("still_climbing", "rough_likelihood", "time_limit", "no_workers")
 
 
 @dataclass
 class Budget:
-    """The seconds that a fit may take."""
+    """The seconds that a fit may take, and what has cut it short, if anything has."""
 
     seconds: float = math.inf
     began: float = field(default_factory=time.monotonic)
-    spent: bool = False  # whether it has cut any work short
+    failures: list[Note] = field(default_factory=list)
 
-    def allows(self, needed: float = 0.0) -> bool:
-        """Whether work may go on, if so many seconds are ``needed`` to finish."""
-        self.spent |= time.monotonic() - self.began + needed > self.seconds
-        return not self.spent
+    @property
+    def deadline(self) -> float:
+        """On `time.monotonic`. Once work has been cut short, it has passed."""
+        return -math.inf if self.failures else self.began + self.seconds
+
+    @contextmanager
+    def while_it_lasts(self) -> Iterator[None]:
+        """Work that ends early, and leaves a failure, if the time runs out or the last worker is lost."""
+        try:
+            yield
+        except TimeoutError:
+            self.failures = self.failures or [_OUT_OF_TIME]
+        except InputError as error:
+            if error.code != "no_workers":
+                raise
+            self.failures = [Note(error.code, f"this is only the best so far, because {error}")]
 
 
 class Options(NamedTuple):
-    """The checked arguments of `fit`; ``starts`` are points (start, coordinate)."""
+    """The checked arguments of `fit`; ``starts`` are (start, coordinate), without traits."""
 
     rng: np.random.Generator
-    journal: Journal
     budget: Budget
-    restarts: int
-    effort: float
+    restarts: int = 0
+    effort: float = 1.0
     starts: np.ndarray | None = None
     smoothing: float | None = None
     rounds: int | None = None
-    scheduler: Any = None
-
-    @classmethod
-    def for_refit(cls, rng: np.random.Generator) -> "Options":
-        """Those of a silent fit that starts from a known estimate."""
-        return cls(rng, Journal(), Budget(), restarts=0, effort=1.0)
 
 
 class Mode(NamedTuple):
-    """Where a search ended. A ``precision`` covers the point and then the traits, if the network has any."""
+    """Where a search ended. Without a ``slope`` and an ``information`` it has no intervals."""
 
-    point: np.ndarray  # (coordinate,)
-    standard_traits: np.ndarray  # (trait,)
-    precision: np.ndarray | None
-    histories: Sequence[Sequence[float]]  # of the log density, for each restart
-    stats: dict[str, Any]
-    failures: list[Note]  # any of them means that the fit has not converged
+    point: np.ndarray  # (coordinate,), with the standard traits if the network has any
+    filter: Filter
+    slope: Slope | None = None
+    information: Curvature | None = None  # the likelihood's, about the linear coordinates
+    histories: Sequence[Sequence[float]] = ()  # of the log density, for each restart
+    stats: dict[str, Any] = {}  # noqa: RUF012  # never changed in place
+    failures: Sequence[Note] = ()  # any of them means that the fit has not converged
     remarks: Sequence[Note] = ()
-    filter: str | None = None  # "gaussian" or "particle"; None if the counts were not summed out
-    gradient: np.ndarray | float = 0.0  # what is left of the log posterior's
+    is_joint: bool = False  # whether the counts were not summed out, so that the filter had no part in it
+
+    @property
+    def precision(self) -> Curvature:
+        """Of Laplace's approximation."""
+        assert self.slope is not None and self.information is not None
+        return self.slope.at.precision_with(self.information)
+
+    def failing(self, failures: Sequence[Note]) -> "Mode":
+        """With some more ``failures``."""
+        return self._replace(failures=[*self.failures, *failures])
+
+
+def is_short_of_mode(failure: Note) -> bool:
+    """Whether a failure says that the search ended early, rather than that the network misses its spikes."""
+    return failure.code in _SHORT_OF_MODE
 
 
 class Estimate(NamedTuple):

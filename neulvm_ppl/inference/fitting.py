@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
 from neulvm_ppl.inference import laplace, misfits, reduction
 from neulvm_ppl.inference.default import marginal_estimate, run_freely
-from neulvm_ppl.inference.estimate import OUT_OF_TIME, UNEXPLAINED, Budget, Estimate, Mode, Options
+from neulvm_ppl.inference.density import LogDensity, Runner
+from neulvm_ppl.inference.estimate import UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike, load_network
@@ -22,18 +25,20 @@ from neulvm_ppl.models.tables import suggestion
 
 
 class _Method(NamedTuple):
-    estimate: Callable[[Problem, Options], Estimate]
+    estimate: Callable[[LogDensity, Options], Estimate]
     least_restarts: int
     smoothing: Callable[[Network], float | None]  # s, by default
     scheme: str | None = None  # in place of the network's
 
 
-def _baum_viterbi(*, paper: bool) -> Callable[[Problem, Options], Estimate]:
-    def estimate(problem: Problem, options: Options) -> Estimate:
+def _baum_viterbi(*, paper: bool) -> Callable[[LogDensity, Options], Estimate]:
+    def estimate(density: LogDensity, options: Options) -> Estimate:
         from neulvm_ppl.inference.joint.method import joint_estimate  # loads Optax, which the default does without
 
-        found = joint_estimate(problem, options, paper=paper)
-        return found._replace(mode=run_freely(problem, found.mode, int(options.rng.integers(2**31))))
+        found = joint_estimate(density, options, paper=paper)
+        with options.budget.while_it_lasts():
+            found = found._replace(mode=run_freely(density, found.mode))
+        return found
 
     return estimate
 
@@ -51,7 +56,7 @@ def fit_stats(mode: Mode) -> xr.Dataset:
     for row, history in zip(table, mode.histories, strict=True):
         row[: len(history)] = history
     histories = {"log_joint": (("restart", "round"), table)} if table.size else {}
-    attrs = {"mode": "marginal", "filter": mode.filter} if mode.filter else {"mode": "joint"}
+    attrs = {"mode": "joint"} if mode.is_joint else {"mode": "marginal", "filter": mode.filter.name}
     return xr.Dataset(histories | mode.stats, attrs=attrs)
 
 
@@ -114,11 +119,12 @@ def fit(
     checkpoint
         A folder for finished steps. The same call then resumes, with the same result.
     time_limit
-        Seconds after which the best estimate so far is returned, as not converged. Compiling, a step that has begun
-        and one last pass for the activity are not cut short.
+        Seconds after which the best estimate so far is returned, as not converged. The fit stops in time for the one
+        pass that gives the activity, so only a limit too short for that pass and its compilation is overrun.
     scheduler
         The address of a Dask scheduler, or a `distributed.Client`, whose workers then share the windows of the
-        ``"marginal"`` fit. By default this machine's cores do.
+        ``"marginal"`` fit. By default this machine's cores do. If the last worker is lost, the best estimate so far
+        is returned, as not converged.
 
     Returns
     -------
@@ -147,21 +153,26 @@ def fit(
     settings |= {"effort": effort, "seed": seed}
     journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
     rng = np.random.default_rng(seed)
-    options = Options(rng, journal, budget, restarts, effort, given, smoothing, rounds, scheduler)
-    mode, counts, paths = chosen.estimate(problem, options)
+    options = Options(rng, budget, restarts, effort, given, smoothing, rounds)
+    with single_threaded_blas(), workers_of(scheduler) as workers:
+        density = LogDensity.of(problem, runner=Runner(journal, workers), seed=seed)
+        estimate = chosen.estimate(density.until(lambda: budget.deadline), options)
+        return _result(problem, estimate._replace(mode=estimate.mode.failing(budget.failures)), settings, rng)
 
-    sites = problem.sites_at(mode.point[None, None]) | {"standard_traits": mode.standard_traits[None, None]}
+
+def _result(problem: Problem, estimate: Estimate, settings: dict[str, Any], rng: np.random.Generator) -> xr.DataTree:
+    mode, counts, paths = estimate
+    sites = problem.draws_at(mode.point[None, None])
     if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
         raise InputError(UNEXPLAINED)
     groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": fit_stats(mode)}, [*mode.remarks]
     if paths is not None:
         groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
-    if mode.precision is not None:
+    if mode.information is not None:
         draws = laplace.laplace_sites(problem, mode, rng)
         groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, (1, laplace.DRAWS), problem.binned)
         groups[results.CONNECTIONS] = reduction.connection_dataset(problem, mode, rng)
-        groups["fit_stats"]["effective_parameters"] = laplace.effective_parameters(problem, mode)
+        groups["fit_stats"]["effective_parameters"] = laplace.effective_parameters(mode)
         remarks += misfits.uninformed_parameters(problem.network, draws)
         remarks += reduction.weights_held_up(problem, groups[results.CONNECTIONS])
-    failures = [OUT_OF_TIME] * budget.spent + mode.failures
-    return problem.result("fit", sites, (1, 1), groups, settings, failures, remarks)
+    return problem.result("fit", sites, (1, 1), groups, settings, mode.failures, remarks)

@@ -22,7 +22,7 @@ from neulvm_ppl.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network_file import network_to_toml
 
-CHECKPOINT_FORMAT = 5  # raise it whenever a step gives other values for the same inputs
+CHECKPOINT_FORMAT = 6  # raise it whenever a step gives other values for the same inputs
 _HEADER = "checkpoint.json"
 _STEPS, _DRAFTS = "step-*.npz", f"{DRAFT_PREFIX}*"
 _ATTEMPTS = 8
@@ -120,7 +120,7 @@ def _claim(folder: Path, run: str) -> None:
         raise InputError(f"the checkpoint {folder} is damaged; delete it to start over", code="damaged") from None
     if age < 0:
         raise InputError(f"the checkpoint {folder} has format {found['format_version']}; upgrade neulvm_ppl")
-    if not same:
+    if not (same or age):
         raise InputError(f"the checkpoint {folder} belongs to other data or settings; delete it or name another")
     if age:
         note = f"the steps in {folder} are those of an earlier version of the method, so they are done again"
@@ -189,7 +189,7 @@ class Journal:
             self._warned = True
 
     @contextmanager
-    def stage(self, name: str, total: int) -> Iterator[Any]:
+    def stage(self, name: str, total: float) -> Iterator[Any]:
         """A progress bar of ``total`` units, which the caller moves with ``update``."""
         # A log file gets few updates.
         interval = 0.2 if sys.stderr.isatty() else 10.0

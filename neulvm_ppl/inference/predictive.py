@@ -52,7 +52,7 @@ def _recordings(problem: Problem, sites: dict[str, Any], count: int, key: Array)
     shape = count, problem.trait_count
     traits = np.reshape(sites.get("standard_traits", np.zeros(shape)), shape)
     parameters = assemble_draws(problem.network, sites, count)
-    return np.asarray(_replicate(key, parameters, traits, problem.data, problem.network))
+    return _replicate(key, parameters, traits, problem.data, problem.network)
 
 
 def _at_once(problem: Problem) -> int:

@@ -57,7 +57,7 @@ class Problem:
 
     def sites_at(self, points: np.ndarray) -> results.Sites:
         """The free sites at points (..., coordinate)."""
-        flat = points.reshape(int(np.prod(points.shape[:-1])), self.dimension)
+        flat = points[..., : self.dimension].reshape(int(np.prod(points.shape[:-1])), self.dimension)
         return {k: v.reshape(points.shape[:-1]) for k, v in sites_at(self.network, self.anchor, flat)[0].items()}
 
     def points_at(self, sites: Mapping[str, Any], count: int) -> np.ndarray:
@@ -72,14 +72,27 @@ class Problem:
         """The traits' prior, (draw, trait), for ``count`` draws of the sites."""
         return pooling_of(self.network, assemble_draws(self.network, sites, count), self.data)
 
-    def with_traits(self, point: np.ndarray, standard_traits: np.ndarray) -> np.ndarray:
-        """A point followed by the units' standard traits, if the network has any."""
-        return np.append(point, standard_traits) if has_traits(self.network) else point
+    def with_traits(self, shared: np.ndarray, standard_traits: np.ndarray) -> np.ndarray:
+        """Points (..., coordinate): the ``shared`` coordinates, and then the traits if the network has any."""
+        return np.concatenate([shared, standard_traits], axis=-1) if has_traits(self.network) else shared
 
-    def values_at(self, point: np.ndarray, standard_traits: np.ndarray) -> Values:
-        drawn = assemble_draws(self.network, self.sites_at(point[None]), 1)
-        parameters = Parameters(*(field[0] for field in drawn))
-        return Values(parameters, pooling_of(self.network, parameters, self.data).traits(standard_traits))
+    def standard_traits(self, points: np.ndarray) -> np.ndarray:
+        """Those of points (..., coordinate)."""
+        has_them = has_traits(self.network)
+        return points[..., self.dimension :] if has_them else np.zeros((*points.shape[:-1], self.trait_count))
+
+    def draws_at(self, points: np.ndarray) -> results.Sites:
+        """All sites at points (..., coordinate), with the standard traits."""
+        return self.sites_at(points) | {"standard_traits": self.standard_traits(points)}
+
+    def values_at(self, points: np.ndarray) -> tuple[list[Values], np.ndarray]:
+        """What each of the points (point, coordinate) stands for, and the prior's log density at each."""
+        sites, log_prior = sites_at(self.network, self.anchor, points[:, : self.dimension])
+        drawn, standard = assemble_draws(self.network, sites, len(points)), self.standard_traits(points)
+        pooling = pooling_of(self.network, drawn, self.data)
+        traits = pooling.traits(standard).astype(np.float32)
+        values = [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
+        return values, log_prior + has_traits(self.network) * pooling.log_density(standard)
 
     def activity(self, counts: np.ndarray) -> xr.Dataset:
         """The ``latent`` group for counts (sample, timeline bin, population)."""

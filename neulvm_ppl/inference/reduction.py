@@ -1,8 +1,8 @@
 """Which connections exist, from one fit, by Bayesian model reduction (Friston and Penny 2011).
 
-The likelihood is smooth through a weight of zero, and nearly Gaussian in the gains themselves rather than in their
-logarithms. So one quadratic about the mode gives the evidence of every wiring diagram. In it each weight is measured
-by its gain, scaled to be the weight in mV at the mode.
+The likelihood is nearly Gaussian in the linear coordinates, which pass through a weight of zero. So one quadratic about
+the mode gives the evidence of every wiring diagram. In it each weight is measured by its gain, scaled to be the weight
+in mV at the mode.
 """
 
 import numpy as np
@@ -11,8 +11,7 @@ import xarray as xr
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.allowance import likelihood_weight
-from neulvm_ppl.inference.estimate import Mode
-from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.estimate import Mode, is_short_of_mode
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.spike_and_slab import sample_presence
 from neulvm_ppl.models.parameters import assemble_draws
@@ -23,16 +22,17 @@ SURE = 0.9  # the probability from which a connection is called present, or abse
 
 def _reduced(problem: Problem, mode: Mode, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """`sample_presence` for the weights, which are the first ``count`` coordinates."""
-    assert mode.precision is not None
-    here = local(problem, problem.with_traits(mode.point, mode.standard_traits))
-    padding = ((0, 0), (0, len(mode.precision) - problem.dimension))
-    sites, scores, log_prior = (np.pad(here.slopes[name][:count], padding) for name in ("sites", "scores", "log_prior"))
+    assert mode.slope is not None
+    here, size = mode.slope.at, problem.dimension
+    sites, scores, log_prior = (here.slopes[name][:count] for name in ("sites", "scores", "log_prior"))
     weights, own, rest = here.sites[:count], slice(count), slice(count, None)
 
-    # The posterior without the weights' own priors, by the gains.
-    scale = np.append(np.diag(sites), np.ones(len(mode.precision) - count))
-    precision = (mode.precision - scores.T @ scores) / np.outer(scale, scale)
-    gradient = (mode.gradient - log_prior.sum(0)) / scale
+    # Laplace's approximation with the traits summed out, and then without the weights' own priors, by the gains.
+    solved = mode.precision.solve(np.column_stack([mode.slope.posterior_gradient, np.eye(len(mode.point), size)]))
+    marginal = np.linalg.inv(solved[:size, 1:])
+    scale = np.append(np.diag(sites), np.ones(size - count))
+    precision = (marginal - scores.T @ scores) / np.outer(scale, scale)
+    gradient = (marginal @ solved[:size, 0] - log_prior.sum(0)) / scale
 
     # Schur's complement integrates the other coordinates out.
     covariance = np.linalg.inv(precision[rest, rest])
@@ -54,12 +54,15 @@ def _reduced(problem: Problem, mode: Mode, count: int, rng: np.random.Generator)
 def connection_dataset(problem: Problem, mode: Mode, rng: np.random.Generator) -> xr.Dataset:
     """The group ``connections``: (target, source) ``probability``, and the weight's ``low``, ``median`` and ``high``.
 
-    A fixed weight has the probability 1, or 0 if it is zero. The quantiles allow for every weight's absence.
+    A fixed weight has the probability 1, or 0 if it is zero. The quantiles allow for every weight's absence. Short of
+    the mode the quadratic says nothing of a weight of zero, so all that is said of the free weights is NaN.
     """
     network = problem.network
     slots = [slot for slot in free_slots(network) if slot.field == "J"]
     chances, draws = np.zeros(0), np.zeros((1, 0))
-    if slots:
+    if any(map(is_short_of_mode, mode.failures)):
+        chances, draws = np.full(len(slots), np.nan), np.full((1, len(slots)), np.nan)
+    elif slots:
         with single_threaded_blas():
             chances, draws = _reduced(problem, mode, len(slots), rng)
     sites = dict.fromkeys((slot.name for slot in free_slots(network)), np.zeros(len(draws)))

@@ -1,7 +1,8 @@
 """`sample`: a posterior over the parameters and the hidden activity."""
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,29 +11,27 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike, is_result
-from neulvm_ppl.inference import allowance, blocks, predictive, reduction
+from neulvm_ppl.inference import allowance, blocks, choice, predictive, reduction
 from neulvm_ppl.inference.default import marginal_mode, mode_behind
-from neulvm_ppl.inference.estimate import Budget, Mode, Options, path_count
+from neulvm_ppl.inference.density import GRADIENT_COST, LogDensity, Runner
+from neulvm_ppl.inference.estimate import UNEXPLAINED, Budget, Mode, Options, is_short_of_mode, path_count
 from neulvm_ppl.inference.fitting import fit_stats
+from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.journal import Journal, fingerprint
-from neulvm_ppl.inference.particle.likelihood import Likelihood
+from neulvm_ppl.inference.paths import paths_at
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import diagnostics, hamiltonian, modes
+from neulvm_ppl.inference.samplers import corrected, diagnostics, importance, learning, modes, noisy
 from neulvm_ppl.inference.samplers.chains import Chains
-from neulvm_ppl.inference.samplers.corrected import sample_corrected
-from neulvm_ppl.inference.samplers.importance import sample_by_importance
-from neulvm_ppl.inference.samplers.learning import Learner, learn, learn_nooks
-from neulvm_ppl.inference.samplers.targets import GaussianTarget, ParticleTarget, Target
-from neulvm_ppl.inference.windows import windows_of
+from neulvm_ppl.inference.samplers.target import Target
+from neulvm_ppl.inference.samplers.transport import Proposal, identity
+from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.models.network_file import NetworkLike
 from neulvm_ppl.models.slots import free_slots
 
-METHODS = ("marginal", "laplace", "particle", "nuts", "svi")
-_WARMUP = {"nuts": 50, "svi": 200}
-_FEW_WINDOWS = 4  # up to so many, a thousand exact evaluations take minutes
+_FEW_WINDOWS = 4  # up to so many, a thousand exact evaluations take about a minute
 _PRIOR_DRAWS = 1000
-_OF_THE_ASCENT = ("still_climbing", "rough_likelihood")  # a sampler needs no exact mode
+_TRIAL_POINTS = 24  # at which the particle filter's variance is measured
 _WRONG_FILTER = Note(
     "filters_disagree", "the Gaussian filter, on which this method rests, cannot follow this activity; use 'particle'"
 )
@@ -47,57 +46,120 @@ def _fit_given(spikes: Any, start: float | None, stop: float | None) -> xr.DataT
     return fit
 
 
-def _cheapest_method(problem: Problem, mode: Mode) -> str:
-    if mode.filter == "particle":
+class _Request(NamedTuple):
+    """The checked arguments of `sample` that its methods take."""
+
+    shape: tuple[int, int]  # chains and draws
+    ess: int
+    particles: int | None
+    warmup: int
+    effort: float
+    rng: np.random.Generator
+
+
+def _learnt(target: Target, request: _Request, variance: float = 0.0) -> learning.Round:
+    passes = learning.USUAL_ROUNDS * learning.round_size(target, request.effort) * GRADIENT_COST
+    with target.density.stage("Learning the posterior", passes) as shown:
+        return learning.learn(target.using(shown), request.effort, variance, request.rng)
+
+
+def _by_importance(target: Target, learnt: learning.Round, request: _Request, variance: float = 0.0) -> Chains:
+    with target.density.stage("Sampling", 2 * importance.WORTH * request.ess) as shown:
+        return importance.sample_by_importance(
+            target.using(shown), learnt, request.shape, request.ess, variance, request.rng
+        )
+
+
+def _marginal(target: Target, mode: Mode, request: _Request) -> Chains:
+    return _by_importance(target, _learnt(target, request), request)
+
+
+def _laplace(target: Target, mode: Mode, request: _Request) -> Chains:
+    passes = corrected.LEAST_ROUNDS * corrected.round_size(target) * (GRADIENT_COST + 1)
+    with target.density.stage("Correcting Laplace", passes) as shown:
+        return corrected.sample_corrected(target.using(shown), request.shape, request.effort, request.rng)
+
+
+def _particle(target: Target, mode: Mode, request: _Request) -> Chains:
+    """The Gaussian filter teaches the transport, if it follows the activity."""
+    learnt = None if mode.filter.particles else _learnt(target, request)
+    proposal = Proposal(identity(target.axes) if learnt is None else learnt.transport)
+    points = target.draws(proposal.draw(_TRIAL_POINTS, request.rng), request.rng).points
+    density = target.density.by(choice.particle_filter(mode, request.particles))
+    density, variance = noisy.quietest(density, mode.point, points, grow=request.particles is None)
+    target = target.using(density)
+    found = _by_importance(target, learnt or _learnt(target, request, variance), request, variance)
+    of_filter = {"particles": density.filter.particles, "log_likelihood_variance": variance}
+    return found._replace(summary=found.summary | of_filter, filter=density.filter)
+
+
+def _nuts(target: Target, mode: Mode, request: _Request) -> Chains:
+    from neulvm_ppl.inference.samplers.hamiltonian import sample_nuts  # loads Optax, which the default does without
+
+    return sample_nuts(target, _learnt(target, request).transport, request.shape, request.warmup, request.rng)
+
+
+def _svi(target: Target, mode: Mode, request: _Request) -> Chains:
+    from neulvm_ppl.inference.samplers.hamiltonian import sample_svi
+
+    return sample_svi(target, _learnt(target, request).transport, request.shape, request.warmup, request.rng)
+
+
+_Method = Callable[[Target, Mode, _Request], Chains]
+_METHODS: dict[str, _Method] = {
+    "marginal": _marginal,
+    "laplace": _laplace,
+    "particle": _particle,
+    "nuts": _nuts,
+    "svi": _svi,
+}
+METHODS = tuple(_METHODS)
+_WARMUP = {"nuts": 50, "svi": 200}
+
+
+def _cheapest_method(density: LogDensity, mode: Mode) -> str:
+    if mode.filter.particles:
         return "particle"
-    return "marginal" if len(windows_of(problem.data, problem.network)) <= _FEW_WINDOWS else "laplace"
+    return "marginal" if len(density.windows) <= _FEW_WINDOWS else "laplace"
 
 
-def _target(problem: Problem, mode: Mode, method: str, particles: int | None, options: Options) -> Target:
-    gaussian = GaussianTarget(problem, options.journal)
-    if method != "particle":
-        return gaussian
-    likelihood = Likelihood.of(problem, particles or mode.stats.get("particles"), options.rng, options.journal)
-    return ParticleTarget(problem, likelihood, gaussian if mode.filter == "gaussian" else None, particles is None)
+def _usable(mode: Mode, options: Options) -> Mode:
+    """A sampler needs no exact mode, but it does need a curvature, and its workers."""
+    for failure in options.budget.failures:
+        raise InputError(failure.removeprefix("this is only the best so far, because "), code=failure.code)
+    if mode.information is None:
+        raise InputError(UNEXPLAINED)
+    return mode
 
 
-def _run(learner: Learner, options: Options, settings: dict[str, Any]) -> Chains:
-    method, journal, shape = settings["method"], options.journal, {key: settings[key] for key in ("chains", "draws")}
-    if method == "laplace":
-        return sample_corrected(learner, journal, effort=options.effort, **shape)
-    learn(learner, options.effort, journal)
-    if method in ("marginal", "particle"):
-        return sample_by_importance(learner, journal, ess=settings["ess"], **shape)
-    learn_nooks(learner, options.effort, journal)
-    if method == "nuts":
-        return hamiltonian.sample_nuts(learner, journal, warmup=settings["warmup"], **shape)
-    return hamiltonian.sample_svi(learner, journal, steps=settings["warmup"], **shape)
-
-
-def _explore(problem: Problem, mode: Mode, options: Options, settings: dict[str, Any]) -> tuple[Target, Mode, Chains]:
+def _explore(
+    density: LogDensity, mode: Mode, method: _Method, request: _Request, options: Options
+) -> tuple[Mode, Chains]:
     """Sample about ``mode``, and look for others. If one is far higher, sample about that instead."""
 
-    def about(centre: Mode) -> tuple[Learner, Chains]:
-        target = _target(problem, centre, settings["method"], settings["particles"], options)
-        learner = Learner(target, centre, options.rng)
-        return learner, _run(learner, options, settings)
+    def about(centre: Mode) -> tuple[modes.Learnt, Chains]:
+        frame = frame_at(density.problem, centre)
+        found = method(Target(density, frame), centre, request)
+        return modes.Learnt(centre, frame, found.transport), found
 
-    learner, found = about(mode)
-    others = modes.other_modes(learner, mode, options)
+    learnt, found = about(mode)
+    others = []
+    if options.restarts and not mode.filter.particles:
+        with density.stage("Other modes") as shown:
+            others = modes.other_modes(shown, learnt, options)
     if (higher := modes.higher_mode(mode, others)) is not None:
-        checked = marginal_mode(problem, options, problem.with_traits(higher.point, higher.standard_traits))
-        if checked.filter == "gaussian" and not checked.failures:
-            mode, others, (learner, found) = checked, [mode, *others], about(checked)
-    failures = [failure for failure in mode.failures if failure.code not in _OF_THE_ASCENT]
-    failures += [_WRONG_FILTER] * (mode.filter == "particle" and settings["method"] != "particle")
-    failures += [*found.failures, *modes.missed_modes(learner, mode, others)]
-    return learner.target, mode, found._replace(failures=tuple(failures))
+        checked = _usable(marginal_mode(density, options, higher.point), options)
+        if not (checked.filter.particles or checked.failures):
+            mode, others, (learnt, found) = checked, [mode, *others], about(checked)
+    failures = [failure for failure in mode.failures if not is_short_of_mode(failure)]
+    failures += [_WRONG_FILTER] * bool(mode.filter.particles and not found.filter.particles)
+    failures += [*found.failures, *modes.missed_modes(density.problem, learnt, others)]
+    return mode, found._replace(failures=tuple(failures))
 
 
-def _sample_stats(found: Chains, target: Target) -> xr.Dataset:
+def _sample_stats(found: Chains) -> xr.Dataset:
     chains, draws = found.points.shape[:2]
-    of_filter = {"particles": target.particles, "log_likelihood_variance": target.variance}
-    attrs = found.summary | of_filter | {"evaluations": target.evaluations}
+    attrs = {"particles": 0, "log_likelihood_variance": 0.0} | found.summary
     stats = {name: (("chain", "draw"), value) for name, value in found.stats.items()}
     return xr.Dataset(stats, {"chain": np.arange(chains), "draw": np.arange(draws)}, attrs)
 
@@ -114,27 +176,25 @@ def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generat
 
 
 def _result(
-    target: Target, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
+    density: LogDensity, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
 ) -> xr.DataTree:
-    problem, (chains, draws, size) = target.problem, found.points.shape
+    problem, (chains, draws, size) = density.problem, found.points.shape
     # The activity and the scores predict the spikes, for which the draws are right as they are.
-    is_exact = settings["method"] != "laplace"
-    reported = found.points if is_exact else allowance.widened(problem, mode, found.points)
-    points, traits = np.split(reported, [problem.dimension], axis=-1)
-    free = problem.sites_at(points)
-    sites = free | {"standard_traits": traits if traits.size else np.zeros((chains, draws, len(mode.standard_traits)))}
-    paths = target.paths(found.points.reshape(-1, size), 2 * path_count(len(problem.data.spikes)), rng)
+    sites = problem.draws_at(allowance.widened(problem, mode, found.points))
+    count = 2 * path_count(len(problem.data.spikes))
+    with density.by(found.filter).stage("Activity") as shown:
+        paths = paths_at(shown, problem.values_at(predictive.evenly(found.points.reshape(-1, size), count))[0], count)
     groups = _prior_groups(problem, sites, rng) | {
-        "sample_stats": _sample_stats(found, target),
+        "sample_stats": _sample_stats(found),
         "log_likelihood": predictive.untied(blocks.labelled(problem, found.scores)).to_dataset(name="spikes"),
         "posterior_predictive": predictive.replicated_spikes(problem, sites, settings["seed"]),
         "latent": problem.activity(paths),
         "fit_stats": fit_stats(mode),
         results.CONNECTIONS: reduction.connection_dataset(problem, mode, rng),
     }
+    free = {slot.name: sites[slot.name] for slot in free_slots(problem.network)}
     failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)
     remarks = reduction.weights_held_up(problem, groups[results.CONNECTIONS])
-    remarks += allowance.missing_allowance(problem, settings["method"]) if is_exact else []
     return problem.result("posterior", sites, (chains, draws), groups, settings, [*failures, *found.failures], remarks)
 
 
@@ -155,6 +215,7 @@ def sample(
     seed: int = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    scheduler: Any = None,
 ) -> xr.DataTree:
     """Sample the posterior of a network's free parameters, starting from a fit.
 
@@ -167,7 +228,7 @@ def sample(
         ``"laplace"``, a corrected Laplace approximation; and ``"particle"``, which is exact under the particle
         filter, where the fit needed that filter or ``particles`` is given. ``"nuts"`` and ``"svi"`` are NumPyro's.
         ``docs/posterior.md`` compares them.
-    start, stop, checkpoint
+    start, stop, checkpoint, scheduler
         As in `fit`.
     chains, draws
         The shape of the posterior.
@@ -204,13 +265,14 @@ def sample(
 
     settings: dict[str, Any] = {"chains": chains, "draws": draws, "ess": ess, "particles": particles}
     settings |= {"restarts": restarts, "effort": effort, "seed": seed}
-    # A checkpoint of the first release knows its run by the defaults of that time.
-    as_released = {"method": method or "particle", "warmup": warmup or (1500 if method == "svi" else 250)}
-    journal = Journal(checkpoint, fingerprint(problem.binned, settings | as_released), progress=progress)
-    options = Options(np.random.default_rng(seed), journal, Budget(), restarts, effort)
-    with single_threaded_blas():
-        mode = marginal_mode(problem, options) if fit is None else mode_behind(fit, problem, options)
-        method = method or _cheapest_method(problem, mode)
+    asked = settings | {"method": method, "warmup": warmup}
+    journal = Journal(checkpoint, fingerprint(problem.binned, asked), progress=progress)
+    options = Options(np.random.default_rng(seed), Budget(), restarts, effort)
+    with single_threaded_blas(), workers_of(scheduler) as workers:
+        density = LogDensity.of(problem, runner=Runner(journal, workers), seed=seed)
+        mode = _usable(marginal_mode(density, options) if fit is None else mode_behind(fit, density, options), options)
+        method = method or _cheapest_method(density, mode)
         settings |= {"method": method, "warmup": warmup or _WARMUP.get(method)}
-        target, mode, found = _explore(problem, mode, options, settings)
-    return _result(target, mode, found, settings, options.rng)
+        request = _Request((chains, draws), ess, particles, settings["warmup"], effort, options.rng)
+        mode, found = _explore(density, mode, _METHODS[method], request, options)
+        return _result(density, mode, found, settings, options.rng)

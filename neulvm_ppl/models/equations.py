@@ -2,7 +2,8 @@
 
 Every function is elementwise on arrays of shape (..., population, batch). The batch axis holds
 particles or trials when time is stepped, and time itself when the counts are given. Single neurons
-use the same functions, with `Dynamics.of_neurons` turning the population axis into a neuron axis.
+use the same functions, with `Dynamics.of_neurons` turning the population axis into a neuron axis. So do all cohorts
+at once, with `Dynamics.of_cohorts` putting an axis of ages before the batch.
 """
 
 import math
@@ -23,7 +24,7 @@ from neulvm_ppl.models.timeline import Timeline
 
 VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population is silent
 _LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
-_LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
+LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
 _MOST_SELECTION = 4.0  # expected spikes in a step, beyond which only a cohort's youngest neurons are left
 _TINY = 1e-6
 _MOST_FEEDBACK = 0.9  # the loop gain within a bin saturates here, so that the loop has one solution
@@ -56,6 +57,9 @@ class Dynamics(NamedTuple):
     def of_neurons(self, population: Array) -> "Dynamics":
         own = self.changed(lambda dyn: dyn._replace(size=None, kernels=None, plasticity=None, shared_steps=None))
         return jax.tree.map(lambda x: jnp.asarray(x)[population], own)
+
+    def of_cohorts(self) -> "Dynamics":
+        return jax.tree.map(lambda x: x[..., None, :], self)
 
     def under(self, condition: Any) -> "Dynamics":
         """What holds in one bin, given its `Timeline.condition`."""
@@ -117,6 +121,18 @@ class Cohort(NamedTuple):
     variance: Array  # (1 - S) S n: the variance of that number
     trace: Any  # their earlier spikes, discounted by age; None without adaptation
     resources: Any  # of their outgoing synapses, with an axis of targets before the populations; None unless plastic
+
+
+class Firing(NamedTuple):
+    """How a cohort fires in one bin. Where its voltage is uncertain, these are means, and no longer products."""
+
+    p_fire: Array
+    p_squared: Array
+    fired: Array  # p m, the neurons that are expected to fire
+
+    @classmethod
+    def of(cls, cohort: Cohort, p_fire: Array) -> "Firing":
+        return cls(p_fire, p_fire**2, p_fire * cohort.mass)
 
 
 class Totals(NamedTuple):
@@ -234,66 +250,83 @@ def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, d
     return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay, left)
 
 
-def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahead: Any = 0.0) -> tuple[Cohort, Array]:
-    """A cohort with this bin's voltage, and its probability of firing in this bin."""
+def effective_exposure(voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
+    """What turns the hazard of a whole step into the spikes that a cohort expects in this bin."""
+    exposed = exposure(age, dyn, grid)
+    hazard = exposed * capped_exp(log_hazard(voltage, trace, dyn, grid))
+    return exposed * within_bin_factor(voltage, rise, hazard, age, dyn, grid)
+
+
+def firing_probability(log_hazard: Array, exposed: Any = 1.0) -> Array:
+    return 1 - jnp.exp(-exposed * capped_exp(log_hazard))
+
+
+def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahead: Any = 0.0) -> tuple[Cohort, Firing]:
+    """A cohort with this bin's voltage, and how it fires in this bin."""
     voltage = at_bin_centre(cohort.voltage, rise, ahead, age, dyn)
-    hazard = exposure(age, dyn, grid) * capped_exp(log_hazard(voltage, cohort.trace, dyn, grid))
-    hazard *= within_bin_factor(voltage, rise, hazard, age, dyn, grid)
-    return cohort._replace(voltage=voltage), 1 - jnp.exp(-hazard)
+    exposed = effective_exposure(voltage, cohort.trace, rise, age, dyn, grid)
+    p_fire = firing_probability(log_hazard(voltage, cohort.trace, dyn, grid), exposed)
+    return cohort._replace(voltage=voltage), Firing.of(cohort, p_fire)
 
 
-def contribution(cohort: Cohort, p_fire: Array, grid: Grid) -> Totals:
-    mass, variance, squared = cohort.mass, cohort.variance, p_fire**2
-    return Totals(mass, p_fire * mass, variance, (squared if grid.midpoint else p_fire) * variance, squared * mass)
+def contribution(cohort: Cohort, firing: Firing, grid: Grid) -> Totals:
+    fired_variance = (firing.p_squared if grid.midpoint else firing.p_fire) * cohort.variance
+    return Totals(cohort.mass, firing.fired, cohort.variance, fired_variance, firing.p_squared * cohort.mass)
 
 
-def survivors(cohort: Cohort, p_fire: Array, dyn: Dynamics) -> Cohort:
-    stay = 1 - p_fire
-    variance = stay * (stay * cohort.variance + p_fire * cohort.mass)
+def survivors(cohort: Cohort, firing: Firing, dyn: Dynamics) -> Cohort:
+    stay = 1 - firing.p_fire
+    variance = stay * (stay * cohort.variance + firing.fired)
     trace = None if cohort.trace is None else cohort.trace * dyn.adaptation_decay
     resources = None if cohort.resources is None else synapses.after_rest(cohort.resources, dyn.plasticity)
-    return Cohort(cohort.voltage, stay * cohort.mass, variance, trace, resources)
+    return Cohort(cohort.voltage, cohort.mass - firing.fired, variance, trace, resources)
 
 
-def resources_met(cohorts: Cohort, p_fire: Array, pool: Cohort, pool_p_fire: Array) -> synapses.Resources:
-    """The mean over a bin's spikes. The ``cohorts`` have a leading axis of ages.
+def resources_met(cohorts: Cohort, firing: Firing) -> synapses.Resources:
+    """The mean over a bin's spikes. The ``cohorts`` are (population, age, batch), and end with the pool.
 
     Neurons that have just fired are both the most depleted and the least ready, so this is not the population's mean.
     """
-    young, old = (p_fire * cohorts.mass)[:, None], pool_p_fire * pool.mass + _TINY
-
-    def mean(each: Array, pooled: Array) -> Array:
-        return ((young * each).sum(0) + old * pooled) / (young.sum(0) + old)
-
-    return jax.tree.map(mean, cohorts.resources, pool.resources)
+    fired = firing.fired + _TINY * np.eye(cohorts.mass.shape[1])[:, -1:]
+    return jax.tree.map(lambda each: (fired * each).sum(-2) / fired.sum(-2), cohorts.resources)
 
 
-def absorb(pool: Cohort, oldest: Cohort, younger_mass: Array, prescribed: Array, grid: Grid) -> Cohort:
-    """The pool after the oldest cohort joins it, at their mass-weighted voltage.
+def newcomers_share(pool_mass: Array, oldest_mass: Array, prescribed: Array) -> Array:
+    """Of the pool, once the oldest cohort has joined it. A prescribed past has always been as it is."""
+    return jnp.where(prescribed, 1.0, (oldest_mass + _TINY) / (pool_mass + oldest_mass + _TINY))
 
-    While the past is prescribed, the pool instead holds all neurons that no younger cohort does.
+
+def absorb(pool: Cohort, oldest: Cohort, share: Array, missing: Array, prescribed: Array) -> Cohort:
+    """The pool after the oldest cohort joins it, with the `newcomers_share`.
+
+    While the past is prescribed, the pool also takes the neurons that are ``missing`` from all cohorts.
     """
-    mass = pool.mass + oldest.mass
-    share = jnp.where(prescribed, 1.0, (oldest.mass + _TINY) / (mass + _TINY))
 
     def mixed(field: str) -> Any:
         return jax.tree.map(lambda own, new: own + share * (new - own), getattr(pool, field), getattr(oldest, field))
 
     return Cohort(
         mixed("voltage"),
-        jnp.where(prescribed, jnp.maximum(grid.size - younger_mass, 0), mass),
+        pool.mass + oldest.mass + prescribed * missing,
         jnp.where(prescribed, 0.0, pool.variance + oldest.variance),
         mixed("trace"),
         mixed("resources"),
     )
 
 
+def correction_rate(totals: Totals, grid: Grid) -> Array:
+    """Lambda: the probability with which a neuron fires that the sums over cohorts have lost by chance."""
+    mean = totals.fired_variance / (totals.variance + _TINY)
+    # The root mean square of p; the paper's plain mean leaves a quarter too much slow noise.
+    return jnp.sqrt(mean + _TINY**2) if grid.midpoint else mean
+
+
+def expected_count(totals: Totals, grid: Grid) -> Array:
+    return totals.fired_mass + correction_rate(totals, grid) * (grid.size - totals.mass)
+
+
 def count_moments(totals: Totals, grid: Grid) -> Moments:
-    modulation = totals.fired_variance / (totals.variance + _TINY)
-    if grid.midpoint:
-        # The root mean square of p; the paper's plain mean leaves a quarter too much slow noise.
-        modulation = jnp.sqrt(modulation + _TINY**2)
-    mean = jnp.clip(totals.fired_mass + modulation * (grid.size - totals.mass), 0, grid.size)
+    mean = physical_count(expected_count(totals, grid), grid)
     if not grid.midpoint:
         return Moments(mean, mean / grid.size, mean + VARIANCE_FLOOR)
     # A count falls on the cohorts that are ready to fire, so it varies less than if all N were alike.
@@ -316,24 +349,42 @@ def same_bin_feedback(moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
     return (slope * lax.rsqrt(jnp.sqrt(1 + loop_gain**4)))[:, None] * (voltage / grid.size)
 
 
-def _eliminate(feedback: Array, right: Array) -> tuple[Array, Array]:
-    """The solution of (1 - G) x = right and the determinant. Saturation keeps every pivot positive.
+def _eliminate(feedback: Array) -> tuple[Array, Array]:
+    """The inverse of 1 - G and its determinant, by Gauss and Jordan. Saturation keeps every pivot positive.
 
     A library solver would take the batch's tiny matrices one call at a time.
     """
-    identity = np.eye(len(right))[..., None]
-    system, determinant = jnp.concatenate([identity - feedback, right[:, None]], axis=1), jnp.ones(())
-    for k in range(len(right)):
-        determinant *= system[k, 0]
-        system = system[:, 1:] - (system[:, :1] - identity[:, k : k + 1]) * (system[k, 1:] / system[k, 0])
-    return system[:, 0], determinant
+    identity = jnp.eye(len(feedback))[..., None]
+
+    def sweep(matrix: Array, k: Array) -> tuple[Array, Array]:
+        pivot, is_row, is_column = matrix[k, k], identity[k][:, None], identity[k][None]
+        row = (matrix[k] + is_column[0]) / pivot
+        return matrix - (matrix[:, k, None] - is_row) * row, pivot
+
+    inverse, pivots = lax.scan(sweep, identity - feedback, jnp.arange(len(feedback)))
+    return inverse, pivots.prod(0)
 
 
-def count_from_draw(draw: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
+@jax.custom_jvp
+def _closed_loop(feedback: Array) -> Array:
+    """The inverse of 1 - G, with a derivative that repeats no elimination."""
+    return _eliminate(feedback)[0]
+
+
+@_closed_loop.defjvp
+def _closed_loop_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _closed_loop(*primals)
+    return inverse, (inverse[:, :, None] * (tangents[0][:, :, None] * inverse).sum(1)).sum(1)
+
+
+def same_bin_amplification(moments: Moments, dyn: Dynamics, grid: Grid) -> Array | None:
+    """The inverse of 1 - G, (target, source, batch). None if no spike acts within its own bin."""
+    return _closed_loop(same_bin_feedback(moments, dyn, grid)) if grid.same_bin else None
+
+
+def count_from_draw(draw: Array, last: Array, amplification: Array | None) -> Array:
     """The bin's count, once its spikes have acted on each other."""
-    if not grid.same_bin:
-        return draw
-    return last + _eliminate(same_bin_feedback(moments, dyn, grid), draw - last)[0]
+    return draw if amplification is None else last + (amplification * (draw - last)).sum(1)
 
 
 def draw_from_count(count: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> tuple[Array, Array]:
@@ -341,7 +392,7 @@ def draw_from_count(count: Array, last: Array, moments: Moments, dyn: Dynamics, 
     if not grid.same_bin:
         return count, jnp.zeros(count.shape[-1])
     feedback = same_bin_feedback(moments, dyn, grid)
-    return count - (feedback * (count - last)).sum(1), jnp.log(_eliminate(feedback, count)[1])
+    return count - (feedback * (count - last)).sum(1), jnp.log(_eliminate(feedback)[1])
 
 
 def physical_count(count: Array, grid: Grid) -> Array:
@@ -362,10 +413,11 @@ def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.
     return jnp.log(-jnp.log1p(-p_fire))
 
 
-def unit_log_hazard(voltage: Array, trace: Array | None, rise: Array, age: Array, dyn: Dynamics, grid: Grid) -> Array:
-    exposed = jnp.maximum(exposure(age, dyn, grid), _LEAST_EXPOSURE)
-    whole = log_hazard(voltage, trace, dyn, grid)
-    return whole + jnp.log(exposed * within_bin_factor(voltage, rise, exposed * capped_exp(whole), age, dyn, grid))
+def unit_log_exposure(voltage: Array, trace: Array | None, rise: Array, age: Array, dyn: Dynamics, grid: Grid) -> Array:
+    """The log of the `effective_exposure`, for a recorded neuron, which is never quite unable to fire."""
+    exposed = jnp.maximum(exposure(age, dyn, grid), LEAST_EXPOSURE)
+    hazard = exposed * capped_exp(log_hazard(voltage, trace, dyn, grid))
+    return jnp.log(exposed * within_bin_factor(voltage, rise, hazard, age, dyn, grid))
 
 
 def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:

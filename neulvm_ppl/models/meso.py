@@ -57,14 +57,15 @@ def draw_spikes(
     key: Array, around: un.Surroundings, timeline: Timeline, units: un.Units, dyn: eq.Dynamics, grid: Grid
 ) -> Array:
     """Spikes (time, unit, batch) of recorded neurons; ``around`` is (time, population, batch)."""
-    bins, _, batch = around.rise.shape
+    bins, _, batch = around.drive.rise.shape
     shape, dyn = (len(units.population), batch), dyn.of_neurons(units.population)
 
     def step(carry: tuple[un.Membranes, Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
         (state, age, history), (felt, now, threshold) = carry, inputs
         felt, own, observed = un.of_units(felt, units), dyn.under(now.condition), now.observed[:, None]
-        state, known = un.membrane_step(state, age, felt, own), tr.Known(history, now.tuning[:, None])
-        spiked = observed & (un.log_hazard(state, age, known, felt, units, own, grid)[0] > threshold)
+        state, known = un.membrane_step(state, age, felt.drive, own), tr.Known(history, now.tuning[:, None])
+        log_hazard = un.log_hazard(state, age, felt, units, own, grid) + tr.known_effect(units.traits, known)
+        spiked = observed & (log_hazard > threshold)
         return (
             state,
             un.next_age(age, spiked, observed, grid),

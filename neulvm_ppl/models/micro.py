@@ -148,7 +148,7 @@ def advance(
         typical, known = eq.log_hazard(voltage, state.trace, dyn, grid), tr.Known(state.history, bumps[:, None])
         own_inputs = [one[neurons.population] for one in tr.felt_inputs(shared, grid)]
         hidden = tr.hidden_features(neurons.traits, typical, own_inputs, grid)
-        log_hazard = typical + tr.effect(neurons.traits, hidden, known)
+        log_hazard = typical + tr.hidden_effect(neurons.traits, hidden) + tr.known_effect(neurons.traits, known)
         hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(log_hazard)
         patience, trace = state.patience, state.trace
         if dictated is None:

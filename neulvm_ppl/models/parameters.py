@@ -1,5 +1,6 @@
 """The passage between a network's description and the arrays that the equations take."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -65,46 +66,49 @@ def labels_of(network: Network) -> dict[str, tuple[str, ...]]:
 
 
 class _Field(NamedTuple):
-    """One field of `Parameters`: ``fixed + sign * sites[site]``, for the sites in the order of ``names``."""
+    """One field of `Parameters`: ``fixed + sign * free[site]``, for the free sites in the order of `free_slots`."""
 
     fixed: np.ndarray
     sign: np.ndarray  # 0 where the entry is fixed
     site: np.ndarray
-    names: list[str]
 
 
 def _layout(network: Network) -> dict[str, _Field]:
     """Made anew each time, since JAX fails on a NumPy array that it has seen in both its 32-bit and 64-bit mode."""
     labels = labels_of(network)
     shapes = {field: tuple(len(labels[axis]) for axis in axes) for field, axes in AXES.items()}
-    layout = {name: _Field(np.zeros(s), np.zeros(s), np.zeros(s, int), []) for name, s in shapes.items()}
+    layout = {name: _Field(np.zeros(s), np.zeros(s), np.zeros(s, int)) for name, s in shapes.items()}
     layout["release"].fixed[:] = 1
+    numbers = itertools.count()
     for slot in all_slots(network):
         field, entries = layout[slot.field], tuple(np.transpose(slot.entries))
         if isinstance(slot.parameter, Free):
-            field.fixed[entries], field.sign[entries], field.site[entries] = 0, slot.sign, len(field.names)
-            field.names.append(slot.name)
+            field.fixed[entries], field.sign[entries], field.site[entries] = 0, slot.sign, next(numbers)
         else:
             field.fixed[entries] = slot.parameter
     return layout
 
 
+def assemble_vector(network: Network, free: Array) -> Parameters:
+    """`Parameters` from the fixed values and those of the ``free`` sites, in the order of `free_slots`."""
+    layout = _layout(network).items()
+    return Parameters(**{
+        field: fixed + sign * free[site] if sign.any() else jnp.asarray(fixed) for field, (fixed, sign, site) in layout
+    })  # fmt: skip
+
+
 def assemble(network: Network, sites: Mapping[str, Any]) -> Parameters:
     """`Parameters` from the fixed values and one value for each free site."""
-    fields = {}
-    for field, (fixed, sign, site, names) in _layout(network).items():
-        fields[field] = jnp.asarray(fixed)
-        if names:
-            fields[field] += sign * jnp.stack([jnp.asarray(sites[name]) for name in names])[site]
-    return Parameters(**fields)
+    return assemble_vector(network, jnp.array([sites[slot.name] for slot in free_slots(network)], float))
 
 
 def assemble_draws(network: Network, sites: Mapping[str, Any], count: int) -> Parameters:
     """`Parameters` of NumPy arrays, with a leading axis of ``count`` draws."""
-    fields: dict[str, Any] = {}
-    for field, (fixed, sign, site, names) in _layout(network).items():
-        draws = np.array([np.reshape(sites[name], count) for name in names] or [np.zeros(count)])
-        fields[field] = np.float32(fixed + sign * draws.T[:, site])
+    draws = np.array([np.reshape(sites[slot.name], count) for slot in free_slots(network)] or [np.zeros(count)]).T
+    fields: dict[str, Any] = {
+        field: np.float32(fixed + np.where(sign == 0, 0, sign * draws[:, site]))
+        for field, (fixed, sign, site) in _layout(network).items()
+    }
     return Parameters(**fields)
 
 

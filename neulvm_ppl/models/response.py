@@ -17,7 +17,7 @@ from neulvm_ppl.models import stepping, synapses
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
-from neulvm_ppl.models.traits import Known, felt_inputs
+from neulvm_ppl.models.traits import Known, felt_inputs, known_effect
 
 
 class Response(NamedTuple):
@@ -69,28 +69,31 @@ def _over_ages(spikes: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamic
         trace = _along_time(lambda g, x: (eq.trace_step(g, x[0], x[1], dyn), g), zero, (fraction, prescribed))
 
     def grow_older(carry: tuple[eq.Cohort, Any], age: Array) -> tuple[tuple[eq.Cohort, Any], None]:
-        cohort, p_fire = eq.expose(_delayed(carry[0]), rise, age, dyn, grid, ahead)
-        part, older = eq.contribution(cohort, p_fire, grid), age > timeline.elapsed
+        cohort, firing = eq.expose(_delayed(carry[0]), rise, age, dyn, grid, ahead)
+        part, older = eq.contribution(cohort, firing, grid), age > timeline.elapsed
         sums = jax.tree.map(jnp.add, carry[1], (part, older * part.fired_mass, older * part.mass))
-        return (eq.survivors(cohort, p_fire, dyn), sums), None
+        return (eq.survivors(cohort, firing, dyn), sums), None
 
     blank = jnp.zeros_like(spikes)
     start = (eq.newborn(spikes, trace, None, dyn), (eq.Totals(*[blank] * 5), blank, blank))
     (oldest, (young, older_fired, older_mass)), _ = lax.scan(grow_older, start, jnp.arange(1, grid.ages))
-    younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
+    unpooled = grid.size - (young.mass - young.fired_mass + spikes)  # the neurons that no younger cohort holds
 
-    def pool_step(pool: eq.Cohort, now: tuple[Any, ...]) -> tuple[eq.Cohort, tuple[eq.Cohort, Array]]:
-        rise, oldest, younger_mass, prescribed = now
-        pool, p_fire = eq.expose(pool, rise, grid.ages, dyn, grid)
-        return eq.absorb(eq.survivors(pool, p_fire, dyn), oldest, younger_mass, prescribed, grid), (pool, p_fire)
+    def pool_step(pool: eq.Cohort, now: tuple[Any, ...]) -> tuple[eq.Cohort, tuple[eq.Cohort, eq.Firing]]:
+        rise, oldest, unpooled, prescribed = now
+        pool, firing = eq.expose(pool, rise, grid.ages, dyn, grid)
+        left = eq.survivors(pool, firing, dyn)
+        share = eq.newcomers_share(left.mass, oldest.mass, prescribed)
+        return stepping.nonnegative(eq.absorb(left, oldest, share, unpooled - left.mass, prescribed)), (pool, firing)
 
     empty = jax.tree.map(lambda _: zero, oldest)
-    pool, p_fire = _along_time(pool_step, empty, (rise, oldest, younger_mass, prescribed))
-    old = eq.contribution(pool, p_fire, grid)
-    first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass, p_fire)
+    pool, firing = _along_time(pool_step, empty, (rise, oldest, unpooled, prescribed))
+    old = eq.contribution(pool, firing, grid)
+    first_spike = eq.first_spike_log_hazard(older_fired + old.fired_mass, older_mass + old.mass, firing.p_fire)
     moments = eq.count_moments(jax.tree.map(jnp.add, young, old), grid)
     same_bin = eq.same_bin_voltage(spikes - _delayed(spikes), dyn, grid)
-    around = un.Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace, felt_inputs(shared, grid))
+    drive = un.Drive(rise, ahead, pool.voltage, pool.trace, felt_inputs(shared, grid))
+    around = un.Surroundings(drive, same_bin, first_spike)
     return moments, around, dyn.coupling
 
 
@@ -113,9 +116,9 @@ def unit_log_hazards(
     """The log hazard of recorded neurons whose ``age`` is known from their spikes; both (unit, time)."""
     dyn, around = dyn.of_neurons(units.population), un.of_units(around, units)
 
-    def step(state: un.Membranes, now: tuple[Array, un.Surroundings]) -> tuple[un.Membranes, un.Membranes]:
+    def step(state: un.Membranes, now: tuple[Array, un.Drive]) -> tuple[un.Membranes, un.Membranes]:
         state = un.membrane_step(state, *now, dyn)
         return state, state
 
-    membranes = _along_time(step, un.resting((len(age), 1), grid), (age, around))
-    return un.log_hazard(membranes, age, known, around, units, dyn, grid)[0]
+    membranes = _along_time(step, un.resting((len(age), 1), grid), (age, around.drive))
+    return un.log_hazard(membranes, age, around, units, dyn, grid) + known_effect(units.traits, known)

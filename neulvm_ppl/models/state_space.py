@@ -34,7 +34,6 @@ class State(NamedTuple):
     """All that the past leaves behind. The last axis of every array is the batch."""
 
     populations: stepping.State
-    membranes: un.Membranes
     past: Array  # the trial's standard normal values, see `past_rates`
     shared: Array  # the shared inputs, each with unit variance
 
@@ -54,9 +53,8 @@ class Bin(NamedTuple):
 
 
 class Emission(NamedTuple):
-    log_hazard: Array  # of the recorded units, (unit, batch)
+    log_hazard: Array  # of the recorded units, without the `known_effect` of their traits, (unit, batch)
     activity: Array  # the share of each whole population that fires, (population, batch)
-    features: Array  # those of the traits that depend on the state, (row, unit, batch)
 
 
 def _shares(population: Array, grid: Grid) -> Array:
@@ -90,19 +88,24 @@ def _known(bins: Bin) -> tr.Known:
 
 
 def trait_design(bins: Bin, features: Array) -> Array:
-    """The derivatives (time, row, unit) of the log hazards by the traits, given the `Emission.features` of all bins."""
+    """The derivatives (time, row, unit) of the log hazards by the traits, given all bins' `hidden_features`."""
     return jnp.moveaxis(tr.design(jnp.moveaxis(features, 0, -1), _known(bins)), -1, 0)
 
 
-def excitability(bins: Bin, traits: Array, network: Network) -> Array:
-    """How many times as readily as a typical neuron each unit fires, as far as that is known, (time, unit)."""
-    return jnp.exp(tr.known_effect(tr.Traits.of(network, traits), _known(bins))).T
+def known_effect(bins: Bin, traits: tr.Traits) -> Array:
+    """What the traits add to each unit's log hazard whatever the hidden activity, (time, unit)."""
+    return jnp.broadcast_to(tr.known_effect(traits, _known(bins)).T, bins.age.shape)
 
 
 def _with_activity(state: State, activity: Array) -> State:
     """The state after a bin in which the synapses saw this share of each population fire."""
-    recent = (activity, *state.populations.recent[1:])
+    recent = jnp.concatenate([activity[None], state.populations.recent[1:]])
     return state._replace(populations=state.populations._replace(recent=recent))
+
+
+def feasible(state: State) -> State:
+    """The nearest state that the equations can take."""
+    return state._replace(populations=stepping.feasible(state.populations))
 
 
 def _with_hidden_share(share: Array, dyn: eq.Dynamics) -> eq.Dynamics:
@@ -118,7 +121,7 @@ class StateSpace(NamedTuple):
     dyn: eq.Dynamics
     units: un.Units
     unit_dyn: eq.Dynamics  # with an axis of units in place of the populations
-    dilution: Any  # each population's usual size over its size, (population, 1)
+    dilution: Array  # each population's usual size over its size, (population, 1)
 
     @classmethod
     def of(cls, network: Network, values: Values, population: Array, *, counted_in: Any = True) -> "StateSpace":
@@ -139,32 +142,50 @@ class StateSpace(NamedTuple):
         """Standard normal values for each bin."""
         return self.network.noise_size
 
-    def initial(self, batch: int) -> State:
-        membranes = un.resting((len(self.units.population), batch), self.grid)
+    def initial(self, batch: int) -> tuple[State, un.Membranes]:
         past = jnp.zeros((latent_size(self.network), batch))
         shared = jnp.zeros((len(self.network.shared_inputs), batch))
-        return State(stepping.empty_state(self.grid, batch), membranes, past, shared)
+        membranes = un.resting((len(self.units.population), batch), self.grid)
+        return State(stepping.empty_state(self.grid, batch), past, shared), membranes
 
-    def advance(self, state: State, this: Bin, noise: Array) -> tuple[State, Emission]:
-        """One bin, under ``noise`` (`noise_size`, batch)."""
-        grid, now = self.grid, this.now
-        dyn, unit_dyn = self.dyn.under(now.condition), self.unit_dyn.under(now.condition)
-        noise, shared_noise = jnp.split(noise, [len(grid.size)])
-        shared = eq.shared_step(state.shared, shared_noise, now.prescribed, dyn)
-        past = self._past(state.past, this.depth, noise)
-        prescribed = past_rates(self.network, past, now.elapsed) * grid.size * grid.dt
-        draw = partial(stepping.gaussian_draw, noise)
-        populations, outcome = stepping.step(state.populations, now, prescribed, shared, draw, dyn, grid)
+    def advance(
+        self, state: State, membranes: un.Membranes, this: Bin, noise: Array
+    ) -> tuple[tuple[State, un.Membranes], Emission]:
+        """One bin, under ``noise`` (`noise_size`, batch). It has the three stages of `stepping.step`."""
+        space, grid, age = self.under(this.now.condition), self.grid, this.age[:, None]
+        state, drive = space.integrate(state, this, noise)
+        draw = partial(stepping.gaussian_draw, noise[: len(grid.size)])
+        past = space.past_count(state.past, this)
+        spiking, outcome = stepping.fire(state.populations, drive, this.now, past, draw, space.dyn, grid)
+        state = feasible(space.grow_older(state, spiking, this))
 
-        around = un.of_units(outcome.around, self.units)
-        membranes = un.membrane_step(state.membranes, this.age[:, None], around, unit_dyn)
-        known = tr.Known(this.history[..., None], now.tuning[:, None])
-        log_hazard, features = un.log_hazard(membranes, this.age[:, None], known, around, self.units, unit_dyn, grid)
+        # XLA vectorises nothing that it fuses with a gather.
+        around = lax.optimization_barrier(un.of_units(lax.optimization_barrier(outcome.around), self.units))
+        membranes = un.membrane_step(membranes, age, around.drive, space.unit_dyn)
+        log_hazard = un.log_hazard(membranes, age, around, self.units, space.unit_dyn, grid)
+        return (state, membranes), Emission(log_hazard, state.populations.recent[0])
 
-        hidden = populations.recent[0]
+    def under(self, condition: Array) -> "StateSpace":
+        """What holds in one bin, given its `Timeline.condition`. The stages of `advance` need this done."""
+        return self._replace(dyn=self.dyn.under(condition), unit_dyn=self.unit_dyn.under(condition))
+
+    def integrate(self, state: State, this: Bin, noise: Array) -> tuple[State, un.Drive]:
+        """The state with this bin's inputs and voltages."""
+        own_noise, shared_noise = jnp.split(noise, [len(self.grid.size)])
+        shared = eq.shared_step(state.shared, shared_noise, this.now.prescribed, self.dyn)
+        populations, drive = stepping.integrate(state.populations, this.now, shared, self.dyn, self.grid)
+        return State(populations, self._past(state.past, this.depth, own_noise), shared), drive
+
+    def past_count(self, past: Array, this: Bin) -> Array:
+        """The count (population, batch) if this bin is prescribed."""
+        return past_rates(self.network, past, this.now.elapsed) * self.grid.size * self.network.dt
+
+    def grow_older(self, state: State, spiking: stepping.Spiking, this: Bin) -> State:
+        """The state after the bin's spikes, which the recorded ones join at the synapses."""
+        populations = stepping.grow_older(state.populations, spiking, this.now, self.dyn, self.grid)
+        hidden = spiking.spikes / self.grid.size
         activity = hidden + self.dilution * (this.known - (1 - this.unwatched) * hidden)
-        state = _with_activity(State(populations, membranes, past, shared), activity)
-        return state, Emission(log_hazard, activity, features)
+        return _with_activity(state._replace(populations=populations), activity)
 
     def _past(self, last: Array, depth: Array, noise: Array) -> Array:
         """A prescribed bin needs no noise for its count, so the noise of the first ones draws the trial's past."""
@@ -172,22 +193,13 @@ class StateSpace(NamedTuple):
         fresh = jnp.concatenate([noise] * -(-len(last) // len(noise)))[: len(last)]
         return jnp.where((row // len(noise) == depth)[:, None], fresh, last)
 
-    def feasible(self, state: State) -> State:
-        """The nearest state that the equations can take."""
-        return state._replace(populations=stepping.feasible(state.populations))
+    def salient(self, change: State) -> Array:
+        """The parts (part, batch) of a ``change`` in the state that matter most to later spikes.
 
-    def salient(self, change: State, this: Bin) -> list[Array]:
-        """The parts of a ``change`` in the state that move later hazards, each by about its value in mV.
-
-        They only decide what a filter forgets first, so they may be rough.
+        A filter keeps what explains them, and forgets the rest.
         """
-        past = 10 * this.now.prescribed * change.past  # nothing of it may be lost while it lasts
-        dyn = self.dyn.under(this.now.condition)
-        typical = jnp.sqrt((self.units.traits.strength**2).mean(1) + 1e-6)  # of the units' own strengths, (input, 1)
-        own = [
-            strength * change.shared[k, None] for strength, (k, _) in zip(typical, self.grid.uneven_inputs, strict=True)
-        ]
-        return [*stepping.in_millivolts(change.populations, dyn, self.grid), past, dyn.strength * change.shared, *own]
+        rhythm = change.past[len(self.grid.size) :]
+        return jnp.concatenate([*stepping.salient(change.populations, self.dyn, self.grid), change.shared, rhythm])
 
 
 def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
@@ -195,16 +207,17 @@ def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
     silent = bins_of(data._replace(spikes=jnp.zeros(data.timeline.observed.shape)), space.network)
     shares = _shares(data.population, make_grid(space.network))
 
-    def step(carry: tuple[State, Array, Array], inputs: tuple[Bin, Array, Array]) -> tuple[Any, Array]:
-        (state, age, history), (this, noise, threshold) = carry, inputs
-        state, emitted = space.advance(state, this._replace(age=age, history=history), noise)
+    def step(carry: tuple[State, un.Membranes, Array, Array], inputs: tuple[Bin, Array, Array]) -> tuple[Any, Array]:
+        (state, membranes, age, history), (this, noise, threshold) = carry, inputs
+        (state, membranes), emitted = space.advance(state, membranes, this._replace(age=age), noise)
         observed = this.now.observed
-        spiked = observed & (emitted.log_hazard[:, 0] > threshold)
+        known = tr.known_effect(space.units.traits, tr.Known(history[..., None], this.now.tuning[:, None]))
+        spiked = observed & ((emitted.log_hazard + known)[:, 0] > threshold)
         state = _with_activity(state, emitted.activity + space.dilution * (spiked @ shares)[:, None])
         history = un.next_history(history[..., None], spiked[:, None], observed[:, None], space.grid)[..., 0]
-        return (state, un.next_age(age, spiked, observed, space.grid), history), spiked
+        return (state, membranes, un.next_age(age, spiked, observed, space.grid), history), spiked
 
     noise_key, spike_key = jax.random.split(key)
     noise = jax.random.normal(noise_key, (len(silent.age), space.noise_size, 1))
     thresholds = -jax.random.gumbel(spike_key, silent.age.shape)  # P(log hazard > -Gumbel) = 1 - exp(-hazard)
-    return lax.scan(step, (space.initial(1), silent.age[0], silent.history[0]), (silent, noise, thresholds))[1]
+    return lax.scan(step, (*space.initial(1), silent.age[0], silent.history[0]), (silent, noise, thresholds))[1]

@@ -41,7 +41,7 @@ def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -
         )
 
     def improve(log_chance: Array, _: None) -> tuple[Array, None]:
-        chance = eq.expose(pool_at(log_chance), rise, grid.ages, dyn, grid)[1]
+        chance = eq.expose(pool_at(log_chance), rise, grid.ages, dyn, grid)[1].p_fire
         return (log_chance + jnp.log(jnp.maximum(chance, LEAST_CHANCE))) / 2, None
 
     return pool_at(
@@ -51,7 +51,7 @@ def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -
 
 def _share_held(state: stepping.State, grid: Grid) -> Array:
     """The rate that made the state, times the mean interval between its neurons' spikes."""
-    return (state.cohorts.mass.sum(0) + state.pool.mass) / grid.size
+    return state.cohorts.mass.sum(1) / grid.size
 
 
 def _rise(charge: Array, external: Array, dyn: eq.Dynamics) -> Array:
@@ -63,7 +63,7 @@ def _state_with(
     met: synapses.Resources | None, fraction: Array, external: Array, dyn: eq.Dynamics, grid: Grid
 ) -> stepping.State:
     """`state_at`, if every spike has ``met`` these resources."""
-    efficacy = None if met is None else (synapses.efficacy(met, dyn.plasticity),) * grid.lags
+    efficacy = None if met is None else jnp.stack([synapses.efficacy(met, dyn.plasticity)] * grid.lags)
     charge = fraction if efficacy is None else efficacy[0] * fraction
     rise = _rise(charge, external, dyn)
     trace = eq.trace_step(fraction, fraction, jnp.array(True), dyn) if grid.adapts else None
@@ -73,7 +73,8 @@ def _state_with(
 
     oldest, cohorts = lax.scan(grow_older, eq.newborn(fraction * grid.size, trace, met, dyn), jnp.arange(1, grid.ages))
     pool = _steady_pool(oldest, rise, dyn, grid)
-    return stepping.State(cohorts, pool, (fraction,) * grid.lags, charge, trace, efficacy)
+    cohorts = jax.tree.map(lambda young, old: jnp.moveaxis(jnp.append(young, old[None], 0), 0, -2), cohorts, pool)
+    return stepping.State(cohorts, jnp.stack([fraction] * grid.lags), charge, trace, efficacy)
 
 
 def _steady_resources(fraction: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> synapses.Resources:
@@ -81,18 +82,15 @@ def _steady_resources(fraction: Array, external: Array, dyn: eq.Dynamics, grid: 
 
     def improve(met: synapses.Resources, _: None) -> tuple[synapses.Resources, None]:
         state = _state_with(met, fraction, external, dyn, grid)
-        rise, age = _rise(state.charge, external, dyn), np.arange(1, grid.ages)[:, None, None]
-        cohorts, pool = (
-            eq.expose(state.cohorts, rise, age, dyn, grid),
-            eq.expose(state.pool, rise, grid.ages, dyn, grid),
-        )
+        rise = _rise(state.charge, external, dyn)[:, None]
+        exposed = eq.expose(state.cohorts, rise, stepping.ages(grid), dyn.of_cohorts(), grid)
 
         def earlier(at_next: Array, left: Array) -> Array:
             kept = at_next / (left + 1e-12)  # by one interval
             # Away from a fixed point the intervals do not suit the rate, so only their shape counts.
             return kept / (1 - kept) * _share_held(state, grid)
 
-        counts = jax.tree.map(earlier, eq.resources_met(*cohorts, *pool), synapses.after_spike(met, 1, dyn.plasticity))
+        counts = jax.tree.map(earlier, eq.resources_met(*exposed), synapses.after_spike(met, 1, dyn.plasticity))
         return synapses.amid_spikes(counts, dyn.plasticity), None
 
     return lax.scan(improve, synapses.amid_poisson_spikes(fraction, dyn.plasticity), length=_PLASTIC_ITERATIONS)[0]
@@ -127,19 +125,16 @@ def linearised_step(rate: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
         False, 0, 0, jnp.zeros_like(rate), jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool), jnp.zeros(0, bool)
     )
 
-    def with_variances(state: stepping.State, cohorts: Array | None, pool: Array | None) -> stepping.State:
-        return state._replace(
-            cohorts=state.cohorts._replace(variance=cohorts),  # type: ignore[arg-type]
-            pool=state.pool._replace(variance=pool),  # type: ignore[arg-type]
-        )
+    def with_variance(state: stepping.State, variance: Array | None) -> stepping.State:
+        return state._replace(cohorts=state.cohorts._replace(variance=variance))  # type: ignore[arg-type]
 
-    flat, unflatten = ravel_pytree(with_variances(steady, None, None))
+    flat, unflatten = ravel_pytree(with_variance(steady, None))
     shared = jnp.zeros_like(dyn.strength[0])
 
     def step(flat: Array) -> Array:
-        state = with_variances(unflatten(flat), steady.cohorts.variance, steady.pool.variance)
+        state = with_variance(unflatten(flat), steady.cohorts.variance)
         state, _ = stepping.step(state, now, steady.recent[0], shared, attrgetter("mean"), dyn, grid)
-        return ravel_pytree(with_variances(state, None, None))[0]
+        return ravel_pytree(with_variance(state, None))[0]
 
     return jax.jacfwd(step)(flat)
 

@@ -1,8 +1,12 @@
-"""The population equations one bin at a time, for simulation and filtering."""
+"""The population equations one bin at a time, for simulation and filtering.
+
+A bin has three stages. `integrate` moves the voltages, `fire` finds the spikes, and `grow_older` makes the new cohorts.
+The first and the last are nearly linear, so the Gaussian filter takes their derivatives, and has its own middle stage.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,56 +18,66 @@ from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.models.traits import felt_inputs
-from neulvm_ppl.models.units import Surroundings
+from neulvm_ppl.models.units import Drive, Surroundings
 
-_USUAL_RATE = 10.0  # Hz
+_LONGEST_SUM = 32
 
 
 class State(NamedTuple):
     """All that the past leaves behind. The last axis is the batch."""
 
-    cohorts: eq.Cohort  # (age, population, batch), from an age of one bin
-    pool: eq.Cohort
-    recent: tuple[Array, ...]  # active fractions at lags 1, 2, ...
+    cohorts: eq.Cohort  # (population, age, batch), from an age of one bin; the oldest is the pool
+    recent: Array  # active fractions at lags 1, 2, ..., (lag, population, batch)
     charge: Array  # (source, batch), or (target, source, batch) if any synapses are plastic
     trace: Array | None
-    efficacy: tuple[Array, ...] | None  # of the recent spikes, (target, source, batch); None without plasticity
+    efficacy: Array | None  # of the recent spikes, (lag, target, source, batch); None without plasticity
+
+
+class Spiking(NamedTuple):
+    """What the nonlinear stage of a bin finds. Arrays are (population, batch) unless noted."""
+
+    firing: eq.Firing  # (population, age, batch)
+    spikes: Array
+    missing: Array  # the neurons that no cohort accounts for after these spikes
+    newcomers_share: Array
+    first_spike_log_hazard: Array
 
 
 class Outcome(NamedTuple):
     moments: eq.Moments
-    count: Array  # type: ignore[assignment]  # (population, batch); hides tuple.count
+    count: Array  # type: ignore[assignment]  # (population, batch), perhaps negative; hides tuple.count
     around: Surroundings
+
+
+def ages(grid: Grid) -> np.ndarray:
+    """Of the cohorts in bins, (age, 1)."""
+    return np.arange(1, grid.ages + 1)[:, None]
+
+
+def _at_age[T](cohorts: T, index: int) -> T:
+    return jax.tree.map(lambda x: x[..., index, :], cohorts)
+
+
+def _split(cohorts: eq.Cohort) -> tuple[eq.Cohort, eq.Cohort, eq.Cohort]:
+    """The young cohorts, the oldest and the pool. One split has a far cheaper gradient than three slices."""
+    leaves, tree = jax.tree.flatten(cohorts)
+    young, oldest, pool = zip(*(lax.split(x, (x.shape[-2] - 2, 1, 1), x.ndim - 2) for x in leaves), strict=True)
+    rebuilt = partial(jax.tree.unflatten, tree)
+    return rebuilt(young), _at_age(rebuilt(oldest), 0), _at_age(rebuilt(pool), 0)
 
 
 def empty_state(grid: Grid, batch: int) -> State:
     zero = jnp.zeros((len(grid.size), batch))
     trace = zero if grid.adapts else None
     charge = jnp.zeros((len(zero), *zero.shape)) if grid.plastic else zero
-    pool = eq.Cohort(zero, zero, zero, trace, synapses.Resources(charge, charge) if grid.plastic else None)
-    cohorts = jax.tree.map(lambda x: jnp.zeros((grid.ages - 1, *x.shape)), pool)
-    efficacy = (charge + 1,) * grid.lags if grid.plastic else None
-    return State(cohorts, pool, (zero,) * grid.lags, charge, trace, efficacy)
+    cohort = eq.Cohort(zero, zero, zero, trace, synapses.Resources(charge, charge) if grid.plastic else None)
+    cohorts = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], grid.ages, batch)), cohort)
+    efficacy = jnp.ones((grid.lags, *charge.shape)) if grid.plastic else None
+    return State(cohorts, jnp.zeros((grid.lags, *zero.shape)), charge, trace, efficacy)
 
 
 def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
     return moments.mean + jnp.sqrt(moments.variance) * noise
-
-
-@jax.custom_jvp
-def _unfused(value: Array) -> Array:
-    """The same value, but XLA must finish its derivative before it uses that."""
-    return value
-
-
-@_unfused.defjvp
-def _unfused_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return primals[0], lax.optimization_barrier(tangents[0])
-
-
-def _for_each_age(value: Array, cohorts: eq.Cohort) -> Array:
-    """A copy for every cohort. The gradient sums over them, and XLA vectorises nothing that it fuses with that sum."""
-    return _unfused(jnp.broadcast_to(_unfused(value), cohorts.voltage.shape))
 
 
 def within_bin(state: State, dyn: eq.Dynamics) -> eq.Dynamics:
@@ -71,13 +85,133 @@ def within_bin(state: State, dyn: eq.Dynamics) -> eq.Dynamics:
     return dyn if state.efficacy is None else dyn._replace(coupling=dyn.coupling * state.efficacy[0])
 
 
+def integrate(state: State, now: Timeline, shared: Array, dyn: eq.Dynamics, grid: Grid) -> tuple[State, Drive]:
+    """The state with this bin's charge and voltages, under the ``shared`` inputs (input, batch)."""
+    sent = state.recent if state.efficacy is None else state.efficacy * state.recent[:, None]
+    charge = synapses.synaptic_step(state.charge, sent, dyn.kernels)
+    rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
+    rise, ahead = lax.optimization_barrier((rise, eq.head_start(state.recent, rise, grid)))
+    voltage = eq.at_bin_centre(state.cohorts.voltage, rise[:, None], ahead[:, None], ages(grid), dyn.of_cohorts())
+    cohorts = state.cohorts._replace(voltage=lax.optimization_barrier(voltage))
+    pool = _at_age(cohorts, -1)
+    drive = Drive(rise, ahead, pool.voltage, pool.trace, felt_inputs(shared, grid))
+    return state._replace(cohorts=cohorts, charge=charge), drive
+
+
+def log_hazards(cohorts: eq.Cohort, dyn: eq.Dynamics, grid: Grid) -> Array:
+    return eq.log_hazard(cohorts.voltage, cohorts.trace, dyn.of_cohorts(), grid)
+
+
+def exposures(cohorts: eq.Cohort, drive: Drive, dyn: eq.Dynamics, grid: Grid) -> Array:
+    rise = drive.rise[:, None]
+    return eq.effective_exposure(cohorts.voltage, cohorts.trace, rise, ages(grid), dyn.of_cohorts(), grid)
+
+
+def _over_ages(values: Array) -> Array:
+    """The sum (population, batch). Beyond `_LONGEST_SUM` terms XLA's sum is far slower than its product."""
+    if values.shape[1] <= _LONGEST_SUM:
+        return values.sum(1)
+    return (jnp.ones((len(values), 1, values.shape[1])) @ values)[:, 0]
+
+
+def totals_of(cohorts: eq.Cohort, firing: eq.Firing, grid: Grid) -> eq.Totals:
+    # Without a barrier XLA repeats such sums in each of their users.
+    return lax.optimization_barrier(eq.Totals(*map(_over_ages, eq.contribution(cohorts, firing, grid))))
+
+
+def silent_so_far(values: Array, now: Timeline, grid: Grid) -> Array:
+    """The sum of ``values`` over the pool, and the cohorts that have not fired since the trial began."""
+    return _over_ages(values * (jnp.minimum(now.elapsed, grid.ages - 1) < ages(grid)))
+
+
+def last_count(state: State, grid: Grid) -> Array:
+    return state.recent[0] * grid.size
+
+
+def same_bin_voltage(state: State, spikes: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
+    return eq.same_bin_voltage(spikes - last_count(state, grid), within_bin(state, dyn), grid)
+
+
+def missing_after(spikes: Array, totals: eq.Totals, grid: Grid) -> Array:
+    return grid.size - (totals.mass - totals.fired_mass + spikes)
+
+
+def newcomers_share(cohorts: eq.Cohort, firing: eq.Firing, now: Timeline) -> Array:
+    left = cohorts.mass[:, -2:] - firing.fired[:, -2:]
+    return eq.newcomers_share(left[:, 1], left[:, 0], now.prescribed)
+
+
+def fire(
+    state: State,
+    drive: Drive,
+    now: Timeline,
+    past: Array,
+    draw: Callable[[eq.Moments], Array] | None,
+    dyn: eq.Dynamics,
+    grid: Grid,
+    rounding: Array | None = None,
+) -> tuple[Spiking, Outcome]:
+    """The middle stage of `step`, whose arguments it has."""
+    cohorts = state.cohorts
+    p_fire = eq.firing_probability(log_hazards(cohorts, dyn, grid), exposures(cohorts, drive, dyn, grid))
+    firing = eq.Firing.of(cohorts, lax.optimization_barrier(p_fire))
+    totals = totals_of(cohorts, firing, grid)
+    moments = lax.optimization_barrier(eq.count_moments(totals, grid))
+    count = past
+    if draw is not None:
+        amplification = eq.same_bin_amplification(moments, within_bin(state, dyn), grid)
+        count = eq.count_from_draw(lax.optimization_barrier(draw(moments)), last_count(state, grid), amplification)
+        count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
+    count = lax.optimization_barrier(count)
+    spikes = eq.physical_count(count, grid)
+    fired, silent = lax.optimization_barrier([silent_so_far(x, now, grid) for x in (firing.fired, cohorts.mass)])
+    first_spike = eq.first_spike_log_hazard(fired, silent, pool_p_fire=p_fire[:, -1])
+    share = newcomers_share(cohorts, firing, now)
+    spiking = Spiking(firing, spikes, missing_after(spikes, totals, grid), share, first_spike)
+    around = Surroundings(drive, same_bin_voltage(state, spikes, dyn, grid), first_spike)
+    return spiking, Outcome(moments, count, around)
+
+
 def _unless_prescribed(
-    met: Any, pool: eq.Cohort, fraction: Array, prescribed: Any, dyn: eq.Dynamics, grid: Grid
+    met: synapses.Resources, pool: eq.Cohort, fraction: Array, prescribed: Array, dyn: eq.Dynamics, grid: Grid
 ) -> tuple[synapses.Resources, eq.Cohort]:
     """The resources that a bin's spikes ``met``, and the pool; prescribed activity has been Poisson for ever."""
     steady = synapses.amid_poisson_spikes(fraction, dyn.plasticity)
     rested = pool._replace(resources=synapses.after_rest(steady, dyn.plasticity, grid.ages - 1))
     return jax.tree.map(partial(jnp.where, prescribed), (steady, rested), (met, pool))
+
+
+def _pushed(newest: Array, earlier: Array) -> Array:
+    return jnp.concatenate([newest[None], earlier[:-1]])
+
+
+def grow_older(state: State, spiking: Spiking, now: Timeline, dyn: eq.Dynamics, grid: Grid) -> State:
+    """The state after the bin's spikes, which may not be `feasible`."""
+    fraction = spiking.spikes / grid.size
+    left = eq.survivors(state.cohorts, spiking.firing, dyn.of_cohorts())
+    young, oldest, pool = _split(left)
+    pool = eq.absorb(pool, oldest, spiking.newcomers_share, spiking.missing, now.prescribed)
+    met, efficacy = None, None
+    if state.efficacy is not None:
+        met = eq.resources_met(state.cohorts, spiking.firing)
+        met, pool = _unless_prescribed(met, pool, fraction, now.prescribed, dyn, grid)
+        efficacy = _pushed(synapses.efficacy(met, dyn.plasticity), state.efficacy)
+
+    def shifted(born: Array, each: Array, pooled: Array) -> Array:
+        return jnp.concatenate([born[..., None, :], each, pooled[..., None, :]], axis=-2)
+
+    cohorts = jax.tree.map(shifted, eq.newborn(spiking.spikes, state.trace, met, dyn), young, pool)
+    trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, dyn)
+    return State(cohorts, _pushed(fraction, state.recent), state.charge, trace, efficacy)
+
+
+def nonnegative(cohorts: eq.Cohort) -> eq.Cohort:
+    return cohorts._replace(mass=jnp.maximum(cohorts.mass, 0))
+
+
+def feasible(state: State) -> State:
+    """The state with no negative number of neurons, which a prescribed past or a Gaussian belief may hold."""
+    return state._replace(cohorts=nonnegative(state.cohorts), recent=jnp.maximum(state.recent, 0))
 
 
 def step(
@@ -89,7 +223,6 @@ def step(
     dyn: eq.Dynamics,
     grid: Grid,
     *,
-    with_first_spike: bool = True,
     rounding: Array | None = None,
 ) -> tuple[State, Outcome]:
     """Advance one bin, whose count comes from ``draw``. It is ``past`` if it is prescribed, or if there is no ``draw``.
@@ -97,69 +230,16 @@ def step(
     ``shared`` (input, batch) holds the shared inputs. Uniform numbers in ``rounding`` make the count whole,
     without bias.
     """
-    age = np.arange(1, grid.ages)[:, None, None]
-    sent = state.recent if state.efficacy is None else jax.tree.map(jnp.multiply, state.efficacy, state.recent)
-    charge = synapses.synaptic_step(state.charge, sent, dyn.kernels)
-    rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
-    copied = "leak", "threshold", "adaptation"
-    copies: dict[str, Any] = {name: _for_each_age(getattr(dyn, name), state.cohorts) for name in copied}
-    ahead = eq.head_start(state.recent, rise, grid)
-    each_rise, each_ahead = _for_each_age(rise, state.cohorts), _for_each_age(ahead, state.cohorts)
-    cohorts, p_fire = eq.expose(state.cohorts, each_rise, age, dyn._replace(**copies), grid, each_ahead)
-    pool, pool_p_fire = eq.expose(state.pool, rise, grid.ages, dyn, grid)
-    parts, old = eq.contribution(cohorts, p_fire, grid), eq.contribution(pool, pool_p_fire, grid)
-    # Without the barriers XLA repeats these sums, and the solution for the count, in each of their users.
-    young = lax.optimization_barrier(eq.Totals(*(part.sum(0) for part in parts)))
-    moments = lax.optimization_barrier(eq.count_moments(jax.tree.map(jnp.add, young, old), grid))
-
-    last, count, within = state.recent[0] * grid.size, past, within_bin(state, dyn)
-    if draw is not None:
-        count = eq.count_from_draw(lax.optimization_barrier(draw(moments)), last, moments, within, grid)
-        count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
-    count = lax.optimization_barrier(count)
-    spikes = eq.physical_count(count, grid)
-    fraction = spikes / grid.size
-
-    fired, mass = old.fired_mass, old.mass
-    if with_first_spike:
-        older = age > now.elapsed
-        fired, mass = fired + (older * parts.fired_mass).sum(0), mass + (older * parts.mass).sum(0)
-    same_bin = eq.same_bin_voltage(spikes - last, within, grid)
-    first_spike = eq.first_spike_log_hazard(fired, mass, pool_p_fire)
-    around = Surroundings(rise, ahead, same_bin, first_spike, pool.voltage, pool.trace, felt_inputs(shared, grid))
-
-    met = eq.resources_met(cohorts, p_fire, pool, pool_p_fire) if grid.plastic else None
-    cohorts = eq.survivors(cohorts, p_fire, dyn)
-    oldest = jax.tree.map(lambda x: x[-1], cohorts)
-    younger_mass = young.mass - young.fired_mass - oldest.mass + spikes
-    pool = eq.absorb(eq.survivors(pool, pool_p_fire, dyn), oldest, younger_mass, now.prescribed, grid)
-    efficacy = state.efficacy
-    if efficacy is not None:
-        met, pool = _unless_prescribed(met, pool, fraction, now.prescribed, dyn, grid)
-        efficacy = (synapses.efficacy(met, dyn.plasticity), *efficacy[:-1])
-    born = eq.newborn(spikes, state.trace, met, dyn)
-    cohorts = jax.tree.map(lambda x, new: jnp.concatenate([new[None], x[:-1]]), cohorts, born)
-    trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, dyn)
-    recent = (fraction, *state.recent[:-1])
-    return State(cohorts, pool, recent, charge, trace, efficacy), Outcome(moments, count, around)
+    state, drive = integrate(state, now, shared, dyn, grid)
+    spiking, outcome = fire(state, drive, now, past, draw, dyn, grid, rounding)
+    return feasible(grow_older(state, spiking, now, dyn, grid)), outcome
 
 
-def feasible(state: State) -> State:
-    """The state with no negative number of neurons, which a Gaussian belief may hold."""
-
-    def clipped(cohort: eq.Cohort) -> eq.Cohort:
-        return cohort._replace(mass=jnp.maximum(cohort.mass, 0), variance=jnp.maximum(cohort.variance, 0))
-
-    return state._replace(cohorts=clipped(state.cohorts), pool=clipped(state.pool))
-
-
-def in_millivolts(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
-    """See `StateSpace.salient`. The cohorts' masses are left out, since counting them makes a filter less exact."""
-    weight = jnp.sqrt(((dyn.coupling * (1 - dyn.leak)[:, None]) ** 2).mean(0) + 1e-6)  # J, of each source
-    rows = [change.cohorts.voltage / grid.ages**0.5, change.pool.voltage / grid.ages**0.5]
-    rows.append(weight * change.charge / (1 - dyn.kernels.decay))
-    rows += [weight * fraction / len(change.recent) ** 0.5 for fraction in change.recent]
+def salient(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
+    """See `StateSpace.salient`. Each part is (population, batch), in mV, in Hz or as a pure number."""
+    charge = change.charge.mean(0) if grid.plastic else change.charge
+    coming = synapses.synaptic_step(charge, change.recent, dyn.kernels)
+    parts = [change.cohorts.voltage.mean(1), coming / grid.dt, change.recent[0] / grid.dt]
     if grid.plastic:
-        carried = dyn.coupling * _USUAL_RATE * grid.dt  # mV
-        rows += [carried * change.pool.resources.used, carried * change.pool.resources.raised / dyn.plasticity.release]
-    return rows if change.trace is None else [*rows, dyn.adaptation * change.trace]
+        parts += [each[:, :, -1].mean(0) for each in change.cohorts.resources]
+    return parts if change.trace is None else [*parts, change.trace]

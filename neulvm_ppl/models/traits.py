@@ -6,6 +6,7 @@ whose sd is a parameter of the network.
 Outside this file the traits are one flat vector. It has a row of all units for each feature, the offsets first.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -118,9 +119,9 @@ class Pooling(NamedTuple):
     def standard(self, traits: np.ndarray) -> np.ndarray:
         return (traits - self.mean) * self.width / np.maximum(self.spread, 1e-12)
 
-    def log_density(self, standard: np.ndarray) -> np.ndarray:
-        """Without its constant, (...)."""
-        return -((standard / self.width) ** 2 / 2 + np.log(self.width)).sum(-1, dtype=float)
+    def log_density(self, standard: Any, xp: Any = np) -> Any:
+        """That of the prior, (...), by NumPy or by JAX's ``xp``."""
+        return -((standard / self.width) ** 2 / 2 + xp.log(self.width * math.sqrt(2 * math.pi))).sum(-1)
 
 
 class Traits(NamedTuple):
@@ -184,10 +185,10 @@ def hidden_features(traits: Traits, log_hazard: Array, inputs: Sequence[Array], 
     return jnp.concatenate([excess, *(jnp.broadcast_to(one, log_hazard.shape)[None] for one in inputs)])
 
 
-def effect(traits: Traits, hidden: Array, known: Known) -> Array:
-    """What the traits add to the log hazard, (unit, batch), given their `hidden_features`."""
+def hidden_effect(traits: Traits, features: Array) -> Array | int:
+    """What the traits with `hidden_features` add to the log hazard, (unit, batch)."""
     weights = *traits.gain, *traits.strength
-    return known_effect(traits, known) + sum(weight * feature for weight, feature in zip(weights, hidden, strict=True))
+    return sum(weight * feature for weight, feature in zip(weights, features, strict=True))
 
 
 def design(hidden: Array, known: Known) -> Array:

@@ -12,16 +12,22 @@ from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 
 
-class Surroundings(NamedTuple):
-    """What a recorded neuron takes from its population in one bin, each (population, batch)."""
+class Drive(NamedTuple):
+    """What a neuron takes from its population before a bin's spikes, each (population, batch)."""
 
     rise: Array
     head_start: Array
-    same_bin_voltage: Array
-    first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
     pool_voltage: Array
     pool_trace: Any  # None without adaptation
     inputs: tuple[Array, ...]  # see `traits.felt_inputs`
+
+
+class Surroundings(NamedTuple):
+    """All that it takes from its population in one bin."""
+
+    drive: Drive
+    same_bin_voltage: Array
+    first_spike_log_hazard: Array  # of a neuron that has not fired since the trial began
 
 
 class Units(NamedTuple):
@@ -76,25 +82,27 @@ def of_units[T](per_population: T, units: Units) -> T:
     return jax.tree.map(lambda x: x[units.population], per_population)
 
 
-def membrane_step(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dynamics) -> Membranes:
-    """One bin for single neurons; ``around`` and ``dyn`` are per unit. Unknown ages follow the pool."""
-    voltage = eq.at_bin_centre(jnp.where(age > 1, state.voltage, 0.0), around.rise, around.head_start, age, dyn)
+def membrane_step(state: Membranes, age: Array, drive: Drive, dyn: eq.Dynamics) -> Membranes:
+    """One bin for single neurons; ``drive`` and ``dyn`` are per unit. Unknown ages follow the pool."""
+    voltage = eq.at_bin_centre(jnp.where(age > 1, state.voltage, 0.0), drive.rise, drive.head_start, age, dyn)
     trace: Any = state.trace
     if trace is not None:
-        trace = jnp.where(age > 0, dyn.adaptation_decay * (trace + (age == 1)), around.pool_trace)
-    return Membranes(jnp.where(age > 0, voltage, around.pool_voltage), trace)
+        trace = jnp.where(age > 0, dyn.adaptation_decay * (trace + (age == 1)), drive.pool_trace)
+    return Membranes(jnp.where(age > 0, voltage, drive.pool_voltage), trace)
 
 
-def log_hazard(
-    state: Membranes, age: Array, known: tr.Known, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid
-) -> tuple[Array, Array]:
-    """The log hazard (unit, batch), and the `traits.hidden_features`."""
+def typical_log_hazard(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dynamics, grid: Grid) -> Array:
+    """That of a whole step, for a neuron without traits, (unit, batch)."""
+    own = eq.log_hazard(state.voltage, state.trace, dyn, grid)
+    return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage
 
-    def in_context(own: Array) -> Array:
-        return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage
 
-    typical = in_context(eq.unit_log_hazard(state.voltage, state.trace, around.rise, age, dyn, grid))
-    # The refractory period is no swing of the hazard, so the gain leaves it alone.
-    swinging = in_context(eq.log_hazard(state.voltage, state.trace, dyn, grid))
-    hidden = tr.hidden_features(units.traits, swinging, around.inputs, grid)
-    return typical + tr.effect(units.traits, hidden, known), hidden
+def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid) -> Array:
+    """Without the `traits.known_effect`, (unit, batch).
+
+    The refractory period is no swing of the hazard, so a unit's gain leaves it alone.
+    """
+    typical = typical_log_hazard(state, age, around, dyn, grid)
+    features = tr.hidden_features(units.traits, typical, around.drive.inputs, grid)
+    log_exposure = eq.unit_log_exposure(state.voltage, state.trace, around.drive.rise, age, dyn, grid)
+    return typical + tr.hidden_effect(units.traits, features) + jnp.where(age > 0, log_exposure, 0.0)

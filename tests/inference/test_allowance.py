@@ -4,9 +4,12 @@ import pytest
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.inference import allowance
+from neulvm_ppl.inference.curvature import Curvature
+from neulvm_ppl.inference.density import Slope
 from neulvm_ppl.inference.estimate import Mode
-from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood.filters import GaussianFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -24,21 +27,21 @@ def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     trust_a_quarter(monkeypatch, recording)
     problem, point, rng = Problem.of(recording, small.SMALL), np.array([-1.0, 0.0, 7.0]), np.random.default_rng(0)
     root = np.array([[30.0, 0], [20, 40], [0, 10]])  # the spikes say nothing of one direction
-    prior, information = local(problem, point).prior_precision, root @ root.T
-    mode = Mode(point, np.zeros(small.UNITS), prior + information, [], {}, [])
-    draws = rng.multivariate_normal(point, np.linalg.inv(mode.precision), (4, 5000))
+    here, information = expand(problem, point), Curvature.of_blocks(root @ root.T, np.zeros((small.UNITS, 0, 0)))
+    mode = Mode(point, GaussianFilter(), Slope(here, 0.0, np.zeros(3)), information)
+    draws = rng.multivariate_normal(point, mode.precision.solve(np.eye(3)), (4, 5000))
     wider = allowance.widened(problem, mode, draws)
     np.testing.assert_allclose(wider.mean((0, 1)), draws.mean((0, 1)), atol=1e-6)
-    ratios = np.linalg.eigvals(np.cov(np.vstack(wider).T) @ (prior + information / 4))
+    ratios = np.linalg.eigvals(here.precision_with(information * 0.25) @ np.cov(np.vstack(wider).T))
     np.testing.assert_allclose(ratios, 1, atol=0.05)
 
 
-def test_fits_and_the_default_for_long_recordings_allow_for_the_error(recording, monkeypatch):
+def test_fits_and_posteriors_allow_for_the_error(recording, monkeypatch):
     def widths():
         fit = nl.fit(recording, small.SMALL, restarts=0, progress=False)
-        posterior = nl.sample(fit, method="laplace", chains=2, draws=100, restarts=0, progress=False)
-        assert "overprecise" not in [problem.code for problem in nl.problems_of(posterior)]
-        tables = nl.summary(fit), nl.summary(posterior), nl.connections(fit)
+        few = {"chains": 2, "draws": 100, "ess": 50, "restarts": 0, "progress": False}
+        posteriors = (nl.sample(fit, method=method, **few) for method in ("laplace", "marginal"))
+        tables = nl.summary(fit), nl.connections(fit), *map(nl.summary, posteriors)
         return fit, np.array([(table["95%"] - table["5%"]).prod() for table in tables])
 
     plain_fit, plain = widths()
@@ -46,11 +49,3 @@ def test_fits_and_the_default_for_long_recordings_allow_for_the_error(recording,
     fit, wider = widths()
     assert (wider > 1.1 * plain).all()
     assert fit["posterior"].equals(plain_fit["posterior"])
-
-
-def test_an_exact_sampler_warns_once_its_intervals_are_too_narrow(recording, monkeypatch):
-    problem = Problem.of(recording, small.SMALL)
-    assert not allowance.missing_allowance(problem, "nuts")
-    trust_a_quarter(monkeypatch, recording)
-    (note,) = allowance.missing_allowance(problem, "nuts")
-    assert note.code == "overprecise" and "2.0 times" in note

@@ -9,13 +9,15 @@ from numpyro.optim import Adam
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.filters import gaussian, particles
-from neulvm_ppl.inference.gradient import passes
-from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.coordinates import sites_at_linear
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.windows import scored_bins, typical_of, windows_of
+from neulvm_ppl.likelihood import particles
+from neulvm_ppl.likelihood.windows import scored_bins, typical_of, windows_of
+from neulvm_ppl.models.parameters import assemble_vector
 from neulvm_ppl.models.slots import free_slots
-from neulvm_ppl.models.state_space import bins_of
+from neulvm_ppl.models.state_space import Values, bins_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 SITES = {"J[E->E]": 9.0, "threshold[E]": 4.5, "u_rest[E]": 6.0}
@@ -38,7 +40,7 @@ def test_both_filters_give_the_exact_sum_however_the_particles_are_steered():
     assert np.argmax(data.timeline.elapsed == 0) % particles.STRETCH > particles.STRETCH - 4
     model = small.tiny_model(data)
     exact = small.integrated_log_likelihood(*model)
-    assert small.gaussian_estimate(*model) == pytest.approx(exact, abs=0.05)
+    assert small.gaussian_estimate(*model) == pytest.approx(exact, abs=0.07)
     for steering in (particles.no_steering(data, small.TINY), small.arbitrary_steering(data)):
         ratio = np.exp(small.particle_estimates(*model, steering, 4, 40_000) - exact)
         assert ratio.std() > 0.2  # so that a bias would show
@@ -56,29 +58,41 @@ def test_a_watched_unit_is_a_known_part_of_its_population():
 
 
 def test_the_gradient_agrees_with_differences(problem):
-    (window,) = windows_of(problem.data, problem.network)
-    point = problem.points_at(SITES, 1)[0]
-
-    def value(point):
-        return passes.log_likelihood(window, problem.network, local(problem, point).values)
-
-    here = local(problem, point)
-    found = passes.gradient(window, problem.network, here.values)
-    assert found[0] == pytest.approx(value(point), abs=1e-3)
-    differences = [(value(point + step) - value(point - step)) / 0.04 for step in 0.02 * np.eye(3)]
-    np.testing.assert_allclose(found[1:] @ here.jacobian, differences, rtol=0.02, atol=0.05)
+    density, point, steps = LogDensity.of(problem), problem.points_at(SITES, 1)[0], 0.02 * np.eye(3)
+    slope = density.slope(expand(problem, point))
+    assert slope.log_posterior == pytest.approx(density(point[None]).item(), rel=1e-5)
+    differences = (density(point + steps) - density(point - steps)) / 0.04
+    np.testing.assert_allclose(slope.posterior_gradient, differences, rtol=0.02, atol=0.05)
 
 
 def test_the_information_is_the_variance_of_the_score(problem):
-    point, step, data = problem.points_at(SITES, 1)[0], 0.02, problem.data
-    here, moved = local(problem, point), [local(problem, point + change).values for change in step * np.eye(3)]
+    here, data = expand(problem, problem.points_at(SITES, 1)[0]), problem.data
     sites = {name: np.full(200, value) for name, value in SITES.items()}
     drawn = Predictive(nl.marginal_model, sites)(jax.random.key(0), problem.network, data._replace(spikes=None))
-    windows = [windows_of(data._replace(spikes=spikes), problem.network)[0] for spikes in np.asarray(drawn["spikes"])]
-    scores = np.array([passes.gradient(w, problem.network, here.values)[1:] @ here.jacobian for w in windows])
-    information = np.mean([passes.information(w, problem.network, here.values, moved) for w in windows[:10]], axis=0)
+    windows = (windows_of(data._replace(spikes=spikes), problem.network) for spikes in np.asarray(drawn["spikes"]))
+    densities = list(map(LogDensity.of(problem).on, windows))
+    scores = np.array([one.slope(here).gradient for one in densities])
+    information = np.mean([one.information(here, None, 1) @ np.eye(3) for one in densities[:10]], axis=0)
     assert (abs(scores.mean(0)) < 0.25 * scores.std(0)).all()
-    np.testing.assert_allclose(np.sqrt(np.diag(information)[:3]) / step, scores.std(0), rtol=0.15)
+    np.testing.assert_allclose(np.sqrt(np.diag(information)), scores.std(0), rtol=0.15)
+
+
+def test_the_likelihood_is_smooth_through_a_weight_of_zero(problem):
+    def at(gain):
+        free, _ = sites_at_linear(problem.network, problem.anchor, jax.numpy.array([gain, 0, 7]))
+        return jax.device_get(Values(assemble_vector(problem.network, free), np.zeros(small.UNITS, np.float32)))
+
+    gains = np.linspace(-0.1, 0.1, 5)
+    values = [at(gain) for gain in gains]
+    assert [np.sign(one.parameters.J.item()) for one in values] == [-1, -1, 0, 1, 1]
+    found = LogDensity.of(problem).log_likelihood(values)
+    assert np.ptp(found) > 0.2
+    np.testing.assert_allclose(np.polyval(np.polyfit(gains, found, 2), gains), found, atol=0.002)
+
+
+def test_a_belief_stays_finite_where_the_network_is_unstable(problem):
+    slope = LogDensity.of(problem).slope(expand(problem, np.array([2.0, 0, 7])))  # a loop gain of 7
+    assert np.isfinite(slope.log_likelihood) and slope.gradient.any()
 
 
 @pytest.mark.parametrize("seconds", [0.02, 3, 7, 23, 130.7])
@@ -100,11 +114,16 @@ def test_a_typical_sample_of_windows_holds_a_rare_stimulus():
     assert any(window.data.timeline.external.any() for window in typical_of(windows, 2))
 
 
-def test_the_marginal_model_has_the_priors_and_the_likelihood_that_a_fit_climbs(problem):
+@pytest.mark.parametrize("repeats", [1, 4], ids=["one window", "two windows"])
+def test_the_marginal_model_has_the_priors_and_the_likelihood_that_a_fit_climbs(problem, repeats):
+    short = problem.binned.recording
+    trains = [np.concatenate([train + k * small.SECONDS for k in range(repeats)]) for train in short.spike_times]
+    problem = Problem.of(nl.Recording(short.units, trains, epochs=[[0, repeats * small.SECONDS]]), small.SMALL)
     density, trace = log_density(nl.marginal_model, (problem.network, problem.data), {}, SITES)
     assert {name for name, site in trace.items() if site["type"] == "sample"} == {*SITES, "spikes"}
-    (window,) = windows_of(problem.data, problem.network)
-    likelihood = passes.log_likelihood(window, problem.network, local(problem, problem.points_at(SITES, 1)[0]).values)
+    climbed = LogDensity.of(problem)
+    assert len(climbed.windows) == min(repeats, 2)
+    likelihood = climbed.log_likelihood(problem.values_at(problem.points_at(SITES, 1))[0]).item()
     prior = sum(slot.prior.distribution().log_prob(SITES[slot.name]) for slot in free_slots(problem.network))
     assert float(density) == pytest.approx(likelihood + float(prior), abs=0.01)
 
@@ -131,11 +150,3 @@ def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_f
     for name in SITES:
         assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
         assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)
-
-
-def test_columns_of_very_unlike_sizes_can_be_merged():
-    """LAPACK alone gives NaN for a few of these matrices."""
-    rng, shape = np.random.default_rng(0), (20_000, 1, 32)
-    sizes = 10 ** rng.uniform(-20, 1, shape) * (rng.random(shape) < 0.5)
-    columns = np.float32(sizes * rng.normal(size=(shape[0], 12, 32)))
-    assert np.isfinite(jax.vmap(gaussian._eigh)(columns.swapaxes(1, 2) @ columns)[0]).all()

@@ -1,7 +1,10 @@
+import itertools
 import json
 import os
 import subprocess
 import sys
+import threading
+from functools import wraps
 
 import jax
 import numpy as np
@@ -10,17 +13,14 @@ import pytest
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.inference import coordinates, misfits
-from neulvm_ppl.inference.estimate import Budget
-from neulvm_ppl.inference.gradient import passes
-from neulvm_ppl.inference.gradient.climb import climb
-from neulvm_ppl.inference.gradient.objective import objective_of
-from neulvm_ppl.inference.particle.judge import Verdict, free_run_failures
+from neulvm_ppl.inference.climb import climb
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.judge import Verdict, free_run_failures
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.windows import windows_of
+from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.models.parameters import stated_sites, with_values
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import Pooling
-from neulvm_ppl.parallel import dask_client
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -106,31 +106,62 @@ def test_a_time_limit_returns_the_best_so_far_and_says_so():
     with pytest.warns(nl.InferenceWarning, match="time limit"):
         result = nl.fit(spikes(0), NETWORK, time_limit=1e-6, progress=False)
     assert result.attrs["converged"] == 0
-    assert result["fit_stats/gradients"] == 1
-    assert np.isfinite(nl.summary(result)).all(axis=None)
+    assert "gradients" not in result["fit_stats"]
+    assert np.isfinite(nl.summary(result)["estimate"]).all() and np.isfinite(result["latent/activity"]).all()
+
+
+def test_a_time_limit_holds_amid_a_pass_that_does_not_end(fitted, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(derivatives, "information", lambda *_: released.wait())
+    try:
+        result = nl.fit(spikes(0), NETWORK, time_limit=0.5, progress=False)
+    finally:
+        released.set()
+    assert "time_limit" in json.loads(result.attrs["problem_codes"])
+
+
+def test_a_fit_that_resumes_after_its_time_limit_is_the_whole_fit(fitted, tmp_path, monkeypatch):
+    gradient, calls = derivatives.gradient, itertools.count()
+
+    @wraps(gradient)
+    def for_a_while(*arguments):
+        if next(calls) > 2:
+            raise TimeoutError
+        return gradient(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(derivatives, "gradient", for_a_while)
+        assert nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False).attrs["converged"] == 0
+    resumed = nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)
+    assert resumed.attrs["converged"] == 1 and resumed["posterior"].equals(fitted["posterior"])
 
 
 def test_an_ascent_that_is_cut_short_says_so():
     start = {"J[E->E]": 2, "threshold[E]": 7, "u_rest[E]": 3}
     problem = Problem.of(spikes(0), NETWORK)
-    with objective_of(problem) as objective:
-        mode = climb(objective, list(problem.points_at(start, 1)), 0.01, Budget())
+    *_, mode = climb(LogDensity.of(problem), problem.points_at(start, 1), 0.01)
     assert [failure.code for failure in mode.failures] == ["still_climbing"]
 
 
 def test_a_fit_whose_information_cannot_be_measured_says_so(fitted, monkeypatch):
     assert "guessed_intervals" not in json.loads(fitted.attrs["problem_codes"])
-    information = passes.information
-    monkeypatch.setattr(passes, "information", lambda *arguments: information(*arguments) * np.nan)
-    with pytest.warns(nl.InferenceWarning, match="guess at the curvature"):
+    information = LogDensity.information
+
+    def only_on_the_way(self, here, guess, windows):
+        return information(self, here, guess, windows) if guess is None else None
+
+    monkeypatch.setattr(LogDensity, "information", only_on_the_way)
+    with pytest.warns(nl.InferenceWarning, match="curvature at an earlier point"):
         nl.fit(spikes(0), NETWORK, effort=0.01, progress=False)
 
 
-def test_a_fit_that_only_lacks_steps_stays_with_the_gaussian_filter():
+def test_a_fit_that_only_lacks_steps_stays_with_the_gaussian_filter_and_gives_no_verdict():
     start = {"J[E->E]": 2, "threshold[E]": 1.3, "u_rest[E]": 5}
     result = nl.fit(spikes(0), NETWORK, starts=[start], effort=0.01, progress=False)
     assert "still_climbing" in json.loads(result.attrs["problem_codes"])
     assert result["fit_stats"].attrs["filter"] == "gaussian"
+    (row,) = nl.connections(result).itertuples()
+    assert row.verdict == "cannot tell" and np.isnan(row.probability)
 
 
 @pytest.mark.parametrize("method", ["joint", "paper"])
@@ -140,14 +171,6 @@ def test_a_joint_mode_has_the_recorded_rate_and_says_that_its_weights_are_biased
     assert result["latent/activity"].mean().item() == pytest.approx(rate, rel=0.15)
     assert "biased_weights" in json.loads(result.attrs["problem_codes"])
     assert "approximate_posterior" not in result.children
-
-
-@pytest.mark.slow
-def test_dask_workers_give_the_fit_of_this_machines_cores(fitted):
-    with dask_client(None, 2) as client:
-        result = nl.fit(spikes(0), NETWORK, scheduler=client.scheduler.address, progress=False)
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 5
-    assert nl.summary(result).equals(nl.summary(fitted))
 
 
 @pytest.mark.slow
@@ -174,9 +197,8 @@ def test_a_model_that_cannot_make_the_spikes_is_not_called_converged():
 )
 def test_a_free_run_names_runaway_firing_and_a_wrong_rate(change, code):
     problem = Problem.of(spikes(0), NETWORK)
-    values = problem.values_at(problem.points_at(TRUTH | change, 1)[0], np.zeros(small.UNITS))
-    (window,) = windows_of(problem.data, problem.network)
-    assert [note.code for note in free_run_failures(problem, values, window, 0)] == [code] * bool(code)
+    (values,), _ = problem.values_at(problem.points_at(TRUTH | change, 1))
+    assert [note.code for note in free_run_failures(LogDensity.of(problem), values)] == [code] * bool(code)
 
 
 @pytest.mark.parametrize(
@@ -269,8 +291,7 @@ def test_the_coordinates_invert_and_carry_the_prior(name, unoptimised):
 
     def values(x):
         sites, log_density = coordinates.to_sites(problem.network, problem.anchor, x)
-        stacked = jax.numpy.stack([sites[slot.name] for slot in slots])
-        return stacked, (stacked, log_density.sum())
+        return sites, (sites, log_density.sum())
 
     jacobian, (found, log_density) = jax.jit(jax.jacfwd(values, has_aux=True))(point)
     np.testing.assert_allclose(found, list(truth.values()), rtol=1e-3)

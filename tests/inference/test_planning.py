@@ -4,7 +4,7 @@ import pytest
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis import planning
-from neulvm_ppl.inference.gradient import passes
+from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.models.parameters import with_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -33,12 +33,13 @@ def test_a_rehearsal_gets_about_the_widths_that_were_foreseen(planned):
 
 
 def test_a_protocol_that_the_filter_cannot_follow_is_not_chosen(monkeypatch):
-    information = passes.information
+    information = derivatives.information
 
     def failing_under_inhibition(window, *arguments):
-        return information(window, *arguments) * (np.nan if (window.data.timeline.external < 0).any() else 1)
+        found = information(window, *arguments)
+        return found._replace(shared=np.nan * found.shared) if (window.data.timeline.external < 0).any() else found
 
-    monkeypatch.setattr(passes, "information", failing_under_inhibition)
+    monkeypatch.setattr(derivatives, "information", failing_under_inhibition)
     assert set(nl.plan(small.TRUE, drive={"E": (-2, 2)}, **SIZE).stimuli["amplitude"]) == {2}
     with pytest.raises(nl.InputError, match="cannot be foreseen"):
         nl.plan(small.TRUE, drive={"E": -2}, **SIZE)

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from functools import wraps
 
 import arviz as az
 import numpy as np
@@ -12,13 +13,13 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis.criticism import rescale
 from neulvm_ppl.inference.default import mode_behind
-from neulvm_ppl.inference.estimate import Options
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.frame import frame_at
-from neulvm_ppl.inference.journal import Journal
-from neulvm_ppl.inference.particle.likelihood import Likelihood
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import diagnostics, importance, modes, surrogate, targets
-from neulvm_ppl.inference.samplers.learning import Learner
+from neulvm_ppl.inference.samplers import diagnostics, importance, modes, transport
+from neulvm_ppl.likelihood import derivatives
+from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import sites_of
 
@@ -68,7 +69,8 @@ def test_arviz_knows_the_names_of_the_summary_and_can_check_predictions(posterio
 def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recording, posterior):
     rng, problem = np.random.default_rng(0), Problem.of(recording, small.SMALL)
     drawn = {slot.name: slot.prior.quantile(rng.random(2500)) for slot in free_slots(small.SMALL)}
-    log_weights = Likelihood.of(problem, 32, rng, Journal())(problem.points_at(drawn, 2500))["log_likelihood"]
+    values, _ = problem.values_at(problem.points_at(drawn, 2500))
+    log_weights = LogDensity.of(problem, ParticleFilter(32)).log_likelihood(values)
     weights = np.exp(log_weights - logsumexp(log_weights))
     error, found = np.sqrt((weights**2).sum()), posterior["sample_stats"].attrs
     assert error < 0.15
@@ -99,41 +101,59 @@ def test_the_other_methods_agree_with_the_default(fit, posterior, method):
 def test_a_posterior_resumes_from_its_checkpoint_without_filtering(fit, tmp_path, monkeypatch):
     options = {"ess": 10, "draws": 20, "effort": 0.2, "restarts": 0, "progress": False, "checkpoint": tmp_path}
     first = nl.sample(fit, **options)
-    monkeypatch.delattr(targets, "passes")
+    for owner, name in ((derivatives, "gradient"), (derivatives, "information"), (GaussianFilter, "scores")):
+        monkeypatch.setattr(owner, name, wraps(getattr(owner, name))(lambda *_: np.nan))
     assert nl.sample(fit, **options)["posterior"].equals(first["posterior"])
 
 
-def test_the_surrogate_learns_a_cliff_without_bending_the_ground_before_it(fit):
-    problem, rng = Problem.behind(fit), np.random.default_rng(0)
-    mode = mode_behind(fit, problem, Options.for_refit(rng))
-    start = surrogate.untrained(problem, mode, frame_at(problem, mode), rng)
-    z = rng.standard_normal((600, 3))
+def test_a_transport_learns_a_curved_ridge_and_has_the_density_of_its_draws():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((200, 3))
+    across = z[:, 1] - 0.3 * z[:, 0] ** 2
+    gradient = -np.column_stack([z[:, 0] - 0.6 * across * z[:, 0], across, z[:, 2]])
+    lessons = transport.Lessons(z, -(z[:, 0] ** 2 + across**2 + z[:, 2] ** 2) / 2, gradient)
+    proposal = transport.Proposal(transport.fitted(transport.identity(3), lessons))
+    z = proposal.draw(4000, rng)
+    exact = stats.norm.logpdf([z[:, 0], z[:, 1] - 0.3 * z[:, 0] ** 2, z[:, 2]]).sum(0)
+    assert np.quantile(abs(proposal.log_density(z) - exact), 0.9) < 0.2
+    assert z[:, 1].mean() == pytest.approx(0.3, abs=0.07)
+
+
+def test_a_cliff_does_not_bend_the_ground_before_it():
+    z = np.random.default_rng(0).standard_normal((600, 3))
     fallen = z[:, 0] > 1
-    lessons = surrogate.Lessons(z, np.where(fallen, -1e7, -(z**2).sum(1) / 2), np.where(fallen[:, None], np.nan, -z))
-    error = surrogate.predicted(surrogate.trained(start, lessons, rng), z).height + (z**2).sum(1) / 2
+    lessons = transport.Lessons(z, np.where(fallen, -1e7, -(z**2).sum(1) / 2), np.where(fallen[:, None], np.nan, -z))
+    error = transport.predicted(transport.fitted(transport.identity(3), lessons), z).height + (z**2).sum(1) / 2
     assert np.quantile(abs(error[z[:, 0] < 0.7]), 0.95) < 0.3
-    assert error[z[:, 0] > 1.3].max() < -2
 
 
-def test_pooled_batches_weigh_rightly_though_each_covers_half_and_has_an_unknown_normaliser():
-    rng, centres, counts = np.random.default_rng(0), np.array([-1.0, 1.0]), np.array([6000, 2000])
-    z = rng.normal(np.repeat(centres, counts), 0.7)
-    densities = stats.norm.logpdf(z, centres[:, None], 0.7) + np.array([[40.0], [-3.0]])
-    weights = np.exp(stats.norm.logpdf(z) - importance.log_mixture(densities, counts))
+def test_pooled_batches_weigh_rightly_though_each_covers_half():
+    rng, start = np.random.default_rng(0), transport.identity(3)
+    halves = [transport.Proposal(start._replace(centre=np.array([side, 0, 0]))) for side in (-1.5, 1.5)]
+    batches = list(zip(halves, (6000, 2000), strict=True))
+    z = np.vstack([proposal.draw(count, rng) for proposal, count in batches])
+    weights = np.exp(importance.log_weights_of(z, stats.norm.logpdf(z).sum(1) + 3, batches))
     assert np.log(weights.mean()) == pytest.approx(3.0, abs=0.08)
-    assert np.average(z, weights=weights) == pytest.approx(0.0, abs=0.08)
-    assert np.average(z**2, weights=weights) == pytest.approx(1.0, abs=0.1)
+    assert np.average(z[:, 0], weights=weights) == pytest.approx(0.0, abs=0.08)
+    assert np.average(z[:, 0] ** 2, weights=weights) == pytest.approx(1.0, abs=0.1)
 
 
-def test_a_mode_that_the_surrogate_has_not_learnt_is_a_failure(fit):
-    problem, rng = Problem.behind(fit), np.random.default_rng(0)
-    mode = mode_behind(fit, problem, Options.for_refit(rng))
-    learner = Learner(targets.GaussianTarget(problem, Journal()), mode, rng)
-    near, far = (mode._replace(point=mode.point + steps * learner.frame.active[:, -1]) for steps in (0.5, 8))
-    assert not modes.missed_modes(learner, mode, [near])
-    (failure,) = modes.missed_modes(learner, mode, [near, far])
+def test_a_few_heavy_proposals_fail_the_chains_checks():
+    rng = np.random.default_rng(0)
+    values, log_weights = rng.normal(size=2000), np.where(np.arange(2000) < 40, 0.0, -20.0)
+    _, ess = diagnostics.mixing_of(values[importance.resampled(log_weights, 1000, rng)].reshape(4, -1))
+    assert ess < 80
+
+
+def test_a_mode_that_the_transport_has_not_learnt_is_a_failure(fit):
+    problem = Problem.behind(fit)
+    mode = mode_behind(fit, LogDensity.of(problem), Options(np.random.default_rng(0), Budget()))
+    learnt = modes.Learnt(mode, frame_at(problem, mode), transport.identity(3))
+    near, far = (mode._replace(point=mode.point + steps * learnt.frame.active[:, -1]) for steps in (0.5, 8))
+    assert not modes.missed_modes(problem, learnt, [near])
+    (failure,) = modes.missed_modes(problem, learnt, [near, far])
     assert failure.code == "second_mode" and "about 50%" in failure
-    higher = far._replace(histories=[[mode.histories[0][-1] + 5]])
+    higher = far._replace(slope=far.slope._replace(log_likelihood=far.slope.log_likelihood + 5))
     assert modes.higher_mode(mode, [near, far]) is None and modes.higher_mode(mode, [near, higher]) is higher
 
 

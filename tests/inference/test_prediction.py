@@ -4,9 +4,9 @@ import pytest
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis import baselines
-from neulvm_ppl.inference import scoring
-from neulvm_ppl.inference.chances import spike_chances
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
 from neulvm_ppl.models.parameters import stated_parameters
 from neulvm_ppl.models.state_space import Values
 
@@ -59,14 +59,15 @@ def test_the_forecasts_multiply_to_the_likelihood(truth, new):
     problem, chance = Problem.of(new, small.TRUE), nl.predict(truth, new).values.T
     spiked = problem.data.spikes[problem.binned.inside] > 0
     total = np.log(np.where(spiked, chance, 1 - chance)).sum()
-    assert total == pytest.approx(scoring.bin_scores(problem, VALUES).sum(), abs=1)
+    assert total == pytest.approx(LogDensity.of(problem).log_likelihood([VALUES]).item(), abs=1)
     assert chance.sum() == pytest.approx(spiked.sum(), rel=0.15)
 
 
 @pytest.mark.parametrize("hidden", [NOBODY, FIRST], ids=["forecast", "hindsight"])
 def test_both_filters_give_the_same_probabilities(new, hidden):
     problem = Problem.of(new, small.TRUE)
-    gaussian, particle = (spike_chances(problem, VALUES, hidden, n, 0)[problem.binned.inside, 0] for n in (None, 1024))
+    densities = (LogDensity.of(problem, one) for one in (GaussianFilter(), ParticleFilter(1024)))
+    gaussian, particle = (one.chances(VALUES, hidden)[problem.binned.inside, 0] for one in densities)
     assert np.abs(gaussian - particle).mean() < 0.03 * particle.mean()
 
 
@@ -86,7 +87,8 @@ def test_unknown_units_are_refused(truth, new):
 
 def test_the_true_model_beats_the_baselines(truth, new):
     table = nl.score(truth, new, progress=False)
-    assert (table.loc["model"] > table.loc["smoothing"]).all() and (table.loc["smoothing"] > 0).all()
+    assert (table.loc["model"] > table.loc["smoothing"]).all() and table.loc["smoothing", "held-out time"] > 0
+    assert table.loc["model", "held-out neurons"] > 0
     assert (table.loc["constant rates"] == 0).all()
 
 

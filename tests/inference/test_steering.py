@@ -1,13 +1,14 @@
-"""What the particle filter learns, and its coordinates, on bursts under a strong noisy input."""
+"""The particle filter's steering, and the coordinates, on bursts under a strong noisy input."""
 
 import numpy as np
 import pytest
 
 import neulvm_ppl as nl
-from neulvm_ppl.inference.journal import Journal
-from neulvm_ppl.inference.particle.likelihood import Likelihood
-from neulvm_ppl.inference.particle.steering import MeanShift
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.samplers import noisy
+from neulvm_ppl.inference.starts import starting_traits
+from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.models.parameters import stated_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
@@ -24,23 +25,14 @@ def problem(recording):
     return Problem.of(recording, NETWORK)
 
 
-def test_the_mean_shift_keeps_what_the_runs_share_and_drops_their_noise():
-    rng = np.random.default_rng(0)
-    shared = rng.normal(size=(200, 2, 1, 1)) * np.ones((10, 1)) * [1, 0]
-    runs = shared + rng.normal(size=(4, *shared.shape))
-    errors = [(shift - shared).std((0, 1, 2)) for shift in (MeanShift.of(runs).shift(), runs.mean(0))]
-    assert (errors[0] < [0.4, 0.15] * errors[1]).all()
-    np.testing.assert_allclose(MeanShift.of(runs[:1]).shift(), 0, atol=1e-5)
-
-
-def test_look_ahead_is_given_up_amid_bursts(recording):
+def test_steering_quietens_the_particles_amid_bursts(recording):
     problem = Problem.of(recording.select(stop=5), NETWORK)
-    likelihood = Likelihood.of(problem, 32, np.random.default_rng(0), Journal())
-    point = problem.points_at(stated_sites(NETWORK), 1)[0]
-    cold = likelihood.repeated(point, 8)
-    likelihood.warm_up(np.tile(point, (8, 1)))
-    assert likelihood.steering.look_ahead < 1
-    assert likelihood.repeated(point, 8).mean() > cold.mean() + 20
+    traits = starting_traits(problem.data, problem.network)
+    points = np.tile(problem.with_traits(problem.points_at(stated_sites(NETWORK), 1)[0], traits), (8, 1))
+    plain = LogDensity.of(problem, ParticleFilter(32))
+    steered, variance = noisy.quietest(plain, points[0], points, grow=False)
+    assert variance < noisy.variance_at(plain, points) / 2
+    assert steered(points).mean() > plain(points).mean() + 4
 
 
 def test_the_threshold_of_a_driven_population_lies_near_its_origin(problem):

@@ -9,7 +9,7 @@ from numpyro.infer import Predictive
 import neulvm_ppl as nl
 from inference import segments as sg
 from neulvm_ppl import results
-from neulvm_ppl.inference.gradient.objective import local
+from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models import micro
 from neulvm_ppl.models.grid import make_grid
@@ -125,13 +125,16 @@ def test_each_units_own_strength_is_recovered():
 def test_the_derivatives_of_the_prior_and_of_the_traits_are_those_of_their_values(problem, unoptimised):
     rng = np.random.default_rng(0)
     point = np.append(problem.points_at(stated_sites(NETWORK), 1), rng.standard_normal(problem.trait_count))
-    here = local(problem, point)
+    here = expand(problem, point)
     for part in np.split(np.eye(len(point)), [problem.dimension]):
         step = 0.01 * rng.standard_normal(len(part)) @ part
-        above, below = local(problem, point + step), local(problem, point - step)
+        above, below = expand(problem, point + step), expand(problem, point - step)
         assert (above.log_prior - below.log_prior) / 2 == pytest.approx(here.prior_gradient @ step, rel=0.02, abs=1e-4)
+        along = (above.linear - below.linear) / 2
+        np.testing.assert_allclose(along, [here.gradient_from(row) @ step for row in np.eye(len(step))], atol=2e-5)
         change = (ravel_pytree(above.values)[0] - ravel_pytree(below.values)[0]) / 2
-        np.testing.assert_allclose(change, here.jacobian @ step, atol=2e-5)
+        of_parameters, of_traits = np.split(along, [problem.dimension])
+        np.testing.assert_allclose(change, np.append(here.jacobian @ of_parameters, of_traits), atol=2e-5)
 
 
 def test_the_spread_of_the_traits_prior_does_not_depend_on_the_spikes(problem):

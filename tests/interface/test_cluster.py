@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import neulvm_ppl as nl
+from inference import small
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.parallel import outcomes_on
 
 distributed = pytest.importorskip("distributed")
@@ -97,3 +99,27 @@ def test_a_worker_with_other_code_is_refused(client, start_workers, tmp_path):
     with pytest.raises(nl.InputError, match="restart the workers") as caught:
         nl.run_many(naps(1), scheduler=client)
     assert caught.value.code == "unlike_workers"
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
+def test_a_fit_survives_one_worker_of_two_and_gives_its_best_without_both(client, start_workers, monkeypatch):
+    recording, slope = small.from_prior(3)[0], LogDensity.slope
+    alone = nl.fit(recording, small.SMALL, progress=False)
+
+    def fit_that_loses(worker):
+        def and_then_kill(*arguments):
+            found = slope(*arguments)
+            worker.kill()
+            return found
+
+        monkeypatch.setattr(LogDensity, "slope", and_then_kill)
+        return nl.fit(recording, small.SMALL, scheduler=client, progress=False)
+
+    first, second = start_workers(2, PYTHONPATH=str(Path(nl.__file__).parents[1]))
+    assert nl.summary(fit_that_loses(first)).equals(nl.summary(alone))
+    few = {"method": "laplace", "chains": 2, "draws": 8, "restarts": 0, "progress": False}
+    assert nl.sample(alone, scheduler=client, **few)["posterior"].equals(nl.sample(alone, **few)["posterior"])
+
+    best = fit_that_loses(second)
+    assert best.attrs["converged"] == 0 and "no_workers" in [problem.code for problem in nl.problems_of(best)]
+    assert best["latent/activity"].mean().item() == pytest.approx(alone["latent/activity"].mean().item(), rel=0.3)

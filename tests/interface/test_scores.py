@@ -1,10 +1,14 @@
-"""What `score` refuses."""
+"""What `score` refuses, and what its held-out neurons measure."""
 
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from neulvm_ppl.analysis import baselines
+from neulvm_ppl.analysis.held_out import HeldOut
 
 
 @pytest.fixture(scope="module")
@@ -21,3 +25,15 @@ def test_spikes_without_the_results_stimuli_are_refused(lit):
 def test_units_of_other_populations_are_refused(lit, labels):
     with pytest.raises(nl.InputError, match="but in 'E' in the result"):
         nl.score(lit, nl.recording_of(lit).with_populations(labels))
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_held_out_neurons_measure_what_units_share(is_shared):
+    rng = np.random.default_rng(0)
+    bursting = np.repeat(rng.random((2, 200, 1 if is_shared else 4)) < 0.15, 50, axis=1)
+    spiked = rng.random((2, 10_000, 4)) < np.where(bursting, 0.3, 0.005)
+    training, test = (baselines.Trains(one, np.ones_like(one), 0.004) for one in spiked)
+    held_out = HeldOut(training, test, list(np.eye(4, dtype=bool)))
+    time, neurons = held_out.bits_per_spike(partial(baselines.smoothing, training, test))
+    assert time > 1
+    assert neurons > 0.2 if is_shared else abs(neurons) < 0.02

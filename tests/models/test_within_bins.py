@@ -24,8 +24,8 @@ def test_a_fast_regular_neuron_has_the_hazard_of_its_binned_intervals():
     dyn = eq.dynamics(stated_parameters(network), grid)
     cohort, found = eq.newborn(jnp.ones((1, 1)), None, None, dyn), []
     for age in ages:
-        cohort, p_fire = eq.expose(cohort, (1 - dyn.leak) * dyn.u_rest, age, dyn, grid)
-        found.append(p_fire.item())
+        cohort, firing = eq.expose(cohort, (1 - dyn.leak) * dyn.u_rest, age, dyn, grid)
+        found.append(firing.p_fire.item())
     assert exact[-1] > 3  # expected spikes in a bin
     np.testing.assert_allclose(found[2:], -np.expm1(-exact[2:]), rtol=0.01)
 

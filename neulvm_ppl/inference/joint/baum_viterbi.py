@@ -1,5 +1,7 @@
 """Baum-Viterbi: the joint mode of parameters and counts, by SVI with a Delta guide. See ``docs/fitting.md``."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +17,8 @@ from numpyro.primitives import mutable
 
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.anchor import Anchor, smoothed_rates
-from neulvm_ppl.inference.coordinates import to_sites
-from neulvm_ppl.inference.estimate import Options
+from neulvm_ppl.inference.coordinates import named, to_sites
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.joint.elbo import OrderedELBO
 from neulvm_ppl.inference.joint.line_search import lbfgs
 from neulvm_ppl.inference.journal import Arrays
@@ -44,13 +46,11 @@ PAPER = Schedule(rounds=20, e_steps=200, m_steps=200, tolerance=1e-3, paper=True
 
 
 class Restart(NamedTuple):
-    """Where a restart ended."""
+    """Where a restart has got to."""
 
-    point: np.ndarray
-    standard_traits: np.ndarray  # (trait,)
-    counts: np.ndarray  # (time, population)
-    log_joint: np.ndarray  # after each round
-    converged: bool
+    values: Arrays  # the "point", the "standard_traits", the "counts" (time, population), and the other latents
+    log_joint: tuple[float, ...] = ()  # after each round
+    converged: bool = False
 
 
 def _count_term(populations: PopulationCounts, counts: Array, objective: str) -> Array:
@@ -88,7 +88,7 @@ def _climb(
 
     def guide() -> None:
         at = moved({name: numpyro.param(f"{name}_change", jnp.zeros_like(value)) for name, value in values.items()})
-        for name, value in to_sites(network, anchor, at["point"])[0].items():
+        for name, value in named(network, to_sites(network, anchor, at["point"])[0]).items():
             numpyro.sample(name, dist.Delta(value))
         if has_traits(network):
             numpyro.sample(site_name(network), dist.Delta(at["standard_traits"], event_dim=1))
@@ -133,7 +133,7 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
         objective = ("gaussian" if "counts" in moving else "binomial") if plan.paper else "noise"
         now = {name: np.asarray(value, float) for name, value in start.items() if name != "log_joint"}
         scales = {name: np.zeros_like(value) + moving.get(name, 0) for name, value in now.items()}
-        return jax.device_get(_climb(now, scales, data, anchor, steps, count_weight, network, objective))
+        return _climb(now, scales, data, anchor, steps, count_weight, network, objective)
 
     if not first:
         own = ~np.asarray(data.timeline.prescribed)[:, None]
@@ -154,17 +154,8 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
     return max((climb(moving, plan.m_steps, start) for start in starts), key=lambda found: found["log_joint"])
 
 
-def baum_viterbi(
-    data: Observations,
-    network: Network,
-    anchor: Anchor,
-    point: np.ndarray,
-    sigma: float,
-    plan: Schedule,
-    options: Options,
-    bar: Any,
-) -> Restart:
-    """One restart, from the parameters at ``point`` and spikes smoothed over ``sigma`` seconds."""
+def restart_at(point: np.ndarray, sigma: float, data: Observations, network: Network) -> Restart:
+    """From the parameters at ``point``, and spikes smoothed over ``sigma`` seconds."""
     own = ~data.timeline.prescribed[:, None]
     values = {
         "point": at_usual_sizes(network, point),  # and they stay there, since the counts are those of these sizes
@@ -174,12 +165,17 @@ def baum_viterbi(
         "shared_noise": np.zeros((len(own), len(network.shared_inputs))),
         "counts": counts_at_rate(smoothed_rates(data, network, sigma), make_grid(network)) * own,
     }
-    history: list[float] = []
-    least_gain, converged = plan.tolerance * data.spikes.sum(dtype=int), False
-    while len(history) < plan.rounds and not converged and (not history or options.budget.allows()):
-        values = options.journal.step(_round, values, not history, data, anchor, network, plan)
-        history.append(float(values["log_joint"]))
-        converged = len(history) > 1 and history[-1] - history[-2] < least_gain
-        bar.update()
-    bar.update(plan.rounds - len(history))
-    return Restart(values["point"], values["standard_traits"], values["counts"], np.array(history), converged)
+    return Restart(values)
+
+
+def baum_viterbi(restart: Restart, data: Observations, density: LogDensity, plan: Schedule) -> Iterator[Restart]:
+    """The ``restart`` after each round. The ``density`` lends its problem, and runs the rounds."""
+    problem, least_gain = density.problem, plan.tolerance * data.spikes.sum(dtype=int)
+
+    def run_round(values: Arrays, first: bool) -> Arrays:
+        return density.run([partial(_round, values, first, data, problem.anchor, problem.network, plan)], 0)[0]
+
+    while len(restart.log_joint) < plan.rounds and not restart.converged:
+        values = density.runner.journal.step(run_round, restart.values, not restart.log_joint)
+        history = (*restart.log_joint, float(values["log_joint"]))
+        yield (restart := Restart(values, history, len(history) > 1 and history[-1] - history[-2] < least_gain))

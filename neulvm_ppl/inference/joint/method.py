@@ -1,17 +1,17 @@
 """The methods "joint" and "paper" of `fit`: restarts of Baum-Viterbi, of which the best joint density wins."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Estimate, Mode, Options
 from neulvm_ppl.inference.joint import baum_viterbi as bv
-from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.starts import random_points
 from neulvm_ppl.models.binning import Observations
 
+SMOOTHING_STEPS = 60  # the default width of the spikes that replace the first E-step
 _BIASED = Note(
     "biased_weights",
     "the weights of a joint mode are biased, and inhibition often vanishes; use method 'marginal' to estimate them",
@@ -19,35 +19,42 @@ _BIASED = Note(
 
 
 def restarts_of(
-    problem: Problem, data: Observations, options: Options, widths: Sequence[float], schedule: bv.Schedule = bv.DEFAULT
+    density: LogDensity, data: Observations, options: Options, schedule: bv.Schedule = bv.DEFAULT
 ) -> list[bv.Restart]:
-    """Baum-Viterbi on ``data`` from each start. Unless ``options`` names a smoothing, the ``widths`` take turns."""
+    """Baum-Viterbi on ``data`` from each start, or from as many as there is time for."""
+    problem, width = density.problem, options.smoothing or SMOOTHING_STEPS * density.problem.network.dt
     starts = options.starts
     if starts is None:
         starts = random_points(problem.network, options.rng, options.restarts)
     if options.rounds is not None:
         schedule = schedule._replace(rounds=options.rounds, tolerance=-math.inf)
     found: list[bv.Restart] = []
-    with options.journal.stage("Baum-Viterbi", len(starts) * schedule.rounds) as bar:
-        for k, point in enumerate(starts):
-            if found and not options.budget.allows():
+    with density.runner.journal.stage("Baum-Viterbi", len(starts) * schedule.rounds) as bar:
+        for point in starts:
+            found.append(bv.restart_at(point, width, data, problem.network))
+            with options.budget.while_it_lasts():
+                for better in bv.baum_viterbi(found[-1], data, density, schedule):
+                    found[-1] = better
+                    bar.update()
+            if options.budget.failures:
                 break
-            width = options.smoothing or widths[k % len(widths)]
-            found.append(bv.baum_viterbi(data, problem.network, problem.anchor, point, width, schedule, options, bar))
     return found
 
 
-def joint_estimate(problem: Problem, options: Options, *, paper: bool) -> Estimate:
+def joint_estimate(density: LogDensity, options: Options, *, paper: bool) -> Estimate:
+    problem = density.problem
     if problem.network.has_free_size:
         raise InputError("a joint mode has no finite-size noise, so it cannot tell a size; fix it, or use 'marginal'")
     schedule = bv.PAPER if paper else bv.DEFAULT
     # The joint density favours the smoothest start, so restarts compete fairly only at one width.
-    restarts = restarts_of(problem, problem.data, options, [], schedule)
-    best = max(restarts, key=lambda restart: np.nan_to_num(restart.log_joint[-1], nan=-np.inf))
+    restarts = restarts_of(density, problem.data, options, schedule)
+    best = max(restarts, key=lambda restart: np.nan_to_num([-np.inf, *restart.log_joint][-1], nan=-np.inf))
     failures = []
-    if not (best.converged or options.rounds or options.budget.spent):
+    if not (best.converged or options.rounds or options.budget.failures):
         text = f"Baum-Viterbi had not settled after {schedule.rounds} rounds; try method 'marginal'"
         failures.append(Note("still_climbing", text))
     histories = [list(restart.log_joint) for restart in restarts]
     remarks = [_BIASED] if problem.network.connections else []
-    return Estimate(Mode(best.point, best.standard_traits, None, histories, {}, failures, remarks), best.counts)
+    point = problem.with_traits(best.values["point"], best.values["standard_traits"])
+    mode = Mode(point, density.filter, histories=histories, failures=failures, remarks=remarks, is_joint=True)
+    return Estimate(mode, best.values["counts"])

@@ -6,6 +6,8 @@ import numpy as np
 
 from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.journal import Arrays
+from neulvm_ppl.inference.samplers.transport import Transport
+from neulvm_ppl.likelihood.filters import Filter, GaussianFilter
 
 
 class Chains(NamedTuple):
@@ -13,4 +15,6 @@ class Chains(NamedTuple):
     scores: np.ndarray  # (chain, draw, block)
     stats: Arrays  # each (chain, draw)
     summary: dict[str, float]
+    transport: Transport  # what the sampler has learnt of the posterior's shape
     failures: tuple[Note, ...] = ()
+    filter: Filter = GaussianFilter()

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS and SVI on `marginal_model`, through a map from standard normal noise that the surrogate has taught.
+"""NumPyro's NUTS and SVI on `marginal_model`, through a map from standard normal noise that is a learnt transport.
 
 The density accounts for the map: only the geometry changes.
 """
@@ -19,23 +19,23 @@ from numpyro.infer import NUTS, SVI, Trace_ELBO, autoguide, init_to_value
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import potential_energy
 
-from neulvm_ppl.compiling import compiled, on_all_cores
+from neulvm_ppl.compiling import compiled
 from neulvm_ppl.inference.anchor import Anchor
-from neulvm_ppl.inference.coordinates import to_sites
+from neulvm_ppl.inference.coordinates import named, to_sites
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.frame import Frame
-from neulvm_ppl.inference.journal import Arrays, Journal
-from neulvm_ppl.inference.marginal import marginal_model
+from neulvm_ppl.inference.journal import Arrays
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.diagnostics import pareto_k
-from neulvm_ppl.inference.samplers.learning import Learner
-from neulvm_ppl.inference.samplers.transport import Transport, transport_to
+from neulvm_ppl.inference.samplers.target import Evaluated, Target
+from neulvm_ppl.inference.samplers.transport import Transport
+from neulvm_ppl.likelihood.marginal import marginal_model
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import site_name
 
 _CHUNK = 10  # draws or steps between checkpoints
-_TRAINING_DRAWS = 4096
 _TREE_DEPTH = 6
 _FIRST_STEP, _ACCEPTANCE = 0.3, 0.9  # NUTS tunes its step size, from the first, for this mean acceptance
 
@@ -49,21 +49,16 @@ class Chart(NamedTuple):
 
     def point(self, noise: Any) -> tuple[Array, Array]:
         """The point, and the log of the Jacobian determinant up to a constant."""
-        active, passive = jnp.split(noise, [self.frame.active.shape[1]])
-        z, log_volume = self.transport(active)
-        return self.frame.points(z, passive), log_volume
-
-
-def _chart(learner: Learner) -> Chart:
-    learner.walkers.follow(learner.surrogate, 1.0)
-    return Chart(learner.target.problem.anchor, learner.frame, transport_to(learner.walkers.draw(_TRAINING_DRAWS)))
+        z = self.transport.from_noise(noise @ self.frame.axes)
+        return self.frame.points(z, noise, jnp), -self.transport.to_noise(z)[1]
 
 
 def _transported(network: Network, data: Observations, chart: Chart) -> None:
     noise = numpyro.sample("noise", dist.Normal().expand(chart.frame.centre.shape).to_event(1).mask(False))
     point, log_volume = chart.point(noise)
     shared, traits = jnp.split(point, [len(free_slots(network))])
-    sites, log_prior = to_sites(network, chart.anchor, shared)
+    free, log_prior = to_sites(network, chart.anchor, shared)
+    sites = named(network, free)
     conditioned = sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in free_slots(network))
     numpyro.factor("coordinates", log_volume + log_prior.sum() - conditioned)
     with handlers.condition(data=sites | {site_name(network): traits}):
@@ -128,38 +123,40 @@ def _svi_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network
     return {"loc": found["noise_auto_loc"][None], "scale": found["noise_auto_scale"][None]} | _raw(state)
 
 
-def _in_chunks(chunk: Any, seeds: np.ndarray, length: int, journal: Journal, name: str) -> Arrays:
+def _in_chunks(chunk: Any, seeds: np.ndarray, length: int, density: LogDensity, name: str) -> Arrays:
     """All that ``chunk(seed, stored)`` returns beside its state, (chain, time, ...), over ``length`` draws or steps."""
 
     def advance(stored: Arrays | None) -> Arrays:
-        def one(chain: int) -> Any:
-            return chunk(seeds[chain], stored and [value[chain] for _, value in sorted(stored.items())])
-
-        return jax.tree.map(lambda *x: np.stack(x), *on_all_cores(one, range(len(seeds))))
+        states = (stored and [value[chain] for _, value in sorted(stored.items())] for chain in range(len(seeds)))
+        jobs = [partial(chunk, seed, state) for seed, state in zip(seeds, states, strict=True)]
+        return jax.tree.map(lambda *x: np.stack(x), *density.run(jobs, 0))
 
     state, parts, chunks = None, [], math.ceil(length / _CHUNK)
-    with journal.stage(name, chunks + 1) as bar:
+    with density.runner.journal.stage(name, chunks + 1) as bar:
         for _ in range(chunks + 1):
-            parts.append(journal.step(advance, state))
+            parts.append(density.runner.journal.step(advance, state))
             state = {key: parts[-1].pop(key) for key in list(parts[-1]) if key.startswith("state")}
             bar.update()
     return {key: np.concatenate([part[key] for part in parts[1:]], axis=1) for key in parts[-1]}
 
 
-def _revisited(learner: Learner, points: np.ndarray, journal: Journal) -> Arrays:
+def _revisited(target: Target, points: np.ndarray) -> Evaluated:
     """The target at points (chain, draw, coordinate)."""
-    with journal.stage("Scores", points[..., 0].size) as bar:
-        found = learner.target(points.reshape(-1, points.shape[-1]), bar=bar)
-    return {name: value.reshape(*points.shape[:2], *value.shape[1:]) for name, value in found.items()}
+    with target.density.stage("Scores", points[..., 0].size) as shown:
+        found = target.using(shown).evaluate(points.reshape(-1, points.shape[-1]))
+    return Evaluated(*(value.reshape(*points.shape[:2], *value.shape[1:]) for value in found))
 
 
-def sample_nuts(learner: Learner, journal: Journal, *, chains: int, draws: int, warmup: int) -> Chains:
-    problem, seeds = learner.target.problem, learner.rng.integers(2**31, size=chains)
-    chunk = partial(_nuts_chunk, data=problem.data, chart=_chart(learner), network=problem.network, warmup=warmup)
-    found = _in_chunks(chunk, seeds, warmup + draws, journal, "NUTS")
+def sample_nuts(
+    target: Target, transport: Transport, shape: tuple[int, int], warmup: int, rng: np.random.Generator
+) -> Chains:
+    problem, (chains, draws) = target.density.problem, shape
+    chart = Chart(problem.anchor, target.frame, transport)
+    chunk = partial(_nuts_chunk, data=problem.data, chart=chart, network=problem.network, warmup=warmup)
+    found = _in_chunks(chunk, rng.integers(2**31, size=chains), warmup + draws, target.density, "NUTS")
     stats = {name: value[:, warmup : warmup + draws] for name, value in found.items()}
     points = stats.pop("points").astype(float)
-    return Chains(points, _revisited(learner, points, journal)["scores"], stats, {})
+    return Chains(points, _revisited(target, points).scores, stats, {"evaluations": found["n_steps"].sum()}, transport)
 
 
 @compiled()
@@ -167,14 +164,18 @@ def _points(chart: Chart, noise: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.vmap(chart.point))(noise)
 
 
-def sample_svi(learner: Learner, journal: Journal, *, chains: int, draws: int, steps: int) -> Chains:
+def sample_svi(
+    target: Target, transport: Transport, shape: tuple[int, int], steps: int, rng: np.random.Generator
+) -> Chains:
     """Each chain is its own optimisation, so that R-hat shows whether they agree."""
-    problem, chart, seeds = learner.target.problem, _chart(learner), learner.rng.integers(2**31, size=chains)
+    problem = target.density.problem
+    chart = Chart(problem.anchor, target.frame, transport)
     chunk = partial(_svi_chunk, data=problem.data, chart=chart, network=problem.network, steps=steps)
-    guides = {name: history[:, -1:] for name, history in _in_chunks(chunk, seeds, steps, journal, "SVI").items()}
-    standard = learner.rng.standard_normal((chains, draws, len(chart.frame.centre)))
-    points, log_volume = (np.asarray(x, float) for x in _points(chart, guides["loc"] + guides["scale"] * standard))
-    found = _revisited(learner, points, journal)
-    log_guide = -(standard**2 / 2 + np.log(guides["scale"])).sum(-1) - log_volume
-    summary = {"pareto_k": pareto_k((found["log_posterior"] - log_guide).ravel())}
-    return Chains(points, found["scores"], {"lp": found["log_posterior"]}, summary)
+    histories = _in_chunks(chunk, rng.integers(2**31, size=shape[0]), steps, target.density, "SVI")
+    location, scale = histories["loc"][:, -1:], histories["scale"][:, -1:]
+    standard = rng.standard_normal((*shape, len(chart.frame.centre)))
+    points, log_volume = (x.astype(float) for x in _points(chart, location + scale * standard))
+    found = _revisited(target, points)
+    log_guide = -(standard**2 / 2 + np.log(scale)).sum(-1) - log_volume
+    summary = {"pareto_k": pareto_k((found.log_posterior - log_guide).ravel()), "evaluations": shape[0] * steps}
+    return Chains(points, found.scores, {"lp": found.log_posterior}, summary, transport)

@@ -2,85 +2,83 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from neulvm_ppl.errors import Note
+from neulvm_ppl.inference.climb import climb
+from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Mode, Options
-from neulvm_ppl.inference.gradient.climb import climb, trail
-from neulvm_ppl.inference.gradient.objective import Objective, Slope, objective_of
+from neulvm_ppl.inference.frame import Frame
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers.learning import Learner
-from neulvm_ppl.inference.samplers.surrogate import predicted
+from neulvm_ppl.inference.samplers.transport import Transport, predicted
 from neulvm_ppl.inference.starts import random_points, starting_traits
-from neulvm_ppl.inference.windows import spread_over
+from neulvm_ppl.likelihood.windows import spread_over
 
 NEGLIGIBLE = math.log(20)  # nats of mass below the main mode
 
 
+class Learnt(NamedTuple):
+    """A mode, and what a sampler has learnt of its surroundings."""
+
+    mode: Mode
+    frame: Frame
+    transport: Transport
+
+    def expected(self, point: np.ndarray) -> float:
+        """The log posterior by the transport."""
+        noise = self.frame.root.transposed_times(self.mode.precision @ (point - self.frame.centre))
+        z = noise @ self.frame.axes
+        return _height(self.mode) + predicted(self.transport, z[None]).height.item() - (noise @ noise - z @ z) / 2
+
+    def covers(self, other: Mode) -> bool:
+        """A curved ridge leaves the mode's Gaussian, but not the transport's bulk."""
+        return self.expected(other.point) > max(_height(self.mode) - len(other.point), _height(other) - NEGLIGIBLE)
+
+
 def _height(mode: Mode) -> float:
-    return mode.histories[0][-1]
+    return -math.inf if mode.slope is None else mode.slope.log_posterior
 
 
 def log_mass(mode: Mode) -> float:
     """By Laplace's approximation, up to a constant."""
-    assert mode.precision is not None
-    return _height(mode) - np.linalg.slogdet(mode.precision)[1] / 2
+    return _height(mode) + mode.precision.root.log_determinant
 
 
-def _place(problem: Problem, mode: Mode) -> np.ndarray:
-    return problem.with_traits(mode.point, mode.standard_traits)
-
-
-def _is_new(problem: Problem, point: np.ndarray, known: list[Mode]) -> bool:
+def _is_new(point: np.ndarray, known: list[Mode]) -> bool:
     """Whether a point lies beyond the bulk of each ``known`` mode's Gaussian."""
-    gaps = ((point - _place(problem, mode), mode.precision) for mode in known)
-    return all(gap @ precision @ gap > 2 * len(gap) for gap, precision in gaps)
-
-
-def _expected(learner: Learner, mode: Mode, point: np.ndarray) -> float:
-    """The log posterior by the surrogate, which has learnt the surroundings of ``mode``."""
-    z, noise = learner.frame.position_of(point)
-    return _height(mode) + predicted(learner.surrogate, z[None]).height.item() - noise @ noise / 2
+    gaps = ((point - mode.point, mode.precision) for mode in known)
+    return all(gap @ (precision @ gap) > 2 * len(gap) for gap, precision in gaps)
 
 
 def _new_mode(
-    objective: Objective, start: np.ndarray, known: list[Mode], options: Options, is_learnt: Callable[[Slope], bool]
+    density: LogDensity, start: np.ndarray, known: list[Mode], effort: float, is_learnt: Callable[[Mode], bool]
 ) -> Mode | None:
     """The mode above ``start``, unless the way there fails, or leads into a ``known`` mode or to learnt ground."""
-    problem, point = objective.problem, start
-    for here in trail(objective, start, options.effort):
-        if is_learnt(here) or not _is_new(problem, point := here.point, known):
+    here = None
+    for here in climb(density, start[None], effort, near=True):
+        if not _is_new(here.point, known) or is_learnt(here):
             return None
-    end = climb(objective, [point], options.effort, options.budget, near=True)
-    return end if end and not end.failures and _is_new(problem, _place(problem, end), known) else None
+    return here if here and not here.failures else None
 
 
-def other_modes(learner: Learner, mode: Mode, options: Options) -> list[Mode]:
-    """The modes that `Options.restarts` random starts reach, if they lie apart from ``mode`` and may matter.
+def other_modes(density: LogDensity, learnt: Learnt, options: Options) -> list[Mode]:
+    """The modes that `Options.restarts` random starts reach, if they lie apart from the learnt one and may matter.
 
     Each start climbs on an excerpt, and goes on to the whole recording only if it ends elsewhere.
     """
-    if mode.filter != "gaussian" or not options.restarts:
-        return []
-
-    def is_learnt(here: Slope) -> bool:
-        """A curved ridge leaves the mode's Gaussian, but not the surrogate's bulk."""
-        expected = _expected(learner, mode, here.point)
-        return expected > max(_height(mode) - len(here.point), here.value - NEGLIGIBLE)
-
-    problem = learner.target.problem
+    problem, mode = density.problem, learnt.mode
+    part, known = density.on(spread_over(density.windows, 2)), [mode]
     traits = starting_traits(problem.data, problem.network)
-    with objective_of(problem, options.journal, "Other modes") as objective:
-        part, known = objective.on(spread_over(objective.windows, 2)), [mode]
-        starts = [problem.with_traits(p, traits) for p in random_points(problem.network, options.rng, options.restarts)]
-        if len(part.windows) < len(objective.windows):
-            near = [climb(part, [_place(problem, mode)], options.effort, options.budget) or mode]
-            for start in starts:
-                near += filter(None, [_new_mode(part, start, near, options, lambda _: False)])
-            starts = [_place(problem, one) for one in near[1:] if log_mass(one) > log_mass(near[0]) - 2 * NEGLIGIBLE]
+    starts = [problem.with_traits(p, traits) for p in random_points(problem.network, options.rng, options.restarts)]
+    if len(part.windows) < len(density.windows):
+        near = [_new_mode(part, mode.point, [], options.effort, lambda _: False) or mode]
         for start in starts:
-            known += filter(None, [_new_mode(objective, start, known, options, is_learnt)])
+            near += filter(None, [_new_mode(part, start, near, options.effort, lambda _: False)])
+        starts = [one.point for one in near[1:] if log_mass(one) > log_mass(near[0]) - 2 * NEGLIGIBLE]
+    for start in starts:
+        known += filter(None, [_new_mode(density, start, known, options.effort, learnt.covers)])
     return [other for other in known[1:] if log_mass(other) > log_mass(mode) - NEGLIGIBLE]
 
 
@@ -89,17 +87,15 @@ def higher_mode(mode: Mode, others: list[Mode]) -> Mode | None:
     return max((one for one in others if _height(one) > _height(mode) + NEGLIGIBLE), key=log_mass, default=None)
 
 
-def missed_modes(learner: Learner, mode: Mode, others: list[Mode]) -> list[Note]:
-    """A failure for the heaviest of the ``others`` that the surrogate has not learnt of, and so never proposes."""
-    problem = learner.target.problem
+def missed_modes(problem: Problem, learnt: Learnt, others: list[Mode]) -> list[Note]:
+    """A failure for the heaviest of the ``others`` that the transport has not learnt of, and so never proposes."""
     for other in sorted(others, key=log_mass, reverse=True):
-        expected = _expected(learner, mode, _place(problem, other))
-        if log_mass(other) > log_mass(mode) - NEGLIGIBLE and not expected > _height(other) - NEGLIGIBLE:
-            share = 1 / (1 + math.exp(log_mass(mode) - log_mass(other)))
+        excess = log_mass(other) - log_mass(learnt.mode)
+        if excess > -NEGLIGIBLE and not learnt.expected(other.point) > _height(other) - NEGLIGIBLE:
             place = ", ".join(f"{name} = {value.item():.3g}" for name, value in problem.sites_at(other.point).items())
             text = (
-                f"the draws miss a second mode with about {share:.0%} of the posterior, at {place}; "
-                "fit with that as starts to see it, and choose between the modes by a prior or by stimuli"
+                f"the draws miss a second mode with about {1 / (1 + math.exp(-excess)):.0%} of the posterior, at "
+                f"{place}; fit with that as starts to see it, and choose between the modes by a prior or by stimuli"
             )
             return [Note("second_mode", text)]
     return []

@@ -1,53 +1,161 @@
-"""A map from standard normal noise to nearly the posterior, in which NUTS and SVI find it round.
+"""A map from standard normal noise to nearly the posterior. Every sampler draws through it.
 
-It is triangular (Parno and Marzouk 2018): given the earlier noise values, each axis is Gaussian, with a quadratic mean
-and a log-linear standard deviation.
+It is triangular (Parno and Marzouk 2018): given the earlier axes, each axis of a `Frame` is a skewed Gaussian with a
+quadratic mean and a log-linear sd. That follows the curved ridge which little data leave. Its density is explicit, so
+it is fitted to exact values and gradients of the log posterior, of which it needs far fewer than it would of draws.
 """
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from sklearn.linear_model import RidgeCV
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from scipy import optimize, stats
 
-_PENALTIES = np.geomspace(1, 1e5, 11)
+from neulvm_ppl.compiling import compiled, in_blocks
+
+_BENDING = 12  # axes, those of which least is known, along which the others may bend
+_REACH = 6.0  # sds beyond which the bends level off
+_MOST_SKEW = 0.7
+_RIDGE = {"centre": 0.3, "log_scale": 0.3, "linear": 0.3, "quadratic": 10.0, "widening": 10.0, "skew": 10.0, "level": 0}
+_CAPACITY = 1024  # the latest lessons, in a fixed number so that the fit compiles once
+_FALL = 4.0  # nats below the bulk over which a lesson's weight falls by a factor of e
 
 
 class Transport(NamedTuple):
-    """The first axis of each array is that of z."""
+    """The first axis of each array is that of z. With all of them zero it is the identity."""
 
     centre: Any
-    linear: Any  # (axis, noise)
-    quadratic: Any  # (axis, noise, noise)
     log_scale: Any
-    widening: Any  # (axis, noise)
+    linear: Any  # (axis, earlier axis)
+    quadratic: Any  # (axis, pair of earlier bending axes)
+    widening: Any  # (axis, earlier bending axis)
+    skew: Any
+    level: Any  # what the lessons' heights have beyond the log density
 
-    def __call__(self, noise: Array) -> tuple[Array, Array]:
-        """The position z, and the log of the Jacobian determinant."""
-        log_scale = self.log_scale + self.widening @ noise
-        mean = self.centre + (self.linear + self.quadratic @ noise) @ noise
-        return mean + jnp.exp(log_scale) * noise, log_scale.sum()
+    def _given_earlier(self, z: Array) -> tuple[Array, Array, Array]:
+        """Each axis's location, log scale and skew."""
+        bending = z[:_BENDING] * lax.rsqrt(1 + (z[:_BENDING] / _REACH) ** 2)
+        first, second = np.triu_indices(len(bending))
+        location = self.centre + self.linear @ z + self.quadratic @ (bending[first] * bending[second])
+        return location, self.log_scale + self.widening @ bending, _MOST_SKEW * jnp.tanh(self.skew)
+
+    def to_noise(self, z: Array) -> tuple[Array, Array]:
+        """The noise (axis,) behind z, and the log Jacobian determinant of that."""
+        location, log_scale, skew = self._given_earlier(z)
+        standard = (z - location) * jnp.exp(-log_scale)
+        length = jnp.sqrt(1 + standard**2)
+        return standard + skew * (length - 1), (jnp.log1p(skew * standard / length) - log_scale).sum()
+
+    def from_noise(self, noise: Array) -> Array:
+        def place(z: Array, k: Array) -> tuple[Array, None]:
+            location, log_scale, skew = self._given_earlier(z)
+            shifted = noise + skew
+            standard = (shifted - skew * jnp.sqrt(shifted**2 + 1 - skew**2)) / (1 - skew**2)
+            return jnp.where(jnp.arange(len(z)) == k, location + jnp.exp(log_scale) * standard, z), None
+
+        return lax.scan(place, jnp.zeros_like(noise), jnp.arange(len(noise)))[0]
+
+    def height(self, z: Array) -> Array:
+        """What it expects of the log posterior."""
+        noise, log_jacobian = self.to_noise(z)
+        return self.level + log_jacobian - noise @ noise / 2
 
 
-def _ridge(features: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes of a regression, and what it leaves unexplained, with the intercept still in it."""
-    slopes = RidgeCV(_PENALTIES).fit(features, values).coef_ if features.size else np.zeros(0)
-    return slopes, values - features @ slopes
+def _triangular(axes: int) -> Transport:
+    """1 for each entry that may differ from zero."""
+    ones, earlier = np.ones(axes), np.tri(axes, k=-1)
+    second = np.triu_indices(min(axes, _BENDING))[1]
+    return Transport(ones, ones, earlier, earlier[:, second], earlier[:, :_BENDING], ones, np.ones(()))
 
 
-def transport_to(z: np.ndarray) -> Transport:
-    """The map that fits draws (draw, axis), one axis at a time."""
-    size, noise = z.shape[1], np.zeros_like(z)
-    found = Transport(*(np.zeros((size,) * rank) for rank in (1, 2, 3, 1, 2)))
-    for k in range(size):
-        earlier, (first, second) = noise[:, :k], np.triu_indices(k)
-        found.linear[k, :k], rest = _ridge(earlier, z[:, k])
-        found.quadratic[k, first, second], rest = _ridge(earlier[:, first] * earlier[:, second], rest)
-        found.centre[k] = rest.mean()
-        rest -= rest.mean()
-        # The relative size of the residuals is their log standard deviation, to first order.
-        found.widening[k, :k] = _ridge(earlier, np.abs(rest) / np.abs(rest).mean())[0]
-        rest /= np.exp(earlier @ found.widening[k, :k])
-        found.log_scale[k], noise[:, k] = np.log(rest.std()), rest / rest.std()
-    return found
+def identity(axes: int) -> Transport:
+    return Transport(*(0 * part for part in _triangular(axes)))
+
+
+class Lessons(NamedTuple):
+    """Exact evaluations. A gradient that was not measured is NaN."""
+
+    z: Any  # (point, axis)
+    height: Any  # the log posterior above that at the mode
+    gradient: Any  # by z
+
+
+@compiled()
+def _from_noise(transport: Transport, noise: Array) -> Array:
+    return jax.vmap(transport.from_noise)(noise)
+
+
+@compiled()
+def _described(transport: Transport, z: Array) -> tuple[Array, ...]:
+    return *jax.vmap(transport.to_noise)(z), *jax.vmap(jax.value_and_grad(transport.height))(z)
+
+
+def predicted(transport: Transport, z: np.ndarray) -> Lessons:
+    *_, heights, gradients = in_blocks(lambda block: _described(transport, block), z)
+    return Lessons(z, heights.astype(float), gradients.astype(float))
+
+
+class Proposal(NamedTuple):
+    """Student's noise through a transport. With infinite ``freedom`` that noise is normal."""
+
+    transport: Transport
+    freedom: float = math.inf
+    scale: float = 1.0
+
+    def _noise(self) -> Any:
+        axes = len(self.transport.centre)
+        return stats.multivariate_t(np.zeros(axes), self.scale**2 * np.eye(axes), self.freedom)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, axis)."""
+        noise = self._noise().rvs(count, rng).reshape(count, -1)
+        return in_blocks(lambda block: _from_noise(self.transport, block), noise).astype(float)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        noise, log_jacobian, *_ = in_blocks(lambda block: _described(self.transport, block), z)
+        return self._noise().logpdf(noise.astype(float)) + log_jacobian
+
+
+def _bounded(squared_error: Array, scale: float) -> Array:
+    """At a cliff a value may drop and a gradient may be anything, which must not bend their surroundings."""
+    return scale * jnp.log1p(squared_error / scale)
+
+
+@compiled()
+def _misfit(flat: Array, lessons: Lessons, weights: Array) -> tuple[Array, Array]:
+    axes = lessons.z.shape[1]
+    allowed, unflatten = ravel_pytree(_triangular(axes))
+
+    def misfit(flat: Array) -> Array:
+        transport = unflatten(flat * allowed)
+        heights, gradients = jax.vmap(jax.value_and_grad(transport.height))(lessons.z)
+        # A proposal too many costs one evaluation, and one too few spoils the tails.
+        error = heights - lessons.height
+        each = jnp.where(error > 0, _bounded(error**2, 2.0), error**2)
+        is_known = jnp.isfinite(lessons.gradient).all(1)
+        each += is_known * _bounded(((gradients - jnp.nan_to_num(lessons.gradient)) ** 2).sum(1), axes / 2)
+        return weights @ each + sum(_RIDGE[name] * (part**2).sum() for name, part in transport._asdict().items())
+
+    return jax.value_and_grad(misfit)(flat)
+
+
+def fitted(transport: Transport, lessons: Lessons) -> Transport:
+    """The transport after more training, on the latest ``lessons`` and first on those with a gradient."""
+    order = np.argsort(np.isfinite(lessons.gradient).all(1), kind="stable")[-_CAPACITY:]
+    padded = Lessons(*(np.resize(part[order], (_CAPACITY, *part.shape[1:])) for part in lessons))
+    bulk = max(lessons.z.shape[1], 8)  # nats below the mode that the posterior's draws reach
+    padded = padded._replace(height=np.maximum(padded.height, -100.0 - bulk))
+    weights = (np.arange(_CAPACITY) < len(order)) * np.exp(np.minimum(padded.height + bulk, 0) / _FALL)
+
+    def misfit(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _misfit(flat, padded, weights)
+        return float(value), gradient.astype(float)
+
+    start = np.concatenate([np.ravel(part) for part in transport])
+    best = optimize.minimize(misfit, start, jac=True, method="L-BFGS-B", options={"maxiter": 300}).x
+    parts = np.split(best, np.cumsum([np.size(part) for part in transport])[:-1])
+    return Transport(*(part.reshape(np.shape(like)) for part, like in zip(parts, transport, strict=True)))

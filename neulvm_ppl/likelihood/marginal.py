@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import constraints
 
-from neulvm_ppl.filters import gaussian
+from neulvm_ppl.likelihood import gaussian
+from neulvm_ppl.likelihood.windows import counted, excerpt, spans_of
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import sample_parameters
@@ -23,7 +25,14 @@ from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, draw_spik
 @partial(jax.jit, static_argnames="network")
 def _log_likelihood(spikes: Array, values: Values, data: Observations, network: Network) -> Array:
     space = StateSpace.of(network, values, data.population)
-    return gaussian.run_filter(space, bins_of(data._replace(spikes=spikes), network)).log_likelihood.sum()
+    firsts, owns = zip(*spans_of(len(spikes), network), strict=True)
+
+    def of_window(inputs: tuple[Array, Array]) -> Array:
+        first, is_counted = inputs
+        window = excerpt(data._replace(spikes=spikes), network, first, owns[0].stop, jnp)
+        return jnp.where(is_counted, gaussian.run_filter(space, bins_of(window, network)).log_likelihood, 0).sum()
+
+    return lax.map(of_window, (np.array(firsts), np.array([counted(own) for own in owns]))).sum()
 
 
 class MarginalSpikes(dist.Distribution):

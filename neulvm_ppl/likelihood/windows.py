@@ -6,18 +6,17 @@ spikes inform the belief but are scored in the window before.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from neulvm_ppl.filters.gaussian import STRETCH
+from neulvm_ppl.likelihood.gaussian import STRETCH
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS
 from neulvm_ppl.models.tables import prior_value
-from neulvm_ppl.models.timeline import Timeline
 
 LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
 _LEAD_INS_PER_WINDOW = 10
@@ -29,29 +28,27 @@ class Window(NamedTuple):
     first: int  # its first bin on the whole timeline
     own: slice  # the bins that it scores, counted from there; both ends fall between stretches
 
-    @property
-    def counted(self) -> np.ndarray:
-        """Whether each stretch is scored here."""
-        begins = np.arange(0, len(self.data.spikes), STRETCH)
-        return (self.own.start <= begins) & (begins < self.own.stop)
+
+def counted(own: slice) -> np.ndarray:
+    """Whether a window with these `Window.own` bins scores each of its stretches."""
+    return np.arange(0, own.stop, STRETCH) >= own.start
 
 
 def _whole_stretches(bins: float) -> int:
     return STRETCH * math.ceil(bins / STRETCH)
 
 
-def excerpt(data: Observations, network: Network, first: int, length: int) -> Observations:
-    """``length`` bins from ``first``, as a recording of their own. Bins beyond the end are unobserved."""
+def excerpt(data: Observations, network: Network, first: Any, length: int, xp: Any = np) -> Observations:
+    """``length`` bins from ``first``, as a recording of their own, by NumPy or by JAX's ``xp``.
 
-    def cut(x: np.ndarray) -> np.ndarray:
-        part = x[first : first + length]
-        return np.pad(part, [(0, length - len(part))] + [(0, 0)] * (x.ndim - 1))
-
-    timeline: Timeline = jax.tree.map(cut, data.timeline)
+    Bins beyond the end are unobserved.
+    """
+    index = first + xp.arange(length)
+    timeline, spikes = jax.tree.map(lambda x: x[xp.minimum(index, len(x) - 1)], (data.timeline, data.spikes))
     prescribed = timeline.prescribed | (np.arange(length) < make_grid(network).past)
-    observed = timeline.observed & ~prescribed[:, None]
+    observed = timeline.observed & (~prescribed & (index < len(data.spikes)))[:, None]
     timeline = timeline._replace(prescribed=prescribed, observed=observed, trial=0 * timeline.trial)
-    return Observations(timeline, data.population, cut(data.spikes) * observed, np.zeros(1, int), data.information)
+    return Observations(timeline, data.population, spikes * observed, np.zeros(1, int), data.information)
 
 
 def _slowest(network: Network) -> float:
@@ -61,12 +58,12 @@ def _slowest(network: Network) -> float:
     return max((prior_value(tau, DEFAULT_PRIORS[key], 0.9) for tau, key in constants if tau is not None), default=0.0)
 
 
-def windows_of(data: Observations, network: Network) -> list[Window]:
-    """Windows that score every bin once. They depend on the data alone, not on the machine."""
+def spans_of(total: int, network: Network) -> list[tuple[int, slice]]:
+    """Each window's `Window.first` and `Window.own`, for ``total`` bins. They do not depend on the machine."""
     lead = _whole_stretches(
         make_grid(network).past + max(LEAD_IN, 3 * max(map(_slowest, network.variants))) / network.dt
     )
-    total, longest = len(data.spikes), _LEAD_INS_PER_WINDOW * lead
+    longest = _LEAD_INS_PER_WINDOW * lead
     count = math.ceil((total - lead) / longest)
     if count <= _LEAD_INS_PER_WINDOW:
         # Few windows are cut to measure, and come in pairs, so that two cores finish together.
@@ -75,10 +72,19 @@ def windows_of(data: Observations, network: Network) -> list[Window]:
     length = lead + longest
     firsts = [min(k * longest, max(_whole_stretches(total - length), 0)) for k in range(count)]
     ends = [first + length for first in firsts]
-    return [
-        Window(excerpt(data, network, first, length), first, slice(begin - first, length))
-        for first, begin in zip(firsts, [0, *ends[:-1]], strict=True)
-    ]
+    return [(first, slice(begin - first, length)) for first, begin in zip(firsts, [0, *ends[:-1]], strict=True)]
+
+
+def windows_of(data: Observations, network: Network) -> list[Window]:
+    """Windows that score every bin once."""
+    spans = spans_of(len(data.spikes), network)
+    return [Window(excerpt(data, network, first, own.stop), first, own) for first, own in spans]
+
+
+def beginning(data: Observations, network: Network, bins: int) -> Window:
+    """The first ``bins`` of a recording in one piece."""
+    length = _whole_stretches(bins)
+    return Window(excerpt(data, network, 0, length), 0, slice(0, length))
 
 
 def _exposure(window: Window) -> np.ndarray:

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from neulvm_ppl.filters.stretches import in_stretches
+from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import Bin, State, StateSpace
+from neulvm_ppl.models.state_space import Bin, State, StateSpace, known_effect
+from neulvm_ppl.models.units import Membranes
 
 STRETCH = 10  # bins between resamplings
 _AHEAD = 0.14  # s; how far coming spikes count
@@ -38,23 +39,21 @@ def no_steering(data: Observations, network: Network) -> Steering:
 
 
 class Trace(NamedTuple):
-    """What a run leaves, by stretch. The last six fields are None unless asked for."""
+    """What a run leaves, by stretch. The last three fields are None unless asked for."""
 
     log_likelihood: Array  # of each bin's spikes given all earlier ones, (stretch, bin)
     weights: Array  # at resampling, (stretch, particle)
     ancestors: Array  # of the next stretch's particles, (stretch, particle)
-    noise: Array | None  # (stretch, bin, noise, particle)
+    rate: Array  # the mean share that fires in a bin, (stretch, population, particle)
     activity: Array | None  # the share that fires, (stretch, bin, population, particle)
     log_weights: Array | None  # given the spikes up to each bin, (stretch, bin, particle)
-    spike_probability: Array | None  # given all earlier spikes, 0 where unscored, (stretch, bin, unit)
     log_hazard: Array | None  # (stretch, bin, unit, particle)
-    shift: Array | None  # see `suggested_shift`
 
 
 class _Swarm(NamedTuple):
     """The particles between two stretches, on the last axis."""
 
-    state: State
+    state: tuple[State, Membranes]
     rate: Array  # the recent share that fires in a bin, (population, particle)
     log_auxiliary: Array  # by how much resampling favoured each, which its next weight takes back
 
@@ -91,20 +90,21 @@ def run_filter(
     """
     retention = math.exp(-STRETCH * space.grid.dt / _BEHIND)
 
-    def step(state: State, inputs: tuple[Bin, Array]) -> tuple[State, Any]:
-        this, noise = inputs
-        state, emitted = space.advance(state, this, noise)
-        # Summing over units in here would stop XLA from vectorising the exponentials.
-        log_p = eq.spike_log_probability(emitted.log_hazard, this.spiked[:, None])
+    def step(state: tuple[State, Membranes], inputs: tuple[Bin, Array, Array]) -> tuple[tuple[State, Membranes], Any]:
+        this, known, noise = inputs
+        state, emitted = space.advance(*state, this, noise)
+        emitted = emitted._replace(log_hazard=lax.optimization_barrier(emitted.log_hazard + known[:, None]))
+        # XLA vectorises no exponential that it fuses with a sum over units, or with the writing of the output.
+        log_p = lax.optimization_barrier(eq.spike_log_probability(emitted.log_hazard, this.spiked[:, None]))
         return state, (jnp.where(this.scored[:, None], log_p, 0.0), emitted)
 
-    def stretch(swarm: _Swarm, inputs: tuple[Array, Bin, Array, Array]) -> tuple[_Swarm, Trace]:
-        keys, rows, coming, shift = inputs
+    def stretch(swarm: _Swarm, inputs: tuple[Array, Bin, Array, Array, Array]) -> tuple[_Swarm, Trace]:
+        keys, rows, known, coming, shift = inputs
         own_shift, full_shift = shift[..., None] * ~rows.now.prescribed[:, None, None]
         # Resampling leaves siblings side by side; antithetic noise cancels much of their weights' variance.
         noise = jax.random.normal(keys[0], (STRETCH, space.noise_size, particles // 2))
         noise = jnp.stack([noise, -noise], axis=-1).reshape(STRETCH, -1, particles) + full_shift
-        state, (log_p, (log_hazard, activity, _)) = lax.scan(step, swarm.state, (rows, noise))
+        state, (log_p, (log_hazard, activity)) = lax.scan(step, swarm.state, (rows, known, noise))
         evidence = log_p.sum(1)
         proposal = (full_shift * (noise - full_shift / 2)).sum(1)
         log_weights = jnp.cumsum(evidence - proposal, axis=0) - swarm.log_auxiliary
@@ -118,24 +118,16 @@ def run_filter(
         weights = jnp.exp(log_weights[-1] + log_auxiliary - total)
         ancestors = _systematic(keys[1], weights)
 
-        chance = jnp.where(rows.spiked[..., None], jnp.exp(log_p), 1 - jnp.exp(log_p))
-        optional = {
-            "noise": noise,
-            "activity": activity,
-            "log_weights": log_weights,
-            "spike_probability": rows.scored * (chance * jax.nn.softmax(log_weights - evidence)[:, None]).sum(-1),
-            "log_hazard": log_hazard,
-            "shift": (noise * jax.nn.softmax(log_weights[-1] + look_ahead)).sum(-1),
-        }
+        optional = {"activity": activity, "log_weights": log_weights, "log_hazard": log_hazard}
         kept = {name: value if name in keep else None for name, value in optional.items()}
-        trace = Trace(jnp.diff(totals, prepend=math.log(particles)), weights, ancestors, **kept)
+        trace = Trace(jnp.diff(totals, prepend=math.log(particles)), weights, ancestors, activity.mean(0), **kept)
         swarm = _Swarm(state, rate, log_auxiliary + totals[-1] - total)
         return jax.tree.map(lambda x: _select(x, ancestors), swarm), trace
 
-    rows = in_stretches(bins, STRETCH)
+    rows, known = in_stretches((bins, known_effect(bins, space.units.traits)), STRETCH)
     rate = jnp.full((len(space.grid.size), particles), space.network.past_rate * space.grid.dt)
     start = _Swarm(space.initial(particles), rate, jnp.zeros(particles))
-    inputs = (jax.random.split(key, (len(rows.depth), 2)), rows, _coming(rows, space), steering.shift)
+    inputs = (jax.random.split(key, (len(rows.depth), 2)), rows, known, _coming(rows, space), steering.shift)
     return lax.scan(stretch, start, inputs)[1]
 
 
@@ -152,11 +144,6 @@ def lagged_weights(trace: Trace, lag: int) -> Array:
         return jnp.concatenate([summed, weights[-1:]]), None
 
     return lax.scan(inherit, trace.weights, length=lag)[0]
-
-
-def suggested_shift(trace: Any) -> Array:
-    """One run's estimate of the best `Steering.shift`; it needs the fields ``shift`` and ``noise``."""
-    return jnp.stack([trace.shift, (trace.noise * lagged_weights(trace, 1)[:, None, None]).sum(-1)], axis=1)
 
 
 def traced_path(key: Array, trace: Any) -> Array:

@@ -1,23 +1,26 @@
 """Two checks of a fitted model by plain particles: its likelihood, and what it does when it runs freely."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import gammaincinv, xlogy
 
-from neulvm_ppl.compiling import compiled, on_all_cores
+from neulvm_ppl.compiling import compiled
 from neulvm_ppl.errors import Note
-from neulvm_ppl.filters import particles as pf
-from neulvm_ppl.filters.stretches import by_bin
-from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.windows import Window
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.likelihood import particles as pf
+from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
+from neulvm_ppl.likelihood.windows import Window, spread_over, windows_of
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, excitability
+from neulvm_ppl.models.state_space import Values, bins_of, known_effect
+from neulvm_ppl.models.traits import Traits
 
-_PARTICLES, _RUNS = 64, 4
+JUDGE, _RUNS = ParticleFilter(64), 4
 _DISAGREEMENT = 0.02  # nats per spike between the filters; each spike of a good model is worth about one
 _WRONG_RATE, _RUNAWAY = 3.0, 10.0  # factors between a free run's rate and the recorded one
 
@@ -52,15 +55,6 @@ class Verdict(NamedTuple):
         return [Note("filters_disagree", text)]
 
 
-@compiled("network", stored=True)
-def _run(seed: Any, values: Values, data: Observations, counted_in: Any, network: Network) -> tuple[Array, Array]:
-    """Each bin's log likelihood, and the activity (bin, population, particle)."""
-    space = StateSpace.of(network, values, data.population, counted_in=counted_in)
-    bins, steering = bins_of(data, network), pf.no_steering(data, network)
-    trace = pf.run_filter(jax.random.key(seed), space, bins, steering, _PARTICLES, ("activity",))
-    return by_bin(trace.log_likelihood, len(data.spikes)), by_bin(trace.activity, len(data.spikes))
-
-
 def constant_rate_likelihood(windows: list[Window]) -> float:
     """The log likelihood of the ``windows`` if each unit fired at its mean rate."""
     spikes = sum(window.data.spikes[window.own].sum(0, dtype=int) for window in windows)
@@ -69,53 +63,54 @@ def constant_rate_likelihood(windows: list[Window]) -> float:
     return float((xlogy(spikes, chance) + xlogy(bins - spikes, 1 - chance)).sum())
 
 
-def judge(
-    network: Network, values: Values, windows: list[Window], gaussian: float, seed: int, leeway: float = 1.0
-) -> Verdict:
-    """The particle filter's view of ``windows`` to which the Gaussian filter gave a log likelihood.
-
-    ``leeway`` scales how far the two may differ for each spike.
-    """
-
-    def estimate(job: tuple[Window, int]) -> float:
-        window, run = job
-        each = _run(np.uint32(seed + run), values, window.data, True, network)[0]
-        return np.asarray(each, float)[window.own].sum()
-
-    jobs = [(window, _RUNS * k + run) for k, window in enumerate(windows) for run in range(_RUNS)]
-    estimates = np.nan_to_num(on_all_cores(estimate, jobs), nan=-1e30).reshape(-1, _RUNS)
-    particle = pf.pooled(estimates).sum()
-    noise = np.sqrt(estimates.var(1, ddof=1).sum())
+def tolerance_for(windows: list[Window], leeway: float = 1.0) -> float:
+    """The nats by which two log likelihoods of the ``windows`` may differ. ``leeway`` scales that for each spike."""
     spikes = sum(window.data.spikes[window.own].sum(dtype=int) for window in windows)
-    tolerance = max(leeway * _DISAGREEMENT * spikes, 5.0)
-    return Verdict(gaussian, float(particle), float(noise), constant_rate_likelihood(windows), tolerance)
+    return max(leeway * _DISAGREEMENT * spikes, 5.0)
+
+
+def judged_windows(density: LogDensity) -> list[Window]:
+    is_gaussian = not density.filter.particles
+    return spread_over(density.windows if is_gaussian else windows_of(density.problem.data, density.problem.network), 2)
+
+
+def judge(density: LogDensity, values: Values, leeway: float = 1.0) -> Verdict:
+    """Both filters' view of two of the density's windows."""
+    windows = judged_windows(density)
+    gaussian = replace(density, filter=GaussianFilter(), windows=windows).log_likelihood([values]).item()
+    each = (replace(density, filter=JUDGE, windows=[window]).log_likelihood([values] * _RUNS) for window in windows)
+    estimates = np.maximum(list(each), -1e30)
+    particle, noise = pf.pooled(estimates).sum(), np.sqrt(estimates.var(1, ddof=1).sum())
+    return Verdict(gaussian, particle, noise, constant_rate_likelihood(windows), tolerance_for(windows, leeway))
+
+
+def _recorded_rates(window: Window, network: Network, exposure: np.ndarray) -> np.ndarray:
+    """The least and the most rate in Hz that each population's spikes allow, (2, population); NaN if unwatched."""
+    member = np.equal.outer(window.data.population, np.arange(len(network.names)))
+    spikes, seconds = window.data.spikes.sum(0, dtype=int) @ member, exposure @ member * network.dt
+    counts = np.stack([np.nan_to_num(gammaincinv(spikes, 0.001)), gammaincinv(spikes + 1, 0.999)])
+    return counts / np.where(seconds > 0, seconds, np.nan)
 
 
 @compiled("network", stored=True)
 def _exposure(traits: Array, data: Observations, network: Network) -> Array:
     """The bins that a typical neuron would need to fire as often as each unit, (unit,)."""
-    return (data.timeline.observed * excitability(bins_of(data, network), traits, network)).sum(0)
+    excitability = jnp.exp(known_effect(bins_of(data, network), Traits.of(network, traits)))
+    return (data.timeline.observed * excitability).sum(0)
 
 
-def _recorded_rates(problem: Problem, values: Values, window: Window) -> np.ndarray:
-    """The least and the most rate in Hz that each population's spikes allow, (2, population); NaN if unwatched."""
-    member = np.equal.outer(window.data.population, np.arange(len(problem.network.names)))
-    spikes = window.data.spikes.sum(0, dtype=int) @ member
-    seconds = np.asarray(_exposure(values.traits, window.data, problem.network)) @ member * problem.network.dt
-    counts = np.stack([np.nan_to_num(gammaincinv(spikes, 0.001)), gammaincinv(spikes + 1, 0.999)])
-    return counts / np.where(seconds > 0, seconds, np.nan)
-
-
-def free_run_failures(problem: Problem, values: Values, window: Window, seed: int) -> list[Note]:
+def free_run_failures(density: LogDensity, values: Values) -> list[Note]:
     """Run the model through a window's stimuli without its spikes, and compare its rates with theirs."""
-    timeline, network = window.data.timeline, problem.network
-    unwatched = window.data._replace(timeline=timeline._replace(observed=np.zeros_like(timeline.observed)))
-    activity = np.asarray(_run(np.uint32(seed), values, unwatched, False, network)[1])
-    rates = np.nan_to_num(activity[timeline.observed.any(1)], nan=1.0) / network.dt
+    network, window = density.problem.network, max(judged_windows(density), key=lambda one: one.data.spikes.sum())
+    seed = int(density.rng.integers(2**31))
+    shares, exposure = density.run([
+        partial(JUDGE.free_run, window, network, values, seed), partial(_exposure, values.traits, window.data, network)
+    ])  # fmt: skip
+    rates = np.nan_to_num(shares[window.data.timeline.observed.any(1)[:: pf.STRETCH]], nan=1.0) / network.dt
     if not len(rates):
         return []
     failures = []
-    for k, (least, most) in enumerate(_recorded_rates(problem, values, window).T):
+    for k, (least, most) in enumerate(_recorded_rates(window, network, exposure).T):
         name, whole, late = network.names[k], rates[:, k].mean(0), rates[-len(rates) // 4 :, k].mean(0)
         # Runs may settle in different states, and the recording shows only one of them.
         low, high = np.quantile(whole, [0.1, 0.9])

@@ -1,0 +1,47 @@
+"""Which filter follows a recording's activity. Nothing else chooses between them.
+
+It is the Gaussian filter, unless particles explain the spikes clearly better, as they do where the belief has several
+modes.
+"""
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.judge import JUDGE, Verdict, judge, tolerance_for
+from neulvm_ppl.likelihood.filters import Filter, GaussianFilter, ParticleFilter
+from neulvm_ppl.likelihood.particles import pooled
+
+_RUNS = 4  # of the particle filter, to judge one point
+
+
+def particles_may_help(mode: Mode, verdict: Verdict) -> bool:
+    """Whether a search by particles is worth beginning. It cannot stand in for more steps of the ascent."""
+    has_failed = mode.slope is None or any(failure.code != "still_climbing" for failure in mode.failures)
+    return has_failed and not verdict.favours_gaussian
+
+
+def particles_take_over(sample: LogDensity, gaussian: np.ndarray, particle: np.ndarray) -> bool:
+    """Whether particles explain the ``sample`` at their best point clearly better than the Gaussian filter at its."""
+    by_gaussian = sample.by(GaussianFilter()).on(sample.windows)(gaussian[None]).item()
+    by_particles = pooled(sample.by(JUDGE).on(sample.windows)(np.tile(particle, (_RUNS, 1))))
+    return by_particles > by_gaussian + tolerance_for(sample.windows)
+
+
+def filter_behind(result: xr.DataTree, density: LogDensity, point: np.ndarray, particles: int | None = None) -> Filter:
+    """The one that a default fit has chosen. For any other result, the two are compared at its ``point``."""
+    if particles is not None:
+        return ParticleFilter(particles)
+    stats = result["fit_stats"] if "fit_stats" in result.children else xr.Dataset()
+    if "filter" in stats.attrs:
+        needs_particles = stats.attrs["filter"] == ParticleFilter.name
+    else:
+        verdict = judge(density, density.problem.values_at(point[None])[0][0])
+        needs_particles = not verdict.particle < verdict.gaussian + verdict.tolerance
+    return ParticleFilter() if needs_particles else GaussianFilter()
+
+
+def particle_filter(mode: Mode, particles: int | None) -> Filter:
+    """For a user who asks for one."""
+    return ParticleFilter(particles or mode.filter.particles or JUDGE.particles)

@@ -1,0 +1,223 @@
+"""The log posterior: the prior of `marginal_model`, and the likelihood by either filter, summed over windows.
+
+Every fit, sampler and prediction asks its questions here. Each is spread over the workers, and a costly answer is one
+step of the journal.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from neulvm_ppl.inference import information as fisher
+from neulvm_ppl.inference.curvature import Curvature
+from neulvm_ppl.inference.expansion import Expansion
+from neulvm_ppl.inference.journal import Arrays, Journal
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.progress import Progress
+from neulvm_ppl.inference.workers import Workers, on_cores
+from neulvm_ppl.likelihood import derivatives
+from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter
+from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of
+from neulvm_ppl.models.state_space import Values
+
+GRADIENT_COST = 4  # in passes of the filter
+_LAST_PASS_COST = 3  # of the activity and its paths
+_PASSES_PER_STEP = 128  # between two checkpoints
+
+
+class Slope(NamedTuple):
+    """The log likelihood at a point, and its gradient by the linear coordinates."""
+
+    at: Expansion
+    log_likelihood: float  # minus infinity if the filter fails
+    gradient: np.ndarray
+
+    @property
+    def log_posterior(self) -> float:
+        return self.log_likelihood + self.at.log_prior
+
+    @property
+    def posterior_gradient(self) -> np.ndarray:
+        """By the point's coordinates."""
+        return self.at.gradient_from(self.gradient) + self.at.prior_gradient
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where passes run, what keeps their answers, and until when they may."""
+
+    journal: Journal = field(default_factory=Journal)
+    workers: Workers = field(default_factory=lambda: on_cores)
+    deadline: Callable[[], float] | None = None  # on `time.monotonic`; past it, a question raises `TimeoutError`
+    progress: Progress = field(default_factory=Progress)
+
+
+@dataclass(frozen=True)
+class LogDensity:
+    problem: Problem
+    filter: Filter
+    windows: list[Window]
+    runner: Runner
+    rng: np.random.Generator = field(repr=False)  # of the seeds of all passes
+
+    @classmethod
+    def of(
+        cls, problem: Problem, by: Filter | None = None, runner: Runner | None = None, seed: Any = 0
+    ) -> "LogDensity":
+        """Over the whole recording, by default by the Gaussian filter on this machine's cores."""
+        by = by or GaussianFilter()
+        windows = by.windows(problem.data, problem.network)
+        return cls(problem, by, windows, runner or Runner(), np.random.default_rng(seed))
+
+    def on(self, windows: list[Window]) -> "LogDensity":
+        return replace(self, windows=windows)
+
+    def by(self, other: Filter) -> "LogDensity":
+        """Over the whole recording, by an ``other`` filter."""
+        return replace(self, filter=other, windows=other.windows(self.problem.data, self.problem.network))
+
+    def until(self, deadline: Callable[[], float]) -> "LogDensity":
+        """One whose questions end in time for a last pass over the recording before the ``deadline``."""
+        progress, passes = self.runner.progress, _LAST_PASS_COST * len(self.windows)
+        return replace(self, runner=replace(self.runner, deadline=lambda: deadline() - progress.seconds_for(passes)))
+
+    @contextmanager
+    def stage(self, name: str, passes: float = 1) -> Iterator["LogDensity"]:
+        """Itself with a progress bar, for about so many ``passes`` over all its windows."""
+        with self.runner.journal.stage(name, passes * len(self.windows)) as bar:
+            yield replace(self, runner=replace(self.runner, progress=self.runner.progress.shown_on(bar)))
+
+    def run(self, jobs: Sequence[Callable[[], Any]], cost: float = 1) -> list[Any]:
+        """What some ``jobs`` return, each of which takes about ``cost`` passes over a window."""
+        cells = self.windows[0].data.spikes.size * max(self.filter.particles // 8, 1)
+        deadline = self.runner.deadline() if self.runner.deadline else math.inf
+        if deadline < time.monotonic():
+            raise TimeoutError
+        return self.runner.workers(jobs, partial(self.runner.progress.advance, cost), deadline, cells)
+
+    def _each(self, ask: Callable[..., Any], draws: Sequence[Values], seeds: np.ndarray, *more: Any) -> list[list[Any]]:
+        """The answers for each of the ``draws`` and each window."""
+        network, count = self.problem.network, len(self.windows)
+        answers = self.run([
+            partial(ask, window, network, values, int(seed), *more)
+            for values, own in zip(draws, seeds, strict=True)
+            for window, seed in zip(self.windows, own, strict=True)
+        ])  # fmt: skip
+        return [answers[k : k + count] for k in range(0, len(answers), count)]
+
+    def _seeds(self, count: int) -> np.ndarray:
+        return self.rng.integers(2**31, size=(count, len(self.windows)))
+
+    def _kept(self, compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
+        spans = [(window.first, window.own.start, window.own.stop) for window in self.windows]
+        return self.runner.journal.step(
+            lambda *_: compute(), compute.__qualname__, self.filter.particles, spans, inputs
+        )
+
+    def _joined(self, parts: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
+        """The windows' own bins end to end, without those beyond the recording."""
+        return np.concatenate(parts, axis).swapaxes(0, axis)[: len(self.problem.data.spikes)].swapaxes(0, axis)
+
+    def scores(self, draws: Sequence[Values], reduce: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:
+        """For each of the ``draws``, what ``reduce`` makes of each bin's log probability given the earlier ones."""
+        parts, size = [], max(_PASSES_PER_STEP // len(self.windows), 1)
+        for first in range(0, len(draws), size):
+            some = draws[first : first + size]
+            seeds = self._seeds(len(some))
+
+            def reduced(some: Sequence[Values] = some, seeds: np.ndarray = seeds) -> Arrays:
+                with np.errstate(invalid="ignore"):
+                    return {
+                        "scores": np.array(
+                            [reduce(self._joined(x)) for x in self._each(self.filter.scores, some, seeds)]
+                        )
+                    }
+
+            parts.append(self._kept(reduced, some, seeds)["scores"])
+        return np.concatenate(parts)
+
+    def log_likelihood(self, draws: Sequence[Values]) -> np.ndarray:
+        return _possible(self.scores(draws, np.sum))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The log posterior, up to the evidence, at each of the ``points`` (point, coordinate)."""
+        draws, log_prior = self.problem.values_at(points)
+        return _possible(self.log_likelihood(draws) + log_prior)
+
+    def activity(self, draws: Sequence[Values], paths: int, *, so_far: bool = False) -> list[Activity]:
+        """For each of the ``draws``, that of all bins with so many ``paths``; see `Filter`."""
+        ask = self.filter.activity_so_far if so_far else self.filter.activity
+        found = (zip(*parts, strict=True) for parts in self._each(ask, draws, self._seeds(len(draws)), paths))
+        return [Activity(sum(totals), self._joined(means), self._joined(drawn, 1)) for totals, means, drawn in found]
+
+    def chances(self, values: Values, hidden: np.ndarray) -> np.ndarray:
+        """See `Filter.chances`."""
+        return self._joined(self._each(self.filter.chances, [values], self._seeds(1), hidden)[0])
+
+    def _summed(self, ask: Callable[..., Any], cost: float, *arguments: Any) -> Arrays:
+        """The arrays that one of the `derivatives` returns, each summed over the windows and named by its place."""
+
+        def summed() -> Arrays:
+            parts = self.run([partial(ask, window, self.problem.network, *arguments) for window in self.windows], cost)
+            with np.errstate(invalid="ignore"):
+                return {
+                    str(k): np.sum(each, axis=0)
+                    for k, each in enumerate(zip(*map(jax.tree.leaves, parts), strict=True))
+                }
+
+        return self._kept(summed, ask.__name__, arguments)
+
+    def slopes(self, places: Sequence[Expansion]) -> list[Slope]:
+        """By the Gaussian filter."""
+        draws, network = [here.values for here in places], self.problem.network
+
+        def gradients() -> Arrays:
+            jobs = [
+                partial(derivatives.gradient, window, network, values) for values in draws for window in self.windows
+            ]
+            with np.errstate(invalid="ignore"):
+                return {"totals": np.reshape(self.run(jobs, GRADIENT_COST), (len(draws), len(self.windows), -1)).sum(1)}
+
+        return list(map(_slope, places, self._kept(gradients, draws)["totals"]))
+
+    def slope(self, here: Expansion) -> Slope:
+        return self.slopes([here])[0]
+
+    def information(self, here: Expansion, guess: Curvature | None, windows: int) -> Curvature | None:
+        """Fisher's, by the Gaussian filter, about the linear coordinates. None if the filter fails nearby.
+
+        Its dense part is scaled up from so many typical ``windows``, each of which takes a pass for each of
+        `information.steps_at`. A ``guess`` at the answer sets those steps.
+        """
+        steps, sample = fisher.steps_at(self.problem, here, guess), self.on(typical_of(self.windows, windows))
+        cost = 1 + len(steps.inverse)
+        found = derivatives.Information(
+            *sample._summed(derivatives.information, cost, here.values, steps.of_values).values()
+        )
+        of_units = found.of_units
+        if of_units.size and len(sample.windows) < len(self.windows):
+            of_units = self._summed(derivatives.unit_information, 1, here.values)["0"]
+        if not all(np.isfinite(part).all() for part in (*found, of_units)):
+            return None
+        share = max(scored_bins(sample.windows), 1) / max(scored_bins(self.windows), 1)
+        return fisher.assembled(found, share, of_units, steps, fisher.shared_traits(self.problem, here))
+
+
+def _slope(here: Expansion, total: np.ndarray) -> Slope:
+    """From the sum of the windows' `derivatives.gradient`."""
+    if not np.isfinite(total).all() or not np.isfinite(here.jacobian.sum() + here.log_prior):
+        return Slope(here, -np.inf, np.zeros_like(here.point))
+    of_parameters, of_traits = np.split(total[1:], [len(here.jacobian)])
+    return Slope(here, total[0], np.append(of_parameters @ here.jacobian, of_traits[: len(here.by_traits)]))
+
+
+def _possible(log_density: np.ndarray) -> np.ndarray:
+    """Minus infinity where a filter has failed."""
+    return np.where(np.isfinite(log_density), log_density, -np.inf)

@@ -1,1 +1,0 @@
-"""Inference by the particle filter: its estimates, its verdict on a fit, and a search without gradients."""

@@ -1,0 +1,54 @@
+"""The Gaussian filter's step is that of the equations: a narrow belief moves by their derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import neulvm_ppl as nl
+from inference import small
+from neulvm_ppl.likelihood.propagation import Belief, propagate, with_variance
+from neulvm_ppl.models.parameters import stated_parameters
+from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
+
+HUGE = 10**7  # neurons, whose noise keeps the belief narrow
+CELL = small.TRUE.populations[0].replace(size=HUGE)
+PLAIN = small.TRUE.replace(populations=[CELL], past_spread=1e-3)
+RICH = PLAIN.replace(
+    populations=[
+        CELL.replace(adaptation=0.3, tau_adaptation=0.1),
+        CELL.replace(name="I", sign="inhibitory", delay=0.005),
+    ],
+    connections=[
+        nl.Connection(
+            source="E", target=("E", "I"), weight=7.0, release=0.3, tau_depression=0.1, tau_facilitation=0.05
+        ),
+        nl.Connection(source="I", target="E", weight=-5.0),
+    ],
+    shared_inputs=[nl.SharedInput(name="state", target="E", strength=1e-3, tau=0.1)],
+)
+
+
+@pytest.mark.parametrize("network", [PLAIN, RICH], ids=["plain", "with every term"])
+def test_the_columns_are_the_derivatives_of_the_equations(network, unoptimised):
+    names = network.names
+    recording = nl.Recording(names, [[0.002, 0.03, 0.07]] * len(names), names, [[0, 0.1]])
+    data = nl.bin_recording(recording, network).observations
+    with jax.enable_x64():
+        space = StateSpace.of(network, Values(stated_parameters(network), jnp.zeros(len(names))), data.population)
+        bins, (start, membranes) = bins_of(data, network), space.initial(1)
+        direction = np.random.default_rng(0).standard_normal((len(bins.age), space.noise_size, 1))
+
+        def by_equations(noise):
+            return jax.lax.scan(lambda state, x: space.advance(*state, *x), (start, membranes), (bins, noise))[1]
+
+        exact, slopes = jax.device_get(jax.jvp(by_equations, (0 * direction,), (direction,)))
+        belief = Belief(start, jax.tree.map(jnp.zeros_like, with_variance(start, None)), membranes)
+        found = jax.device_get(jax.lax.scan(lambda last, x: propagate(space, last, *x), belief, (bins, direction))[1])
+
+    scored = np.asarray(bins.scored)
+    np.testing.assert_allclose(found.mean.activity, exact.activity, rtol=0.01)
+    np.testing.assert_allclose(found.mean.log_hazard[scored], exact.log_hazard[scored], atol=0.01)
+    assert np.std(found.columns.activity - slopes.activity) < 0.05 * np.std(slopes.activity)
+    error = (found.columns.log_hazard - slopes.log_hazard)[scored]
+    assert np.std(error) < 0.15 * np.std(slopes.log_hazard[scored])
