@@ -19,13 +19,14 @@ from neulvm_ppl.traced import traced_once
 _BLOCK = 256
 _MOST_CELLS_AT_ONCE = 60_000_000  # about 2 GB
 _WAKE = 0.2  # s; Windows delivers Ctrl-C only between two waits
+_LEVEL = "xla_backend_optimization_level"
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # A library call for each small sum or product costs more than the sum or the product.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     # It compiles a sixth sooner than the default, and runs as fast.
-    "xla_backend_optimization_level": 2,
+    _LEVEL: 2,
 }
 
 
@@ -41,11 +42,13 @@ def _supported_options() -> dict[str, Any]:
     return supported
 
 
-def compiled(*static: str, stored: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(
+    *static: str, stored: bool = False, brief: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` for outermost functions, with these ``static`` arguments, deferred so that importing runs nothing.
 
     The results are NumPy arrays. XLA is deaf to Ctrl-C, so the main thread only waits for it. A function that is
-    ``stored`` is `traced_once`.
+    ``stored`` is `traced_once`. One that is ``brief`` is not worth optimising, since it has no long loop.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,7 +58,9 @@ def compiled(*static: str, stored: bool = False) -> Callable[[Callable[..., Any]
         def jitted() -> Callable[..., Any]:
             exact = jax.default_matmul_precision("highest")(function)  # a GPU would otherwise drop half the digits
             inner = traced_once(exact, static) if stored else exact
-            return jax.jit(inner, static_argnames=static, compiler_options=_supported_options())
+            options = _supported_options()
+            options = options | {_LEVEL: 0} if brief and _LEVEL in options else options
+            return jax.jit(inner, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -135,11 +135,6 @@ def uncertainty_group(result: xr.DataTree) -> str | None:
     return None
 
 
-def filter_of(result: xr.DataTree) -> str:
-    """The filter that follows a result's activity: "particle" if its fit changed over, and otherwise "gaussian"."""
-    return result["fit_stats"].attrs.get("filter", "gaussian") if "fit_stats" in result.children else "gaussian"
-
-
 def has_failed(result: xr.DataTree) -> bool:
     """Whether a fit or a posterior did not converge."""
     return not result.attrs.get("converged", 1)

@@ -25,7 +25,7 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
     if results.CONNECTIONS in result.children:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
     problem, rng = Problem.behind(result), np.random.default_rng(0)
-    mode = mode_behind(result, LogDensity.of(problem), Options(rng, Budget()))
+    mode = mode_behind(result, LogDensity.of(problem).for_one_climb(), Options(rng, Budget()))
     return connection_dataset(problem, mode, rng), bool(mode.failures)
 
 

@@ -50,8 +50,9 @@ def ranked(density: LogDensity, points: np.ndarray) -> np.ndarray:
 
 def _foothold(surface: Surface, points: np.ndarray) -> Ascent | None:
     """At the first of the ``points`` where the filter has derivatives."""
-    for here in (surface.slope(surface.expand(point)) for point in points):
-        if here.log_likelihood > -np.inf and (information := surface.information(here.at, None)) is not None:
+    for at in map(surface.expand, points):
+        information = surface.information(at, None)
+        if information is not None and (here := surface.slope(at, information)).log_likelihood > -np.inf:
             return Ascent(here, information)
     return None
 
@@ -59,7 +60,7 @@ def _foothold(surface: Surface, points: np.ndarray) -> Ascent | None:
 def _carried_over(surface: Surface, states: Sequence[Ascent], factor: float) -> Ascent | None:
     """The first of an excerpt's ``states`` at which the filter follows ``factor`` times as much of the recording."""
     for state in states:
-        if (here := surface.slope(state.here.at)).log_likelihood > -np.inf:
+        if (here := surface.slope(state.here.at, state.curvature * factor)).log_likelihood > -np.inf:
             return state.on_more_data(here, factor)
     return None
 

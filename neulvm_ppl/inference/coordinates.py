@@ -217,7 +217,7 @@ def named(network: Network, free: Any) -> dict[str, Any]:
     return {slot.name: free[..., k] for k, slot in enumerate(free_slots(network))}
 
 
-@compiled("network")
+@compiled("network", brief=True)
 def _many_to_sites(anchor: Anchor, points: Array, network: Network) -> tuple[Array, Array]:
     return jax.vmap(lambda point: to_sites(network, anchor, point))(points)
 
@@ -228,7 +228,7 @@ def sites_at(network: Network, anchor: Anchor, points: np.ndarray) -> tuple[dict
     return named(network, free), np.nan_to_num(log_density.sum(1, dtype=float), nan=-np.inf, neginf=-np.inf)
 
 
-@compiled("network")
+@compiled("network", brief=True)
 def _many_to_points(anchor: Anchor, values: Array, network: Network) -> Array:
     return jax.vmap(lambda free: to_point(network, anchor, free))(values)
 

@@ -50,10 +50,9 @@ def _compile(density: LogDensity, point: np.ndarray) -> None:
     """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
     problem = density.problem
     arguments = density.windows[0], problem.network, problem.values_at(point[None])[0][0]
-    jobs: list[Callable[[], object]] = [
-        partial(ask, *arguments) for ask in (derivatives.gradient, density.filter.scores)
-    ]
-    jobs += [partial(expand, problem, point), partial(JUDGE.scores, *arguments, 0)]
+    jobs: list[Callable[[], object]] = [] if density.takes_differences else [partial(derivatives.gradient, *arguments)]
+    jobs += [partial(density.filter.scores, *arguments, 0), partial(expand, problem, point)]
+    jobs += [partial(JUDGE.scores, *arguments, 0)]
     with density.runner.journal.stage("Compiling", 1):
         density.run(jobs, 0)
 
@@ -130,7 +129,7 @@ def mode_behind(result: xr.DataTree, density: LogDensity, options: Options) -> M
 
 
 def marginal_estimate(density: LogDensity, options: Options) -> Estimate:
-    mode = marginal_mode(density, options)
+    mode = marginal_mode(density.for_one_climb(), options)
     # The activity is needed even when the time has run out or the workers are lost, and it is large to send.
     density = replace(density, runner=replace(density.runner, workers=on_cores, deadline=None))
     if mode.filter.particles:

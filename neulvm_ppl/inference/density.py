@@ -26,9 +26,12 @@ from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter
 from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of
 from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.models.traits import has_traits
 
 GRADIENT_COST = 4  # in passes of the filter
 _LAST_PASS_COST = 3  # of the activity and its paths
+_DIFFERENCE = 0.03  # in standard deviations
+_CHEAP_DIFFERENCES = 60_000  # bins filtered for one gradient; about a second, where compiling takes twenty
 _PASSES_PER_STEP = 128  # between two checkpoints
 
 
@@ -66,6 +69,7 @@ class LogDensity:
     windows: list[Window]
     runner: Runner
     rng: np.random.Generator = field(repr=False)  # of the seeds of all passes
+    takes_differences: bool = False  # in place of the gradient's own program
 
     @classmethod
     def of(
@@ -82,6 +86,12 @@ class LogDensity:
     def by(self, other: Filter) -> "LogDensity":
         """Over the whole recording, by an ``other`` filter."""
         return replace(self, filter=other, windows=other.windows(self.problem.data, self.problem.network))
+
+    def for_one_climb(self) -> "LogDensity":
+        """One that takes differences if they all cost less than compiling the gradient would."""
+        bins = sum(len(window.data.spikes) for window in self.windows)
+        is_small = self.problem.dimension * bins < _CHEAP_DIFFERENCES and not has_traits(self.problem.network)
+        return replace(self, takes_differences=is_small)
 
     def until(self, deadline: Callable[[], float]) -> "LogDensity":
         """One whose questions end in time for a last pass over the recording before the ``deadline``."""
@@ -187,8 +197,17 @@ class LogDensity:
 
         return list(map(_slope, places, self._kept(gradients, draws)["totals"]))
 
-    def slope(self, here: Expansion) -> Slope:
-        return self.slopes([here])[0]
+    def slope(self, here: Expansion, guess: Curvature | None = None) -> Slope:
+        """Differences need a ``guess`` at the information."""
+        if guess is None or not self.takes_differences:
+            return self.slopes([here])[0]
+        steps = _DIFFERENCE * here.precision_with(guess).root.times(np.eye(len(here.point)))
+        heights = self(here.point + np.vstack([0 * here.point, steps.T]))
+        if not np.isfinite(heights).all():
+            return Slope(here, -np.inf, np.zeros_like(here.point))
+        # Along each step the guessed curvature takes the same amount off the rise.
+        by_point = np.linalg.solve(steps.T, heights[1:] - heights[0] + _DIFFERENCE**2 / 2) - here.prior_gradient
+        return Slope(here, heights[0] - here.log_prior, by_point / np.diag(here.by_parameters))
 
     def information(self, here: Expansion, guess: Curvature | None, windows: int) -> Curvature | None:
         """Fisher's, by the Gaussian filter, about the linear coordinates. None if the filter fails nearby.

@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
         return self.prior_precision + information.through(self.by_parameters, self.by_traits)
 
 
-@compiled("network", stored=True)
+@compiled("network", stored=True, brief=True)
 def _expand(
     shared: Array, standard: Array, anchor: Anchor, population: Array, information: Array | None, network: Network
 ) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -65,7 +65,7 @@ def _select(x: Array, index: Array) -> Array:
 
 
 def _systematic(key: Array, weights: Array) -> Array:
-    """Ancestors by systematic resampling (Kitagawa 1996). BlackJAX has it too, but takes a second to import."""
+    """Ancestors by systematic resampling (Kitagawa 1996)."""
     positions = (jnp.arange(len(weights)) + jax.random.uniform(key)) / len(weights)
     return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), positions), len(weights) - 1)
 

@@ -65,6 +65,15 @@ def test_the_gradient_agrees_with_differences(problem):
     np.testing.assert_allclose(slope.posterior_gradient, differences, rtol=0.02, atol=0.05)
 
 
+def test_a_small_fit_takes_differences_that_are_as_good_as_the_gradient(problem):
+    density, here = LogDensity.of(problem).for_one_climb(), expand(problem, np.array([0.0, 0, 7]))
+    information = density.information(here, None, 1)
+    exact, found = density.slope(here), density.slope(here, information)
+    assert density.takes_differences and found.log_likelihood == pytest.approx(exact.log_likelihood, rel=1e-5)
+    errors = here.precision_with(information).root.transposed_times(found.posterior_gradient - exact.posterior_gradient)
+    assert 0 < abs(errors).max() < 0.05  # nats per standard deviation
+
+
 def test_the_information_is_the_variance_of_the_score(problem):
     here, data = expand(problem, problem.points_at(SITES, 1)[0]), problem.data
     sites = {name: np.full(200, value) for name, value in SITES.items()}

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import threading
-from functools import wraps
 
 import jax
 import numpy as np
@@ -121,16 +120,15 @@ def test_a_time_limit_holds_amid_a_pass_that_does_not_end(fitted, monkeypatch):
 
 
 def test_a_fit_that_resumes_after_its_time_limit_is_the_whole_fit(fitted, tmp_path, monkeypatch):
-    gradient, calls = derivatives.gradient, itertools.count()
+    slope, calls = LogDensity.slope, itertools.count()
 
-    @wraps(gradient)
     def for_a_while(*arguments):
         if next(calls) > 2:
             raise TimeoutError
-        return gradient(*arguments)
+        return slope(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(derivatives, "gradient", for_a_while)
+        patch.setattr(LogDensity, "slope", for_a_while)
         assert nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False).attrs["converged"] == 0
     resumed = nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)
     assert resumed.attrs["converged"] == 1 and resumed["posterior"].equals(fitted["posterior"])

@@ -22,7 +22,7 @@ def under_a_normal_prior(point):
 def steps(cliff=np.inf):
     """Beyond the ``cliff`` the value drops, and the gradient does not show it."""
 
-    def slope(here):
+    def slope(here, guess=None):
         fall = 1e6 * (np.abs(here.point).max() > cliff)
         return Slope(here, -here.point @ CURVATURE @ here.point / 2 - fall, -CURVATURE @ here.point)
 

@@ -21,11 +21,11 @@ _LEAST_RADIUS = 1e-4
 
 
 class Surface(NamedTuple):
-    """What the ascent asks of a log posterior."""
+    """What the ascent asks of a log posterior. Each curvature that it hands over is a guess at the information."""
 
     expand: Callable[[np.ndarray], Expansion]
-    slope: Callable[[Expansion], Slope]
-    information: Callable[[Expansion, Curvature | None], Curvature | None]  # given a guess at it
+    slope: Callable[[Expansion, Curvature], Slope]
+    information: Callable[[Expansion, Curvature | None], Curvature | None]
 
 
 class Secant(NamedTuple):
@@ -118,7 +118,7 @@ def _advance(state: Ascent, surface: Surface) -> Ascent:
     """Try one step, at the cost of one gradient."""
     here, information, radius, secants, age = state
     hoped, length = _best_step(state, surface)
-    there = surface.slope(hoped.at)
+    there = surface.slope(hoped.at, state.curvature)
     promised, gain = (one.log_posterior - here.log_posterior for one in (hoped, there))
     if not gain > promised / 4:
         radius = min(length, radius) / (2 if gain > 0 else 3)
