@@ -9,10 +9,15 @@ from typing import Any
 ROOT = Path(__file__).parents[1]
 
 
+def environment_of(source: Path, folder: Path) -> dict[str, str]:
+    """That of a new user, with the package in ``source`` and any cache in ``folder``."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "OPENBLAS_"))}
+    return environment | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder / "cache")}
+
+
 def run_command(folder: Path, *words: Any, source: Path = ROOT) -> str:
     """What ``neulvm WORDS`` prints in ``folder``, with the package in ``source``."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "OPENBLAS_"))}
-    environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder / "cache")}
+    environment = environment_of(source, folder)
     command = [sys.executable, "-P", "-m", "neulvm_ppl", *map(str, words)]
     ran = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
     if ran.returncode:

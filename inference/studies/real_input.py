@@ -1,8 +1,8 @@
 """From a public recording to a report, by the commands that a new user runs.
 
-Each row is `neulvm init`, then the `fit` that it prints, then `report`, with no setting changed. The seconds are those
-of the whole `fit` command on the clock, compilation included. The last row skips `init`, and fits the ready-made
-`single-population` to one minute.
+Each row is `neulvm init`, then the `fit` that it prints, then `report`. The one change is to free `gain_sd` and
+`post_spike_sd`, which the network file offers in comments. The seconds are those of the whole `fit` command on the
+clock, compilation included.
 
 Nothing is known of these recordings' true activity. *r* is that of the inferred activity with the recorded spikes, both
 summed over the recorded units in bins of 100 ms. It shows only that the activity follows the spikes that it was fitted
@@ -11,28 +11,45 @@ to.
 [The list of studies](../../docs/studies.md#public-recordings) credits the recordings.
 """
 
+import re
 import shlex
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
 from inference import recordings, small
 from inference import segments as sg
 from inference.commands import run_command
-from inference.recordings import HIPPOCAMPUS
+from inference.recordings import CULTURE, HIPPOCAMPUS, MOTOR_CORTEX
 from inference.study import Study, warnings_of
 from neulvm_ppl.compiling import cores
 from neulvm_ppl.measures import rebin
 
-_ROUTES = {
-    "kilosort4, good units": ("kilosort4", "--quality", "good"),
-    "hippocampus": (HIPPOCAMPUS,),
-    "hippocampus, 600 to 660 s": (HIPPOCAMPUS, "--start", "600", "--stop", "660", "--network", "single-population"),
-}
+_RAT, _EPOCH = 5, 21
+
+
+def _cortex(folder: Path) -> tuple[Any, ...]:
+    """One epoch of the rat's spontaneous activity, as a table of spikes and one of trials."""
+    recording = recordings.spontaneous_cortex(_RAT, [_EPOCH])
+    recording.to_csv(folder / "cortex.csv", overwrite=True)
+    pd.DataFrame(recording.epochs, columns=["start", "stop"]).to_csv(folder / "trials.csv", index=False)
+    return folder / "cortex.csv", "--epochs", folder / "trials.csv"
+
+
+def _routes(folder: Path) -> dict[str, tuple[Any, ...]]:
+    """The spikes and their flags."""
+    return {
+        "kilosort4, good units": (recordings.path_of("kilosort4"), "--quality", "good"),
+        "motor cortex": (recordings.path_of(MOTOR_CORTEX),),
+        "culture, 420 to 480 s": (recordings.path_of(CULTURE), "--start", 420, "--stop", 480),
+        f"rat {_RAT}, epoch {_EPOCH}": _cortex(folder),
+        "hippocampus": (recordings.path_of(HIPPOCAMPUS),),
+    }
 
 
 def _follows_spikes(result: xr.DataTree) -> float:
@@ -42,15 +59,13 @@ def _follows_spikes(result: xr.DataTree) -> float:
     return float(np.corrcoef(rebin(np.stack([activity, spikes]), round(0.1 / network.dt)))[0, 1])
 
 
-def _route(folder: Path, source: Path, *flags: str) -> dict[str, Any]:
+def _route(folder: Path, *spikes: Any) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
-    words = ["fit", str(source), *flags, "--out", "net-fit.nc"]
-    if "--network" not in flags:
-        printed = run_command(folder, "init", source, *flags, "--out", "net.toml", "--overwrite")
-        command = shlex.split(printed.splitlines()[-1])
-        words = command[command.index("fit") :]
+    command = shlex.split(run_command(folder, "init", *spikes, "--out", "net.toml", "--overwrite").splitlines()[-1])
+    words, network = command[command.index("fit") :], folder / "net.toml"
+    network.write_text(re.sub(r"# (gain_sd|post_spike_sd) =", r"\1 =", network.read_text("utf-8")), "utf-8")
     began, path = time.perf_counter(), folder / words[words.index("--out") + 1]
-    run_command(folder, *words, "--overwrite")
+    run_command(folder, *words, "--plot", "fit.png", "--overwrite")
     seconds = time.perf_counter() - began
     run_command(folder, "report", path.name, "--out", "report.html", "--overwrite")
     result = nl.load(path)
@@ -70,18 +85,17 @@ def _route(folder: Path, source: Path, *flags: str) -> dict[str, Any]:
     }
 
 
-def _stand_in(folder: Path) -> dict[str, tuple[str, ...]]:
-    folder.mkdir(parents=True, exist_ok=True)
+def _stand_in(folder: Path) -> dict[str, tuple[Any, ...]]:
     nl.save(nl.simulate(small.TRUE, duration=small.SECONDS, record=small.UNITS), folder / "small.nc", overwrite=True)
-    return {"stand-in": ("small.nc",)}
+    return {"stand-in": (folder / "small.nc",)}
 
 
 def run(study: Study) -> None:
     work = (study.cache / study.name).resolve()
-    path_of, routes = (work.joinpath, _stand_in(work)) if study.quick else (recordings.path_of, _ROUTES)
+    work.mkdir(parents=True, exist_ok=True)
+    routes = study.size(_routes, _stand_in)(work)
     cases = {
-        name: dict(study.case(name, _route, work / str(k), path_of(source), *flags))
-        for k, (name, (source, *flags)) in enumerate(routes.items())
+        name: dict(study.case(name, _route, work / str(k), *spikes)) for k, (name, spikes) in enumerate(routes.items())
     }
     details = {name: (case.pop("parameters"), case.pop("warnings")) for name, case in cases.items()}
     study.table("The fits", [{"recording": name} | case for name, case in cases.items()])

@@ -1,11 +1,11 @@
 """Do the methods of `sample` agree, and which is cheapest?
 
-All run on six data sets of [calibration](calibration.md), without a search for a second mode: NUTS and SVI for 2 chains
-of 150 draws, and the others with their defaults. Width is that of the 90 % interval relative to that of `"marginal"`;
-shift is the distance between the posterior means, in that posterior's standard deviations. Seconds are on one core,
-and include the fit and the surrogate that every method starts from. Then all run on one
-winner-take-all segment with a switch (12 free parameters, 9 neurons, 10 s, simulated neuron by neuron), with
-compilation: NUTS for 2 chains of 30 + 80 draws, SVI for 2 chains, and the others with their defaults.
+All run with their default settings on ten data sets like those of [calibration](calibration.md), but without a search
+for a second mode. Width is that of the 90 % interval relative to that of `"marginal"`; shift is the distance between
+the posterior means, in that posterior's standard deviations. Seconds are on one core, and include the fit and the
+transport that every method starts from. Then all run on one winner-take-all segment with a switch (12 free parameters,
+9 neurons, 10 s, simulated neuron by neuron), with compilation: NUTS for 2 chains of 30 + 80 draws, SVI for 2 chains,
+and the others with their defaults.
 """
 
 from typing import Any
@@ -17,16 +17,10 @@ from inference import segments as sg
 from inference import small
 from inference.studies.calibration import SHORT, described, posterior
 from inference.study import Study
+from neulvm_ppl.inference.sampling import METHODS
 from neulvm_ppl.models.parameters import stated_sites
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "marginal": {},
-    "laplace": {},
-    "particle": {},
-    "nuts": {"chains": 2, "draws": 150},
-    "svi": {"chains": 2, "draws": 150},
-}
-_DATA_SETS = range(6, 12)  # the warm-up of NUTS was chosen after seeing the first six
+_DATA_SETS = range(200, 210)
 _ON_WINNER_TAKE_ALL = {"nuts": {"chains": 2, "draws": 80, "warmup": 30}, "svi": {"chains": 2, "draws": 100}}
 
 
@@ -57,7 +51,8 @@ def _on_winner_take_all(study: Study, method: str) -> dict[str, Any]:
 
 def run(study: Study) -> None:
     cases = {}
-    for method, options in study.size(_OPTIONS, {"marginal": SHORT, "laplace": {}}).items():
+    for method in study.size(METHODS, METHODS[:2]):
+        options = SHORT if study.quick else {}
         arguments, chosen = (small.SMALL, options | {"method": method}), study.size(_DATA_SETS, range(1))
         cases[method] = [study.case(f"{method} {k}", posterior, study, k, *arguments) for k in chosen]
     study.table("The small network", [_method_row(method, some, cases["marginal"]) for method, some in cases.items()])

@@ -1,4 +1,4 @@
-"""How the time and the memory of a default fit grow.
+"""How the time and the memory of a default fit grow, and what a long recording's posterior takes.
 
 **Whole fits.** Each row is a fresh process on all cores, timed on the clock, compilation included.
 
@@ -48,7 +48,7 @@ def _measured(verb: Callable[..., xr.DataTree], study: Study, path: Path, networ
     return found | {"finite": bool(np.isfinite(sg.estimate_of(result)).all()), "converged": result.attrs["converged"]}
 
 
-def whole_run(
+def _whole_run(
     verb: Callable[..., xr.DataTree], study: Study, name: str, units: int, trials: int, seconds: float
 ) -> dict[str, Any]:
     """The time and the memory of ``nl.fit`` or ``nl.sample`` in a fresh process."""
@@ -82,9 +82,13 @@ def run(study: Study) -> None:
     rows = []
     for name, units, trials, seconds in study.size(full, [("small", small.UNITS, 1, small.SECONDS)]):
         label = f"{name}, {units} units, {trials} of {seconds:g} s"
-        case = study.case(label, whole_run, nl.fit, study, name, units, trials, seconds)
+        case = study.case(label, _whole_run, nl.fit, study, name, units, trials, seconds)
         cost = {"seconds to fit": round(case["seconds"]), "peak GB": case["GB"], "converged": bool(case["converged"])}
         rows.append({"network": name, "units": units, "trials": trials, "seconds in each": seconds} | cost)
     study.table("Whole fits", rows)
+    if not study.quick:
+        case = study.case("posterior", _whole_run, nl.sample, study, "excitatory-inhibitory", 100, 1, 600)
+        cost = {"minutes": case["seconds"] / 60, "peak GB": case["GB"], "passes every check": bool(case["converged"])}
+        study.table("The posterior of 100 units of `excitatory-inhibitory` for 600 s, with its fit", [cost])
     shapes = [_USUAL | change for change in study.size(_CHANGES, [])]
     study.table("One gradient", [s | study.case(f"gradient {s}", _gradient, *s.values()) for s in shapes])
