@@ -30,8 +30,8 @@ from neulvm_ppl.models.traits import has_traits
 
 GRADIENT_COST = 4  # in passes of the filter
 _LAST_PASS_COST = 3  # of the activity and its paths
-_DIFFERENCE = 0.03  # in standard deviations
-_CHEAP_DIFFERENCES = 60_000  # bins filtered for one gradient; about a second, where compiling takes twenty
+_DIFFERENCE = 0.01  # in standard deviations
+_CHEAP_DIFFERENCES = 80_000  # bins filtered for one gradient; about a second, where compiling takes twenty
 _PASSES_PER_STEP = 128  # between two checkpoints
 
 
@@ -90,7 +90,7 @@ class LogDensity:
     def for_one_climb(self) -> "LogDensity":
         """One that takes differences if they all cost less than compiling the gradient would."""
         bins = sum(len(window.data.spikes) for window in self.windows)
-        is_small = self.problem.dimension * bins < _CHEAP_DIFFERENCES and not has_traits(self.problem.network)
+        is_small = 2 * self.problem.dimension * bins < _CHEAP_DIFFERENCES and not has_traits(self.problem.network)
         return replace(self, takes_differences=is_small)
 
     def until(self, deadline: Callable[[], float]) -> "LogDensity":
@@ -202,11 +202,12 @@ class LogDensity:
         if guess is None or not self.takes_differences:
             return self.slopes([here])[0]
         steps = _DIFFERENCE * here.precision_with(guess).root.times(np.eye(len(here.point)))
-        heights = self(here.point + np.vstack([0 * here.point, steps.T]))
+        heights = self(here.point + np.vstack([0 * here.point, steps.T, -steps.T]))
         if not np.isfinite(heights).all():
             return Slope(here, -np.inf, np.zeros_like(here.point))
-        # Along each step the guessed curvature takes the same amount off the rise.
-        by_point = np.linalg.solve(steps.T, heights[1:] - heights[0] + _DIFFERENCE**2 / 2) - here.prior_gradient
+        # One side would not do, since the likelihood can be far stiffer than the guess.
+        above, below = np.split(heights[1:], 2)
+        by_point = np.linalg.solve(steps.T, (above - below) / 2) - here.prior_gradient
         return Slope(here, heights[0] - here.log_prior, by_point / np.diag(here.by_parameters))
 
     def information(self, here: Expansion, guess: Curvature | None, windows: int) -> Curvature | None:

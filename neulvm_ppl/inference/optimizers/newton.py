@@ -82,6 +82,7 @@ def _metric(here: Expansion) -> Curvature:
     return Curvature.of_blocks(prior.corner, prior.blocks / max(len(here.by_traits), 1))
 
 
+@np.errstate(all="ignore")  # a trial may go so far that a weight underflows
 def _damped_mode(here: Slope, curvature: Curvature, penalty: Curvature, surface: Surface) -> Slope:
     """The mode of the model, less a quadratic ``penalty`` on leaving ``here``."""
 

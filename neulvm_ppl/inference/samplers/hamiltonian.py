@@ -27,7 +27,7 @@ from neulvm_ppl.inference.frame import Frame
 from neulvm_ppl.inference.journal import Arrays
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.diagnostics import pareto_k
-from neulvm_ppl.inference.samplers.target import Evaluated, Target
+from neulvm_ppl.inference.samplers.target import IMPOSSIBLE, Evaluated, Target
 from neulvm_ppl.inference.samplers.transport import Transport
 from neulvm_ppl.likelihood.marginal import marginal_model
 from neulvm_ppl.models.binning import Observations
@@ -38,6 +38,7 @@ from neulvm_ppl.models.traits import site_name
 _CHUNK = 10  # draws or steps between checkpoints
 _TREE_DEPTH = 6
 _FIRST_STEP, _ACCEPTANCE = 0.3, 0.9  # NUTS tunes its step size, from the first, for this mean acceptance
+_NET = 6.0  # nats below the transport's own density; see `_potential`
 
 
 class Chart(NamedTuple):
@@ -65,6 +66,25 @@ def _transported(network: Network, data: Observations, chart: Chart) -> None:
         marginal_model(network, data)
 
 
+@jax.custom_vjp
+def _without_overflow(noise: Array) -> Array:
+    """Itself. Far beyond a cliff the filter's gradient overflows, where it should only have counted for nothing."""
+    return noise
+
+
+_without_overflow.defvjp(lambda noise: (noise, None), lambda _, slope: (jnp.where(jnp.isfinite(slope), slope, 0),))
+
+
+def _potential(sites: dict[str, Array], data: Observations, chart: Chart, level: float, network: Network) -> Array:
+    """Minus the log density of the posterior, mixed with a trace of the transport's own (Hesterberg 1995).
+
+    Where a network runs away, the likelihood falls by thousands of nats within one step. That trace is a net under
+    such a cliff, so that a divergence still means a region that the chain cannot enter, and not one without mass.
+    """
+    exact = -potential_energy(_transported, (network, data, chart), {}, {"noise": _without_overflow(sites["noise"])})
+    return -jnp.logaddexp(jnp.nan_to_num(exact, nan=IMPOSSIBLE), level - _NET - (sites["noise"] ** 2).sum() / 2)
+
+
 def _raw(state: Any) -> dict[str, Any]:
     """The arrays of a sampler's state, with random keys as plain numbers."""
     return {f"state{k:03d}": jax.random.key_data(x) if _is_key(x) else x for k, x in enumerate(jax.tree.leaves(state))}
@@ -83,13 +103,15 @@ def _resumed(fresh: Any, stored: list[Array] | None) -> Any:
 
 
 @compiled("network", "warmup")
-def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, warmup: int) -> Any:
+def _nuts_chunk(
+    seed: Any, stored: Any, data: Observations, chart: Chart, level: float, network: Network, warmup: int
+) -> Any:
     """Starts a chain if nothing is ``stored``, and else draws.
 
     NumPyro's own warm-up begins its dual averaging afresh for the last tenth, which is too few draws in a short one.
     """
     start_key, key = jax.random.split(jax.random.key(seed))
-    potential = partial(potential_energy, _transported, (network, data, chart), {})
+    potential = partial(_potential, data=data, chart=chart, level=level, network=network)
     kernel = NUTS(potential_fn=potential, step_size=_FIRST_STEP, max_tree_depth=_TREE_DEPTH)
     begin_tuning, tune = dual_averaging()
     start = {"noise": jax.random.normal(start_key, chart.frame.centre.shape) / 2}
@@ -103,7 +125,7 @@ def _nuts_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, networ
         state = state._replace(adapt_state=state.adapt_state._replace(step_size=step_size))
         stats = {"lp": -state.potential_energy, "energy": state.energy, "diverging": state.diverging}
         stats |= {"n_steps": state.num_steps, "acceptance_rate": state.accept_prob}
-        return (state, tuning), stats | {"points": chart.point(state.z["noise"])[0]}
+        return (state, tuning), stats | {"points": chart.point(state.z["noise"])[0], "noise": state.z["noise"]}
 
     both, draws = (both, {}) if stored is None else lax.scan(draw, _resumed(both, stored), length=_CHUNK)
     return draws | _raw(both)
@@ -152,10 +174,14 @@ def sample_nuts(
 ) -> Chains:
     problem, (chains, draws) = target.density.problem, shape
     chart = Chart(problem.anchor, target.frame, transport)
-    chunk = partial(_nuts_chunk, data=problem.data, chart=chart, network=problem.network, warmup=warmup)
+    level = target.level + float(transport.level)
+    chunk = partial(_nuts_chunk, data=problem.data, chart=chart, level=level, network=problem.network, warmup=warmup)
     found = _in_chunks(chunk, rng.integers(2**31, size=chains), warmup + draws, target.density, "NUTS")
     stats = {name: value[:, warmup : warmup + draws] for name, value in found.items()}
-    points = stats.pop("points").astype(float)
+    # A draw that belongs to the net gives way to the last one that does not.
+    in_net = rng.random(shape) < np.exp(level - _NET - (stats.pop("noise") ** 2).sum(-1) / 2 - stats["lp"])
+    kept = np.maximum.accumulate(np.where(in_net, np.argmin(in_net, axis=1, keepdims=True), np.arange(draws)), axis=1)
+    points = np.take_along_axis(stats.pop("points"), kept[..., None], axis=1).astype(float)
     return Chains(points, _revisited(target, points).scores, stats, {"evaluations": found["n_steps"].sum()}, transport)
 
 
