@@ -7,6 +7,7 @@ from .analysis.comparison import compare
 from .analysis.criticism import predictive_checks
 from .analysis.dynamics import fixed_points
 from .analysis.identification import identifiability
+from .analysis.numpyro_view import init_to_fit
 from .analysis.planning import plan, rehearse
 from .analysis.prediction import predict, score
 from .analysis.protocols import predict_response
@@ -62,6 +63,7 @@ __all__ = [
     "identifiability",
     "infer_activity",
     "init",
+    "init_to_fit",
     "load",
     "load_network",
     "marginal_model",

@@ -154,7 +154,7 @@ def report(
         page |= {"learnt": learnt, "learnt_image": _image(plots.identifiability(learnt))}
     if (links := stored_connections(result)) is not None:
         page["connections"] = by_pair(links).round({"probability": 2})
-        if len(unsure := page["connections"].query("verdict == 'cannot tell'").index):
+        if len(unsure := page["connections"].dropna().query("verdict == 'cannot tell'").index):
             warnings.append(f"The spikes cannot tell whether these connections exist: {_listed(unsure)}.")
     if is_affordable(page["network"]):
         page["dynamics"] = _image(plots.fixed_points(fixed_points(result)))

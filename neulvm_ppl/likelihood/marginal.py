@@ -69,7 +69,8 @@ def marginal_model(network: Network, data: Observations) -> None:
     Examples
     --------
     >>> binned = bin_recording(recording, network)
-    >>> mcmc = MCMC(NUTS(marginal_model, dense_mass=True), num_warmup=200, num_samples=200)
+    >>> kernel = NUTS(marginal_model, init_strategy=init_to_fit(fit(recording, network)), dense_mass=True)
+    >>> mcmc = MCMC(kernel, num_warmup=200, num_samples=200)
     >>> mcmc.run(jax.random.key(0), binned.network, binned.observations)
     """
     data = jax.tree.map(jnp.asarray, data)

@@ -139,7 +139,7 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
         axes.text(s, t, value, ha="center", va="bottom" if lines else "center", size=points + 2, weight=weight, c=ink)
         axes.text(s, t + 0.03, "\n".join(lines), ha="center", va="top", size=points - 1)
     links = stored_connections(result)
-    for link in () if links is None else links.to_dict("records"):
+    for link in () if links is None else links.dropna().to_dict("records"):
         t, s = names.index(link["target"]), names.index(link["source"])
         chance = f"P = {link['probability']:.2f}" + _VERDICTS.get(link["verdict"], "")
         axes.text(s, t - 0.46, chance, ha="center", va="top", size=points - 2, style="italic")

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, init_to_median
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 from numpyro.infer.util import log_density
 from numpyro.optim import Adam
 
@@ -15,6 +16,7 @@ from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import particles
 from neulvm_ppl.likelihood.windows import scored_bins, typical_of, windows_of
+from neulvm_ppl.models.neulvm import sample_parameters
 from neulvm_ppl.models.parameters import assemble_vector
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Values, bins_of
@@ -137,15 +139,27 @@ def test_the_marginal_model_has_the_priors_and_the_likelihood_that_a_fit_climbs(
     assert float(density) == pytest.approx(likelihood + float(prior), abs=0.01)
 
 
-def by_laplace(key, *arguments):
-    guide = autoguide.AutoLaplaceApproximation(nl.marginal_model, init_loc_fn=init_to_median)
+def test_numpyro_can_start_at_a_result_with_inhibition_and_offsets(unoptimised):
+    cell = small.TRUE.populations[0].replace(sign="inhibitory", offset_sd=0.5)
+    link = nl.Connection(source="E", target="E", weight=nl.Free(value=-5.0))
+    run = nl.simulate(small.TRUE.replace(populations=[cell], connections=[link]), duration=0.2, record=small.UNITS)
+    result = nl.fit(run, nl.network_of(run), time_limit=1e-6, progress=False)
+    binned = Problem.behind(result).binned
+    priors = handlers.substitute(sample_parameters, substitute_fn=nl.init_to_fit(result))
+    parameters, offsets = priors(binned.network, binned.observations)
+    assert parameters.J.item() == pytest.approx(result["posterior/J"].item()) and parameters.J.item() < 0
+    np.testing.assert_allclose(offsets, result["posterior/offset"].values.ravel(), atol=1e-4)
+
+
+def by_laplace(key, start, *arguments):
+    guide = autoguide.AutoLaplaceApproximation(nl.marginal_model, init_loc_fn=start)
     svi = SVI(nl.marginal_model, guide, Adam(lambda step: 0.03 * 0.99**step), Trace_ELBO())
     found = svi.run(key, 500, *arguments, progress_bar=False)
     return guide.sample_posterior(key, found.params, sample_shape=(500,))
 
 
-def by_nuts(key, *arguments):
-    kernel = NUTS(nl.marginal_model, dense_mass=True, max_tree_depth=7)
+def by_nuts(key, start, *arguments):
+    kernel = NUTS(nl.marginal_model, init_strategy=start, dense_mass=True, max_tree_depth=7)
     mcmc = MCMC(kernel, num_warmup=100, num_samples=100, progress_bar=False)
     mcmc.run(key, *arguments)
     return mcmc.get_samples()
@@ -154,8 +168,8 @@ def by_nuts(key, *arguments):
 @pytest.mark.slow
 @pytest.mark.parametrize("infer", [by_laplace, by_nuts])
 def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_fit(problem, infer):
-    table = nl.summary(nl.fit(problem.binned.recording, small.SMALL, progress=False))
-    draws = infer(jax.random.key(0), problem.network, problem.data)
+    fit = nl.fit(problem.binned.recording, small.SMALL, progress=False)
+    table, draws = nl.summary(fit), infer(jax.random.key(0), nl.init_to_fit(fit), problem.network, problem.data)
     for name in SITES:
         assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
         assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)

@@ -270,3 +270,13 @@ def test_tables_on_the_command_line(neulvm):
     for words in (["inspect", "spikes.csv"], ["simulate", "cluster-states", "--duration", 2, "--out", "a.nc"]):
         ran = neulvm(*words, "--stimuli", "light.csv")
         assert ran.status == 1 and "In ms" in ran.err and ran.err.count("\n") == 1
+
+
+def test_a_fit_that_loses_its_workers_saves_its_best_and_fails(neulvm, tiny, monkeypatch):
+    def lost(*_):
+        raise nl.InputError("the cluster has no worker", code="no_workers")
+
+    monkeypatch.setattr("neulvm_ppl.inference.density.LogDensity.slope", lost)
+    ran = neulvm("fit", *tiny.words, "--out", "best.nc")
+    assert ran.status == 1 and "only the best estimate so far" in ran.err
+    assert nl.load("best.nc").attrs["converged"] == 0 and Path("best.nc.checkpoint").is_dir()

@@ -50,6 +50,13 @@ def test_a_fit_says_whence_its_intervals_come_and_explains_its_statistics(tmp_pa
     assert all(re.search(rf"\n{name}\S*[A-Z][a-z]", page.text) for name in laplace_fit["fit_stats"].data_vars)
 
 
+def test_a_fit_short_of_the_mode_shows_no_probability(tmp_path, laplace_fit):
+    laplace_fit["connections"] = laplace_fit["connections"].to_dataset() * float("nan")
+    text = Page(nl.report(laplace_fit, tmp_path / "page.html")).text
+    assert "cannot tell" in text and "The spikes cannot tell" not in text and not re.search(r"\bnan\b", text)
+    assert not [one for one in nl.plots.connectivity(laplace_fit).axes[0].texts if "P =" in one.get_text()]
+
+
 def test_a_fit_without_intervals_says_so(tmp_path, bare_fit):
     page = Page(nl.report(bare_fit, tmp_path / "page.html"))
     assert page.values("id") == [*COMMON, "diagnostics", "checks", "settings"] and "without uncertainty" in page.text
