@@ -150,7 +150,7 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
             label.set_color(colour(k))
     axes.grid(which="minor", color="0.8")
     axes.tick_params(which="both", length=0)
-    axes.set(xlabel="Source" + "\nP is the probability of the connection" * (links is not None), ylabel="Target")
+    axes.set(xlabel="Source" + "\nP: probability that it exists" * (links is not None), ylabel="Target")
     key = (
         "mode and 90 % interval\n(Laplace's approximation)" if group == results.LAPLACE else "median and 90 % interval"
     )
