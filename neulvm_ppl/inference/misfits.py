@@ -15,6 +15,7 @@ from neulvm_ppl.models.traits import Pooling
 
 _UNINFORMED = 0.9  # of the width of the prior's interval
 _UNTYPICAL, _LEAST_FACTOR = 4.0, 1.5  # standard errors of the units' mean offset; and its effect on their rate
+_MOST_MEAN_SHARE = 0.3  # of a population that fires in a step, on average
 CROWDED, _PEAK = 0.5, 0.999  # the share of a population that fires in one step, at this quantile of the steps
 
 
@@ -40,6 +41,18 @@ def coarse_step(network: Network, activity: np.ndarray) -> list[Note]:
         f"intervals; set dt = {network.dt / 2:g} in the network and repeat"
     )
     return [Note("coarse_step", text)] if names else []
+
+
+def too_fast_for_step(network: Network, rates: np.ndarray) -> list[Note]:
+    """At such mean ``rates`` (Hz) the Gaussian filter underrates excitation, and its intervals do not show it."""
+    names = ", ".join(
+        name for name, rate in zip(network.names, rates, strict=True) if rate * network.dt > _MOST_MEAN_SHARE
+    )
+    text = (
+        f"the neurons of {names} fire every few steps, which is too often for the weights to be trusted; "
+        f"set dt = {network.dt / 2:g} in the network and repeat"
+    )
+    return [Note("too_fast", text)] if names else []
 
 
 def silent_populations(binned: Binned) -> list[Note]:

@@ -116,6 +116,7 @@ class Problem:
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         activity = groups["latent"]["activity"].values.mean(0)
         failures = [*failures, *misfits.missed_fluctuations(self.binned, activity)]
+        failures += misfits.too_fast_for_step(self.network, self.anchor.rate)
         pooling = Pooling(*(field[0] for field in self.pooling_at(medians, 1)))
         problems = [
             *failures,

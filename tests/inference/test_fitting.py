@@ -234,6 +234,14 @@ def test_a_step_in_which_most_neurons_fire_is_named(fitted):
     assert "most neurons of E" in note and "dt = 0.002" in note
 
 
+def test_a_fit_of_neurons_that_fire_every_few_steps_does_not_pass(fitted):
+    assert "too_fast" not in json.loads(fitted.attrs["problem_codes"])
+    racing = with_values(NETWORK, {"J[E->E]": 16.2, "threshold[E]": 4.2, "u_rest[E]": 6.5})
+    run = nl.simulate(racing, duration=small.SECONDS, level="micro", record=small.UNITS)
+    result = nl.fit(run, NETWORK, progress=False)
+    assert result.attrs["converged"] == 0 and "too_fast" in json.loads(result.attrs["problem_codes"])
+
+
 def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted, tmp_path):
     folder, recording = tmp_path / "steps", spikes(0)
     nl.fit(recording, NETWORK, checkpoint=folder, progress=False)

@@ -34,17 +34,16 @@ def test_the_columns_are_the_derivatives_of_the_equations(network, unoptimised):
     names = network.names
     recording = nl.Recording(names, [[0.002, 0.03, 0.07]] * len(names), names, [[0, 0.1]])
     data = nl.bin_recording(recording, network).observations
-    with jax.enable_x64():
-        space = StateSpace.of(network, Values(stated_parameters(network), jnp.zeros(len(names))), data.population)
-        bins, (start, membranes) = bins_of(data, network), space.initial(1)
-        direction = np.random.default_rng(0).standard_normal((len(bins.age), space.noise_size, 1))
+    space = StateSpace.of(network, Values(stated_parameters(network), jnp.zeros(len(names))), data.population)
+    bins, (start, membranes) = bins_of(data, network), space.initial(1)
+    direction = np.random.default_rng(0).standard_normal((len(bins.age), space.noise_size, 1))
 
-        def by_equations(noise):
-            return jax.lax.scan(lambda state, x: space.advance(*state, *x), (start, membranes), (bins, noise))[1]
+    def by_equations(noise):
+        return jax.lax.scan(lambda state, x: space.advance(*state, *x), (start, membranes), (bins, noise))[1]
 
-        exact, slopes = jax.device_get(jax.jvp(by_equations, (0 * direction,), (direction,)))
-        belief = Belief(start, jax.tree.map(jnp.zeros_like, with_variance(start, None)), membranes)
-        found = jax.device_get(jax.lax.scan(lambda last, x: propagate(space, last, *x), belief, (bins, direction))[1])
+    exact, slopes = jax.device_get(jax.jvp(by_equations, (0 * direction,), (direction,)))
+    belief = Belief(start, jax.tree.map(jnp.zeros_like, with_variance(start, None)), membranes)
+    found = jax.device_get(jax.lax.scan(lambda last, x: propagate(space, last, *x), belief, (bins, direction))[1])
 
     scored = np.asarray(bins.scored)
     np.testing.assert_allclose(found.mean.activity, exact.activity, rtol=0.01)
