@@ -112,6 +112,11 @@ def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "po
     return sites
 
 
+def median_sites(result: xr.DataTree, binned: Binned) -> Sites:
+    """The median of each free site and of each unit's standard traits, over all draws."""
+    return {name: np.median(draws, (0, 1)) for name, draws in sites_of(result, binned).items()}
+
+
 def draw_count(result: xr.DataTree, group: str = "posterior") -> int:
     """In all chains together."""
     return result[group].sizes["chain"] * result[group].sizes["draw"]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpyro.infer import init_to_value
 
 from neulvm_ppl import results
@@ -21,7 +20,7 @@ def init_to_fit(result: results.ResultLike) -> Callable[..., Any]:
     if result.attrs["kind"] == "simulation":
         raise InputError("a simulation has no estimate to start from; give a result of fit or sample")
     problem = Problem.behind(result)
-    sites = {name: np.median(draws, (0, 1)) for name, draws in results.sites_of(result, problem.binned).items()}
+    sites = results.median_sites(result, problem.binned)
     if "standard_traits" in sites:
         sites[site_name(problem.network)] = sites.pop("standard_traits")
     return init_to_value(values=sites)

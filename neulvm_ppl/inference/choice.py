@@ -9,11 +9,9 @@ import xarray as xr
 
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Mode
-from neulvm_ppl.inference.judge import JUDGE, Verdict, judge, tolerance_for
+from neulvm_ppl.inference.judge import JUDGE, RUNS, Verdict, judge, tolerance_for
 from neulvm_ppl.likelihood.filters import Filter, GaussianFilter, ParticleFilter
 from neulvm_ppl.likelihood.particles import pooled
-
-_RUNS = 4  # of the particle filter, to judge one point
 
 
 def particles_may_help(mode: Mode, verdict: Verdict) -> bool:
@@ -24,8 +22,8 @@ def particles_may_help(mode: Mode, verdict: Verdict) -> bool:
 
 def particles_take_over(sample: LogDensity, gaussian: np.ndarray, particle: np.ndarray) -> bool:
     """Whether particles explain the ``sample`` at their best point clearly better than the Gaussian filter at its."""
-    by_gaussian = sample.by(GaussianFilter()).on(sample.windows)(gaussian[None]).item()
-    by_particles = pooled(sample.by(JUDGE).on(sample.windows)(np.tile(particle, (_RUNS, 1))))
+    by_gaussian = sample.by(GaussianFilter(), sample.windows)(gaussian[None]).item()
+    by_particles = pooled(sample.by(JUDGE, sample.windows)(np.tile(particle, (RUNS, 1))))
     return by_particles > by_gaussian + tolerance_for(sample.windows)
 
 
@@ -37,7 +35,7 @@ def filter_behind(result: xr.DataTree, density: LogDensity, point: np.ndarray, p
     if "filter" in stats.attrs:
         needs_particles = stats.attrs["filter"] == ParticleFilter.name
     else:
-        verdict = judge(density, density.problem.values_at(point[None])[0][0])
+        verdict = judge(density, density.problem.values_of(point))
         needs_particles = not verdict.particle < verdict.gaussian + verdict.tolerance
     return ParticleFilter() if needs_particles else GaussianFilter()
 

@@ -49,7 +49,7 @@ def _starts(density: LogDensity, options: Options) -> np.ndarray:
 def _compile(density: LogDensity, point: np.ndarray) -> None:
     """Side by side, and before the fit's own bar, whose estimate of the time it would spoil."""
     problem = density.problem
-    arguments = density.windows[0], problem.network, problem.values_at(point[None])[0][0]
+    arguments = density.windows[0], problem.network, problem.values_of(point)
     jobs: list[Callable[[], object]] = [] if density.takes_differences else [partial(derivatives.gradient, *arguments)]
     jobs += [partial(density.filter.scores, *arguments, 0), partial(expand, problem, point)]
     jobs += [partial(JUDGE.scores, *arguments, 0)]
@@ -59,7 +59,7 @@ def _compile(density: LogDensity, point: np.ndarray) -> None:
 
 def run_freely(density: LogDensity, mode: Mode) -> Mode:
     """The mode, with a failure for each population whose free run is unlike the recording."""
-    return mode.failing(free_run_failures(density, density.problem.values_at(mode.point[None])[0][0]))
+    return mode.failing(free_run_failures(density, density.problem.values_of(mode.point)))
 
 
 def _by_particles(density: LogDensity, start: np.ndarray, options: Options) -> Iterator[Mode]:
@@ -88,12 +88,12 @@ def _modes(density: LogDensity, starts: np.ndarray, options: Options, *, near: b
         yield (mode := Mode(starts[0], density.filter))
         for mode in climb(shown, starts, options.effort, near=near):
             yield mode
-        verdict = judge(shown, problem.values_at(mode.point[None])[0][0])
+        verdict = judge(shown, problem.values_of(mode.point))
         stats = {"gaussian_log_likelihood": verdict.gaussian, "particle_log_likelihood": verdict.particle}
         yield (mode := run_freely(shown, mode._replace(stats=mode.stats | stats)).failing(verdict.failures))
 
     if problem.dimension and choice.particles_may_help(mode, verdict):
-        sample = density.by(JUDGE).on([_beginning(density)])
+        sample = density.by(JUDGE, [_beginning(density)])
         best = _best_by_particles(sample, np.vstack([mode.point, starts]), options)
         if choice.particles_take_over(sample, mode.point, best):
             yield from _by_particles(density, best, options)
@@ -119,7 +119,7 @@ def marginal_mode(density: LogDensity, options: Options, near: np.ndarray | None
 def mode_behind(result: xr.DataTree, density: LogDensity, options: Options) -> Mode:
     """The mode next to a result's estimate. That of a converged default fit is the estimate itself."""
     problem = density.problem
-    sites = {name: np.median(draws, (0, 1)) for name, draws in results.sites_of(result, problem.binned).items()}
+    sites = results.median_sites(result, problem.binned)
     point = problem.with_traits(problem.points_at(sites, 1)[0], sites.get("standard_traits", np.zeros(0)))
     if not np.isfinite(point).all():
         return marginal_mode(density, options)

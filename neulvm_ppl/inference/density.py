@@ -83,9 +83,9 @@ class LogDensity:
     def on(self, windows: list[Window]) -> "LogDensity":
         return replace(self, windows=windows)
 
-    def by(self, other: Filter) -> "LogDensity":
-        """Over the whole recording, by an ``other`` filter."""
-        return replace(self, filter=other, windows=other.windows(self.problem.data, self.problem.network))
+    def by(self, other: Filter, windows: list[Window] | None = None) -> "LogDensity":
+        """By an ``other`` filter, over these ``windows`` or else over the whole recording."""
+        return replace(self, filter=other, windows=windows or other.windows(self.problem.data, self.problem.network))
 
     def for_one_climb(self) -> "LogDensity":
         """One that takes differences if they all cost less than compiling the gradient would."""

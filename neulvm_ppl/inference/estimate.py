@@ -14,6 +14,7 @@ from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import Slope
 from neulvm_ppl.likelihood.filters import Filter
 
+SMOOTHING_STEPS = 60  # the default width of the spikes that replace Baum-Viterbi's first E-step
 UNEXPLAINED = "no parameter values under these priors can produce the spikes; widen the priors or free more parameters"
 _OUT_OF_TIME = Note(
     "time_limit", "the time limit was reached, so this is only the best so far; raise time_limit (--time-limit)"

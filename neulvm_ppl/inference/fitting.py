@@ -13,7 +13,7 @@ from neulvm_ppl.files import PathLike
 from neulvm_ppl.inference import laplace, misfits, reduction
 from neulvm_ppl.inference.default import marginal_estimate, run_freely
 from neulvm_ppl.inference.density import LogDensity, Runner
-from neulvm_ppl.inference.estimate import UNEXPLAINED, Budget, Estimate, Mode, Options
+from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.workers import workers_of
@@ -45,7 +45,7 @@ def _baum_viterbi(*, paper: bool) -> Callable[[LogDensity, Options], Estimate]:
 
 _METHODS = {
     "marginal": _Method(marginal_estimate, 0, lambda _: None),
-    "joint": _Method(_baum_viterbi(paper=False), 1, lambda network: 60 * network.dt),
+    "joint": _Method(_baum_viterbi(paper=False), 1, lambda network: SMOOTHING_STEPS * network.dt),
     "paper": _Method(_baum_viterbi(paper=True), 1, lambda _: 0.4, "euler"),
 }
 METHODS = tuple(_METHODS)

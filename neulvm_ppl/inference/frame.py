@@ -2,7 +2,7 @@
 
 The *active* axes span what can bend the posterior: the parameters, and the level and the spread of each pool of the
 units' traits. Given those, the rest of the traits is close to Gaussian. It lies along the *passive* axes, so a
-surrogate need not grow with the number of units.
+transport need not grow with the number of units.
 """
 
 from typing import Any, NamedTuple

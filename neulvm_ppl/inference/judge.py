@@ -1,6 +1,5 @@
 """Two checks of a fitted model by plain particles: its likelihood, and what it does when it runs freely."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.state_space import Values, bins_of, known_effect
 from neulvm_ppl.models.traits import Traits
 
-JUDGE, _RUNS = ParticleFilter(64), 4
+JUDGE, RUNS = ParticleFilter(64), 4  # and its runs, to judge one point
 _DISAGREEMENT = 0.02  # nats per spike between the filters; each spike of a good model is worth about one
 _WRONG_RATE, _RUNAWAY = 3.0, 10.0  # factors between a free run's rate and the recorded one
 
@@ -77,8 +76,8 @@ def judged_windows(density: LogDensity) -> list[Window]:
 def judge(density: LogDensity, values: Values, leeway: float = 1.0) -> Verdict:
     """Both filters' view of two of the density's windows."""
     windows = judged_windows(density)
-    gaussian = replace(density, filter=GaussianFilter(), windows=windows).log_likelihood([values]).item()
-    each = (replace(density, filter=JUDGE, windows=[window]).log_likelihood([values] * _RUNS) for window in windows)
+    gaussian = density.by(GaussianFilter(), windows).log_likelihood([values]).item()
+    each = (density.by(JUDGE, [window]).log_likelihood([values] * RUNS) for window in windows)
     estimates = np.maximum(list(each), -1e30)
     particle, noise = pf.pooled(estimates).sum(), np.sqrt(estimates.var(1, ddof=1).sum())
     return Verdict(gaussian, particle, noise, constant_rate_likelihood(windows), tolerance_for(windows, leeway))

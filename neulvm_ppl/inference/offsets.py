@@ -18,7 +18,7 @@ def with_best_offsets(density: LogDensity, point: np.ndarray, moving: np.ndarray
     width, spikes = pooling.width[0, :units], problem.data.spikes.sum(0, dtype=int)
     scale = pooling.spread[0, :units] / width
     for _ in range(_NEWTON_STEPS):
-        chances = density.chances(problem.values_at(point[None])[0][0], np.zeros(units, bool))
+        chances = density.chances(problem.values_of(point), np.zeros(units, bool))
         expected = np.nansum(chances * observed, 0)
         step = (scale * (spikes - expected) - standard / width**2) / (scale**2 * expected + width**-2)
         standard += moving * np.clip(step, -width, width)

@@ -94,6 +94,11 @@ class Problem:
         values = [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
         return values, log_prior + has_traits(self.network) * pooling.log_density(standard)
 
+    def values_of(self, point: np.ndarray) -> Values:
+        """What one point stands for."""
+        (values,), _ = self.values_at(point[None])
+        return values
+
     def activity(self, counts: np.ndarray) -> xr.Dataset:
         """The ``latent`` group for counts (sample, timeline bin, population)."""
         rates = np.maximum(counts[:, self.binned.inside], 0) / counts_at_rate(np.ones(1), make_grid(self.network))

@@ -43,8 +43,7 @@ class Emitted(NamedTuple):
 
 def with_variance(state: State, variance: Array | None) -> State:
     """The state with these variances of its cohorts. With None it has the form of columns."""
-    cohorts = state.populations.cohorts._replace(variance=variance)  # type: ignore[arg-type]
-    return state._replace(populations=state.populations._replace(cohorts=cohorts))
+    return state._replace(populations=stepping.with_variance(state.populations, variance))
 
 
 def _tangent[T](function: Callable[..., T], means: tuple[object, ...], columns: tuple[object, ...]) -> T:

@@ -250,11 +250,16 @@ def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, d
     return Cohort(zero, count, zero, None if trace is None else (trace + 1) * dyn.adaptation_decay, left)
 
 
-def effective_exposure(voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
-    """What turns the hazard of a whole step into the spikes that a cohort expects in this bin."""
-    exposed = exposure(age, dyn, grid)
+def _corrected_exposure(
+    exposed: Array, voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid
+) -> Array:
     hazard = exposed * capped_exp(log_hazard(voltage, trace, dyn, grid))
     return exposed * within_bin_factor(voltage, rise, hazard, age, dyn, grid)
+
+
+def effective_exposure(voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
+    """What turns the hazard of a whole step into the spikes that a cohort expects in this bin."""
+    return _corrected_exposure(exposure(age, dyn, grid), voltage, trace, rise, age, dyn, grid)
 
 
 def firing_probability(log_hazard: Array, exposed: Any = 1.0) -> Array:
@@ -416,8 +421,7 @@ def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.
 def unit_log_exposure(voltage: Array, trace: Array | None, rise: Array, age: Array, dyn: Dynamics, grid: Grid) -> Array:
     """The log of the `effective_exposure`, for a recorded neuron, which is never quite unable to fire."""
     exposed = jnp.maximum(exposure(age, dyn, grid), LEAST_EXPOSURE)
-    hazard = exposed * capped_exp(log_hazard(voltage, trace, dyn, grid))
-    return jnp.log(exposed * within_bin_factor(voltage, rise, hazard, age, dyn, grid))
+    return jnp.log(_corrected_exposure(exposed, voltage, trace, rise, age, dyn, grid))
 
 
 def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:

@@ -125,16 +125,13 @@ def linearised_step(rate: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
         False, 0, 0, jnp.zeros_like(rate), jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool), jnp.zeros(0, bool)
     )
 
-    def with_variance(state: stepping.State, variance: Array | None) -> stepping.State:
-        return state._replace(cohorts=state.cohorts._replace(variance=variance))  # type: ignore[arg-type]
-
-    flat, unflatten = ravel_pytree(with_variance(steady, None))
+    flat, unflatten = ravel_pytree(stepping.with_variance(steady, None))
     shared = jnp.zeros_like(dyn.strength[0])
 
     def step(flat: Array) -> Array:
-        state = with_variance(unflatten(flat), steady.cohorts.variance)
+        state = stepping.with_variance(unflatten(flat), steady.cohorts.variance)
         state, _ = stepping.step(state, now, steady.recent[0], shared, attrgetter("mean"), dyn, grid)
-        return ravel_pytree(with_variance(state, None))[0]
+        return ravel_pytree(stepping.with_variance(state, None))[0]
 
     return jax.jacfwd(step)(flat)
 

@@ -209,6 +209,11 @@ def nonnegative(cohorts: eq.Cohort) -> eq.Cohort:
     return cohorts._replace(mass=jnp.maximum(cohorts.mass, 0))
 
 
+def with_variance(state: State, variance: Array | None) -> State:
+    """The state with these variances of its cohorts. None leaves them out of a linearisation."""
+    return state._replace(cohorts=state.cohorts._replace(variance=variance))  # type: ignore[arg-type]
+
+
 def feasible(state: State) -> State:
     """The state with no negative number of neurons, which a prescribed past or a Gaussian belief may hold."""
     return state._replace(cohorts=nonnegative(state.cohorts), recent=jnp.maximum(state.recent, 0))

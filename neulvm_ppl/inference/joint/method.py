@@ -6,12 +6,11 @@ import numpy as np
 
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.estimate import Estimate, Mode, Options
+from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, Estimate, Mode, Options
 from neulvm_ppl.inference.joint import baum_viterbi as bv
 from neulvm_ppl.inference.starts import random_points
 from neulvm_ppl.models.binning import Observations
 
-SMOOTHING_STEPS = 60  # the default width of the spikes that replace the first E-step
 _BIASED = Note(
     "biased_weights",
     "the weights of a joint mode are biased, and inhibition often vanishes; use method 'marginal' to estimate them",

@@ -26,7 +26,7 @@ def quietest(density: LogDensity, centre: np.ndarray, points: np.ndarray, *, gro
     persists, which suits a network's states and misleads amid bursts. With ``grow`` it may get more particles.
     """
     problem, plain = density.problem, ParticleFilter(density.filter.particles)
-    values = problem.values_at(centre[None])[0][0]
+    values = problem.values_of(centre)
     filters = [plain, *(plain.steered(density.windows[0], problem.network, values, ahead) for ahead in (0.0, 1.0))]
     variances = [variance_at(density.by(one), points) for one in filters]
     best, variance = filters[np.argmin(variances)], min(variances)
