@@ -35,12 +35,16 @@ SMALL = nl.Network(
             t_ref=0.004,
         ),
     ),
-    connections=(nl.Connection(source=("E",), target=("E",), weight=nl.Free(prior="lognormal(6, 0.4)")),),
+    # Its data are drawn from the NumPyro model, in which every connection exists.
+    connections=(
+        nl.Connection(source=("E",), target=("E",), weight=nl.Free(prior="lognormal(6, 0.4)"), probability=1),
+    ),
     memory=0.048,
     warmup=0.04,
 )
 # Away from the priors' centres, so that a fit which ignored the data would miss it.
 TRUE = with_values(SMALL, {"J[E->E]": 7.5, "threshold[E]": 3.6, "u_rest[E]": 7.0})
+IN_DOUBT = SMALL.replace(connections=[SMALL.connections[0].replace(probability=0.5)])
 WITH_OFFSETS = SMALL.replace(populations=[SMALL.populations[0].replace(offset_sd=0.5)])
 
 

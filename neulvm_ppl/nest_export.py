@@ -35,6 +35,11 @@ def _refuse_what_nest_lacks(network: Network, level: str) -> None:
             "NEST's neurons have no gains, post-spike filters, tunings or strengths of their own; "
             "remove those, and fit again"
         )
+    if terms := sorted(make_grid(network).shape_terms):
+        raise InputError(
+            f"NEST's neurons cannot carry {', '.join(terms)}; remove these keys from the populations and fit again, "
+            "or use simulate"
+        )
     if level == "meso" and network.is_plastic:
         raise InputError("NEST's populations have no plastic synapses; use level='micro'")
 
@@ -80,11 +85,11 @@ def _population(nest: Any, network: Network, values: Parameters, k: int, level: 
     return neurons
 
 
-def _connect(nest: Any, groups: list[Any], network: Network, values: Parameters) -> None:
+def _connect(nest: Any, groups: list[Any], values: Parameters) -> None:
     for target, source in np.argwhere(values.J):
-        pair, sender = (target, source), network.populations[source]
+        pair, delay = (target, source), float(values.delay[source]) * _MS + nest.resolution
         current = values.J[pair] / values.size[source] * _CAPACITANCE / (values.tau_syn[source] * _MS)
-        synapse: dict[str, Any] = {"weight": float(current), "delay": sender.delay * _MS + nest.resolution}
+        synapse: dict[str, Any] = {"weight": float(current), "delay": delay}
         if groups[target][0].model == "gif_psc_exp_multisynapse":
             synapse["receptor_type"] = int(source) + 1
         if values.tau_depression[pair] or values.tau_facilitation[pair]:
@@ -172,7 +177,7 @@ def to_nest(
         nest.ResetKernel()
         nest.set(resolution=round(dt * _MS, 9), rng_seed=seed + 1)
         groups = [_population(nest, network, values, k, level, rng) for k in range(len(network.names))]
-        _connect(nest, groups, network, values)
+        _connect(nest, groups, values)
         for group, millivolts, tau_mem in zip(groups, drive.T, values.tau_mem, strict=True):
             _inject(nest, group, millivolts * _CAPACITANCE / (tau_mem * _MS))
     except nest.NESTError as error:

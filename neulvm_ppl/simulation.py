@@ -23,7 +23,7 @@ from neulvm_ppl.data.tables.stimuli import read_stimuli
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import meso, micro
+from neulvm_ppl.models import meso, micro, resolution
 from neulvm_ppl.models.binning import bin_index
 from neulvm_ppl.models.extra_spikes import with_extra_spikes
 from neulvm_ppl.models.gains import with_circles
@@ -40,6 +40,7 @@ from neulvm_ppl.models.traits import Pooling, Traits
 from neulvm_ppl.models.units import Units
 
 _BURN_IN = 2.0  # s before a stationary start
+_MOST_CROWDED_TRIALS = 0.1
 _MICRO_CHUNK = 5_000_000  # neuron-steps held in memory at once
 # The limits, which `docs/networks.md` lists.
 _MOST_TRIALS = 100_000
@@ -90,6 +91,20 @@ def _run_meso(
 
 
 def _meso_trials(plan: _Plan, parameters: Parameters, seed: int, binomial: bool) -> list[_Trial]:
+    """At a finer step or a longer memory if a first run shows the need, but counted in the network's own bins."""
+    network, runs = plan.network, _meso_trials_as_planned(plan, parameters, seed, binomial)
+    shares = np.stack([run.counts for run in runs]) / np.asarray(parameters.size)[:, None]
+    parts = resolution.parts_of_step(network) if resolution.crowded(shares).any(1).mean() > _MOST_CROWDED_TRIALS else 1
+    needed = resolution.needed_memory(parameters, shares.mean(1) / network.dt).max()
+    finer = resolution.with_enough_memory(network.replace(dt=network.dt / parts), needed)
+    if finer == network:
+        return runs
+    _check_size(finer, plan.bins * network.dt, plan.burn_in, len(runs), plan.recorded.sum())
+    runs = _meso_trials_as_planned(plan._replace(network=finer, bins=parts * plan.bins), parameters, seed, binomial)
+    return [run._replace(counts=run.counts.reshape(plan.bins, parts, -1).sum(1)) for run in runs]
+
+
+def _meso_trials_as_planned(plan: _Plan, parameters: Parameters, seed: int, binomial: bool) -> list[_Trial]:
     network, grid = plan.network, make_grid(plan.network)
     population = np.repeat(np.arange(len(plan.rate)), plan.recorded)
     timeline, _ = lay_out(network, grid, [(0.0, plan.bins)], plan.stimuli, warmup=plan.burn_in, units=len(population))

@@ -1,6 +1,6 @@
 """`init`: from a recording to a commented network file that `fit` accepts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Integral
@@ -13,7 +13,7 @@ import tomli_w
 from neulvm_ppl import plots
 from neulvm_ppl.data.cells import to_cell
 from neulvm_ppl.data.grouping import Grouping, group_units
-from neulvm_ppl.data.names import refuse_alike
+from neulvm_ppl.data.names import as_names, refuse_alike
 from neulvm_ppl.data.read import read
 from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
@@ -23,7 +23,10 @@ from neulvm_ppl.models.binning import MERGED_SHARE_REFUSED, bin_index
 from neulvm_ppl.models.cell_types import sign_in
 from neulvm_ppl.models.network import NETWORK_FORMAT, Network
 from neulvm_ppl.models.network_file import network_from_toml
+from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.plots.style import png
+
+Targets = Mapping[str, str | Sequence[str]]
 
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _MOST_MERGED = 0.05  # of the spikes may share a bin; half the step would make a fit over three times as slow
@@ -38,19 +41,24 @@ _HEAD = """\
 format_version = {version}
 dt = {dt}  # the width of a bin; {merged:.1%} of the spikes share one with another of their unit
 memory = 0.1  # neurons that have been silent for longer are pooled; keep it at several times tau_mem
-past_rate = {rate:.2g}  # Hz, assumed before each trial
+past_rate = {rate:g}  # Hz, roughly; assumed before each trial
 """
 _POPULATION = """
 [[populations]]  # {units} recorded, at {rate:.3g} Hz
 name = {name}
-size = {size}  # a guess at all its neurons, recorded or not; fewer make its activity noisier
+size = {{ prior = "lognormal({size}, 1.2)" }}  # all its neurons, recorded or not; fewer make its activity noisier
 sign = "{sign}"  # {why}
 threshold = {{}}
 u_rest = {{}}
 tau_mem = {{}}
 t_ref = {t_ref}  # the refractory period
-tau_syn = 0.01  # of its outgoing synapses
-offset_sd = {spread:.1f}  # how much its neurons differ in excitability; 1 mV is a factor of e
+tau_syn = {{}}  # of its outgoing synapses
+delay = {{}}  # and theirs
+bend = {{}}  # this and the next three let it stand in for other neurons than the paper's, in which they are 0
+direct = {{}}
+after_fast = {{}}
+after_slow = {{}}
+offset_sd = {{}}  # how much its neurons differ in excitability; 1 mV is a factor of e
 # gain_sd = {{}}  # lets each unit follow the population more or less strongly
 # post_spike_sd = {{}}  # gives each unit a filter of its own past, for bursts; the fit takes longer
 extra_spikes = {extra:.2g}  # how many more spikes follow one within its bin, on average; each unit gets its own number
@@ -75,6 +83,16 @@ target = [{targets}]
 strength = {{}}  # its sd in mV, fitted for each target
 tau = {{}}  # how slowly it changes
 # strength_sd = 0.3  # lets each unit feel it in its own way, for units that do not all rise and fall together
+"""
+_GAINS = """
+# The mV that an amplitude of 1 gives. If a stimulus does not reach a population, delete that block: it tells much
+# about the wiring.
+"""
+_GAIN = """
+[[gains]]
+stimulus = {stimulus}
+target = {target}
+weight = {{}}
 """
 _CONDITIONS = """
 # All conditions share every parameter. To let some differ from their values in {usual}, remove the # below and keep
@@ -130,7 +148,6 @@ def _population(recording: Recording, rows: list[dict[str, Any]], name: str, dt:
         sign=sign,
         why='"excitatory" or "inhibitory", if you know' if sign == "mixed" else "taken from the label; check it",
         t_ref=0.001 if np.count_nonzero(intervals < 0.002) > _MOST_REFRACTORY * len(intervals) else 0.002,
-        spread=np.clip(np.log((spikes + 1) / (seconds + 1)).std(), 0.5, 2.0),
         extra=merged / (1 - merged) if merged <= MERGED_SHARE_REFUSED else 0,  # more point to a wrong unit of time
         optional="" if alone else "# ",  # several populations have enough to infer at first
     )
@@ -162,10 +179,40 @@ def _conditions_text(recording: Recording, populations: list[str]) -> str:
     return lines and _CONDITIONS.format(usual=_quoted(usual)) + lines
 
 
-def _network_text(recording: Recording) -> str:
+def _reached(recording: Recording, populations: list[str], targets: Targets) -> dict[str, list[str]]:
+    """The populations that each stimulus reaches: those that the user names, or that it names itself, or all."""
+    pulses = {one.name: one for one in recording.stimuli if not one.is_covariate or one.name in targets}
+    reached = {}
+    for name, one in pulses.items():
+        own = one.target or (name if name in populations else populations)
+        reached[name] = list(dict.fromkeys(as_names(targets.get(name, own))))
+        if not reached[name] or one.period:
+            raise InputError(f"targets must name one or more populations for {name!r}, which cannot be an angle")
+        for unknown in set(reached[name]) - set(populations):
+            raise InputError(f"{name!r} is aimed at no population {unknown!r}; {suggestion(unknown, populations)}")
+    return reached
+
+
+def _check_targets(recording: Recording, targets: Targets) -> None:
+    if not isinstance(targets, Mapping):
+        raise InputError('targets must be a dict from stimuli to populations, as in {"light": "PV"}')
+    known = [one.name for one in recording.stimuli]
+    for name in set(targets) - set(known):
+        remedy = suggestion(str(name), known) if known else "give the stimuli with the spikes (stimuli, --stimuli)"
+        raise InputError(f"targets names no stimulus {name!r}; {remedy}")
+
+
+def _gains_text(reached: dict[str, list[str]]) -> str:
+    pairs = [(stimulus, target) for stimulus, own in reached.items() for target in own]
+    blocks = "".join(_GAIN.format(stimulus=_quoted(stimulus), target=_quoted(target)) for stimulus, target in pairs)
+    return blocks and _GAINS + blocks
+
+
+def _network_text(recording: Recording, targets: Targets) -> str:
     rows, names = recording.summary()["per_unit"], sorted(set(recording.populations or ()))
     dt, merged = _step(recording)
-    rate = max(np.mean([row["rate"] for row in rows]), 0.1)
+    # A round rate lets like recordings share their compiled programs.
+    rate = 10 * 2 ** np.log2(max(np.mean([row["rate"] for row in rows]), 0.1) / 10).round()
     quoted, labels = [_quoted(name) for name in names], np.array(recording.populations)
     # An input may drive two populations in opposite ways, so each one is asked.
     is_quiet = all(_shares_nothing(recording.select(units=np.array(recording.units)[labels == n])) for n in names)
@@ -175,6 +222,7 @@ def _network_text(recording: Recording) -> str:
         "" if is_quiet else _SHARED_INPUT.format(targets=", ".join(quoted)),
         _WIRING,
         *(_CONNECTION.format(source=source, target=target) for source in quoted for target in quoted),
+        _gains_text(_reached(recording, names, targets)),
         _conditions_text(recording, names),
     ])  # fmt: skip
 
@@ -216,6 +264,7 @@ def init(
     spikes: Any,
     out: PathLike,
     *,
+    targets: Targets | None = None,
     groups: int | None = None,
     method: str = "held-out",
     tau: float = 1.0,
@@ -229,13 +278,18 @@ def init(
     Beside ``out``, say network.toml, go the table network-units.csv, for `read`'s ``populations``, and the
     picture network-groups.png. ``groups``, ``method``, ``tau``, ``normalize``, ``seed`` and ``progress`` go to
     `group_units`. If one of the files cannot be written, none is.
+
+    Every stimulus gets a free gain. ``targets`` says which populations it reaches, as in ``{"light": "PV"}`` or
+    ``{"click": ["E", "PV"]}``. By default that is its own `Stimulus.target`, or the population of its name, or all.
     """
     network_file, units_file, picture_file = check_outputs(files_of(out), [spikes], overwrite=overwrite)
     recording = read(spikes)
+    targets = {} if targets is None else targets
+    _check_targets(recording, targets)
     refuse_alike(recording.populations or (), "populations", "populations")
     _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
     grouping = group_units(recording, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)
-    text = _network_text(grouping.recording)
+    text = _network_text(grouping.recording, targets)
     network = network_from_toml(text, network_file.stem)
     contents = {
         network_file: text.encode(),

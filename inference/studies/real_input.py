@@ -6,7 +6,8 @@ clock, compilation included.
 
 Nothing is known of these recordings' true activity. *r* is that of the inferred activity with the recorded spikes, both
 summed over the recorded units in bins of 100 ms. It shows only that the activity follows the spikes that it was fitted
-to.
+to. *Level* is the mean inferred activity over the mean rate of the recorded units, for each population. Both count the
+bins in which a neuron fires.
 
 [The list of studies](../../docs/studies.md#public-recordings) credits the recordings.
 """
@@ -59,6 +60,16 @@ def _follows_spikes(result: xr.DataTree) -> float:
     return float(np.corrcoef(rebin(np.stack([activity, spikes]), round(0.1 / network.dt)))[0, 1])
 
 
+def _levels(result: xr.DataTree) -> str:
+    constant = result["constant_data"].to_dataset()
+    spikes, bins = (
+        each.sum("time").groupby(constant["unit_population"]).sum().to_series()
+        for each in (result["observed_data"].to_dataset()["spikes"].astype(int), constant["observed"].astype(int))
+    )
+    hidden = result["latent/activity"].mean(("sample", "time")).to_series()
+    return ", ".join(f"{level:.2f}" for level in hidden * nl.network_of(result).dt * bins / spikes)
+
+
 def _route(folder: Path, *spikes: Any) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     command = shlex.split(run_command(folder, "init", *spikes, "--out", "net.toml", "--overwrite").splitlines()[-1])
@@ -79,6 +90,7 @@ def _route(folder: Path, *spikes: Any) -> dict[str, Any]:
         "seconds to fit": round(seconds),
         "converged": bool(result.attrs["converged"]),
         "r": _follows_spikes(result),
+        "level": _levels(result),
         "filter": stats.attrs["filter"],
         "warnings": warnings_of(result),
         "parameters": nl.summary(result).rename_axis("parameter").reset_index().to_dict("records"),

@@ -34,10 +34,7 @@ class Identifiability(NamedTuple):
 
 def _standardised(slot: Slot, draws: np.ndarray) -> np.ndarray:
     """The draws on the scale on which the prior is standard normal. It exists for a prior without a variance too."""
-    bounds = np.array(slot.prior.bounds, np.float32)
-    # Stored draws may have been rounded onto a bound, whose score is infinite.
-    margin = np.maximum(np.abs(np.nan_to_num(bounds)) * np.finfo(np.float32).eps, np.finfo(np.float32).tiny)
-    return np.asarray(slot.prior.standard_score(np.clip(draws, *(bounds + margin * [1, -1]))), float)
+    return np.asarray(slot.prior.standard_score(slot.prior.inside(draws)), float)
 
 
 def _describe(weights: np.ndarray, names: list[str]) -> str:

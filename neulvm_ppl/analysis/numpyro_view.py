@@ -8,6 +8,7 @@ from numpyro.infer import init_to_value
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.parameters import inside_priors
 from neulvm_ppl.models.traits import site_name
 
 
@@ -20,7 +21,7 @@ def init_to_fit(result: results.ResultLike) -> Callable[..., Any]:
     if result.attrs["kind"] == "simulation":
         raise InputError("a simulation has no estimate to start from; give a result of fit or sample")
     problem = Problem.behind(result)
-    sites = results.median_sites(result, problem.binned)
+    sites = inside_priors(problem.network, results.median_sites(result, problem.binned))
     if "standard_traits" in sites:
         sites[site_name(problem.network)] = sites.pop("standard_traits")
     return init_to_value(values=sites)

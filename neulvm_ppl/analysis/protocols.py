@@ -7,14 +7,13 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.analysis.trials import trial_activity
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.files import is_result
 from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import load_network
 from neulvm_ppl.models.parameters import with_draw
-from neulvm_ppl.simulation import as_stimuli
+from neulvm_ppl.simulation import as_stimuli, simulate
 
 
 def _drawn_networks(result: xr.DataTree, draws: int) -> list[Network]:
@@ -64,8 +63,8 @@ def predict_response(
     networks = [load_network(source)] if result is None else _drawn_networks(result, draws)
     for network in networks:
         options: dict[str, Any] = {"trials": trials, "conditions": condition, "level": level, "seed": seed}
-        each = trial_activity(network, duration=duration, stimuli=stimuli, **options)
-        runs.append(each.mean("sample", keep_attrs=True))
+        each = simulate(network, duration=duration, stimuli=stimuli, record=0, **options)["latent"].to_dataset()
+        runs.append(each["activity"].mean("sample", keep_attrs=True))
         checks.memory(4 * len(networks) * runs[0].nbytes, "this prediction", "lower draws or duration")
     activity = xr.concat(runs, "draw").assign_coords(draw=np.arange(len(runs)))
     band = activity.quantile([0.05, 0.5, 0.95], "draw", keep_attrs=True).drop_vars("quantile")

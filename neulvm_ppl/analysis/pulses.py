@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.analysis.trials import trial_activity
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
 from neulvm_ppl.measures import SWITCH_HYSTERESIS
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import with_draw
-from neulvm_ppl.simulation import draws_for_trials
+from neulvm_ppl.simulation import draws_for_trials, simulate
 
 _SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before the pulse, judged at the end
 
@@ -82,9 +81,11 @@ def predict_pulse(
             name = network.names[pair[pulsed]] if target in ("active", "silent") else target
             pulse = Stimulus(name, onset, onset + width, amplitude)
             options: dict[str, Any] = {"level": level, "trials": trials + trials // 4 + 4}
-            run = trial_activity(one, duration=onset + after, stimuli=[pulse], seed=int(rng.integers(2**31)), **options)
+            run = simulate(
+                one, record=0, duration=onset + after, stimuli=[pulse], seed=int(rng.integers(2**31)), **options
+            )
             active = pulsed if target == "active" else 1 - pulsed
-            rates = run.values[:, [pair[active], pair[1 - active]], shown:]
+            rates = np.asarray(run["latent/activity"])[:, [pair[active], pair[1 - active]], shown:]
             kept.append(rates[-np.diff(rates[..., :lead].mean(-1))[:, 0] > SWITCH_HYSTERESIS])
         rates = rng.permutation(np.concatenate(kept))[:trials]
         switched = np.diff(rates[..., -verdict:].mean(-1))[:, 0] > 0

@@ -20,7 +20,7 @@ from neulvm_ppl.models.state_space import Values
 
 def _by_bin(density: LogDensity, draws: list[Values]) -> np.ndarray:
     """Scores (run, timeline bin). A filter with noise runs several times on a single estimate."""
-    return density.scores(draws * (_runs(density.problem) // len(draws) if density.filter.particles else 1))
+    return density.scores(draws * (_runs(density.problem) // len(draws) if density.filter.particles else 1)).by_bin
 
 
 def _runs(problem: Problem) -> int:

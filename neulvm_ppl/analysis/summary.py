@@ -13,7 +13,8 @@ def _spread(draws: np.ndarray) -> dict[str, float]:
 def _mixing(draws: np.ndarray) -> dict[str, float]:
     from neulvm_ppl.inference.samplers.diagnostics import mixing_of  # it loads ArviZ, which a fit does without
 
-    return dict(zip(("r_hat", "ess_bulk"), mixing_of(draws), strict=True))
+    # A connection that is absent in every draw has nothing to mix.
+    return dict(zip(("r_hat", "ess_bulk"), mixing_of(draws) if draws.any() else (1.0, draws.size), strict=True))
 
 
 def summary(result: results.ResultLike) -> pd.DataFrame:
@@ -21,7 +22,8 @@ def summary(result: results.ResultLike) -> pd.DataFrame:
 
     The ``estimate`` is a fit's mode or a posterior's median. ``sd``, ``5%`` and ``95%`` are those of the posterior, or
     for a fit those of Laplace's approximation to it; a fit without that approximation lacks these columns. A
-    posterior also has ``r_hat`` and ``ess_bulk``.
+    posterior also has ``r_hat`` and ``ess_bulk``. A weight is 0 in the draws that lack its connection, and in the
+    estimate if most do.
     """
     result = results.load(result)
     group = results.uncertainty_group(result)

@@ -10,9 +10,10 @@ from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.reduction import SURE, connection_dataset
-from neulvm_ppl.models.tables import Free
+from neulvm_ppl.inference.wiring import Wiring, connection_dataset
+from neulvm_ppl.models.slots import free_slots, presence
 
+SURE = 0.9  # the probability from which a connection is called present, or absent
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
 
 
@@ -26,13 +27,14 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
     problem, rng = Problem.behind(result), np.random.default_rng(0)
     mode = mode_behind(result, LogDensity.of(problem).for_one_climb(), Options(rng, Budget()))
-    return connection_dataset(problem, mode, rng), bool(mode.failures)
+    wiring = Wiring(problem, mode, rng)
+    return connection_dataset(problem.network, mode, wiring.estimate(), wiring.laplace_draws()), bool(mode.failures)
 
 
 def connections(result: results.ResultLike) -> pd.DataFrame:
     """For each connected pair of populations, the probability that the connection exists.
 
-    Before the spikes are seen, each free weight is zero or else follows its prior, at even odds.
+    Before the spikes are seen, each free weight is zero or else follows its prior, by default at even odds.
 
     Parameters
     ----------
@@ -43,20 +45,23 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     Returns
     -------
     A row for each pair. ``source`` acts on ``target``. The ``verdict`` is "present" above a ``probability`` of 0.9,
-    "absent" below 0.1, "cannot tell" between them, and "assumed" for a fixed weight. The median ``weight`` in mV and
-    its ``5%`` and ``95%`` allow for the absence of every connection. ``attrs["failed"]`` says that the fit behind the
+    "absent" below 0.1, "cannot tell" between them, and "assumed" where the network leaves no doubt. The ``weight`` in
+    mV and its ``5%`` and ``95%`` are those of `summary`.
+    ``attrs["failed"]`` says that the fit behind the
     table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
     """
     result = results.load(result)
     if result.attrs["kind"] == "simulation":
         raise InputError("a simulation's connections are known; give a result of fit or sample")
     (found, failed), rows = _reduction_of(result), []
-    for link in results.network_of(result).connections:
+    network = results.network_of(result)
+    open_links = {slot.place[1] for slot in free_slots(network) if presence(network, slot) < 1}
+    for k, link in enumerate(network.connections):
         for source in link.source:
             for target in link.target:
                 pair = found.sel(source=source, target=target)
                 row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
-                verdict = _verdict(row["probability"]) if isinstance(link.weight, Free) else "assumed"
+                verdict = _verdict(row["probability"]) if k in open_links else "assumed"
                 rows.append({"source": source, "target": target, "verdict": verdict} | row)
     table = pd.DataFrame(rows, columns=["source", "target", "probability", "verdict", "weight", "5%", "95%"])
     table.attrs = {"failed": failed}

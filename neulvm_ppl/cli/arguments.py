@@ -28,6 +28,13 @@ def _record(text: str) -> int | dict[str, int]:
         raise argparse.ArgumentTypeError("give a number, or numbers by population, as in E=3,I=2") from None
 
 
+def _target(text: str) -> tuple[str, list[str]]:
+    stimulus, _, populations = text.rpartition("=")
+    if not stimulus.strip():
+        raise argparse.ArgumentTypeError("give a stimulus and its populations, as in light=PV")
+    return stimulus.strip(), items(populations)
+
+
 def _option(parser: argparse.ArgumentParser, name: str, default: Any, text: str, **details: Any) -> None:
     """A flag for an argument of the verb, with its ``default`` in the help."""
     details.setdefault("type", int if default is None else type(default))
@@ -86,6 +93,13 @@ def make_parser() -> argparse.ArgumentParser:
     one = add(commands.init, compiles=False)
     _spikes(one)
     _output(one, "FILE.toml", quiet=True)
+    one.add_argument(
+        "--target",
+        action="append",
+        type=_target,
+        metavar="STIMULUS=POPULATIONS",
+        help="whom a stimulus reaches, as in light=PV or click=E,PV; repeat it for others (default: all populations)",
+    )
     one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the best number)")
     _option(one, "method", "held-out", "what decides the groups", choices=("held-out", "k-means"))
     one.add_argument("--normalize", action="store_true", help="k-means groups by time course rather than by rate")

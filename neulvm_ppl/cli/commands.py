@@ -55,8 +55,10 @@ def init(spikes: list[str], *, out: str, overwrite: bool = False, quiet: bool = 
 
     flags = take_flags(options)
     output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
-    recording = read_spikes(spikes, flags)
-    start = nl.init(recording, out, overwrite=overwrite, progress=not quiet, **options)
+    recording, targets = read_spikes(spikes, flags), dict[str, list[str]]()
+    for stimulus, populations in options.pop("target", ()):
+        targets.setdefault(stimulus, []).extend(populations)
+    start = nl.init(recording, out, targets=targets, overwrite=overwrite, progress=not quiet, **options)
     for population in start.network.populations:
         print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
     if len(gains := start.grouping.gains) > 1:

@@ -116,7 +116,7 @@ def print_connections(result: xr.DataTree) -> None:
     from neulvm_ppl.analysis.wiring import by_pair, stored_connections  # loads JAX
 
     if (table := stored_connections(result)) is not None:
-        print("The probability that each connection exists, and its weight in mV if any of them may be absent:")
+        print("The probability that each connection exists, and its weight in mV:")
         print_table(by_pair(table).round({"probability": 2}))
 
 

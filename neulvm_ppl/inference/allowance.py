@@ -1,35 +1,70 @@
-"""An allowance for the error of the population equations, which much data would otherwise resolve.
+"""An allowance for what the likelihood cannot know, by which every fit and every posterior is widened.
 
-The equations and the filter misjudge each spike a little. So an estimate's bias stays as the spikes grow in number,
-while its sd shrinks. Intervals therefore weigh the likelihood of n spikes by ``N / (N + n)``, as the coarsened
-posterior of Miller and Dunson (2019) does: no recording counts for more than N spikes. The estimate is not moved.
+It has two parts, neither of which moves the estimate.
+
+1. The model misjudges each spike a little, so a bias stays as the spikes grow in number, while the sd shrinks. The
+   likelihood of n spikes is therefore weighed by ``N / (N + n)``, as in the coarsened posterior of Miller and Dunson
+   (2019): no recording counts for more than N spikes.
+2. A few units lie off their population's level, to which the fit has tied them. That sampling error is added as it
+   is, with no say for the spikes (a cut; Plummer 2015).
 """
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from neulvm_ppl.inference.coordinates import sites_at
+from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood.level import tied_populations
 
-TRUSTED_SPIKES = 50_000  # N, at which the bias is about as large as the sd; from the study `equations`
-
-
-def likelihood_weight(problem: Problem) -> float:
-    return TRUSTED_SPIKES / (TRUSTED_SPIKES + np.count_nonzero(problem.data.spikes))
+TRUSTED_SPIKES = 50_000  # N
 
 
-def widened(problem: Problem, mode: Mode, points: np.ndarray) -> np.ndarray:
-    """Draws (..., coordinate), spread about their mean by as much as the allowance asks.
+def level_errors(problem: Problem, mode: Mode) -> np.ndarray:
+    """The sd of the log ratio of each population's rate to that of its recorded units, where it is tied to them."""
+    values, count = problem.values_of(mode.point).parameters, len(problem.network.names)
+    units = np.bincount(problem.data.population, minlength=count)
+    unrecorded = np.maximum(1 - units / values.size, 0)
+    return tied_populations(problem.network) * (units > 0) * values.offset_sd * np.sqrt(unrecorded / units.clip(1))
 
-    What the prior alone determines stays as it is, and so do the traits of single units.
-    """
-    if not problem.dimension:
-        return points
-    frame, flat = frame_at(problem, mode), points.reshape(-1, points.shape[-1])
-    share = frame.prior_share.clip(0, 1)
-    factors = (share + likelihood_weight(problem) * (1 - share)) ** -0.5
-    z = (flat - flat.mean(0)) @ (mode.precision @ frame.active)
-    moved = flat + (factors - 1) * z @ frame.active.T
-    possible = sites_at(problem.network, problem.anchor, moved[:, : problem.dimension])[1] > -np.inf
-    return np.where(possible[:, None], moved, flat).reshape(points.shape)
+
+class Allowance(NamedTuple):
+    """In the coordinates of a point."""
+
+    precision: Curvature  # of Laplace's approximation, without the allowance
+    trust: float  # the weight of the likelihood
+    axes: np.ndarray  # one sd along each direction that the weight widens, (coordinate, axis)
+    factors: np.ndarray  # by which it does, (axis,)
+    errors: np.ndarray  # one sd of each added error, (coordinate, error)
+
+    @classmethod
+    def at(cls, problem: Problem, mode: Mode) -> Self:
+        """What the prior alone determines stays as it is, and so do the traits of single units."""
+        assert mode.slope is not None
+        precision, frame = mode.precision, frame_at(problem, mode)
+        trust = TRUSTED_SPIKES / (TRUSTED_SPIKES + np.count_nonzero(problem.data.spikes))
+        share = frame.prior_share.clip(0, 1)
+        errors = np.zeros((len(mode.point), 0))
+        if mode.level_pulls is not None:
+            pulls = np.transpose([mode.slope.at.gradient_from(pull) for pull in mode.level_pulls])
+            errors = precision.solve(pulls) * level_errors(problem, mode)
+        return cls(precision, trust, frame.active, (share + trust * (1 - share)) ** -0.5, errors)
+
+    def widened(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draws (draw, coordinate), spread about their mean."""
+        z = (points - points.mean(0)) @ (self.precision @ self.axes)
+        added = rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
+        return points + (self.factors - 1) * z @ self.axes.T + added
+
+    def covariance_with(self, count: int) -> np.ndarray:
+        """That of widened draws of Laplace's approximation with their first ``count`` coordinates."""
+        plain = self.precision.solve(np.eye(len(self.axes), count))
+        return plain + self.axes * (self.factors**2 - 1) @ self.axes[:count].T + self.errors @ self.errors[:count].T
+
+
+def at_uncertain_levels(problem: Problem, mode: Mode, paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The ``paths`` (path, time, population) of the activity, each at a level of its own. Their mean level stays."""
+    factors = np.exp(rng.standard_normal((len(paths), 1, paths.shape[-1])) * level_errors(problem, mode))
+    return paths * (factors / factors.mean(0)).astype(paths.dtype)

@@ -1,15 +1,18 @@
 """The recorded rates, and what they imply for thresholds and weights. `coordinates` are centred on them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import log_ndtr, logsumexp
 
 from neulvm_ppl.measures import smooth
+from neulvm_ppl.models import hazard as hz
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.binning import Binned, Observations
+from neulvm_ppl.models.equations import shape_of
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.parameters import Parameters
@@ -47,27 +50,31 @@ def anchor_of(binned: Binned) -> Anchor:
     return Anchor(rate, np.stack([np.clip(low, 0.2 * rate, 0.95 * rate), np.clip(high, 1.05 * rate, 5 * rate)]))
 
 
-def _threshold_for(network: Network, rate: Array, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
+def _threshold_for(network: Network, rate: Array, drive: Array, values: Parameters) -> tuple[Array, Array]:
     """By renewal theory, the threshold at which a steady ``drive`` gives ``rate``, and its slope in the drive."""
-    free_time = jnp.maximum(1 / rate - np.array([p.t_ref for p in network.populations]), 0.2 / rate)
-    charged = -jnp.expm1(-_NODES * free_time / tau_mem)
-    threshold = logsumexp(drive * charged[: round(1 / _SPACING)], axis=0) + jnp.log(free_time * _SPACING)
-    integral = np.tri(len(_NODES)) - np.eye(len(_NODES)) / 2
-    hazard = jnp.exp(jnp.minimum(drive * charged - threshold, 20)) * free_time * _SPACING
-    integrated, shift = jnp.tensordot(integral, hazard, 1), jnp.zeros_like(threshold)
-    for _ in range(3):
-        survival = jnp.exp(-integrated * jnp.exp(-shift))
-        lengthening = (survival * integrated).sum(0)
-        shift += jnp.clip((1 / _SPACING - survival.sum(0)) / (lengthening * jnp.exp(-shift) + 1e-3), -2, 2)
-    shortening = (survival * jnp.tensordot(integral, hazard * charged, 1)).sum(0)
-    return threshold + shift, (shortening + 1e-3) / (lengthening + 1e-3)
+    t_ref, shape = np.array([p.t_ref for p in network.populations]), shape_of(values, make_grid(network))
+    free_time = jnp.maximum(1 / rate - t_ref, 0.2 / rate)
+    charged = hz.with_direct(-jnp.expm1(-_NODES * free_time / values.tau_mem), 1.0, shape)
+    potential = drive * charged + hz.afterpotential(t_ref + _NODES * free_time, shape)
+    integrated = partial(jnp.tensordot, np.tri(len(_NODES)) - np.eye(len(_NODES)) / 2, axes=1)
+
+    def newton(threshold: Array, _: None) -> tuple[Array, Array]:
+        excess = potential - threshold
+        hazard = jnp.exp(jnp.minimum(hz.bent(excess, shape), 20)) * free_time * _SPACING
+        survival, sensitivity = jnp.exp(-integrated(hazard)), hazard * hz.steepness(excess, shape)
+        lengthening, shortening = ((survival * integrated(sensitivity * x)).sum(0) + 1e-3 for x in (1, charged))
+        return threshold + jnp.clip((1 / _SPACING - survival.sum(0)) / lengthening, -2, 2), shortening / lengthening
+
+    guess = logsumexp(potential[: round(1 / _SPACING)], axis=0) + jnp.log(free_time * _SPACING)
+    threshold, slopes = lax.scan(newton, guess, length=4)
+    return threshold, slopes[-1]
 
 
-def operating_point(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> tuple[Array, Array]:
+def operating_point(network: Network, anchor: Anchor, drive: Array, values: Parameters) -> tuple[Array, Array]:
     """The threshold, and the drive in mV per Hz about ``drive``, at which both of the anchor's levels hold."""
     excess, stiffness = anchor.levels - anchor.rate, jnp.zeros_like(drive)
     for _ in range(2):
-        threshold, slope = _threshold_for(network, anchor.levels, drive + stiffness * excess, tau_mem)
+        threshold, slope = _threshold_for(network, anchor.levels, drive + stiffness * excess, values)
         change = (threshold[0] - threshold[1]) / (slope[1] * excess[1] - slope[0] * excess[0])
         stiffness = jnp.clip(stiffness + change, 1e-3, 30)
     return threshold[0] + slope[0] * excess[0] * change, stiffness

@@ -13,10 +13,12 @@ from neulvm_ppl.inference.judge import JUDGE, RUNS, Verdict, judge, tolerance_fo
 from neulvm_ppl.likelihood.filters import Filter, GaussianFilter, ParticleFilter
 from neulvm_ppl.likelihood.particles import pooled
 
+_BEYOND_PARTICLES = ("still_climbing", "missed_intervals", "missed_response")
+
 
 def particles_may_help(mode: Mode, verdict: Verdict) -> bool:
-    """Whether a search by particles is worth beginning. It cannot stand in for more steps of the ascent."""
-    has_failed = mode.slope is None or any(failure.code != "still_climbing" for failure in mode.failures)
+    """Whether a search by particles is worth beginning. It cannot stand in for more steps or more terms."""
+    has_failed = mode.slope is None or any(failure.code not in _BEYOND_PARTICLES for failure in mode.failures)
     return has_failed and not verdict.favours_gaussian
 
 

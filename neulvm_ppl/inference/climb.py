@@ -18,7 +18,8 @@ from neulvm_ppl.likelihood.windows import spread_over
 _GROWTH = 4  # each stage has this many times the windows of the last
 _NEAR, _AT_MODE = 0.5, 0.1  # nats that may remain to be gained; 0.5 is one standard deviation from the mode
 _USUAL_STEPS, _MOST_STEPS = 8, 100  # gradients in one stage
-_INTERVAL_WINDOWS = 12  # of the information behind the intervals; more would hardly change their width
+# The information takes a pass for each parameter and window, so more parameters get fewer windows.
+_INTERVAL_PASSES, _INTERVAL_WINDOWS = 150, (3, 12)
 _GUESSED = Note(
     "guessed_intervals",
     "the filter failed right beside the mode, so the intervals and the connections' probabilities rest on the "
@@ -38,8 +39,13 @@ def _stages(windows: int) -> list[int]:
     return counts
 
 
+def _interval_windows(density: LogDensity) -> int:
+    return int(np.clip(_INTERVAL_PASSES / (1 + density.problem.dimension), *_INTERVAL_WINDOWS))
+
+
 def _surface(density: LogDensity) -> Surface:
-    windows = int(np.clip(len(density.windows) // _GROWTH, 2, _INTERVAL_WINDOWS))
+    most = _interval_windows(density)
+    windows = int(np.clip(len(density.windows) // _GROWTH, 2 if most > _INTERVAL_WINDOWS[0] else 1, most))
     return Surface(partial(expand, density.problem), density.slope, partial(density.information, windows=windows))
 
 
@@ -71,12 +77,6 @@ def _until(tolerance: float, state: Ascent, surface: Surface) -> Iterator[Ascent
         yield (state := next(states))
 
 
-def _measured(density: LogDensity, state: Ascent) -> Ascent | None:
-    """With the information that is fit for intervals, and no correction of it."""
-    information = density.information(state.here.at, state.information, _INTERVAL_WINDOWS)
-    return None if information is None else Ascent(state.here, information, state.radius)
-
-
 def _mode(state: Ascent, history: list[float], gradients: int) -> Mode:
     stats = {"remaining_gain": state.remaining_gain, "gradients": gradients}
     return Mode(state.here.at.point, GaussianFilter(), state.here, state.information, [history], stats)
@@ -99,7 +99,7 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
     stages = [total] if near else _stages(total)
     reserve, gradients = list[Ascent](), 0
     for stage, count in enumerate(stages):
-        measuring = (1 + density.problem.dimension) * min(total, _INTERVAL_WINDOWS)
+        measuring = (1 + density.problem.dimension) * min(total, _interval_windows(density))
         density.runner.progress.expect(2 * _USUAL_STEPS * GRADIENT_COST * sum(stages[stage:]) + measuring)
         surface = _surface(density.on(spread_over(density.windows, count)))
         first = _carried_over(surface, reserve, count / stages[stage - 1]) if stage else _foothold(surface, starts)
@@ -115,13 +115,17 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
         # What suits an excerpt may run away on the rest, so the beginning of this stage stays in reserve.
         reserve = [state, first]
 
-    # The corrections may have overrated the curvature, and ended the ascent early.
-    measured = _measured(density, state)
-    if measured is not None and state.remaining_gain <= _AT_MODE < _NEAR <= measured.remaining_gain:
-        for state in islice(_until(_AT_MODE, measured, surface), most_steps):
+    # The corrections may have overrated the curvature, and ended the ascent early. Intervals must do without them.
+    for is_last in (False, True):
+        measured = density.measured(state.here.at, state.information, _interval_windows(density))
+        if measured is None:
+            yield _mode(state, history, gradients)._replace(failures=_failures(state), remarks=[_GUESSED])
+            return
+        seemed_left, state = state.remaining_gain, Ascent(state.here, measured.information, state.radius)
+        if is_last or not seemed_left <= _AT_MODE < _NEAR <= state.remaining_gain:
+            yield _mode(state, history, gradients)._replace(failures=_failures(state), level_pulls=measured.level_pulls)
+            return
+        for state in islice(_until(_AT_MODE, state, surface), most_steps):  # noqa: B020
             gradients += 1
             history.append(state.here.log_posterior)
             yield _mode(state, history, gradients)
-        measured = _measured(density, state)
-    state, remarks = measured or state, [_GUESSED] * (measured is None)
-    yield _mode(state, history, gradients)._replace(failures=_failures(state), remarks=remarks)

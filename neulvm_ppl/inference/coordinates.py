@@ -110,11 +110,11 @@ def looped(slot: Slot) -> list[int]:
     return [target for target, source in slot.entries if target == source]
 
 
-def _stiffness(network: Network, anchor: Anchor, drive: Array, tau_mem: Array) -> Array:
-    """The mV of drive that raise each population's rate by 1 Hz."""
+def _stiffness(network: Network, anchor: Anchor, values: Parameters) -> Array:
+    """The mV of drive that raise each population's rate by 1 Hz, for ``values`` whose u_rest holds the drive."""
     # Below reset each spike hastens the next, and the stiffness vanishes, which would pin every weight at zero.
     memoryless = jnp.diff(jnp.log(anchor.levels), axis=0)[0] / jnp.diff(anchor.levels, axis=0)[0]
-    return jnp.maximum(operating_point(network, anchor, drive, tau_mem)[1], memoryless / 2)
+    return jnp.maximum(operating_point(network, anchor, values.u_rest, values)[1], memoryless / 2)
 
 
 def _susceptibilities(network: Network, anchor: Anchor, stiffness: Array, values: Parameters) -> Array:
@@ -142,7 +142,7 @@ def _origins(network: Network, anchor: Anchor, free: Array, field: str) -> Array
     origin = -values.tau_mem * (values.J * steady_efficacy(network, anchor, values) * anchor.rate).sum(1)
     if field == "threshold":
         adapted = values.adaptation * anchor.rate * values.tau_adaptation
-        origin = operating_point(network, anchor, values.u_rest - origin, values.tau_mem)[0] - adapted
+        origin = operating_point(network, anchor, values.u_rest - origin, values)[0] - adapted
         if network.shared_inputs or noise_sources(network).any():
             origin += threshold_rise_in_noise(network, anchor, values)
     sites, populations = map(_indices, _rate_following(network, field))
@@ -172,7 +172,7 @@ def sites_at_linear(network: Network, anchor: Anchor, coordinates: Array) -> tup
     free = jnp.where(is_magnitude, coordinates, by_prior(network, _bounded, unbounded))
 
     values = assemble_vector(network, free)  # its u_rest still holds the drive
-    stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
+    stiffness = _stiffness(network, anchor, values)
     susceptibility = _susceptibilities(network, anchor, stiffness, values)
     free /= susceptibility
     thresholds = _indices(_rate_following(network, "threshold")[0])
@@ -204,7 +204,7 @@ def to_point(network: Network, anchor: Anchor, free: Array) -> Array:
     """The inverse of `to_sites`."""
     plain = free - _origins(network, anchor, free, "u_rest") - _origins(network, anchor, free, "threshold")
     values = assemble_vector(network, plain)
-    stiffness = _stiffness(network, anchor, values.u_rest, values.tau_mem)
+    stiffness = _stiffness(network, anchor, values)
     thresholds = _indices(_rate_following(network, "threshold")[0])
     plain = plain.at[thresholds].set(jnp.linalg.solve(_feedback(network, anchor, free, stiffness), plain[thresholds]))
     plain *= _susceptibilities(network, anchor, stiffness, values)

@@ -10,17 +10,27 @@ import xarray as xr
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference import choice
+from neulvm_ppl.inference import choice, quick_checks, refinement
+from neulvm_ppl.inference.allowance import at_uncertain_levels
 from neulvm_ppl.inference.climb import climb, ranked
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options, path_count
 from neulvm_ppl.inference.expansion import expand
-from neulvm_ppl.inference.judge import JUDGE, free_run_failures, judge
+from neulvm_ppl.inference.judge import JUDGE, judge
 from neulvm_ppl.inference.paths import as_counts
-from neulvm_ppl.inference.starts import central_points, poisson_points, random_points, starting_traits
+from neulvm_ppl.inference.starts import (
+    central_points,
+    random_points,
+    starting_traits,
+    usual_points,
+    with_apparent_gains,
+)
+from neulvm_ppl.inference.wiring import Wiring
 from neulvm_ppl.inference.workers import on_cores
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.windows import Window, beginning
+from neulvm_ppl.models.parameters import inside_priors
+from neulvm_ppl.models.state_space import Values
 
 
 def _beginning(density: LogDensity) -> Window:
@@ -39,7 +49,7 @@ def _starts(density: LogDensity, options: Options) -> np.ndarray:
         shared = np.vstack([*(restart.values["point"] for restart in restarts), central_points(network, 4)])
     elif options.starts is None:
         drawn = random_points(network, options.rng, options.restarts)
-        shared = np.vstack([central_points(network, 4), poisson_points(network), drawn])
+        shared = with_apparent_gains(problem.data, network, np.vstack([usual_points(network), drawn]))
     else:
         shared = options.starts
     shared = shared[np.isfinite(shared).all(1)]
@@ -57,9 +67,10 @@ def _compile(density: LogDensity, point: np.ndarray) -> None:
         density.run(jobs, 0)
 
 
-def run_freely(density: LogDensity, mode: Mode) -> Mode:
-    """The mode, with a failure for each population whose free run is unlike the recording."""
-    return mode.failing(free_run_failures(density, density.problem.values_of(mode.point)))
+def checked(density: LogDensity, mode: Mode) -> Mode:
+    """The mode, with a failure for each of the `quick_checks` in which the model plainly misses its data."""
+    values, is_gaussian = density.problem.values_of(mode.point), not (mode.filter.particles or mode.is_joint)
+    return mode.failing(quick_checks.failures(density, values, by_particles=not is_gaussian))
 
 
 def _by_particles(density: LogDensity, start: np.ndarray, options: Options) -> Iterator[Mode]:
@@ -67,7 +78,7 @@ def _by_particles(density: LogDensity, start: np.ndarray, options: Options) -> I
 
     for mode in search(density, start, options):
         yield mode
-    yield run_freely(density, mode)
+    yield checked(density, mode)
 
 
 def _best_by_particles(sample: LogDensity, known: np.ndarray, options: Options) -> np.ndarray:
@@ -90,7 +101,7 @@ def _modes(density: LogDensity, starts: np.ndarray, options: Options, *, near: b
             yield mode
         verdict = judge(shown, problem.values_of(mode.point))
         stats = {"gaussian_log_likelihood": verdict.gaussian, "particle_log_likelihood": verdict.particle}
-        yield (mode := run_freely(shown, mode._replace(stats=mode.stats | stats)).failing(verdict.failures))
+        yield (mode := checked(shown, mode._replace(stats=mode.stats | stats)).failing(verdict.failures))
 
     if problem.dimension and choice.particles_may_help(mode, verdict):
         sample = density.by(JUDGE, [_beginning(density)])
@@ -117,10 +128,9 @@ def marginal_mode(density: LogDensity, options: Options, near: np.ndarray | None
 
 
 def mode_behind(result: xr.DataTree, density: LogDensity, options: Options) -> Mode:
-    """The mode next to a result's estimate. That of a converged default fit is the estimate itself."""
+    """The mode next to a result's estimate. That of a converged default fit is the estimate, but for absent weights."""
     problem = density.problem
-    sites = results.median_sites(result, problem.binned)
-    point = problem.with_traits(problem.points_at(sites, 1)[0], sites.get("standard_traits", np.zeros(0)))
+    point = problem.point_of(inside_priors(problem.network, results.median_sites(result, problem.binned)))
     if not np.isfinite(point).all():
         return marginal_mode(density, options)
     if choice.filter_behind(result, density, point).particles:
@@ -128,16 +138,39 @@ def mode_behind(result: xr.DataTree, density: LogDensity, options: Options) -> M
     return marginal_mode(density, options, point)
 
 
+def fine_enough(density: LogDensity, mode: Mode, options: Options) -> tuple[LogDensity, Mode]:
+    """The density whose step and memory suit its own mode, and that mode."""
+    with options.budget.while_it_lasts():
+        while mode.slope is not None and (finer := refinement.refined(density, mode)):
+            density, point = finer
+            density = density.for_one_climb() if density.takes_differences else density
+            mode = marginal_mode(density, options, point)
+    return density, mode
+
+
+def _gaussian_estimate(density: LogDensity, mode: Mode, values: Values, options: Options) -> Estimate:
+    with density.stage("Activity") as shown:
+        (found,) = shown.activity([values], path_count(len(density.problem.data.spikes)))
+    stats = mode.stats | {"log_likelihood": found.log_likelihood, "log_likelihood_sd": 0.0}
+    return Estimate(
+        density.problem, mode._replace(stats=stats), as_counts(density, found.mean), as_counts(density, found.paths)
+    )
+
+
 def marginal_estimate(density: LogDensity, options: Options) -> Estimate:
-    mode = marginal_mode(density.for_one_climb(), options)
+    density = density.for_one_climb()
+    density, mode = fine_enough(density, marginal_mode(density, options), options)
+    problem = density.problem
+    sites, draws = problem.draws_at(mode.point[None, None]), None
+    if mode.information is not None:
+        wiring = Wiring(problem, mode, options.rng)
+        sites, draws = wiring.estimate(), wiring.laplace_draws()
+
     # The activity is needed even when the time has run out or the workers are lost, and it is large to send.
     density = replace(density, runner=replace(density.runner, workers=on_cores, deadline=None))
+    activity_at = _gaussian_estimate
     if mode.filter.particles:
-        from neulvm_ppl.inference.particle_search import particle_estimate
-
-        return particle_estimate(density.by(mode.filter), mode, options)
-    values = density.problem.values_at(mode.point[None])[0]
-    with density.stage("Activity") as shown:
-        (found,) = shown.activity(values, path_count(len(density.problem.data.spikes)))
-    stats = mode.stats | {"log_likelihood": found.log_likelihood, "log_likelihood_sd": 0.0}
-    return Estimate(mode._replace(stats=stats), as_counts(density, found.mean), as_counts(density, found.paths))
+        from neulvm_ppl.inference.particle_search import particle_estimate as activity_at
+    found = activity_at(density.by(mode.filter), mode, problem.values_in(sites)[0], options)
+    assert found.paths is not None
+    return found._replace(paths=at_uncertain_levels(problem, mode, found.paths, options.rng), sites=sites, draws=draws)

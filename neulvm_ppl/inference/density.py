@@ -23,8 +23,8 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.progress import Progress
 from neulvm_ppl.inference.workers import Workers, on_cores
 from neulvm_ppl.likelihood import derivatives
-from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter
-from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of
+from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter, Scores
+from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of, unwatched
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import has_traits
 
@@ -32,6 +32,7 @@ GRADIENT_COST = 4  # in passes of the filter
 _LAST_PASS_COST = 3  # of the activity and its paths
 _DIFFERENCE = 0.01  # in standard deviations
 _CHEAP_DIFFERENCES = 80_000  # bins filtered for one gradient; about a second, where compiling takes twenty
+_TYPICAL, _ROUGHLY_TYPICAL = 0.75, 0.4  # see `typical_of`
 _PASSES_PER_STEP = 128  # between two checkpoints
 
 
@@ -135,37 +136,40 @@ class LogDensity:
         """The windows' own bins end to end, without those beyond the recording."""
         return np.concatenate(parts, axis).swapaxes(0, axis)[: len(self.problem.data.spikes)].swapaxes(0, axis)
 
-    def scores(self, draws: Sequence[Values], reduce: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:
-        """For each of the ``draws``, what ``reduce`` makes of each bin's log probability given the earlier ones."""
+    def scores(self, draws: Sequence[Values], reduce: Callable[[np.ndarray], Any] = np.asarray) -> Scores:
+        """For each of the ``draws``, what ``reduce`` makes of the scores of all bins, and the tie."""
         parts, size = [], max(_PASSES_PER_STEP // len(self.windows), 1)
         for first in range(0, len(draws), size):
             some = draws[first : first + size]
             seeds = self._seeds(len(some))
 
             def reduced(some: Sequence[Values] = some, seeds: np.ndarray = seeds) -> Arrays:
+                found = [zip(*parts, strict=True) for parts in self._each(self.filter.scores, some, seeds)]
                 with np.errstate(invalid="ignore"):
-                    return {
-                        "scores": np.array(
-                            [reduce(self._joined(x)) for x in self._each(self.filter.scores, some, seeds)]
-                        )
-                    }
+                    scores, ties = zip(*((reduce(self._joined(bins)), sum(tie)) for bins, tie in found), strict=True)
+                return {"by_bin": np.array(scores), "tie": np.array(ties)}
 
-            parts.append(self._kept(reduced, some, seeds)["scores"])
-        return np.concatenate(parts)
+            parts.append(self._kept(reduced, some, seeds))
+        return Scores(*(np.concatenate([part[name] for part in parts]) for name in Scores._fields))
 
     def log_likelihood(self, draws: Sequence[Values]) -> np.ndarray:
-        return _possible(self.scores(draws, np.sum))
+        return _possible(self.scores(draws, np.sum).by_bin)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The log posterior, up to the evidence, at each of the ``points`` (point, coordinate)."""
         draws, log_prior = self.problem.values_at(points)
-        return _possible(self.log_likelihood(draws) + log_prior)
+        return _possible(sum(self.scores(draws, np.sum)) + log_prior)
 
     def activity(self, draws: Sequence[Values], paths: int, *, so_far: bool = False) -> list[Activity]:
         """For each of the ``draws``, that of all bins with so many ``paths``; see `Filter`."""
         ask = self.filter.activity_so_far if so_far else self.filter.activity
         found = (zip(*parts, strict=True) for parts in self._each(ask, draws, self._seeds(len(draws)), paths))
         return [Activity(sum(totals), self._joined(means), self._joined(drawn, 1)) for totals, means, drawn in found]
+
+    def free_activity(self, values: Values) -> np.ndarray:
+        """The mean share (bin, population) that fires under the stimuli alone, by the Gaussian filter."""
+        free = self.on(list(map(unwatched, self.windows)))
+        return self._joined(free._each(GaussianFilter().free_run, [values], self._seeds(1))[0])
 
     def chances(self, values: Values, hidden: np.ndarray) -> np.ndarray:
         """See `Filter.chances`."""
@@ -211,12 +215,19 @@ class LogDensity:
         return Slope(here, heights[0] - here.log_prior, by_point / np.diag(here.by_parameters))
 
     def information(self, here: Expansion, guess: Curvature | None, windows: int) -> Curvature | None:
-        """Fisher's, by the Gaussian filter, about the linear coordinates. None if the filter fails nearby.
+        """That of `measured`, roughly, as steps need it."""
+        found = self.measured(here, guess, windows, _ROUGHLY_TYPICAL)
+        return found and found.information
+
+    def measured(
+        self, here: Expansion, guess: Curvature | None, windows: int, typical: float = _TYPICAL
+    ) -> fisher.Measured | None:
+        """Fisher's information, by the Gaussian filter, about the linear coordinates. None if the filter fails nearby.
 
         Its dense part is scaled up from so many typical ``windows``, each of which takes a pass for each of
         `information.steps_at`. A ``guess`` at the answer sets those steps.
         """
-        steps, sample = fisher.steps_at(self.problem, here, guess), self.on(typical_of(self.windows, windows))
+        steps, sample = fisher.steps_at(self.problem, here, guess), self.on(typical_of(self.windows, windows, typical))
         cost = 1 + len(steps.inverse)
         found = derivatives.Information(
             *sample._summed(derivatives.information, cost, here.values, steps.of_values).values()

@@ -15,11 +15,13 @@ from neulvm_ppl.inference.density import LogDensity, Slope
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.expansion import Expansion, expand
 from neulvm_ppl.inference.judge import judge
-from neulvm_ppl.inference.laplace import laplace_sites
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.starts import starting_traits
+from neulvm_ppl.inference.wiring import Wiring
 from neulvm_ppl.likelihood.windows import Window, spread_over
-from neulvm_ppl.models.slots import Slot, free_slots
+from neulvm_ppl.models import resolution
+from neulvm_ppl.models.parameters import inside_priors
+from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import Sites
 
 _WINDOWS = 6  # from which the information of a whole recording is scaled up
@@ -27,20 +29,19 @@ _LEEWAY = 0.5  # of a fit's check; the wildest protocol that passes seems to tel
 _LONGEST_STEP = 10  # sd in each coordinate; smooth likelihoods give 1 to 4, and rough ones up to millions
 
 
-def _within_prior(slot: Slot, value: float) -> float:
-    """A weight of zero has no coordinate under a positive prior, so a very small one stands in."""
-    low, high = slot.prior.bounds
-    return value if low < value < high else float(np.clip(value, *slot.prior.quantile(np.array([0.001, 0.999]))))
-
-
 def _assumed(problem: Problem, sites: Mapping[str, float]) -> Expansion:
-    point = problem.points_at({s.name: _within_prior(s, sites[s.name]) for s in free_slots(problem.network)}, 1)[0]
+    point = problem.points_at(inside_priors(problem.network, sites), 1)[0]
     return expand(problem, problem.with_traits(point, starting_traits(problem.data, problem.network)))
 
 
 def _filters_agree(part: LogDensity, here: Expansion, leeway: float) -> bool:
     # These are the true values, so only chance could let constant rates beat them.
     return not judge(part, here.values, leeway)._replace(constant=-np.inf).failures
+
+
+def _is_crowded(part: LogDensity, here: Expansion) -> bool:
+    (found,) = part.activity([here.values], 1)
+    return bool(resolution.crowded(found.mean).any()) and resolution.parts_of_step(part.problem.network) > 1
 
 
 def _is_smooth(part: LogDensity, here: Expansion, information: Curvature) -> bool:
@@ -58,16 +59,17 @@ def _informations(
     """That of each of the ``parts`` alone, by their number.
 
     In volleys the Gaussian filter claims far too much information. So a part is left out if a fit of it would end with
-    `filters_disagree` or `rough_likelihood`.
+    `filters_disagree` or `rough_likelihood`, or would need a finer step.
     """
     density.runner.progress.expect((2 + sum(min(len(part), _WINDOWS) for part in parts)) * (1 + len(here.sites)))
     measured, guess = {}, None
     for number, part in enumerate(map(density.on, parts)):
-        if not _filters_agree(part, here, leeway):
+        if _is_crowded(part, here) or not _filters_agree(part, here, leeway):
             continue
         if guess is None:  # it only scales the differences
             guess = part.information(here, None, 1)
-        information = part.information(here, guess, _WINDOWS)
+        found = part.measured(here, guess, _WINDOWS)
+        information = found and found.information
         if information is not None and _is_smooth(part, here, information):
             measured[number] = information
     if not measured:
@@ -83,7 +85,7 @@ def expected_draws(density: LogDensity, sites: Mapping[str, float], rng: np.rand
     here = _assumed(density.problem, sites)
     information = _informations(density, here, [density.windows])[0]
     mode = Mode(here.point, density.filter, Slope(here, 0.0, np.zeros_like(here.point)), information)
-    return laplace_sites(density.problem, mode, rng)
+    return Wiring(density.problem, mode, rng).laplace_draws()
 
 
 def best_shares(density: LogDensity, sites: Mapping[str, float], chosen: Sequence[str], repeats: float) -> np.ndarray:

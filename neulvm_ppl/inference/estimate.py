@@ -12,7 +12,9 @@ import numpy as np
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.filters import Filter
+from neulvm_ppl.results import Sites
 
 SMOOTHING_STEPS = 60  # the default width of the spikes that replace Baum-Viterbi's first E-step
 UNEXPLAINED = "no parameter values under these priors can produce the spikes; widen the priors or free more parameters"
@@ -71,6 +73,7 @@ class Mode(NamedTuple):
     stats: dict[str, Any] = {}  # noqa: RUF012  # never changed in place
     failures: Sequence[Note] = ()  # any of them means that the fit has not converged
     remarks: Sequence[Note] = ()
+    level_pulls: np.ndarray | None = None  # see `information.Measured`
     is_joint: bool = False  # whether the counts were not summed out, so that the filter had no part in it
 
     @property
@@ -78,6 +81,12 @@ class Mode(NamedTuple):
         """Of Laplace's approximation."""
         assert self.slope is not None and self.information is not None
         return self.slope.at.precision_with(self.information)
+
+    @property
+    def effective_parameters(self) -> float:
+        """How many parameters and traits the spikes determine rather than the prior (MacKay 1992)."""
+        assert self.slope is not None
+        return len(self.point) - self.precision.trace_against(self.slope.at.prior_precision)
 
     def failing(self, failures: Sequence[Note]) -> "Mode":
         """With some more ``failures``."""
@@ -90,9 +99,12 @@ def is_short_of_mode(failure: Note) -> bool:
 
 
 class Estimate(NamedTuple):
+    problem: Problem  # at the step and the memory that the method has ended with
     mode: Mode
     counts: np.ndarray  # (time, population)
     paths: np.ndarray | None = None  # draws of the counts, (path, time, population)
+    sites: Sites | None = None  # as one draw; by default those of the mode
+    draws: Sites | None = None  # of Laplace's approximation
 
 
 def path_count(bins: int) -> int:

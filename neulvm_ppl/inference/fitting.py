@@ -10,8 +10,8 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import PathLike
-from neulvm_ppl.inference import laplace, misfits, reduction
-from neulvm_ppl.inference.default import marginal_estimate, run_freely
+from neulvm_ppl.inference import misfits, refinement, wiring
+from neulvm_ppl.inference.default import checked, marginal_estimate
 from neulvm_ppl.inference.density import LogDensity, Runner
 from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, UNEXPLAINED, Budget, Estimate, Mode, Options
 from neulvm_ppl.inference.journal import Journal, fingerprint
@@ -28,7 +28,12 @@ class _Method(NamedTuple):
     estimate: Callable[[LogDensity, Options], Estimate]
     least_restarts: int
     smoothing: Callable[[Network], float | None]  # s, by default
-    scheme: str | None = None  # in place of the network's
+    network: Callable[[Network], Network] = lambda network: network  # as the method takes it
+
+
+def _with_usual_sizes(network: Network) -> Network:
+    """A joint mode has no finite-size noise, so it cannot tell a size, and holds it at its prior's median."""
+    return network.replace(populations=[one.replace(size=one.usual_size) for one in network.populations])
 
 
 def _baum_viterbi(*, paper: bool) -> Callable[[LogDensity, Options], Estimate]:
@@ -37,7 +42,7 @@ def _baum_viterbi(*, paper: bool) -> Callable[[LogDensity, Options], Estimate]:
 
         found = joint_estimate(density, options, paper=paper)
         with options.budget.while_it_lasts():
-            found = found._replace(mode=run_freely(density, found.mode))
+            found = found._replace(mode=checked(density, found.mode))
         return found
 
     return estimate
@@ -45,8 +50,10 @@ def _baum_viterbi(*, paper: bool) -> Callable[[LogDensity, Options], Estimate]:
 
 _METHODS = {
     "marginal": _Method(marginal_estimate, 0, lambda _: None),
-    "joint": _Method(_baum_viterbi(paper=False), 1, lambda network: SMOOTHING_STEPS * network.dt),
-    "paper": _Method(_baum_viterbi(paper=True), 1, lambda _: 0.4, "euler"),
+    "joint": _Method(_baum_viterbi(paper=False), 1, lambda network: SMOOTHING_STEPS * network.dt, _with_usual_sizes),
+    "paper": _Method(
+        _baum_viterbi(paper=True), 1, lambda _: 0.4, lambda one: _with_usual_sizes(one).replace(scheme="euler")
+    ),
 }
 METHODS = tuple(_METHODS)
 
@@ -143,7 +150,7 @@ def fit(
         smoothing = checks.positive("smoothing", smoothing, checks.MOST_SMOOTHING)
     if scheduler is not None and method != "marginal":
         raise InputError(f"method {method!r} cannot be shared among workers; leave scheduler out, or use run_many")
-    problem = Problem.of(spikes, network.replace(scheme=chosen.scheme or network.scheme), start, stop)
+    problem = Problem.of(spikes, chosen.network(network), start, stop)
     check_conditions(problem.binned)
     given = None if starts is None else _given_starts(problem, starts)
     restarts = restarts if given is None else len(given)
@@ -157,22 +164,21 @@ def fit(
     with single_threaded_blas(), workers_of(scheduler) as workers:
         density = LogDensity.of(problem, runner=Runner(journal, workers), seed=seed)
         estimate = chosen.estimate(density.until(lambda: budget.deadline), options)
-        return _result(problem, estimate._replace(mode=estimate.mode.failing(budget.failures)), settings, rng)
+        return _result(problem.network, estimate._replace(mode=estimate.mode.failing(budget.failures)), settings)
 
 
-def _result(problem: Problem, estimate: Estimate, settings: dict[str, Any], rng: np.random.Generator) -> xr.DataTree:
-    mode, counts, paths = estimate
-    sites = problem.draws_at(mode.point[None, None])
+def _result(asked: Network, estimate: Estimate, settings: dict[str, Any]) -> xr.DataTree:
+    problem, mode, counts, paths, sites, draws = estimate
+    sites = sites or problem.draws_at(mode.point[None, None])
     if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
         raise InputError(UNEXPLAINED)
     groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": fit_stats(mode)}, [*mode.remarks]
+    remarks += refinement.changes(asked, problem.network)
     if paths is not None:
         groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
-    if mode.information is not None:
-        draws = laplace.laplace_sites(problem, mode, rng)
-        groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, (1, laplace.DRAWS), problem.binned)
-        groups[results.CONNECTIONS] = reduction.connection_dataset(problem, mode, rng)
-        groups["fit_stats"]["effective_parameters"] = laplace.effective_parameters(mode)
+    if draws is not None:
+        groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, (1, wiring.DRAWS), problem.binned)
+        groups[results.CONNECTIONS] = wiring.connection_dataset(problem.network, mode, sites, draws)
+        groups["fit_stats"]["effective_parameters"] = mode.effective_parameters
         remarks += misfits.uninformed_parameters(problem.network, draws)
-        remarks += reduction.weights_held_up(problem, groups[results.CONNECTIONS])
     return problem.result("fit", sites, (1, 1), groups, settings, mode.failures, remarks)

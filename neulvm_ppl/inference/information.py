@@ -31,6 +31,13 @@ def shared_traits(problem: Problem, here: Expansion) -> np.ndarray:
     return np.kron(np.eye(len(rows)), np.transpose(patterns))
 
 
+class Measured(NamedTuple):
+    """In the linear coordinates."""
+
+    information: Curvature
+    level_pulls: np.ndarray  # see `derivatives.Information`, (population, coordinate)
+
+
 class Steps(NamedTuple):
     """Small steps that span the shared directions: first the parameters, and then the `shared_traits`."""
 
@@ -56,8 +63,8 @@ def _root(blocks: np.ndarray, power: float) -> Curvature:
     return Curvature.of_blocks(np.zeros((0, 0)), (axes * powers[:, None]) @ axes.mT)
 
 
-def assembled(sample: Information, share: float, of_units: np.ndarray, steps: Steps, traits: np.ndarray) -> Curvature:
-    """The information of a whole recording about all linear coordinates.
+def assembled(sample: Information, share: float, of_units: np.ndarray, steps: Steps, traits: np.ndarray) -> Measured:
+    """That of a whole recording.
 
     Parameters
     ----------
@@ -81,4 +88,5 @@ def assembled(sample: Information, share: float, of_units: np.ndarray, steps: St
     with_rest = np.pad(with_traits - amounts @ (traits.T @ with_traits), ((size, 0), (0, 0)))
     core = crossed(len(shared))
     core[: len(shared), : len(shared)] = shared - np.pad(overlap, (size, 0))
-    return Curvature(np.zeros((size, size)), of_units, np.hstack([basis, with_rest]), core)
+    information = Curvature(np.zeros((size, size)), of_units, np.hstack([basis, with_rest]), core)
+    return Measured(information, sample.level_pulls @ steps.inverse @ basis.T / share)

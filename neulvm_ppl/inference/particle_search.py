@@ -17,6 +17,7 @@ from neulvm_ppl.inference.optimizers.evolution import Peak, curvature_at, evolve
 from neulvm_ppl.inference.paths import as_counts
 from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.likelihood.particles import pooled
+from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.trait_information import trait_information
 
 _LOST = 8.0  # an sd of the log likelihood at which the filter often loses the activity
@@ -81,15 +82,15 @@ def search(density: LogDensity, start: np.ndarray, options: Options) -> Iterator
     yield _with_intervals(density, mode, peak).failing([Note("still_climbing", text)] * (not peak.is_settled))
 
 
-def particle_estimate(density: LogDensity, mode: Mode, options: Options) -> Estimate:
-    """The activity of the whole recording at a ``mode``, from particle smoothers."""
+def particle_estimate(density: LogDensity, mode: Mode, values: Values, options: Options) -> Estimate:
+    """The activity of the whole recording at the ``values`` that a ``mode`` gives, from particle smoothers."""
     problem, wanted = (
         density.problem,
         math.ceil(min(options.effort, 1) * path_count(len(density.problem.data.spikes)) / 2),
     )
     runs = 2 if options.budget.failures else max(wanted, 8)
     with density.stage("Activity", runs) as shown:
-        found = shown.activity(problem.values_at(mode.point[None])[0] * runs, 1)
+        found = shown.activity([values] * runs, 1)
     estimates = np.nan_to_num([one.log_likelihood for one in found], nan=-1e30)
     noise = median_abs_deviation(estimates, scale="normal")
     # The log of an unbiased estimate is too low by half its variance, here by a tenth of a nat for each spike.
@@ -105,4 +106,4 @@ def particle_estimate(density: LogDensity, mode: Mode, options: Options) -> Esti
     ]
     stats = mode.stats | {"log_likelihood": estimates.mean(), "log_likelihood_sd": estimates.std(ddof=1)}
     mean, paths = np.mean([one.mean for one in on_track], 0), np.concatenate([one.paths for one in on_track])
-    return Estimate(mode._replace(stats=stats), as_counts(density, mean), as_counts(density, paths))
+    return Estimate(problem, mode._replace(stats=stats), as_counts(density, mean), as_counts(density, paths))

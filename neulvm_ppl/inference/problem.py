@@ -85,19 +85,29 @@ class Problem:
         """All sites at points (..., coordinate), with the standard traits."""
         return self.sites_at(points) | {"standard_traits": self.standard_traits(points)}
 
+    def values_in(self, sites: Mapping[str, Any]) -> list[Values]:
+        """What each draw of all ``sites`` stands for, counted through all chains."""
+        standard = np.reshape(sites["standard_traits"], (-1, self.trait_count))
+        drawn = assemble_draws(self.network, sites, len(standard))
+        traits = pooling_of(self.network, drawn, self.data).traits(standard).astype(np.float32)
+        return [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
+
     def values_at(self, points: np.ndarray) -> tuple[list[Values], np.ndarray]:
         """What each of the points (point, coordinate) stands for, and the prior's log density at each."""
         sites, log_prior = sites_at(self.network, self.anchor, points[:, : self.dimension])
-        drawn, standard = assemble_draws(self.network, sites, len(points)), self.standard_traits(points)
-        pooling = pooling_of(self.network, drawn, self.data)
-        traits = pooling.traits(standard).astype(np.float32)
-        values = [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
-        return values, log_prior + has_traits(self.network) * pooling.log_density(standard)
+        standard = self.standard_traits(points)
+        if has_traits(self.network):
+            log_prior += self.pooling_at(sites, len(points)).log_density(standard)
+        return self.values_in(sites | {"standard_traits": standard}), log_prior
 
     def values_of(self, point: np.ndarray) -> Values:
         """What one point stands for."""
         (values,), _ = self.values_at(point[None])
         return values
+
+    def point_of(self, sites: Mapping[str, Any]) -> np.ndarray:
+        """The point (coordinate,) of one draw of all sites."""
+        return self.with_traits(self.points_at(sites, 1)[0], np.ravel(sites.get("standard_traits", [])))
 
     def activity(self, counts: np.ndarray) -> xr.Dataset:
         """The ``latent`` group for counts (sample, timeline bin, population)."""
@@ -121,15 +131,12 @@ class Problem:
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         activity = groups["latent"]["activity"].values.mean(0)
         failures = [*failures, *misfits.missed_fluctuations(self.binned, activity)]
-        failures += misfits.too_fast_for_step(self.network, self.anchor.rate)
-        pooling = Pooling(*(field[0] for field in self.pooling_at(medians, 1)))
+        failures += misfits.coarse_step(self.network, activity)
         problems = [
             *failures,
             *remarks,
             *misfits.silent_populations(self.binned),
-            *misfits.coarse_step(self.network, activity),
-            *misfits.short_memory(self.network, self.anchor.rate, medians),
-            *misfits.untypical_units(self.binned, pooling, sites["standard_traits"].mean((0, 1))),
+            *misfits.short_memory(self.network, medians, self.anchor.rate),
         ]
         # A failed fit is still handed back, so its network has to remain a valid one.
         medians = within_limits(self.network, medians)

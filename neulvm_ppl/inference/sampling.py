@@ -11,8 +11,8 @@ from neulvm_ppl import checks, results
 from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.files import PathLike, is_result
-from neulvm_ppl.inference import allowance, blocks, choice, predictive, reduction
-from neulvm_ppl.inference.default import marginal_mode, mode_behind
+from neulvm_ppl.inference import allowance, blocks, choice, predictive, refinement, wiring
+from neulvm_ppl.inference.default import fine_enough, marginal_mode, mode_behind
 from neulvm_ppl.inference.density import GRADIENT_COST, LogDensity, Runner
 from neulvm_ppl.inference.estimate import UNEXPLAINED, Budget, Mode, Options, is_short_of_mode, path_count
 from neulvm_ppl.inference.fitting import fit_stats
@@ -26,8 +26,9 @@ from neulvm_ppl.inference.samplers.target import Target
 from neulvm_ppl.inference.samplers.transport import Proposal, identity
 from neulvm_ppl.inference.workers import workers_of
 from neulvm_ppl.models.binning import check_conditions
+from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.network_file import NetworkLike
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.models.slots import Slot, free_slots, presence
 
 _FEW_WINDOWS = 4  # up to so many, a thousand exact evaluations take about a minute
 _PRIOR_DRAWS = 1000
@@ -164,11 +165,19 @@ def _sample_stats(found: Chains) -> xr.Dataset:
     return xr.Dataset(stats, {"chain": np.arange(chains), "draw": np.arange(draws)}, attrs)
 
 
+def _log_prior(network: Network, slot: Slot, draws: np.ndarray) -> np.ndarray:
+    """A density where the parameter is present, and a probability where it is absent."""
+    chance, density = presence(network, slot), slot.prior.distribution().log_prob(slot.prior.inside(draws))
+    return np.where(draws == 0, np.log(max(1 - chance, 1e-30)), np.log(chance) + density)
+
+
 def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    slots, shape = free_slots(problem.network), sites["standard_traits"].shape
-    drawn = {slot.name: slot.prior.quantile(rng.uniform(1e-9, 1, (1, _PRIOR_DRAWS))) for slot in slots}
+    network, shape, drawn = problem.network, sites["standard_traits"].shape, {}
+    for slot in free_slots(network):
+        rank, chance = rng.uniform(1e-9, 1, (2, 1, _PRIOR_DRAWS))
+        drawn[slot.name] = slot.prior.quantile(rank) * (chance <= presence(network, slot))
     drawn["standard_traits"] = rng.normal(0, problem.pooling_at(drawn, _PRIOR_DRAWS).width)[None]
-    densities = {s.name: (("chain", "draw"), np.asarray(s.prior.distribution().log_prob(sites[s.name]))) for s in slots}
+    densities = {s.name: (("chain", "draw"), _log_prior(network, s, sites[s.name])) for s in free_slots(network)}
     return {
         "prior": results.parameter_dataset(problem.network, drawn, (1, _PRIOR_DRAWS), problem.binned),
         "log_prior": xr.Dataset(densities, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}),
@@ -179,23 +188,25 @@ def _result(
     density: LogDensity, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
 ) -> xr.DataTree:
     problem, (chains, draws, size) = density.problem, found.points.shape
-    # The activity and the scores predict the spikes, for which the draws are right as they are.
-    sites = problem.draws_at(allowance.widened(problem, mode, found.points))
+    sites = wiring.Wiring(problem, mode, rng).sampled_draws(found.points)
+    # The activity and the scores predict the spikes, for which the sampler's draws are right as they are.
     count = 2 * path_count(len(problem.data.spikes))
     with density.by(found.filter).stage("Activity") as shown:
         paths = paths_at(shown, problem.values_at(predictive.evenly(found.points.reshape(-1, size), count))[0], count)
+    paths = allowance.at_uncertain_levels(problem, mode, paths, rng)
     groups = _prior_groups(problem, sites, rng) | {
         "sample_stats": _sample_stats(found),
         "log_likelihood": predictive.untied(blocks.labelled(problem, found.scores)).to_dataset(name="spikes"),
         "posterior_predictive": predictive.replicated_spikes(problem, sites, settings["seed"]),
         "latent": problem.activity(paths),
         "fit_stats": fit_stats(mode),
-        results.CONNECTIONS: reduction.connection_dataset(problem, mode, rng),
+        results.CONNECTIONS: wiring.connection_dataset(problem.network, mode, sites, sites),
     }
-    free = {slot.name: sites[slot.name] for slot in free_slots(problem.network)}
+    free = problem.sites_at(found.points)
     failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)
-    remarks = reduction.weights_held_up(problem, groups[results.CONNECTIONS])
-    return problem.result("posterior", sites, (chains, draws), groups, settings, [*failures, *found.failures], remarks)
+    return problem.result(
+        "posterior", sites, (chains, draws), groups, settings, [*failures, *found.failures], mode.remarks
+    )
 
 
 def sample(
@@ -270,9 +281,12 @@ def sample(
     options = Options(np.random.default_rng(seed), Budget(), restarts, effort)
     with single_threaded_blas(), workers_of(scheduler) as workers:
         density = LogDensity.of(problem, runner=Runner(journal, workers), seed=seed)
-        mode = _usable(marginal_mode(density, options) if fit is None else mode_behind(fit, density, options), options)
+        mode = marginal_mode(density, options) if fit is None else mode_behind(fit, density, options)
+        density, mode = fine_enough(density, mode, options)
+        mode = _usable(mode, options)
         method = method or _cheapest_method(density, mode)
         settings |= {"method": method, "warmup": warmup or _WARMUP.get(method)}
         request = _Request((chains, draws), ess, particles, settings["warmup"], effort, options.rng)
         mode, found = _explore(density, mode, _METHODS[method], request, options)
+        mode = mode._replace(remarks=refinement.changes(problem.network, density.problem.network))
         return _result(density, mode, found, settings, options.rng)

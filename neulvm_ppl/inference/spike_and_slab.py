@@ -12,26 +12,38 @@ from scipy import special
 
 from neulvm_ppl.models.priors import Prior
 
-PRESENT_A_PRIORI = 0.5
 _SCORES = np.arange(-3.5, 4, 0.5)  # the slab has one component at each of these standard scores
+_ABSENT = 2
+_MIMIC_WIDTH = 3.0  # standard errors
 _CHAINS, _SWEEPS = 32, 64  # the first quarter of the sweeps is warm-up
 
 
+class Odds(NamedTuple):
+    """Probabilities before the data, each (value,)."""
+
+    present: np.ndarray  # that the value is not zero
+    mimicked: np.ndarray  # that one which is zero seems to be a few standard errors, by a fault of the likelihood
+
+
 class Mixture(NamedTuple):
-    """Each is (value, component). Component 0 is the spike."""
+    """Each is (value, component). The first `_ABSENT` components are the spike and its mimic."""
 
     log_weight: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
 
 
-def _mixture(priors: Sequence[Prior], information: np.ndarray) -> Mixture:
+def _mixture(priors: Sequence[Prior], odds: Odds, information: np.ndarray) -> Mixture:
     means = np.array([prior.quantile(special.ndtr(_SCORES)) for prior in priors])
     sds = 0.6 * np.gradient(means, axis=1)  # neighbours overlap enough to leave no ripple
     spikes = 0.01 / np.sqrt(np.diag(information) + sds.min(1) ** -2.0)  # far narrower than the data can resolve
-    weights = np.append(1 - PRESENT_A_PRIORI, PRESENT_A_PRIORI * special.softmax(-(_SCORES**2) / 2))
-    log_weight = np.tile(np.log(weights), (len(priors), 1))
-    return Mixture(log_weight, np.pad(means, ((0, 0), (1, 0))), np.column_stack([spikes, sds]) ** 2)
+    widths = np.array([np.ptp(prior.quantile(special.ndtr([-1, 1]))) / 2 for prior in priors])
+    errors = np.sqrt(np.diag(np.linalg.inv(information + np.diag(widths**-2))))
+    absent = (1 - odds.present)[:, None] * np.column_stack([1 - odds.mimicked, odds.mimicked])
+    with np.errstate(divide="ignore"):
+        log_weight = np.log(np.hstack([absent, np.outer(odds.present, special.softmax(-(_SCORES**2) / 2))]))
+    variances = np.column_stack([spikes, _MIMIC_WIDTH * errors, sds]) ** 2
+    return Mixture(log_weight, np.pad(means, ((0, 0), (_ABSENT, 0))), variances)
 
 
 def _gaussian_given(
@@ -44,20 +56,27 @@ def _gaussian_given(
     return np.einsum("cij,cj->ci", covariance, pull + precision * mixture.mean[values, chosen]), covariance
 
 
-def sample_presence(
-    priors: Sequence[Prior], information: np.ndarray, pull: np.ndarray, start: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The probability that each value is not zero, and draws (draw, value) that average over which of them are.
+def sample_weights(
+    priors: Sequence[Prior],
+    odds: Odds,
+    information: np.ndarray,
+    pull: np.ndarray,
+    start: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draws (draw, value) in random order.
 
     The log likelihood of the values v is ``pull @ v - v @ information @ v / 2``.
     """
-    mixture, chains = _mixture(priors, information), np.arange(_CHAINS)
-    chosen = np.tile(1 + np.abs(mixture.mean[:, 1:] - start[:, None]).argmin(1), (_CHAINS, 1))
-    absent, draws = np.zeros((_SWEEPS, len(priors))), []
-    for sweep in range(_SWEEPS):
+    if not priors:
+        return np.zeros((_CHAINS * _SWEEPS, 0))
+    mixture, chains = _mixture(priors, odds, information), np.arange(_CHAINS)
+    chosen = np.tile(_ABSENT + np.abs(mixture.mean[:, _ABSENT:] - start[:, None]).argmin(1), (_CHAINS, 1))
+    draws = []
+    for _ in range(_SWEEPS):
         mean, covariance = _gaussian_given(chosen, mixture, information, pull)
         noise = np.linalg.cholesky(covariance) @ rng.standard_normal((_CHAINS, len(priors), 1))
-        draws.append((mean + noise[..., 0]) * (chosen > 0))
+        draws.append((mean + noise[..., 0]) * (chosen >= _ABSENT))
         for k, (log_weight, centre, variance) in enumerate(zip(*mixture, strict=True)):
             # What the likelihood and the other values say of this one, as a precision and a pull.
             held, column = chosen[:, k].copy(), covariance[:, k]
@@ -66,7 +85,6 @@ def sample_presence(
             widening = 1 + precision * variance
             fit = (own_pull**2 * variance + 2 * own_pull * centre - precision * centre**2) / widening
             log_odds = log_weight + (fit - np.log(widening)) / 2
-            absent[sweep, k] = special.softmax(log_odds, axis=1)[:, 0].mean()
             new = chosen[:, k] = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(1)
 
             # The other values follow this one by their regression on it.
@@ -75,4 +93,4 @@ def sample_presence(
             new_mean = new_variance * (own_pull[:, 0] + centre[new] / variance[new])
             mean = mean + slope * (new_mean - mean[:, k])[:, None]
             covariance = covariance + np.einsum("c,ci,cj->cij", new_variance - column[:, k], slope, slope)
-    return 1 - absent[_SWEEPS // 4 :].mean(0), np.concatenate(draws[_SWEEPS // 4 :])
+    return rng.permutation(np.concatenate(draws[_SWEEPS // 4 :]))

@@ -53,16 +53,45 @@ def central_points(network: Network, count: int) -> np.ndarray:
     return np.array([_point(network, shares, strength) for strength in np.linspace(_WEAKEST, 1, count)])
 
 
-def poisson_points(network: Network) -> np.ndarray:
-    """Weakly coupled neurons without drive, whose firing is as irregular as that of real units; (point, coordinate).
-
-    Any noisy input is halved from one point to the next, since its strength in real data spans a decade.
-    """
+def _with_less_noise(network: Network, points: np.ndarray) -> np.ndarray:
+    """Each of the ``points`` with any noisy input halved a few times, since its strength in data spans a decade."""
     slots = free_slots(network)
-    point = np.where([follows_rates(slot) for slot in slots], 0, central_points(network, 1))
     noisy = np.array([_is_noise(slot, network) for slot in slots], bool)
-    factors = np.where(noisy, 0.5 ** np.arange(4 if noisy.any() else 1)[:, None], 1)
-    return np.where([slot.prior.is_positive for slot in slots], point + np.log(factors), point * factors)
+    factors = np.where(noisy, 0.5 ** np.arange(4 if noisy.any() else 1)[:, None, None], 1)
+    scaled = np.where([slot.prior.is_positive for slot in slots], points + np.log(factors), points * factors)
+    return np.concatenate(scaled)
+
+
+def usual_points(network: Network) -> np.ndarray:
+    """The `central_points`, and coupled neurons that fire as irregularly as real units do.
+
+    The latter have no drive, or else a membrane that soon forgets its reset.
+    """
+    slots, central = free_slots(network), central_points(network, 4)
+    poisson = np.where([follows_rates(slot) for slot in slots], 0, central[0])
+    short = _point(network, np.full(len(slots), 0.05), _WEAKEST)
+    quick = np.where([slot.field == "tau_mem" for slot in slots], short, central[1])
+    return np.vstack([central, _with_less_noise(network, np.vstack([poisson, quick]))])
+
+
+def with_apparent_gains(data: Observations, network: Network, points: np.ndarray) -> np.ndarray:
+    """The ``points`` with each gain at the regression of its targets' relative rate on its stimulus.
+
+    Without any gain the pulses tell nothing of the weights, and the first steps would be blind.
+    """
+    points, stimuli = points.copy(), data.timeline.stimulus
+    for k, slot in enumerate(free_slots(network)):
+        if slot.field == "gain" and slot.prior.support == "real":
+            own = np.isin(data.population, [target for target, _ in slot.entries])
+            spikes, watched = data.spikes[:, own].sum(1), data.timeline.observed[:, own].sum(1)
+            signal = stimuli[:, slot.entries[0][1]]
+            expected = watched * spikes.sum() / max(watched.sum(), 1)
+            centred = signal - expected @ signal / max(spikes.sum(), 1)
+            if reach := np.abs(centred).max():
+                # The change in the relative rate under the strongest input, which compresses as a logarithm does.
+                effect = spikes @ (centred / reach) / (expected @ (centred / reach) ** 2 + 1)
+                points[:, k] = np.arcsinh(effect) / reach
+    return points
 
 
 def random_points(network: Network, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -39,10 +39,11 @@ def _wright_omega(x: Array) -> Array:
 def _first_guess(mean: Array, variance: Array, spiked: Array, scored: Array, member: Array) -> Array:
     """The log of each expected hazard after the update, if each population's log hazards all moved as one.
 
-    The covariance is factorised only once, so the curvature must be about right beforehand, even amid a burst.
+    The covariance is factorised only once, so the curvature must be about right beforehand, even amid a burst. Each
+    bin stands in as the Poisson count that has its slope and curvature, so a spike that was certain counts for nothing.
     """
-    sd, hazard = jnp.sqrt(variance), scored * eq.capped_exp(mean)
-    each = jnp.stack([hazard, hazard * sd, scored & spiked])
+    sd, (slope, curvature) = jnp.sqrt(variance), eq.spike_derivatives(mean, spiked)
+    each = scored * jnp.stack([curvature, curvature * sd, slope + curvature])
     expected, weighted_sd, spikes = stored((each[:, None] * member.T).sum(-1) + 1e-9)
     shared_sd = weighted_sd / expected
     pull = shared_sd**2 * spikes + jnp.log1p(shared_sd**2 / 2)

@@ -10,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from scipy.special import exprel
 
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.likelihood import gaussian
+from neulvm_ppl.likelihood import gaussian, level
 from neulvm_ppl.likelihood.filters import Filtered, filtered
 from neulvm_ppl.likelihood.windows import Window, counted
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
 from neulvm_ppl.models.traits import has_traits
+
+_CERTAIN = 4.0  # a log hazard at which a spike is certain
 
 
 class Information(NamedTuple):
@@ -27,6 +30,7 @@ class Information(NamedTuple):
     shared: np.ndarray  # (direction, direction)
     with_traits: np.ndarray  # (trait, direction)
     of_units: np.ndarray  # see `unit_information`
+    level_pulls: np.ndarray  # the tie's gradient for each unit of log ratio that it aims at, (population, direction)
 
 
 def _moved(values: Values, change: np.ndarray) -> Values:
@@ -36,28 +40,40 @@ def _moved(values: Values, change: np.ndarray) -> Values:
     return jax.tree.unflatten(tree, moved)
 
 
+def window_terms(space: StateSpace, data: Observations, is_counted: Array) -> tuple[Array, Array]:
+    """The log likelihood of each stretch, or 0 unless it ``is_counted``, and the `level.log_tie`."""
+    bins = bins_of(data, space.network)
+    trace = gaussian.run_filter(space, bins)
+    tie = level.log_tie(level.spike_counts(trace, bins, data.population), is_counted, space.network, jnp)
+    return jnp.where(is_counted, trace.log_likelihood, 0), tie
+
+
 @compiled("network", stored=True)
 def _gradient_pass(values: Values, data: Observations, is_counted: Array, network: Network) -> tuple[Array, Array]:
     def total(values: Values) -> tuple[Array, Array]:
-        trace = gaussian.run_filter(StateSpace.of(network, values, data.population), bins_of(data, network))
-        each = jnp.where(is_counted, trace.log_likelihood, 0)
-        return each.sum(), each
+        terms = jnp.append(*window_terms(StateSpace.of(network, values, data.population), data, is_counted))
+        return terms.sum(), terms
 
-    slopes, each = jax.grad(total, has_aux=True)(values)
-    return each, ravel_pytree(slopes)[0]
+    slopes, terms = jax.grad(total, has_aux=True)(values)
+    return terms, ravel_pytree(slopes)[0]
 
 
 def gradient(window: Window, network: Network, values: Values) -> np.ndarray:
-    """The log likelihood, and then its gradient."""
-    each, slopes = _gradient_pass(values, window.data, counted(window.own), network)
-    return np.append(each.sum(dtype=float), slopes)
+    """The log likelihood with the tie, and then its gradient."""
+    terms, slopes = _gradient_pass(values, window.data, counted(window.own), network)
+    return np.append(terms.sum(dtype=float), slopes)
 
 
-def _chances(here: Filtered, window: Window) -> np.ndarray:
-    """Of a spike, given the earlier stretches; 0 where the window scores none. (stretch, bin x unit)."""
+def _hazards(here: Filtered, window: Window) -> np.ndarray:
+    """Of each bin, given the earlier stretches; 0 where the window scores none. (stretch, bin x unit)."""
     scored = here.scored.reshape(here.trace.expected.shape) & counted(window.own)[:, None]
-    with np.errstate(over="ignore"):
-        return -np.expm1(-np.exp(here.trace.expected, dtype=float)) * scored
+    return np.exp(np.minimum(here.trace.expected, _CERTAIN), dtype=float) * scored
+
+
+def _weights(here: Filtered, window: Window) -> np.ndarray:
+    """Fisher's information about each log hazard. It fades as a spike becomes certain."""
+    hazards = _hazards(here, window)
+    return hazards / exprel(hazards)
 
 
 def _design(here: Filtered, network: Network) -> np.ndarray:
@@ -72,7 +88,7 @@ def _of_units(design: np.ndarray, chances: np.ndarray) -> np.ndarray:
 def unit_information(window: Window, network: Network, values: Values) -> np.ndarray:
     """Fisher's information about each unit's traits, given the activity; (unit, row, row)."""
     here = filtered(window, network, values)
-    return _of_units(_design(here, network), _chances(here, window))
+    return _of_units(_design(here, network), _weights(here, window))
 
 
 def information(window: Window, network: Network, values: Values, steps: np.ndarray) -> Information:
@@ -82,10 +98,15 @@ def information(window: Window, network: Network, values: Values, steps: np.ndar
     exceeds the full information (Stein, Mezghani and Nossek 2014), so intervals err on the wide side.
     """
     here = filtered(window, network, values)
-    weight = _chances(here, window)
+    weight = _weights(here, window)
     slopes = np.empty((*weight.shape, len(steps)), np.float32)
+    log_ratio, tie = level.mismatch(here.counts, counted(window.own), network)
+    level_slopes = np.empty((len(tie), len(steps)))
     for k, step in enumerate(steps):
-        slopes[..., k] = filtered(window, network, _moved(values, step)).trace.expected - here.trace.expected
+        there = filtered(window, network, _moved(values, step))
+        slopes[..., k] = there.trace.expected - here.trace.expected
+        level_slopes[:, k] = level.mismatch(there.counts, counted(window.own), network)[0] - log_ratio
+    level_pulls = tie[:, None] * level_slopes
 
     # The spikes of a stretch share the belief's uncertainty, which Woodbury's identity takes off.
     columns = here.trace.log_hazard.columns
@@ -97,14 +118,16 @@ def information(window: Window, network: Network, values: Values, steps: np.ndar
     units, rows, bins = design.shape
     with_traits = design @ pulls.reshape(bins, units, len(steps)).swapaxes(0, 1)
     return Information(
-        np.tensordot(slopes, pulls, ((0, 1), (0, 1))),
+        np.tensordot(slopes, pulls, ((0, 1), (0, 1))) + level_slopes.T @ level_pulls,
         with_traits.swapaxes(0, 1).reshape(rows * units, len(steps)),
         _of_units(design, weight),
+        level_pulls,
     )
 
 
 def trait_scores(window: Window, network: Network, values: Values) -> np.ndarray:
     """The derivatives (bin, trait) of each bin's score by the traits, with the belief held fixed."""
     here = filtered(window, network, values)
-    surprise = here.scored * (window.data.spikes > 0) - _chances(here, window).reshape(here.scored.shape)
+    chances = -np.expm1(-_hazards(here, window)).reshape(here.scored.shape)
+    surprise = here.scored * (window.data.spikes > 0) - chances
     return (here.design * surprise[:, None].astype(np.float32)).reshape(len(surprise), -1)[window.own]

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.compiling import compiled
-from neulvm_ppl.likelihood import chances, gaussian, smoother
+from neulvm_ppl.likelihood import chances, gaussian, level, smoother
 from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.likelihood.conditioning import Gaussian, Linear
 from neulvm_ppl.likelihood.stretches import by_bin, in_stretches
-from neulvm_ppl.likelihood.windows import Window, beginning, windows_of
+from neulvm_ppl.likelihood.windows import Window, beginning, counted, windows_of
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
@@ -35,6 +35,13 @@ class Activity(NamedTuple):
     paths: np.ndarray  # draws, (path, bin, population)
 
 
+class Scores(NamedTuple):
+    """What some spikes add to the log posterior."""
+
+    by_bin: np.ndarray  # the log probability of each bin's spikes given the earlier ones, in float64
+    tie: Any  # see `level`
+
+
 class Filter(Protocol):
     """The probability of the spikes with the counts summed out. Only random draws depend on a ``seed``."""
 
@@ -48,8 +55,7 @@ class Filter(Protocol):
     def windows(self, data: Observations, network: Network) -> list[Window]:
         """The pieces in which it takes a recording."""
 
-    def scores(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:
-        """The log probability of each bin's spikes given the earlier ones, in float64, (bin,)."""
+    def scores(self, window: Window, network: Network, values: Values, seed: int) -> Scores: ...
 
     def activity(self, window: Window, network: Network, values: Values, seed: int, paths: int) -> Activity:
         """Given all spikes."""
@@ -72,6 +78,7 @@ class Filtered(NamedTuple):
     scores: np.ndarray  # (bin,)
     design: np.ndarray  # the log hazards' derivatives by the traits, (bin, row, unit)
     scored: np.ndarray  # bool, (bin, unit)
+    counts: np.ndarray  # see `level.spike_counts`
 
 
 def _bin_scores(trace: gaussian.Trace, bins: Bin) -> Array:
@@ -91,14 +98,16 @@ def _gaussian_pass(values: Values, data: Observations, network: Network) -> list
     bins = bins_of(data, network)
     trace = gaussian.run_filter(StateSpace.of(network, values, data.population), bins)
     design = trait_design(bins, by_bin(trace.features, len(bins.age)))
-    return jax.tree.leaves((_bin_scores(trace, bins), design, bins.scored, trace))
+    counts = level.spike_counts(trace, bins, data.population)
+    return jax.tree.leaves((_bin_scores(trace, bins), design, bins.scored, counts, trace))
 
 
 def filtered(window: Window, network: Network, values: Values) -> Filtered:
-    scores, design, scored, likelihood, expected, *parts, kept, features = _gaussian_pass(values, window.data, network)
+    scores, design, scored, counts, *of_trace = _gaussian_pass(values, window.data, network)
+    likelihood, expected, *parts, kept, features = of_trace
     linear = Linear(*parts[:2]), Linear(*parts[2:4])
     trace = gaussian.Trace(likelihood, expected, *linear, Gaussian(*parts[4:]), kept, features)
-    return Filtered(trace, scores, design, scored)
+    return Filtered(trace, scores, design, scored, counts)
 
 
 @compiled("network", stored=True)
@@ -130,13 +139,19 @@ class GaussianFilter:
     def windows(self, data: Observations, network: Network) -> list[Window]:
         return windows_of(data, network)
 
-    def scores(self, window: Window, network: Network, values: Values, seed: int = 0) -> np.ndarray:
-        return filtered(window, network, values).scores[window.own].astype(float)
+    def scores(self, window: Window, network: Network, values: Values, seed: int = 0) -> Scores:
+        found = filtered(window, network, values)
+        return Scores(found.scores[window.own].astype(float), level.log_tie(found.counts, counted(window.own), network))
 
     def activity(self, window: Window, network: Network, values: Values, seed: int, paths: int) -> Activity:
         found = filtered(window, network, values)
         drawn = smoother.activity_paths(found.trace, paths, np.random.default_rng(seed))[window.own]
         return Activity(found.scores[window.own].sum(dtype=float), drawn[:, 0], drawn[:, 1:].swapaxes(0, 1))
+
+    def free_run(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:
+        """The mean share that fires in an `unwatched` window, (bin, population)."""
+        activity = filtered(window, network, values).trace.activity.mean
+        return np.reshape(activity, (-1, len(network.names)))[window.own]
 
     def activity_so_far(self, window: Window, network: Network, values: Values, seed: int, paths: int) -> Activity:
         scores, *moments = _gaussian_so_far(values, window.data, network)
@@ -228,15 +243,15 @@ class ParticleFilter:
     def _arguments(self, window: Window, network: Network, values: Values, seed: int) -> tuple[Any, ...]:
         return np.uint32(seed), values, window.data, self.steering or pf.no_steering(window.data, network)
 
-    def scores(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:
+    def scores(self, window: Window, network: Network, values: Values, seed: int) -> Scores:
+        """The tie is a part of the prior, so it is the Gaussian filter's here too."""
         scores, _ = _particle_scores(*self._arguments(window, network, values, seed), True, network, self.particles)
-        return scores[window.own].astype(float)
+        tie = GaussianFilter().scores(window, network, values).tie if level.tied_populations(network).any() else 0.0
+        return Scores(scores[window.own].astype(float), tie)
 
     def free_run(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:
-        """The share that fires in a bin (stretch, population, particle), under the stimuli but without the spikes."""
-        timeline = window.data.timeline._replace(observed=np.zeros_like(window.data.timeline.observed))
-        unwatched = window._replace(data=window.data._replace(timeline=timeline))
-        return _particle_scores(*self._arguments(unwatched, network, values, seed), False, network, self.particles)[1]
+        """The share that fires in a bin of an `unwatched` window, (stretch, population, particle)."""
+        return _particle_scores(*self._arguments(window, network, values, seed), False, network, self.particles)[1]
 
     def _activity(self, window: Window, network: Network, values: Values, seed: int, paths: int, when: str) -> Activity:
         found = _particle_activity(*self._arguments(window, network, values, seed), network, self.particles, paths)

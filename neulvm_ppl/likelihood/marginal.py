@@ -12,13 +12,13 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints
 
-from neulvm_ppl.likelihood import gaussian
+from neulvm_ppl.likelihood.derivatives import window_terms
 from neulvm_ppl.likelihood.windows import counted, excerpt, spans_of
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import sample_parameters
 from neulvm_ppl.models.parameters import structure
-from neulvm_ppl.models.state_space import StateSpace, Values, bins_of, draw_spikes
+from neulvm_ppl.models.state_space import StateSpace, Values, draw_spikes
 
 
 # NumPyro also calls a model outside `jax.jit`, which would compile the filter anew each time.
@@ -30,13 +30,17 @@ def _log_likelihood(spikes: Array, values: Values, data: Observations, network: 
     def of_window(inputs: tuple[Array, Array]) -> Array:
         first, is_counted = inputs
         window = excerpt(data._replace(spikes=spikes), network, first, owns[0].stop, jnp)
-        return jnp.where(is_counted, gaussian.run_filter(space, bins_of(window, network)).log_likelihood, 0).sum()
+        each, tie = window_terms(space, window, is_counted)
+        return each.sum() + tie
 
     return lax.map(of_window, (np.array(firsts), np.array([counted(own) for own in owns]))).sum()
 
 
 class MarginalSpikes(dist.Distribution):
-    """Spike trains (time, unit) given the parameters. Draws are exact, and the density is the filter's."""
+    """Spike trains (time, unit) given the parameters. Draws are exact, and the density is the filter's.
+
+    Where the units have offsets, it includes the tie of `level`.
+    """
 
     support = constraints.independent(constraints.boolean, 2)
     arg_constraints: ClassVar[dict[str, Any]] = {}

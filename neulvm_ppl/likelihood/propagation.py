@@ -8,6 +8,7 @@ Firing is far from linear, so there each function gives way to its regression on
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -52,6 +53,11 @@ def _tangent[T](function: Callable[..., T], means: tuple[object, ...], columns: 
     return jax.jvp(function, wide, columns)[1]
 
 
+def _with_slope(function: Callable[[Array], Array], mean: Array) -> tuple[Array, Array]:
+    """The value and the derivative of an elementwise ``function``."""
+    return stored(jax.jvp(function, (mean,), (jnp.ones_like(mean),)))
+
+
 def _covariance(first: Array, second: Array) -> Array:
     return (first * second).sum(-1, keepdims=True)
 
@@ -63,22 +69,28 @@ def _rectified(count: Array, variance: Array) -> tuple[Array, Array]:
     return count * positive + sd * jnp.exp(-((count / sd) ** 2) / 2) / math.sqrt(2 * math.pi), positive
 
 
+class _Potentials(NamedTuple):
+    """Of the cohorts."""
+
+    mean: Array
+    columns: Array
+
+
 def _firing(
-    cohorts: eq.Cohort, d_cohorts: eq.Cohort, exposed: Array, space: StateSpace
+    cohorts: eq.Cohort, d_cohorts: eq.Cohort, potentials: _Potentials, exposed: Array, space: StateSpace
 ) -> tuple[eq.Firing, eq.Firing, Array]:
     """How the cohorts fire, its columns, and the share (population, 1) of the slopes that is kept.
 
     A rate has a floor and a Gaussian has none, so an unstable network would widen its belief without bound. The
     slopes of a belief that is too wide are therefore flattened.
     """
-
-    def log_hazards(cohorts: eq.Cohort) -> Array:
-        return stepping.log_hazards(cohorts, space.dyn, space.grid)
-
-    d_log_hazard = _tangent(log_hazards, (cohorts._replace(variance=None),), (d_cohorts,))  # type: ignore[arg-type]
-    sd = stored(jnp.sqrt(_covariance(d_log_hazard, d_log_hazard) + 1e-3))
-    with_mass = stored(_covariance(d_log_hazard, d_cohorts.mass))
-    low, middle, high = stored(eq.firing_probability(log_hazards(cohorts) + _NODES * sd, exposed))
+    dyn = space.dyn.of_cohorts()
+    excess_of, means = partial(eq.excess, dyn=dyn), (potentials.mean, cohorts.trace)
+    d_excess = _tangent(excess_of, means, (potentials.columns, d_cohorts.trace))
+    sd = stored(jnp.sqrt(_covariance(d_excess, d_excess) + 1e-3))
+    with_mass = stored(_covariance(d_excess, d_cohorts.mass))
+    at_nodes = eq.log_hazard(excess_of(*means) + _NODES * sd, dyn, space.grid)
+    low, middle, high = stored(eq.firing_probability(at_nodes, exposed))
     kept = lax.rsqrt(1 + (sd[:, -1] / _WIDEST) ** 4)
     slope = stored(kept[:, None] * (high - low) / (2 * _NODES[-1] * sd))
     p_fire = stored((low + 4 * middle + high) / 6)
@@ -86,7 +98,7 @@ def _firing(
 
     room = p_fire * (1 - p_fire) * cohorts.mass + 1e-12  # for the covariance, so that fired stays within the mass
     fired = stored(p_fire * cohorts.mass + room * jnp.tanh(slope * with_mass / (room + _TINY)))
-    d_p_fire = slope * d_log_hazard
+    d_p_fire = slope * d_excess
     d_fired = stored(p_fire * d_cohorts.mass + cohorts.mass * d_p_fire)
     return eq.Firing(p_fire, p_squared, fired), eq.Firing(d_p_fire, 2 * p_fire * d_p_fire, d_fired), kept
 
@@ -104,12 +116,12 @@ def _first_spike(
 
 
 def _fire(
-    state: State, d_state: State, exposed: Array, this: Bin, noise: Array, space: StateSpace
+    state: State, d_state: State, potentials: _Potentials, exposed: Array, this: Bin, noise: Array, space: StateSpace
 ) -> tuple[stepping.Spiking, stepping.Spiking]:
     """`stepping.fire` for a belief."""
     grid, populations = space.grid, state.populations
     cohorts, d_cohorts = populations.cohorts, d_state.populations.cohorts
-    firing, d_firing, kept = _firing(cohorts, d_cohorts, exposed, space)
+    firing, d_firing, kept = _firing(cohorts, d_cohorts, potentials, exposed, space)
 
     totals = stepping.totals_of(cohorts, firing, grid)
     d_totals = stepping.totals_of(d_cohorts._replace(variance=cohorts.variance), d_firing, grid)
@@ -162,8 +174,16 @@ def propagate(space: StateSpace, belief: Belief, this: Bin, noise: Array) -> tup
 
     state, drive = integrate(before, no_noise)
     d_state, d_drive = _tangent(integrate, (with_variance(before, None), no_noise), (belief.columns, noise))
-    exposed = stored(stepping.exposures(state.populations.cohorts, drive, space.dyn, grid))
-    spiking, d_spiking = _fire(state, d_state, exposed, this, noise, space)
+    cohorts, potentials_of = state.populations.cohorts, partial(stepping.potentials, dyn=space.dyn, grid=grid)
+    moving, d_moving = (cohorts.voltage, drive.rise), (d_state.populations.cohorts.voltage, d_drive.rise)
+    potentials = _Potentials(potentials_of(*moving), _tangent(potentials_of, moving, d_moving))
+
+    def exposures(voltage: Array, rise: Array) -> Array:
+        return stepping.exposures(cohorts._replace(voltage=voltage), drive._replace(rise=rise), space.dyn, grid)
+
+    exposed, by_voltage = _with_slope(partial(exposures, rise=drive.rise), cohorts.voltage)
+    _, by_rise = _with_slope(partial(exposures, cohorts.voltage), drive.rise)
+    spiking, d_spiking = _fire(state, d_state, potentials, exposed, this, noise, space)
 
     def grow_older(state: State, moving: stepping.Spiking) -> tuple[State, Array]:
         if state.populations.cohorts.variance is None:
@@ -178,10 +198,15 @@ def propagate(space: StateSpace, belief: Belief, this: Bin, noise: Array) -> tup
     age = this.age[:, None]
     around = un.of_units(un.Surroundings(drive, same_bin, spiking.first_spike_log_hazard), units)
     membranes = un.membrane_step(belief.membranes, age, around.drive, space.unit_dyn)
-    typical = un.typical_log_hazard(membranes, age, around, space.unit_dyn, grid)
+    typical, steepness = _with_slope(
+        lambda added: un.typical_log_hazard(
+            membranes, age, around._replace(same_bin_voltage=added), space.unit_dyn, grid
+        ),
+        around.same_bin_voltage,
+    )
     # The first slot serves the units whose age is unknown.
-    d_by_age = jnp.concatenate([d_spiking.first_spike_log_hazard[:, None], d_state.populations.cohorts.voltage], 1)
-    d_typical = of_cohort(d_by_age + d_same_bin[:, None], this.age, units)
+    d_by_age = jnp.concatenate([d_spiking.first_spike_log_hazard[:, None], potentials.columns], 1)
+    d_potential = of_cohort(d_by_age + d_same_bin[:, None], this.age, units)
 
     def with_traits(typical: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         features = tr.hidden_features(units.traits, typical, inputs, grid)
@@ -189,10 +214,13 @@ def propagate(space: StateSpace, belief: Belief, this: Bin, noise: Array) -> tup
 
     log_hazard, features = with_traits(typical, around.drive.inputs)
     d_inputs = un.of_units(d_drive.inputs, units)
-    d_log_hazard, _ = _tangent(with_traits, (typical, around.drive.inputs), (d_typical, d_inputs))
-    log_exposure = of_cohort(jnp.log(exposed + eq.LEAST_EXPOSURE), this.age - 1, units)
+    d_log_hazard, _ = _tangent(with_traits, (typical, around.drive.inputs), (steepness * d_potential, d_inputs))
+    exposed += eq.LEAST_EXPOSURE
+    by_age = jnp.concatenate([jnp.log(exposed), by_voltage / exposed, by_rise / exposed], -1)
+    log_exposure, by_voltage, by_rise = jnp.split((age > 0) * of_cohort(stored(by_age), this.age - 1, units), 3, -1)
+    d_log_hazard += by_voltage * d_potential + by_rise * un.of_units(d_drive.rise, units)
     emitted = Emitted(
-        Emission(log_hazard + jnp.where(age > 0, log_exposure, 0.0), after.populations.recent[0]),
+        Emission(log_hazard + log_exposure, after.populations.recent[0]),
         Emission(d_log_hazard, d_after.populations.recent[0]),
         features,
     )

@@ -20,7 +20,6 @@ from neulvm_ppl.models.tables import prior_value
 
 LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
 _LEAD_INS_PER_WINDOW = 10
-_TYPICAL = 0.8  # a sample stands for the whole if it has this share of its due of every input, condition and unit
 
 
 class Window(NamedTuple):
@@ -87,6 +86,12 @@ def beginning(data: Observations, network: Network, bins: int) -> Window:
     return Window(excerpt(data, network, 0, length), 0, slice(0, length))
 
 
+def unwatched(window: Window) -> Window:
+    """With its stimuli but without its spikes, so that a filter runs freely."""
+    timeline = window.data.timeline._replace(observed=np.zeros_like(window.data.timeline.observed))
+    return window._replace(data=window.data._replace(timeline=timeline))
+
+
 def _exposure(window: Window) -> np.ndarray:
     """How much a window holds of each input, of each unit's observation, and of each condition and its absence."""
     timeline = window.data.timeline
@@ -101,11 +106,14 @@ def spread_over(windows: Sequence[Window], count: int) -> list[Window]:
     return [windows[int((k + 0.5) * len(windows) / count)] for k in range(count)]
 
 
-def typical_of(windows: Sequence[Window], count: int) -> list[Window]:
-    """``count`` evenly spaced windows, or more, until they miss no rare stimulus, condition or observed unit."""
-    due = _TYPICAL * np.mean([_exposure(window) for window in windows], axis=0)
+def typical_of(windows: Sequence[Window], count: int, least: float) -> list[Window]:
+    """``count`` evenly spaced windows, or more, until they miss no rare stimulus, condition or observed unit.
+
+    They must hold at ``least`` that share of their due of each.
+    """
+    due = least * np.mean([_exposure(window) for window in windows], axis=0)
     while count < len(windows) and (np.mean([_exposure(w) for w in spread_over(windows, count)], axis=0) < due).any():
-        count *= 2
+        count += 1 + count // 4
     return spread_over(windows, count)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from neulvm_ppl.models import hazard as hz
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.parameters import Parameters, under
@@ -41,6 +42,7 @@ class Dynamics(NamedTuple):
     strength: Array  # (population, shared input, 1)
     threshold: Array
     adaptation: Array
+    shape: hz.Shape
     refractory: Any
     adaptation_decay: Any  # None without adaptation
     # The rest belongs to the network as a whole, so single neurons lack it.
@@ -80,6 +82,10 @@ def dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     return usual_dynamics(parameters, grid)._replace(conditions=tuple(others))
 
 
+def shape_of(parameters: Parameters, grid: Grid) -> hz.Shape:
+    return hz.Shape(*(getattr(parameters, term) if term in grid.shape_terms else None for term in hz.Shape._fields))
+
+
 def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
     p = jax.tree.map(lambda x: x[..., None], parameters)
     steps = p.tau_mem / grid.dt
@@ -93,10 +99,11 @@ def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
         strength=p.strength,
         threshold=p.threshold,
         adaptation=p.adaptation,
+        shape=shape_of(p, grid),
         refractory=grid.refractory,
         adaptation_decay=xp.exp(-grid.dt / tau_adaptation) if grid.adapts else None,
         size=jnp.maximum(p.size, 1) if grid.free_size else None,
-        kernels=synapses.kernels(p.tau_syn, grid),
+        kernels=synapses.kernels(p.tau_syn, p.delay, grid),
         plasticity=synapses.plasticity(p.release, p.tau_depression, p.tau_facilitation, grid) if grid.plastic else None,
         shared_steps=p.tau_shared / grid.dt,
     )
@@ -200,29 +207,46 @@ def exposure(age: Any, dyn: Dynamics, grid: Grid) -> Array:
     return 0.5 + free - 0.5 * free * jnp.abs(free)
 
 
-def log_hazard(voltage: Array, trace: Array | None, dyn: Dynamics, grid: Grid) -> Array:
-    """The log of the hazard exp(V - threshold) integrated over one whole step."""
-    excess = voltage - (dyn.threshold - math.log(grid.dt))
-    return excess if trace is None else excess - dyn.adaptation * trace
+def potential(voltage: Array, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
+    """What the threshold is compared with, in mV. In the paper's neuron it is the voltage."""
+    return hz.with_direct(voltage, rise / (1 - dyn.leak), dyn.shape) + hz.afterpotential(age * grid.dt, dyn.shape)
+
+
+def excess(potential: Array, trace: Array | None, dyn: Dynamics) -> Array:
+    """Of the `potential` over the threshold, in mV."""
+    above = potential - dyn.threshold
+    return above if trace is None else above - dyn.adaptation * trace
+
+
+def log_hazard(excess: Array, dyn: Dynamics, grid: Grid) -> Array:
+    """The log of the hazard at that `excess`, integrated over one whole step."""
+    return hz.bent(excess, dyn.shape) + math.log(grid.dt)
 
 
 def capped_exp(log_value: Array) -> Array:
     return jnp.exp(jnp.minimum(log_value, _LOG_HAZARD_CAP))
 
 
-def within_bin_factor(voltage: Array, rise: Array, hazard: Array, age: Any, dyn: Dynamics, grid: Grid) -> Any:
+def within_bin_factor(
+    voltage: Array, rise: Array, excess: Array, hazard: Array, age: Any, dyn: Dynamics, grid: Grid
+) -> Any:
     """What multiplies a bin's ``hazard`` because both spikes of an interval lie anywhere in their bins.
 
     The hazard is convex in either time, the leak bends the voltage down, and the younger neurons outlast the older.
-    This is right to second order in the step.
+    For the paper's neuron this is right to second order in the step.
     """
     if not grid.bin_variance:
         return 1.0
+    later, earlier = (hz.afterpotential((age + half) * grid.dt, dyn.shape) for half in (0.5, -0.5))
+
+    def of_log_hazard(slope: Array) -> Array:
+        return hz.steepness(excess, dyn.shape) * (hz.with_direct(slope, 0.0, dyn.shape) + (later - earlier))
+
     loss, free = 1 - dyn.leak, jnp.maximum(age - dyn.refractory, 1)
-    # The slopes in mV per step: with time, and with the age at a fixed time, for the mean drive since the reset.
-    by_time = (rise - loss * voltage) * (1 + loss / 2)
+    # The slopes per step: with time, and with the age at a fixed time, for the mean drive since the reset.
+    by_time = of_log_hazard((rise - loss * voltage) * (1 + loss / 2))
     kept = jnp.exp(-free * dyn.leak_rate)
-    by_age = voltage * (dyn.leak_rate * kept / (1 - kept))
+    by_age = of_log_hazard(voltage * (dyn.leak_rate * kept / (1 - kept)))
     change = (by_time**2 + by_age**2) / 2 - by_age * (loss + jnp.minimum(hazard, _MOST_SELECTION))
     return (1 + grid.bin_variance / 2 * change) ** 2
 
@@ -253,8 +277,9 @@ def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, d
 def _corrected_exposure(
     exposed: Array, voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid
 ) -> Array:
-    hazard = exposed * capped_exp(log_hazard(voltage, trace, dyn, grid))
-    return exposed * within_bin_factor(voltage, rise, hazard, age, dyn, grid)
+    above = excess(potential(voltage, rise, age, dyn, grid), trace, dyn)
+    hazard = exposed * capped_exp(log_hazard(above, dyn, grid))
+    return exposed * within_bin_factor(voltage, rise, above, hazard, age, dyn, grid)
 
 
 def effective_exposure(voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
@@ -270,7 +295,8 @@ def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahe
     """A cohort with this bin's voltage, and how it fires in this bin."""
     voltage = at_bin_centre(cohort.voltage, rise, ahead, age, dyn)
     exposed = effective_exposure(voltage, cohort.trace, rise, age, dyn, grid)
-    p_fire = firing_probability(log_hazard(voltage, cohort.trace, dyn, grid), exposed)
+    above = excess(potential(voltage, rise, age, dyn, grid), cohort.trace, dyn)
+    p_fire = firing_probability(log_hazard(above, dyn, grid), exposed)
     return cohort._replace(voltage=voltage), Firing.of(cohort, p_fire)
 
 
@@ -339,17 +365,23 @@ def count_moments(totals: Totals, grid: Grid) -> Moments:
     return Moments(mean, chance, mean * (1 - chance) + VARIANCE_FLOOR)
 
 
+def _felt_at_once(dyn: Dynamics) -> Array:
+    """The share of a change in the drive that reaches the `potential` within one step."""
+    return hz.with_direct(1 - dyn.leak, 1.0, dyn.shape)
+
+
 def same_bin_voltage(change: Array, dyn: Dynamics, grid: Grid) -> Array:
-    """The voltage owed to a bin's own spikes, for the ``change`` in count since the last bin."""
+    """The `potential` owed to a bin's own spikes, for the ``change`` in count since the last bin."""
     if not grid.same_bin:
         return jnp.zeros_like(change)
-    return (1 - dyn.leak) * (dyn.coupling * (dyn.kernels.same_bin * change / grid.size)).sum(1)
+    return _felt_at_once(dyn) * (dyn.coupling * (dyn.kernels.same_bin * change / grid.size)).sum(1)
 
 
 def same_bin_feedback(moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
     """G (target, source, batch) in ``count = draw + G (count - last count)``."""
-    voltage = (1 - dyn.leak)[:, None] * dyn.coupling * dyn.kernels.same_bin
-    slope = moments.mean * (1 - moments.chance / 2)  # spikes per mV
+    voltage = _felt_at_once(dyn)[:, None] * dyn.coupling * dyn.kernels.same_bin
+    steepness = hz.steepness(jnp.log(moments.chance / grid.dt + _TINY), dyn.shape)  # of the neurons that fire
+    slope = moments.mean * (1 - moments.chance / 2) * steepness  # spikes per mV
     loop_gain = slope / grid.size * jnp.abs(voltage).sum(1) / _MOST_FEEDBACK
     return (slope * lax.rsqrt(jnp.sqrt(1 + loop_gain**4)))[:, None] * (voltage / grid.size)
 

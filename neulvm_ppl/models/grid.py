@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from neulvm_ppl.models.hazard import Shape
 from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.priors import DEFAULT_PRIORS
 from neulvm_ppl.models.slots import Slot, condition_slots
@@ -23,9 +24,11 @@ class Grid(NamedTuple):
     size: Any  # a free one stands here as its prior's median, until `equations.sized` puts its value in
     free_size: bool
     refractory: np.ndarray  # in steps
-    delay: np.ndarray  # in steps
+    shortest_delay: np.ndarray  # in steps; a free one may lie anywhere between these two
+    longest_delay: np.ndarray
     lags: int  # of the counts that the synapses remember; beyond them every kernel is geometric
     same_bin: bool  # whether any spike acts within its own bin
+    shape_terms: frozenset[str]  # the fields of `hazard.Shape` that any population has
     adapts: bool
     plastic: bool
     usual_log_hazard: float  # of a step at the network's past_rate
@@ -42,6 +45,13 @@ def post_spike_scales(network: Network) -> tuple[float, ...]:
     return (0.004, 0.016, 0.064, 0.25) if any(p.post_spike_sd != 0 for p in network.populations) else ()
 
 
+def _delay_bounds(network: Network) -> np.ndarray:
+    """The least and the most seconds that each population's delay can have, in any condition; (2, population, 1)."""
+    delays = [[p.delay for p in variant.populations] for variant in network.variants]
+    ends = np.array([[[prior_value(d, DEFAULT_PRIORS["delay"], end) for d in own] for own in delays] for end in (0, 1)])
+    return np.stack([ends[0].min(0), ends[1].max(0)])[..., None]
+
+
 @lru_cache(maxsize=64)
 def make_grid(network: Network, dt: float | None = None) -> Grid:
     """The grid at ``dt`` seconds, by default the network's mesoscopic step."""
@@ -54,8 +64,11 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         differs = any(slot.kind == field for slot in condition_slots(network))
         return None if differs or any(isinstance(getattr(p, field), Free) for p in pops) else column(field)
 
-    ages, refractory, delay = round(network.memory / dt), column("t_ref") / dt, column("delay") / dt
-    lags = math.ceil(delay.max()) + 3
+    ages, refractory = round(network.memory / dt), column("t_ref") / dt
+    shortest, longest = _delay_bounds(network) / dt
+    if not midpoint:
+        shortest, longest = np.where(shortest == longest, np.round(shortest), (shortest, longest))
+    lags = math.ceil(longest.max()) + 3
     synapses = [p.tau_syn for variant in network.variants for p in variant.populations]
     slowest = max(prior_value(tau, DEFAULT_PRIORS["tau_syn"], 0.9) for tau in synapses)
     return Grid(
@@ -67,9 +80,11 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         size=column("usual_size"),
         free_size=network.has_free_size,
         refractory=refractory if midpoint else np.floor(refractory + 1e-6),
-        delay=delay,
+        shortest_delay=shortest,
+        longest_delay=longest,
         lags=lags,
-        same_bin=bool(midpoint and network.connections and delay.min() < 1 - 1e-6),
+        same_bin=bool(midpoint and network.connections and shortest.min() < 1 - 1e-6),
+        shape_terms=frozenset(filter(network.has, Shape._fields)),
         adapts=network.adapts,
         plastic=network.is_plastic,
         usual_log_hazard=math.log(network.past_rate * dt),

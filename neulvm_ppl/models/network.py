@@ -14,8 +14,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.cell_types import sign_in
 from neulvm_ppl.models.conditions import Conditions, nested
+from neulvm_ppl.models.hazard import SLOW_SPAN, Shape
 from neulvm_ppl.models.inputs import Gain, Pulse, SharedInput, Tuning
-from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
+from neulvm_ppl.models.priors import DEFAULT_PRIORS
 from neulvm_ppl.models.slots import condition_slots, usual_slots
 from neulvm_ppl.models.tables import (
     MOST_POPULATIONS,
@@ -33,12 +34,14 @@ from neulvm_ppl.models.tables import (
     require_duration,
     require_positive_prior,
     require_spread,
+    require_within,
     suggestion,
     value_of,
     without_zeros,
 )
 
 NETWORK_FORMAT = 1
+_EVEN_ODDS = 0.5
 
 # Far beyond any use, and low enough that a network is checked, or refused, at once. `docs/networks.md` lists them.
 _MOST_LINKS = MOST_POPULATIONS**2  # connections, and also gains
@@ -76,10 +79,14 @@ class Population(Table):
     tau_mem: Parameter = Free()
     t_ref: NonNegative = 0.002
     tau_syn: Parameter = 0.005
-    delay: NonNegative = 0.0
+    delay: Parameter = 0.0
     input: tuple[Pulse, ...] = ()
     adaptation: Parameter = 0.0
     tau_adaptation: Parameter = 0.5
+    bend: Parameter = 0.0
+    direct: Parameter = 0.0
+    after_fast: Parameter = 0.0
+    after_slow: Parameter = 0.0
     offset_sd: Parameter = 0.0
     gain_sd: Parameter = 0.0
     post_spike_sd: Parameter = 0.0
@@ -88,7 +95,7 @@ class Population(Table):
 
     @model_serializer(mode="wrap")
     def _plain(self, handler: Any) -> dict[str, Any]:
-        return without_zeros(handler(self), "gain_sd", "post_spike_sd", "extra_spikes")
+        return without_zeros(handler(self), "gain_sd", "post_spike_sd", "extra_spikes", *Shape._fields)
 
     @model_validator(mode="before")
     @classmethod
@@ -112,15 +119,18 @@ class Population(Table):
             require_duration(getattr(self, name), name, CEILINGS[name])
         for name in ("offset_sd", "gain_sd", "post_spike_sd"):
             require_spread(getattr(self, name), name)
-        if max(self.t_ref, self.delay) >= 1:
+        if max(self.t_ref, value_of(self.delay) or 0) >= 1:
             raise ValueError("t_ref and delay are in seconds, and must be below 1")
+        require_within(self.delay, "delay", 0, 1)
+        require_within(self.bend, "bend", -1, 1)
         return self
 
 
 class Connection(Table):
     """One weight in mV, shared by every pair of ``source`` and ``target``.
 
-    An inhibitory weight is negative; its prior is that of the magnitude. With ``tau_depression`` or
+    An inhibitory weight is negative; its prior is that of the magnitude. A free weight is zero or else follows that
+    prior, and ``probability`` is that of the latter before any spike is seen. With ``tau_depression`` or
     ``tau_facilitation`` the synapses are those of Tsodyks and Markram, and the weight is theirs at rest, when a spike
     uses the share ``release`` of their resources.
     """
@@ -128,9 +138,14 @@ class Connection(Table):
     source: Names
     target: Names
     weight: Parameter = Free()
+    probability: Annotated[Positive, Field(le=1)] = _EVEN_ODDS
     release: Parameter | None = None
     tau_depression: Parameter | None = None
     tau_facilitation: Parameter | None = None
+
+    @model_serializer(mode="wrap")
+    def _plain(self, handler: Any) -> dict[str, Any]:
+        return {key: value for key, value in handler(self).items() if (key, value) != ("probability", _EVEN_ODDS)}
 
     @property
     def is_plastic(self) -> bool:
@@ -147,10 +162,7 @@ class Connection(Table):
             require_duration(getattr(self, name), name, CEILINGS[name])
         if self.release is not None and (value := value_of(self.release)) is not None and not 0 < value <= 1:
             raise ValueError(f"release is {value}; give the share that one spike uses, above 0 and at most 1")
-        if isinstance(self.release, Free) and self.release.prior:
-            low, high = Prior.parse(self.release.prior).bounds
-            if low < 0 or high > 1:
-                raise ValueError("the prior of release must lie within 0 to 1: use uniform or truncatednormal")
+        require_within(self.release, "release", 0, 1)
         return self
 
 
@@ -247,10 +259,14 @@ class Network(Table):
         """Each population's ``extra_spikes``, (population,)."""
         return np.array([p.extra_spikes for p in self.populations])
 
+    def has(self, term: str) -> bool:
+        """Whether a parameter of the populations is free or not zero, in any of them and in any condition."""
+        differs = any(slot.kind == term for slot in condition_slots(self))
+        return differs or any(getattr(p, term) != 0 for p in self.populations)
+
     @property
     def adapts(self) -> bool:
-        differs = any(slot.kind == "adaptation" for slot in condition_slots(self))
-        return differs or any(p.adaptation != 0 for p in self.populations)
+        return self.has("adaptation")
 
     @property
     def has_free_size(self) -> bool:
@@ -283,8 +299,8 @@ class Network(Table):
             raise ValueError("two shared inputs share a name; rename one")
         _refuse_repeats((one.name, t) for one in self.shared_inputs for t in one.target)
         _refuse_repeats((tuning.name, "the units") for tuning in self.tunings)
-        if {g.stimulus for g in self.gains} & set(self.names):
-            raise ValueError("a stimulus named after a population drives it directly; rename it or its gain")
+        for name in {g.stimulus for g in self.gains} & {p.name for p in self.populations if p.input}:
+            raise ValueError(f"the input of {name} is in mV, so no gain can weigh a stimulus of that name; rename it")
         for connection in self.connections:
             self._check_dale(connection)
         for name in self.condition_names:
@@ -304,6 +320,8 @@ class Network(Table):
             raise ValueError(f"a t_ref of {t_ref:g} s outlasts the longest memory, {MOST_AGES:,} steps; raise dt")
         if not shortest <= self.memory <= longest:
             raise ValueError(f"memory must be from {shortest:g} to {longest:g} s at this dt")
+        if self.memory < SLOW_SPAN and self.has("after_slow"):
+            raise ValueError(f"after_slow lasts {SLOW_SPAN:g} s, so memory must be at least as long")
 
     def sign_of(self, connection: Connection) -> str:
         return self.populations[self.names.index(connection.source[0])].sign

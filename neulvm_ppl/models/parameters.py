@@ -24,8 +24,13 @@ class Parameters(NamedTuple):
     threshold: Array  # mV
     u_rest: Array  # mV
     adaptation: Array  # mV of threshold per spike
+    bend: Array  # this and the next three are a `hazard.Shape`
+    direct: Array
+    after_fast: Array  # mV
+    after_slow: Array  # mV
     gain: Array  # mV per unit of stimulus
     tau_syn: Array  # s
+    delay: Array  # s
     tau_adaptation: Array  # s
     release: Array  # the share of its resources that a rested synapse uses; 1 where it is not plastic
     tau_depression: Array  # s; 0 where it does not depress
@@ -52,7 +57,8 @@ AXES: dict[str, tuple[str, ...]] = {
 
 
 def unit_of(field: str) -> str:
-    return "s" if field.startswith("tau") else {"release": "1", "gain_sd": "1", "size": "neurons"}.get(field, "mV")
+    others = dict.fromkeys(("release", "gain_sd", "bend", "direct"), "1") | {"size": "neurons", "delay": "s"}
+    return "s" if field.startswith("tau") else others.get(field, "mV")
 
 
 def labels_of(network: Network) -> dict[str, tuple[str, ...]]:
@@ -145,13 +151,18 @@ def _with_free_values(network: Network, values: Mapping[str, float | None]) -> N
 def with_values(network: Network, sites: Mapping[str, Any]) -> Network:
     """The network with new values for some free sites."""
     slots = [slot for slot in free_slots(network) if slot.name in sites]
-    return _with_free_values(network, {slot.name: slot.sign * float(sites[slot.name]) for slot in slots})
+    return _with_free_values(network, {slot.name: slot.sign * float(sites[slot.name]) + 0.0 for slot in slots})
 
 
 def within_limits(network: Network, sites: Mapping[str, float]) -> dict[str, float]:
     """The nearest values that the description can hold, for those of a fit that has failed."""
     ceilings = {slot.name: CEILINGS[slot.kind] for slot in free_slots(network) if slot.kind in CEILINGS}
     return {**sites} | {name: float(np.clip(sites[name], 1e-6, 0.995 * top)) for name, top in ceilings.items()}
+
+
+def inside_priors(network: Network, sites: Mapping[str, Any]) -> dict[str, Any]:
+    """The ``sites`` with a very weak connection for each absent one, which searches and samplers cannot start from."""
+    return {**sites} | {slot.name: slot.prior.inside(sites[slot.name]) for slot in free_slots(network)}
 
 
 def with_draw(network: Network, sites: Mapping[str, np.ndarray], index: int | np.integer) -> Network:

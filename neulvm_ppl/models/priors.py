@@ -22,6 +22,12 @@ DEFAULT_PRIORS = {
     "gain": "normal(0, 10)",
     "tau_syn": "lognormal(0.005, 0.8)",
     "tau_adaptation": "lognormal(0.3, 0.8)",
+    "delay": "uniform(0, 0.004)",
+    # These four are centred on the paper's neuron, which little data then leave as it is.
+    "bend": "truncatednormal(0, 0.4, -1, 1)",
+    "direct": "normal(0, 0.2)",
+    "after_fast": "normal(0, 2)",
+    "after_slow": "normal(0, 1)",
     "release": "uniform(0, 1)",
     "tau_depression": "lognormal(0.2, 1)",
     "tau_facilitation": "lognormal(0.2, 1)",
@@ -148,6 +154,18 @@ class Prior(NamedTuple):
         if self.support == "real":
             return value
         return (xp.log(value - low) if low > -math.inf else 0) - (xp.log(high - value) if high < math.inf else 0)
+
+    def bounded(self, value: np.ndarray) -> np.ndarray:
+        """The inverse of `unbounded`."""
+        low, high = self.bounds
+        if math.isfinite(high - low):
+            return low + (high - low) * special.expit(value)
+        return value if self.support == "real" else low + np.exp(value) if low > -math.inf else high - np.exp(-value)
+
+    def inside(self, value: Any) -> Any:
+        """The ``value``, or if the prior has no density there, as at an absent weight, one at its nearer end."""
+        low, high = self.bounds
+        return np.where((low < value) & (value < high), value, np.clip(value, *self.quantile([0.001, 0.999])))
 
     def standard_score(self, value: Any) -> Any:
         """The standard normal value of the same rank: exact for a normal or lognormal prior, else interpolated."""

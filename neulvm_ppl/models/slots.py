@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from neulvm_ppl.models.hazard import Shape
 from neulvm_ppl.models.priors import DEFAULT_PRIORS, Prior
 from neulvm_ppl.models.tables import Free, suggestion
 
@@ -13,7 +14,10 @@ if TYPE_CHECKING:  # a network checks its conditions against its slots
     from neulvm_ppl.models.network import Network
 
 SPREADS = ("offset_sd", "gain_sd", "post_spike_sd", "tuning_sd", "strength_sd")  # of the units' traits
-PER_POPULATION = ("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation", *SPREADS[:3], "size")
+PER_POPULATION = (
+    *("tau_mem", "threshold", "u_rest", "adaptation", "tau_syn", "tau_adaptation"),
+    *(*SPREADS[:3], "size", "delay", *Shape._fields),
+)
 PLASTICITY = ("release", "tau_depression", "tau_facilitation")
 
 
@@ -132,3 +136,14 @@ def all_slots(network: Network) -> tuple[Slot, ...]:
 @lru_cache(maxsize=64)
 def free_slots(network: Network) -> tuple[Slot, ...]:
     return tuple(s for s in all_slots(network) if isinstance(s.parameter, Free))
+
+
+def presence(network: Network, slot: Slot) -> float:
+    """The probability that a free parameter is not zero, before any spike is seen. Only a weight's can be below 1.
+
+    A prior that stays clear of zero says that the connection exists, and so does a condition that changes it.
+    """
+    low, high = slot.prior.bounds
+    if slot.field != "J" or not low <= 0 <= high or any(other.usual == slot for other in condition_slots(network)):
+        return 1.0
+    return network.connections[int(slot.place[1])].probability

@@ -98,8 +98,9 @@ def integrate(state: State, now: Timeline, shared: Array, dyn: eq.Dynamics, grid
     return state._replace(cohorts=cohorts, charge=charge), drive
 
 
-def log_hazards(cohorts: eq.Cohort, dyn: eq.Dynamics, grid: Grid) -> Array:
-    return eq.log_hazard(cohorts.voltage, cohorts.trace, dyn.of_cohorts(), grid)
+def potentials(voltage: Array, rise: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
+    """Of all cohorts, from their ``voltage`` and their population's ``rise``."""
+    return eq.potential(voltage, rise[:, None], ages(grid), dyn.of_cohorts(), grid)
 
 
 def exposures(cohorts: eq.Cohort, drive: Drive, dyn: eq.Dynamics, grid: Grid) -> Array:
@@ -153,7 +154,8 @@ def fire(
 ) -> tuple[Spiking, Outcome]:
     """The middle stage of `step`, whose arguments it has."""
     cohorts = state.cohorts
-    p_fire = eq.firing_probability(log_hazards(cohorts, dyn, grid), exposures(cohorts, drive, dyn, grid))
+    excess = eq.excess(potentials(cohorts.voltage, drive.rise, dyn, grid), cohorts.trace, dyn.of_cohorts())
+    p_fire = eq.firing_probability(eq.log_hazard(excess, dyn.of_cohorts(), grid), exposures(cohorts, drive, dyn, grid))
     firing = eq.Firing.of(cohorts, lax.optimization_barrier(p_fire))
     totals = totals_of(cohorts, firing, grid)
     moments = lax.optimization_barrier(eq.count_moments(totals, grid))

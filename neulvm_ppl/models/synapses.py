@@ -26,34 +26,40 @@ def _triple_integral(x: Any, xp: Any) -> Any:
     return xp.where(x < 0.5, near**3 * xp.polyval(xp.asarray(_SERIES), near), x**2 / 2 - x - xp.expm1(-x))
 
 
-def _midpoint_kernels(steps: Any, grid: Grid, xp: Any) -> Kernels:
+def _midpoint_kernels(steps: Any, delay: Any, grid: Grid, xp: Any) -> Kernels:
     # The share of a bin's charge by which the mean over a bin exceeds the last one's, from lag 0. Spikes are uniform
     # in their bin, so this is a third difference of the kernel's triple integral.
-    since = np.arange(-2, grid.lags + 3)[:, None, None] - grid.delay
-    kernel = steps**2 * xp.diff(_triple_integral(np.maximum(since, 0) / steps, xp), 3, axis=0)
+    since = np.arange(-2, grid.lags + 3)[:, None, None] - delay
+    kernel = steps**2 * xp.diff(_triple_integral(xp.maximum(since, 0) / steps, xp), 3, axis=0)
     # That blurs the activity by one bin more than the counts have done. A second difference takes this out again; it
-    # leaves out the kernel's first value, so that nothing acts before its delay.
-    padded = xp.pad(kernel * (since[2:-1] > 1e-6), ((1, 0), (0, 0), (0, 0)))
+    # leaves out the kernel's first value, so that nothing acts before its delay; without a jump, as that may be free.
+    padded = xp.pad(kernel * xp.clip(4 * since[2:-1], 0, 1), ((1, 0), (0, 0), (0, 0)))
     kernel = kernel[:-1] - grid.bin_variance / 2 * xp.diff(padded, 2, axis=0)
     # A bin's own count is not known yet: the last one stands in, and the next step settles the difference.
     lag, decay = np.arange(1, grid.lags + 1)[:, None, None], xp.exp(-1 / steps)
     same_bin, later = kernel[0], kernel[1:] + kernel[0] * (2 * (lag == 1) - (lag == 2))
     taps = later - decay * xp.concatenate([0 * later[:1], later[:-1]])
     # Only the lags around a source's delay have a tap; the others hold rounding errors.
-    acts = (lag - grid.delay > -1 + 1e-6) & (lag - grid.delay < 3 + bool(grid.bin_variance) + 1e-6)
+    acts = (lag - grid.shortest_delay > -1 + 1e-6) & (lag - grid.longest_delay < 3 + bool(grid.bin_variance) + 1e-6)
     acting = tuple(tap * mask if mask.any() else None for tap, mask in zip(taps, acts, strict=True))
     return Kernels(decay, acting, same_bin if grid.same_bin else None)
 
 
-def _euler_kernels(steps: Any, grid: Grid, xp: Any) -> Kernels:
-    decay, acts = xp.exp(-1 / steps), np.arange(grid.lags)[:, None, None] == np.round(grid.delay)
-    return Kernels(decay, tuple((1 - decay) * mask if mask.any() else None for mask in acts), None)
+def _euler_kernels(steps: Any, delay: Any, grid: Grid, xp: Any) -> Kernels:
+    # A free delay is shared between the two nearest lags.
+    decay, lag = xp.exp(-1 / steps), np.arange(grid.lags)[:, None, None]
+    taps = (1 - decay) * xp.maximum(1 - xp.abs(lag - delay), 0)
+    acts = (lag > grid.shortest_delay - 1) & (lag < grid.longest_delay + 1)
+    return Kernels(decay, tuple(tap if mask.any() else None for tap, mask in zip(taps, acts, strict=True)), None)
 
 
-def kernels(tau_syn: Array, grid: Grid) -> Kernels:
-    """Exponential kernels of unit area, for ``tau_syn`` (source, batch) in seconds."""
-    tau, xp = (tau_syn, jnp) if grid.tau_syn is None else (grid.tau_syn, np)
-    return (_midpoint_kernels if grid.midpoint else _euler_kernels)(tau / grid.dt, grid, xp)
+def kernels(tau_syn: Array, delay: Array, grid: Grid) -> Kernels:
+    """Exponential kernels of unit area, for ``tau_syn`` and ``delay`` (source, batch) in seconds."""
+    is_fixed = grid.shortest_delay == grid.longest_delay
+    delay_steps = grid.shortest_delay if is_fixed.all() else jnp.where(is_fixed, grid.shortest_delay, delay / grid.dt)
+    tau = tau_syn if grid.tau_syn is None else grid.tau_syn
+    xp = np if is_fixed.all() and grid.tau_syn is not None else jnp
+    return (_midpoint_kernels if grid.midpoint else _euler_kernels)(tau / grid.dt, delay_steps, grid, xp)
 
 
 def synaptic_step(charge: Array, recent: Any, kernels: Kernels) -> Array:

@@ -155,6 +155,16 @@ def require_duration(parameter: float | Free | None, what: str, longest: float) 
     require_positive_prior(parameter, what)
 
 
+def require_within(parameter: float | Free | None, what: str, low: float, high: float) -> None:
+    """For a parameter whose value and whose prior must lie in a range."""
+    if parameter is not None and (value := value_of(parameter)) is not None and not low <= value <= high:
+        raise ValueError(f"{what} is {value}; give a number from {low:g} to {high:g}")
+    if isinstance(parameter, Free) and parameter.prior:
+        least, most = Prior.parse(parameter.prior).bounds
+        if least < low or most > high:
+            raise ValueError(f"the prior of {what} must lie within {low:g} to {high:g}: use uniform or truncatednormal")
+
+
 def require_spread(parameter: float | Free, what: str) -> None:
     if (value_of(parameter) or 0) < 0:
         raise ValueError(f"{what} is a standard deviation, and must be greater than or equal to 0")

@@ -117,9 +117,10 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
         return np.column_stack([np.zeros((len(edges), 0)), *(_mean_level(one, edges, grid.dt) for one in columns)])
 
     gains = {gain.label: gain for gain in network.gains}.values()
+    weighed = {gain.stimulus for gain in gains}
     bumps = [_bumps(tuning, [named(name) for name in tuning.covariate], left, grid.dt) for tuning in network.tunings]
     return (
-        levels(map(named, network.names), earlier),
+        levels(([] if name in weighed else named(name) for name in network.names), earlier),
         levels(([_weighed(one, gain) for one in named(gain.stimulus)] for gain in gains), earlier),
         np.hstack([np.zeros((len(left), 0), np.float32), *bumps]),
     )

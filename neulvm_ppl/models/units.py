@@ -93,8 +93,9 @@ def membrane_step(state: Membranes, age: Array, drive: Drive, dyn: eq.Dynamics) 
 
 def typical_log_hazard(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dynamics, grid: Grid) -> Array:
     """That of a whole step, for a neuron without traits, (unit, batch)."""
-    own = eq.log_hazard(state.voltage, state.trace, dyn, grid)
-    return jnp.where(age > 0, own, around.first_spike_log_hazard) + around.same_bin_voltage
+    potential = eq.potential(state.voltage, around.drive.rise, jnp.maximum(age, 0), dyn, grid)
+    own = eq.log_hazard(eq.excess(potential + around.same_bin_voltage, state.trace, dyn), dyn, grid)
+    return jnp.where(age > 0, own, around.first_spike_log_hazard + around.same_bin_voltage)
 
 
 def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units, dyn: eq.Dynamics, grid: Grid) -> Array:
@@ -104,5 +105,5 @@ def log_hazard(state: Membranes, age: Array, around: Surroundings, units: Units,
     """
     typical = typical_log_hazard(state, age, around, dyn, grid)
     features = tr.hidden_features(units.traits, typical, around.drive.inputs, grid)
-    log_exposure = eq.unit_log_exposure(state.voltage, state.trace, around.drive.rise, age, dyn, grid)
+    log_exposure = eq.unit_log_exposure(state.voltage, state.trace, around.drive.rise, jnp.maximum(age, 0), dyn, grid)
     return typical + tr.hidden_effect(units.traits, features) + jnp.where(age > 0, log_exposure, 0.0)

@@ -29,11 +29,12 @@ def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     root = np.array([[30.0, 0], [20, 40], [0, 10]])  # the spikes say nothing of one direction
     here, information = expand(problem, point), Curvature.of_blocks(root @ root.T, np.zeros((small.UNITS, 0, 0)))
     mode = Mode(point, GaussianFilter(), Slope(here, 0.0, np.zeros(3)), information)
-    draws = rng.multivariate_normal(point, mode.precision.solve(np.eye(3)), (4, 5000))
-    wider = allowance.widened(problem, mode, draws)
-    np.testing.assert_allclose(wider.mean((0, 1)), draws.mean((0, 1)), atol=1e-6)
-    ratios = np.linalg.eigvals(here.precision_with(information * 0.25) @ np.cov(np.vstack(wider).T))
+    draws = rng.multivariate_normal(point, mode.precision.solve(np.eye(3)), 20_000)
+    wider = allowance.Allowance.at(problem, mode).widened(draws, rng)
+    np.testing.assert_allclose(wider.mean(0), draws.mean(0), atol=1e-6)
+    ratios = np.linalg.eigvals(here.precision_with(information * 0.25) @ np.cov(wider.T))
     np.testing.assert_allclose(ratios, 1, atol=0.05)
+    np.testing.assert_allclose(allowance.Allowance.at(problem, mode).covariance_with(3), np.cov(wider.T), rtol=0.1)
 
 
 def test_fits_and_posteriors_allow_for_the_error(recording, monkeypatch):
@@ -41,7 +42,7 @@ def test_fits_and_posteriors_allow_for_the_error(recording, monkeypatch):
         fit = nl.fit(recording, small.SMALL, restarts=0, progress=False)
         few = {"chains": 2, "draws": 100, "ess": 50, "restarts": 0, "progress": False}
         posteriors = (nl.sample(fit, method=method, **few) for method in ("laplace", "marginal"))
-        tables = nl.summary(fit), nl.connections(fit), *map(nl.summary, posteriors)
+        tables = nl.summary(fit), *map(nl.summary, posteriors)
         return fit, np.array([(table["95%"] - table["5%"]).prod() for table in tables])
 
     plain_fit, plain = widths()

@@ -4,8 +4,11 @@ from scipy import stats
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference.spike_and_slab import sample_presence
+from neulvm_ppl import results
+from neulvm_ppl.inference.spike_and_slab import Odds, sample_weights
+from neulvm_ppl.models.network_file import network_from_toml
 from neulvm_ppl.models.priors import Prior
+from neulvm_ppl.models.slots import free_slots, presence
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -20,14 +23,24 @@ def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wiring
     exact = np.array([mass[1:].sum(), mass[:, 1:].sum()]) / mass.sum()
 
     information, rng = np.linalg.inv(covariance), np.random.default_rng(0)
-    found, draws = sample_presence([prior] * 2, information, information @ estimate, np.array(estimate), rng)
-    np.testing.assert_allclose(found, exact, atol=0.04)
+    draws = sample_weights(
+        [prior] * 2, Odds(np.full(2, 0.5), np.zeros(2)), information, information @ estimate, np.array(estimate), rng
+    )
+    np.testing.assert_allclose((draws != 0).mean(0), exact, atol=0.04)
     np.testing.assert_allclose(draws.mean(0), np.tensordot(mass, pairs, 2) / mass.sum(), atol=0.5)
+
+
+@pytest.mark.parametrize(("errors", "verdicts"), [(3.2, [True, False]), (8, [True, True])])
+def test_a_weight_that_may_be_mimicked_needs_more_standard_errors(errors, verdicts):
+    odds, estimate = Odds(np.full(2, 0.5), np.array([0, 0.3])), np.full(2, 4.0 * errors)
+    priors, rng = [Prior.parse("lognormal(15, 1)")] * 2, np.random.default_rng(0)
+    draws = sample_weights(priors, odds, np.eye(2) / 16, estimate / 16, estimate, rng)
+    assert list((draws != 0).mean(0) > 0.9) == verdicts
 
 
 def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():
     run = nl.simulate(small.TRUE, duration=small.SECONDS, level="micro", record=small.UNITS)
-    fit = nl.fit(nl.recording_of(run), small.SMALL, restarts=0, progress=False)
+    fit = nl.fit(nl.recording_of(run), small.IN_DOUBT, restarts=0, progress=False)
     (row,) = nl.connections(fit).to_dict("records")
     assert (row["source"], row["target"], row["verdict"]) == ("E", "E", "present")
     assert 0 < row["5%"] < 7.5 < row["95%"]
@@ -38,3 +51,50 @@ def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():
         assert nl.connections(fit)["verdict"][0] == verdict
     with pytest.raises(nl.InputError, match="simulation"):
         nl.connections(run)
+
+
+@pytest.fixture(scope="module")
+def unconnected():
+    """A fit and a posterior of neurons without the connection, under pulses that would show it."""
+    onsets = np.arange(0.1, 5.9, 0.2)
+    light = nl.Stimulus("E", onsets, onsets + 0.08, np.resize([1.5, -1.5], len(onsets)))
+    run = nl.simulate(small.TRUE.uncoupled(), duration=6, level="micro", record=30, stimuli=[light])
+    fit = nl.fit(nl.recording_of(run), small.IN_DOUBT, restarts=0, progress=False)
+    return fit, nl.sample(fit, chains=2, draws=200, ess=100, restarts=0, progress=False)
+
+
+def test_every_view_of_an_absent_weight_gives_one_answer(unconnected):
+    for result in unconnected:
+        (row,), line = nl.connections(result).to_dict("records"), nl.summary(result).loc["J[E->E]"]
+        assert row["verdict"] == "absent"
+        assert (row["weight"], row["5%"], row["95%"]) == (0, 0, 0) == tuple(line[["estimate", "5%", "95%"]])
+        draws = result[results.uncertainty_group(result)]["J[E->E]"]
+        assert (draws != 0).mean() == row["probability"]
+        assert nl.network_of(result).connections[0].weight.value == 0
+        assert not nl.simulate(result, duration=0.1)["posterior/J"].any()
+        assert np.isfinite(nl.identifiability(result).parameters["sd_ratio"]).all()
+        assert np.isfinite(nl.infer_activity(result, samples=2)).all()
+
+
+def test_the_other_parameters_no_longer_make_up_for_an_absent_weight(unconnected):
+    recording = nl.recording_of(unconnected[0])
+    reference = nl.summary(nl.fit(recording, small.IN_DOUBT.uncoupled(), restarts=0, progress=False))
+    for result in unconnected:
+        table = nl.summary(result).loc[reference.index]
+        assert (abs(table["estimate"] - reference["estimate"]) < 0.5 * reference["sd"]).all()
+        np.testing.assert_allclose(table["sd"], reference["sd"], rtol=0.3)
+
+
+def test_a_connection_that_is_known_to_exist_is_assumed():
+    run = nl.simulate(small.TRUE, duration=small.SECONDS, level="micro", record=small.UNITS)
+    assert nl.connections(nl.fit(run, small.SMALL, restarts=0, progress=False))["verdict"][0] == "assumed"
+    assert network_from_toml(nl.network_to_toml(small.SMALL)) == small.SMALL
+    assert "probability" not in nl.network_to_toml(small.IN_DOUBT)
+
+
+@pytest.mark.parametrize(("prior", "chance"), [("uniform(0, 20)", 0.5), ("uniform(5, 20)", 1), ("gamma(2, 1)", 0.5)])
+def test_a_prior_that_stays_clear_of_zero_says_that_the_connection_exists(prior, chance):
+    network = small.IN_DOUBT.replace(connections=[small.IN_DOUBT.connections[0].replace(weight=nl.Free(prior=prior))])
+    slot = free_slots(network)[0]
+    assert presence(network, slot) == chance
+    np.testing.assert_allclose(slot.prior.bounded(slot.prior.unbounded(np.array([6.0, 9.0]))), [6, 9])

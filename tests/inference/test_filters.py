@@ -122,7 +122,7 @@ def test_windows_of_one_length_score_every_bin_once(seconds):
 def test_a_typical_sample_of_windows_holds_a_rare_stimulus():
     recording = nl.Recording(["a"], [[1.0]], epochs=[[0, 400]], stimuli=[nl.Stimulus("E", 3.0, 3.1)])
     windows = windows_of(nl.bin_recording(recording, small.SMALL).observations, small.SMALL)
-    assert any(window.data.timeline.external.any() for window in typical_of(windows, 2))
+    assert any(window.data.timeline.external.any() for window in typical_of(windows, 2, 0.4))
 
 
 @pytest.mark.parametrize("repeats", [1, 4], ids=["one window", "two windows"])

@@ -11,15 +11,14 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import coordinates, misfits
+from neulvm_ppl.inference import coordinates, misfits, quick_checks
 from neulvm_ppl.inference.climb import climb
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.judge import Verdict, free_run_failures
+from neulvm_ppl.inference.judge import Verdict
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.models.parameters import stated_sites, with_values
 from neulvm_ppl.models.slots import free_slots
-from neulvm_ppl.models.traits import Pooling
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -143,19 +142,19 @@ def test_an_ascent_that_is_cut_short_says_so():
 
 def test_a_fit_whose_information_cannot_be_measured_says_so(fitted, monkeypatch):
     assert "guessed_intervals" not in json.loads(fitted.attrs["problem_codes"])
-    information = LogDensity.information
+    information = LogDensity.measured
 
-    def only_on_the_way(self, here, guess, windows):
-        return information(self, here, guess, windows) if guess is None else None
+    def only_on_the_way(self, here, guess, *more):
+        return information(self, here, guess, *more) if guess is None else None
 
-    monkeypatch.setattr(LogDensity, "information", only_on_the_way)
+    monkeypatch.setattr(LogDensity, "measured", only_on_the_way)
     with pytest.warns(nl.InferenceWarning, match="curvature at an earlier point"):
         nl.fit(spikes(0), NETWORK, effort=0.01, progress=False)
 
 
 def test_a_fit_that_only_lacks_steps_stays_with_the_gaussian_filter_and_gives_no_verdict():
     start = {"J[E->E]": 2, "threshold[E]": 1.3, "u_rest[E]": 5}
-    result = nl.fit(spikes(0), NETWORK, starts=[start], effort=0.01, progress=False)
+    result = nl.fit(spikes(0), small.IN_DOUBT, starts=[start], effort=0.01, progress=False)
     assert "still_climbing" in json.loads(result.attrs["problem_codes"])
     assert result["fit_stats"].attrs["filter"] == "gaussian"
     (row,) = nl.connections(result).itertuples()
@@ -196,7 +195,7 @@ def test_a_model_that_cannot_make_the_spikes_is_not_called_converged():
 def test_a_free_run_names_runaway_firing_and_a_wrong_rate(change, code):
     problem = Problem.of(spikes(0), NETWORK)
     (values,), _ = problem.values_at(problem.points_at(TRUTH | change, 1))
-    assert [note.code for note in free_run_failures(LogDensity.of(problem), values)] == [code] * bool(code)
+    assert [note.code for note in quick_checks.wrong_rates(LogDensity.of(problem), values)] == [code] * bool(code)
 
 
 @pytest.mark.parametrize(
@@ -222,24 +221,6 @@ def test_a_silent_population_and_its_weights_are_named():
     draws = {s.name: s.prior.quantile(ranks if s.name == "J[I->E]" else 0.4 + ranks / 5) for s in free_slots(network)}
     assert "tell nothing of J[I->E]:" in misfits.uninformed_parameters(network, draws)[0]
     assert not misfits.uninformed_parameters(network, draws | {"J[I->E]": 100 * draws["J[I->E]"]})
-
-
-def test_a_step_in_which_most_neurons_fire_is_named(fitted):
-    assert "coarse_step" not in json.loads(fitted.attrs["problem_codes"])
-    onsets = np.arange(0.1, small.SECONDS, 0.2)
-    flash = nl.Stimulus("E", onsets, onsets + 0.01, 12.0)
-    run = nl.simulate(NETWORK, duration=small.SECONDS, level="micro", record=small.UNITS, stimuli=[flash])
-    result = nl.fit(run, NETWORK, effort=0.01, restarts=0, progress=False)
-    (note,) = [problem for problem in nl.problems_of(result) if problem.code == "coarse_step"]
-    assert "most neurons of E" in note and "dt = 0.002" in note
-
-
-def test_a_fit_of_neurons_that_fire_every_few_steps_does_not_pass(fitted):
-    assert "too_fast" not in json.loads(fitted.attrs["problem_codes"])
-    racing = with_values(NETWORK, {"J[E->E]": 16.2, "threshold[E]": 4.2, "u_rest[E]": 6.5})
-    run = nl.simulate(racing, duration=small.SECONDS, level="micro", record=small.UNITS)
-    result = nl.fit(run, NETWORK, progress=False)
-    assert result.attrs["converged"] == 0 and "too_fast" in json.loads(result.attrs["problem_codes"])
 
 
 def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted, tmp_path):
@@ -328,21 +309,3 @@ def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_shared_input(tmp
     start = nl.init(recording, tmp_path / "network.toml")
     assert [one.target for one in start.network.shared_inputs] == [("E",)]
     assert not nl.bin_recording(recording.with_populations(None), start.network).observations.population.any()
-
-
-def test_units_that_all_lean_one_way_are_flagged():
-    binned = nl.bin_recording(
-        nl.Recording(list("abcdefghijklmnop"), [[0.5]] * 16), nl.load_network("driven-population")
-    )
-    pooling = Pooling(np.ones(16), np.ones(16), np.full(16, -0.5))
-    assert not misfits.untypical_units(binned, pooling, np.linspace(-2, 2.5, 16))
-    (note,) = misfits.untypical_units(binned, pooling, np.full(16, 1.2))
-    assert note.code == "untypical_units" and "3.3 times as excitable" in note
-
-
-def test_a_reset_that_outlasts_the_memory_is_flagged_only_for_slow_neurons():
-    network = nl.Network(populations=[nl.Population(name="E", size=100, threshold=5, u_rest=5, tau_mem=0.06)])
-    (note,) = misfits.short_memory(network, np.array([5.0]), {})
-    assert note.code == "short_memory" and "set memory = 0.24" in note
-    assert not misfits.short_memory(network, np.array([30.0]), {})
-    assert not misfits.short_memory(network.replace(memory=0.24), np.array([1.0]), {})

@@ -17,7 +17,7 @@ PLAIN = small.TRUE.replace(populations=[CELL], past_spread=1e-3)
 RICH = PLAIN.replace(
     populations=[
         CELL.replace(adaptation=0.3, tau_adaptation=0.1),
-        CELL.replace(name="I", sign="inhibitory", delay=0.005),
+        CELL.replace(name="I", sign="inhibitory", delay=0.005, bend=0.5, direct=0.2, after_fast=-1, after_slow=0.3),
     ],
     connections=[
         nl.Connection(
@@ -25,6 +25,7 @@ RICH = PLAIN.replace(
         ),
         nl.Connection(source="I", target="E", weight=-5.0),
     ],
+    memory=0.1,
     shared_inputs=[nl.SharedInput(name="state", target="E", strength=1e-3, tau=0.1)],
 )
 
@@ -50,4 +51,4 @@ def test_the_columns_are_the_derivatives_of_the_equations(network, unoptimised):
     np.testing.assert_allclose(found.mean.log_hazard[scored], exact.log_hazard[scored], atol=0.01)
     assert np.std(found.columns.activity - slopes.activity) < 0.05 * np.std(slopes.activity)
     error = (found.columns.log_hazard - slopes.log_hazard)[scored]
-    assert np.std(error) < 0.15 * np.std(slopes.log_hazard[scored])
+    assert np.std(error) < 0.05 * np.std(slopes.log_hazard[scored])

@@ -80,13 +80,13 @@ def test_a_damaged_header_is_refused_or_harmless(tmp_path):
             assert str(tmp_path) in str(error)
 
 
-@pytest.mark.parametrize("earlier", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("earlier", [1, 2, 3, 4, 5, 6])
 def test_the_steps_of_an_earlier_format_are_done_again(tmp_path, earlier):
     (tmp_path / "checkpoint.json").write_text(json.dumps({"format_version": earlier, "run": "run"}))
     np.savez(tmp_path / "step-000001.npz", calls=0)
     with pytest.warns(nl.InferenceWarning, match="done again"):
         assert Journal(tmp_path, "run").step(Counter().first)["calls"] == 1
-    assert json.loads((tmp_path / "checkpoint.json").read_text())["format_version"] == 6
+    assert json.loads((tmp_path / "checkpoint.json").read_text())["format_version"] == 7
 
 
 def test_identical_runs_share_a_folder_and_discard_it_under_each_other(tmp_path):

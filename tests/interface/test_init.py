@@ -105,3 +105,50 @@ def test_a_picture_of_a_sample_keeps_every_unit_in_the_table(tmp_path, monkeypat
     monkeypatch.setattr("neulvm_ppl.starting._MOST_DRAWN", 2)
     start = nl.init(nl.Recording("abcde", trains(5, 5, 5, 5, 5), list("EEEEI")), tmp_path / "n.toml")
     assert start.picture_file.read_bytes().startswith(b"\x89PNG") and start.units_file.read_text().count("\n") == 6
+
+
+def lit(**stimuli):
+    pulses = [nl.Stimulus(name, [1.0, 2.0], [1.1, 2.1], 1.0, target=target) for name, target in stimuli.items()]
+    return nl.Recording("abcd", trains(5, 5, 9, 9), ["E", "E", "PV", "PV"], [[0, 8]], stimuli=pulses)
+
+
+def gains_of(network):
+    return {(gain.stimulus, *gain.target) for gain in network.gains if isinstance(gain.weight, nl.Free)}
+
+
+def test_no_guess_is_written_as_known(tmp_path):
+    for population in nl.init(lit(), tmp_path / "n.toml").network.populations:
+        for key in ("size", "tau_syn", "delay", "bend", "direct", "after_fast", "after_slow", "offset_sd"):
+            assert isinstance(getattr(population, key), nl.Free)
+
+
+def test_every_stimulus_gets_a_free_gain_on_its_targets(tmp_path):
+    recording = lit(light=None, click=None, laser="E", PV=None)
+    network = nl.init(recording, tmp_path / "n.toml", targets={"light": "PV"}).network
+    assert gains_of(network) == {("light", "PV"), ("click", "E"), ("click", "PV"), ("laser", "E"), ("PV", "PV")}
+    binned = nl.bin_recording(recording, network)
+    assert binned.network == network and not binned.observations.timeline.external.any()
+
+
+def test_the_command_takes_targets(neulvm):
+    lit().to_csv("spikes.csv")
+    Path("light.csv").write_text("name,start,stop\nlight,1,1.1\nclick,2,2.1\n")
+    words = "init", "spikes.csv", "--stimuli", "light.csv", "--out", "net.toml"
+    assert "as in light=PV" in neulvm(*words, "--target", "PV").err
+    assert neulvm(*words, "--target", "light=PV", "--target", "click=E,PV").status == 0
+    assert gains_of(nl.load_network("net.toml")) == {("light", "PV"), ("click", "E"), ("click", "PV")}
+
+
+@pytest.mark.parametrize(
+    ("targets", "message"),
+    [
+        ({"ligth": "PV"}, "did you mean 'light'"),
+        ({"light": "SST"}, "no population 'SST'"),
+        ({"light": []}, "one or more"),
+        ("PV", "must be a dict"),
+    ],
+)
+def test_wrong_targets_are_refused_and_leave_no_file(tmp_path, targets, message):
+    with pytest.raises(nl.InputError, match=message):
+        nl.init(lit(light=None), tmp_path / "n.toml", targets=targets)
+    assert not list(tmp_path.iterdir())

@@ -50,10 +50,11 @@ def test_the_joint_model_has_the_density_of_that_size(unoptimised):
     np.testing.assert_allclose(trace["activity"]["value"], 2.5 / 30 / FREE.dt, rtol=1e-5)
 
 
-def test_the_joint_mode_refuses_it_and_only_starts_from_the_priors_median():
+def test_the_joint_mode_holds_it_at_the_priors_median():
     recording = nl.Recording(["a"], [np.arange(0.01, 1, 0.05)], epochs=[[0, 1]])
-    with pytest.raises(nl.InputError, match="cannot tell a size"):
-        nl.fit(recording, FREE, method="joint")
+    with pytest.warns(nl.InferenceWarning):
+        held = nl.network_of(nl.fit(recording, FREE, method="joint", restarts=1, progress=False))
+    assert held.populations[0].size == FREE.populations[0].usual_size
     problem = Problem.of(recording, with_size(nl.Free(prior="truncatednormal(100, 10, 20, 5000)")))
     assert problem.sites_at(at_usual_sizes(problem.network, np.zeros(1)))["size[E]"] == pytest.approx(100, rel=1e-4)
 

@@ -82,7 +82,7 @@ def test_a_shared_input_has_its_strength_its_sign_and_its_time_constant(rates, l
 def test_a_free_time_constant_gives_the_kernel_of_a_fixed_one(scheme, dt, tau, delay):
     def response(tau_syn):
         network = nl.Network(populations=[CELL.replace(tau_syn=tau_syn, delay=delay)], scheme=scheme)
-        kernels = synapses.kernels(np.full((1, 1), tau, np.float32), make_grid(network, dt))
+        kernels = synapses.kernels(np.full((1, 1), tau, np.float32), None, make_grid(network, dt))
         return np.ravel([np.zeros((1, 1)) if tap is None else tap for tap in kernels.taps])
 
     fixed, lost = response(tau), -np.expm1(-dt / tau)

@@ -34,7 +34,7 @@ def test_a_fast_regular_neuron_has_the_hazard_of_its_binned_intervals():
 def test_white_counts_give_the_voltage_its_true_power_and_never_act_early(delay):
     cell, link = CELL.replace(tau_syn=0.006, delay=delay), nl.Connection(source="A", target="A", weight=1.0)
     grid = make_grid(nl.Network(populations=[cell], connections=[link]))
-    decay, taps, same_bin = synapses.kernels(np.full((1, 1), cell.tau_syn), grid)
+    decay, taps, same_bin = synapses.kernels(np.full((1, 1), cell.tau_syn), None, grid)
     omega = 2 * np.pi * np.array([10, 20, 30])
     lag = np.exp(-1j * omega * DT)
     charge = sum(tap.item() * lag ** (k + 1) for k, tap in enumerate(taps) if tap is not None) / (1 - decay[0] * lag)

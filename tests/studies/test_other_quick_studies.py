@@ -171,3 +171,11 @@ def test_the_code_of_a_study_includes_the_studies_that_it_borrows_from():
     assert [path.stem for path in files_of("coverage")] == ["coverage"]
     assert [path.stem for path in files_of("samplers")] == ["samplers", "calibration"]
     assert [path.stem for path in files_of("mechanism")] == ["mechanism", "real_recording"]
+
+
+@pytest.mark.slow
+def test_the_wiring_of_threshold_neurons_is_found(quick):
+    pytest.importorskip("nest")
+    (case,) = quick("other_circuits").cases.values()
+    assert not [pair for pair in case["pairs"] if pair["verdict"] == ("absent" if pair["truth"] else "present")]
+    np.testing.assert_allclose(case["rates"]["hidden"], case["rates"]["recorded"], rtol=0.05)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, Estimate, Mode, Options
 from neulvm_ppl.inference.joint import baum_viterbi as bv
@@ -42,8 +42,6 @@ def restarts_of(
 
 def joint_estimate(density: LogDensity, options: Options, *, paper: bool) -> Estimate:
     problem = density.problem
-    if problem.network.has_free_size:
-        raise InputError("a joint mode has no finite-size noise, so it cannot tell a size; fix it, or use 'marginal'")
     schedule = bv.PAPER if paper else bv.DEFAULT
     # The joint density favours the smoothest start, so restarts compete fairly only at one width.
     restarts = restarts_of(density, problem.data, options, schedule)
@@ -56,4 +54,4 @@ def joint_estimate(density: LogDensity, options: Options, *, paper: bool) -> Est
     remarks = [_BIASED] if problem.network.connections else []
     point = problem.with_traits(best.values["point"], best.values["standard_traits"])
     mode = Mode(point, density.filter, histories=histories, failures=failures, remarks=remarks, is_joint=True)
-    return Estimate(mode, best.values["counts"])
+    return Estimate(problem, mode, best.values["counts"])

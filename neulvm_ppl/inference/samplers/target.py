@@ -65,9 +65,9 @@ class Target:
     def evaluate(self, points: np.ndarray) -> Evaluated:
         problem = self.density.problem
         values, log_prior = problem.values_at(points)
-        scores = self.density.scores(values, partial(block_sums, problem))
+        scores, tie = self.density.scores(values, partial(block_sums, problem))
         with np.errstate(invalid="ignore"):
-            total = scores.sum(1) + log_prior
+            total = scores.sum(1) + tie + log_prior
         return Evaluated(np.where(np.isfinite(total), total, IMPOSSIBLE), scores)
 
     def heights(self, draws: Draws, log_posterior: np.ndarray) -> np.ndarray:

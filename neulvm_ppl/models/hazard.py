@@ -1,0 +1,53 @@
+"""How a neuron's hazard may depart from the paper's exp(V - threshold), so that it can stand in for other neurons.
+
+Each term is zero in the paper's neuron. Input still reaches the hazard only as a drive in mV, so ``J * tau_mem`` and a
+gain keep their meaning. The functions are elementwise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+PIVOT_RATE = 10.0  # Hz; the hazard at which 1 mV is a factor of e, whatever the bend
+_BEND_WIDTH = 2.0  # mV to either side of the pivot, over which the slope changes
+_FAST_TAU = 0.008  # s
+SLOW_SPAN = 0.1  # s
+
+
+class Shape(NamedTuple):
+    """A term is None if no population has it."""
+
+    bend: Any  # from -1 to 1; the log hazard's slope is 1 + bend far below the pivot, and 1 - bend far above it
+    direct: Any  # the share of the drive that acts at once, without passing the membrane
+    after_fast: Any  # mV after each spike, which decay exponentially
+    after_slow: Any  # mV after each spike, which fall linearly to zero
+
+
+def afterpotential(age: Any, shape: Shape) -> Any:
+    """The kernel after a spike in mV, at an ``age`` in seconds (the spike response model; Gerstner 1995)."""
+    fast = 0.0 if shape.after_fast is None else shape.after_fast * jnp.exp(-age / _FAST_TAU)
+    slow = 0.0 if shape.after_slow is None else shape.after_slow * jnp.maximum(1 - age / SLOW_SPAN, 0)
+    return fast + slow
+
+
+def with_direct(voltage: Any, drive: Any, shape: Shape) -> Any:
+    """The ``voltage`` with its share of the ``drive``, which is a term in its slope (Plesser and Gerstner 2000)."""
+    return voltage if shape.direct is None else voltage + shape.direct * (drive - voltage)
+
+
+def _from_pivot(log_rate: Array) -> tuple[Array, Array]:
+    """The signed distance, and its size with a rounded corner."""
+    distance = log_rate - math.log(PIVOT_RATE)
+    return distance, jnp.sqrt(distance**2 + _BEND_WIDTH**2)
+
+
+def bent(excess: Array, shape: Shape) -> Array:
+    """The log of the hazard in Hz, at an ``excess`` over the threshold in mV."""
+    return excess if shape.bend is None else excess - shape.bend * (_from_pivot(excess)[1] - _BEND_WIDTH)
+
+
+def steepness(excess: Array, shape: Shape) -> Any:
+    """The slope of `bent`."""
+    return 1.0 if shape.bend is None else 1 - shape.bend * jnp.divide(*_from_pivot(excess))
