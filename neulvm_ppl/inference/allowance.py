@@ -37,7 +37,7 @@ class Allowance(NamedTuple):
     trust: float  # the weight of the likelihood
     axes: np.ndarray  # one sd along each direction that the weight widens, (coordinate, axis)
     factors: np.ndarray  # by which it does, (axis,)
-    errors: np.ndarray  # one sd of each added error, (coordinate, error)
+    errors: np.ndarray  # one sd of each population's level, (coordinate, population)
 
     @classmethod
     def at(cls, problem: Problem, mode: Mode) -> Self:
@@ -52,16 +52,19 @@ class Allowance(NamedTuple):
             errors = precision.solve(pulls) * level_errors(problem, mode)
         return cls(precision, trust, frame.active, (share + trust * (1 - share)) ** -0.5, errors)
 
-    def widened(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws (draw, coordinate), spread about their mean."""
+    def widened(self, points: np.ndarray) -> np.ndarray:
+        """Draws (draw, coordinate), spread about their mean as the likelihood's weight asks."""
         z = (points - points.mean(0)) @ (self.precision @ self.axes)
-        added = rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
-        return points + (self.factors - 1) * z @ self.axes.T + added
+        return points + (self.factors - 1) * z @ self.axes.T
 
     def covariance_with(self, count: int) -> np.ndarray:
-        """That of widened draws of Laplace's approximation with their first ``count`` coordinates."""
+        """That of `widened` draws of Laplace's approximation with their first ``count`` coordinates."""
         plain = self.precision.solve(np.eye(len(self.axes), count))
-        return plain + self.axes * (self.factors**2 - 1) @ self.axes[:count].T + self.errors @ self.errors[:count].T
+        return plain + self.axes * (self.factors**2 - 1) @ self.axes[:count].T
+
+    def with_level_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """This comes last, so that neither the priors nor the wiring have a say in it."""
+        return points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
 
 
 def at_uncertain_levels(problem: Problem, mode: Mode, paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -76,6 +76,11 @@ class Wiring:
         """Each weight's mV for a unit of its coordinate."""
         return np.diag(self._here.slopes["sites"])[: len(self._slots)]
 
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        """Of a point with the weights, (coordinate, weight)."""
+        return self._allowance.covariance_with(len(self._slots)) * self._scale
+
     def _likelihood(self) -> tuple[np.ndarray, np.ndarray]:
         """The information about the weights and the pull on them, with all else summed out and the allowance made."""
         assert self.mode.slope is not None
@@ -96,9 +101,7 @@ class Wiring:
         information = directions * np.maximum(curvatures, 0) @ directions.T
         pull = gradient[own] - coupling @ gradient[rest] + information @ self._at_mode
 
-        trust, errors = self._allowance.trust, self._scale[:, None] * self._allowance.errors[own]
-        blur = np.eye(count) + trust * information @ errors @ errors.T
-        return np.linalg.solve(blur, trust * information), np.linalg.solve(blur, trust * pull)
+        return self._allowance.trust * information, self._allowance.trust * pull
 
     @cached_property
     def _drawn(self) -> np.ndarray:
@@ -130,19 +133,9 @@ class Wiring:
             columns[:, k] = slot.prior.bounded(slot.prior.unbounded(self._at_mode[k]) + change)
         return columns
 
-    def _moved(
-        self,
-        points: np.ndarray,
-        weights: np.ndarray,
-        chosen: np.ndarray,
-        to: np.ndarray | float,
-        covariance: np.ndarray,
-    ) -> np.ndarray:
-        """The ``points``, which have these ``weights``, once the ``chosen`` have moved and all else has followed.
-
-        The ``covariance`` is that of a point with the weights' coordinates, (coordinate, weight).
-        """
-        count, covariance = len(self._slots), (covariance * self._scale)[:, chosen]
+    def _moved(self, points: np.ndarray, weights: np.ndarray, chosen: np.ndarray, to: np.ndarray | float) -> np.ndarray:
+        """The ``points``, which have these ``weights``, once the ``chosen`` have moved and all else has followed."""
+        count, covariance = len(self._slots), self._covariance[:, chosen]
         among = (self._scale[:, None] * covariance[:count])[chosen]
         change = np.linalg.solve(among, (to - weights[:, chosen]).T).T @ covariance.T
         weights = weights + self._scale * change[:, :count]
@@ -158,8 +151,7 @@ class Wiring:
         """The mode given the median wiring diagram (Barbieri and Berger 2004), as one draw."""
         points, absent = self.mode.point[None], (self._drawn == 0).mean(0) > 0.5
         if absent.any():
-            plain = self._allowance.precision.solve(np.eye(points.size, len(absent)))  # which keeps the levels tied
-            points = self._moved(points, self._at_mode[None], absent, 0.0, plain)
+            points = self._moved(points, self._at_mode[None], absent, 0.0)
         return self._sites(points, absent[None])
 
     def laplace_draws(self) -> Sites:
@@ -168,25 +160,26 @@ class Wiring:
         One that no parameters stand for is replaced.
         """
         noise = self._allowance.precision.root.times(self.rng.standard_normal((len(self.mode.point), DRAWS))).T
-        points, drawn = self._allowance.widened(self.mode.point + noise, self.rng), self._drawn[:DRAWS]
+        points, drawn = self._allowance.widened(self.mode.point + noise), self._drawn[:DRAWS]
         linear = self._at_mode + self._scale * (points - self.mode.point)[:, : len(self._slots)]
-        every, covariance = np.ones(len(self._slots), bool), self._allowance.covariance_with(len(self._slots))
-        sites = self._sites(self._moved(points, linear, every, drawn, covariance), drawn == 0)
+        points = self._moved(points, linear, np.ones(len(self._slots), bool), drawn)
+        sites = self._sites(self._allowance.with_level_errors(points, self.rng), drawn == 0)
         finite = np.flatnonzero(_is_finite(sites))
         kept = np.resize(finite, DRAWS) if len(finite) else np.arange(DRAWS)
         return {name: values[:, kept] for name, values in sites.items()}
 
     def sampled_draws(self, chains: np.ndarray) -> Sites:
-        """The sites (chain, draw, ...) for a sampler's points (chain, draw, coordinate), which keep their shape."""
+        """The sites (chain, draw, ...) for a sampler's points (chain, draw, coordinate).
+
+        A draw that is moved to where no parameters stand for it stays as it was.
+        """
         own = chains.reshape(-1, chains.shape[-1])
-        points, absent = (
-            self._allowance.widened(own, self.rng),
-            np.resize(self._drawn == 0, (len(own), len(self._slots))),
-        )
-        weights, covariance = self._weights(points), self._allowance.covariance_with(len(self._slots))
+        points, absent = self._allowance.widened(own), np.resize(self._drawn == 0, (len(own), len(self._slots)))
+        weights = self._weights(points)
         for diagram in np.unique(absent[absent.any(1)], axis=0):
             rows = (absent == diagram).all(1)
-            points[rows] = self._moved(points[rows], weights[rows], diagram, 0.0, covariance)
+            points[rows] = self._moved(points[rows], weights[rows], diagram, 0.0)
+        points = self._allowance.with_level_errors(points, self.rng)
         possible = _is_finite(self._sites(points, absent))[:, None]
         sites = self._sites(np.where(possible, points, own), absent & possible)
         return {name: values.reshape(*chains.shape[:2], *values.shape[2:]) for name, values in sites.items()}

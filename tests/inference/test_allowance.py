@@ -30,7 +30,7 @@ def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     here, information = expand(problem, point), Curvature.of_blocks(root @ root.T, np.zeros((small.UNITS, 0, 0)))
     mode = Mode(point, GaussianFilter(), Slope(here, 0.0, np.zeros(3)), information)
     draws = rng.multivariate_normal(point, mode.precision.solve(np.eye(3)), 20_000)
-    wider = allowance.Allowance.at(problem, mode).widened(draws, rng)
+    wider = allowance.Allowance.at(problem, mode).widened(draws)
     np.testing.assert_allclose(wider.mean(0), draws.mean(0), atol=1e-6)
     ratios = np.linalg.eigvals(here.precision_with(information * 0.25) @ np.cov(wider.T))
     np.testing.assert_allclose(ratios, 1, atol=0.05)
