@@ -5,9 +5,8 @@ random population gets a known pulse of 50 ms and ±2.5 mV. The default fit has 
 of the neurons. Ten of the weights exist, and six are zero.
 
 The error of a weight that exists is |estimate / truth - 1|. The trivial baseline is the median of the prior, 15 mV for
-every weight. The default prior of a weight has no mass at zero, so an absent weight comes out small but never vanishes.
-The weights that exist make up for that, so in short recordings their intervals cover far less than they claim. The
-seconds to fit are those of one core.
+every weight. Coverage is counted apart for the weights that exist and for those that do not, whose intervals must hold
+zero. The seconds to fit are those of one core.
 """
 
 from typing import Any
@@ -48,8 +47,10 @@ def _row(seconds: int, cases: list[dict[str, Any]]) -> dict[str, Any]:
         "converged": f"{sum(case['converged'] for case in cases)} of {len(cases)}",
         "median error": f"{error.median():.1%}",
         "largest error": f"{error.max():.0%}",
-        "90 % intervals cover": f"{present.covered.mean():.0%}",
-        "median absent weight (mV)": f"{absent['median'].median():.1f}",
+        "90 % intervals cover": f"{weights.covered.mean():.0%}",
+        "of those that exist": f"{present.covered.mean():.0%}",
+        "of those that do not": f"{absent.covered.mean():.0%}",
+        "absent weights put at zero": f"{(absent['median'] == 0).mean():.0%}",
         "seconds to fit": f"{np.median([case['seconds'] for case in cases]):.0f}",
     }
 

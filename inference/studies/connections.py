@@ -7,8 +7,7 @@ Each circuit is simulated neuron by neuron for a minute, with 30 neurons recorde
 check count like the others.
 
 The trivial baseline is the prior, which gives every connection a probability of 0.5 and so can never tell. Its Brier
-score, the mean squared error of the probability, is 0.25. The intervals are those of `nl.connections`, which allow for
-absent weights, and beside them those of `nl.summary`, which do not.
+score, the mean squared error of the probability, is 0.25.
 """
 
 from typing import Any
@@ -27,9 +26,8 @@ def measure(member: varied.Member, pulses: bool) -> dict[str, Any]:
     fit = member.inferred(nl.fit, member.simulated(member.study.size(60, 4), member.family.recorded, pulses=pulses))
     plain, pairs = sg.intervals(fit, member.network), []
     for row in nl.connections(fit).to_dict("records"):
-        known, (low, high) = plain[f"J[{row['source']}->{row['target']}]"], sorted([abs(row["5%"]), abs(row["95%"])])
-        covered = {"covered": low <= known["truth"] <= high, "covered by summary": known["covered"]}
-        pairs.append({"truth": known["truth"], **{str(key): value for key, value in row.items()}, **covered})
+        known = plain[f"J[{row['source']}->{row['target']}]"]
+        pairs.append({"truth": known["truth"], "covered": known["covered"], **{str(k): v for k, v in row.items()}})
     return {"converged": fit.attrs["converged"], "pairs": pairs}
 
 
@@ -42,7 +40,6 @@ def run(study: Study) -> None:
             {"in truth": name, "connections": len(some)}
             | {f"called '{verdict}'": f"{(some.verdict == verdict).mean():.1%}" for verdict in _VERDICTS}
             | {"90 % intervals cover": f"{some.covered.mean():.0%}"}
-            | {"those of `summary`": f"{some['covered by summary'].mean():.0%}"}
             for name, some in (("present", table[table.truth > 0]), ("absent", table[table.truth == 0]))
         ]
         study.table(title, rows)

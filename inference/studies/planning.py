@@ -7,8 +7,6 @@ is the best case, and narrows all four weights.
 
 The baseline has the same energy: every 250 ms, 50 ms of +2.5 or -2.5 mV on a random population. Each ratio is the
 geometric mean over the four weights of the widths of their 90 % intervals.
-
-The spikes of the two planned experiments with the worst errors are fitted again at half the step, 2 ms.
 """
 
 from typing import Any
@@ -19,7 +17,7 @@ import pandas as pd
 import neulvm_ppl as nl
 from inference import protocols, varied
 from inference import segments as sg
-from inference.study import Study, codes_of
+from inference.study import Study
 from neulvm_ppl.analysis.planning import Plan, as_table
 
 _STRONGEST = 2.5  # mV
@@ -42,28 +40,8 @@ def _measure(member: varied.Member) -> dict[str, Any]:
     return {k: t.filter(like="J[", axis=0).to_dict("list") | {"failed": t.attrs["failed"]} for k, t in tables.items()}
 
 
-def _refitted(member: varied.Member) -> dict[str, Any]:
-    """The spikes that `rehearse` saw, at half the step."""
-    planned, network = _plan(member), member.network
-    options: dict[str, Any] = {"duration": planned.duration, "record": planned.record, "stimuli": planned.stimuli}
-    run = nl.simulate(network, level="micro", seed=_SEEDS + member.number, **options)
-    fit = sg.quiet(nl.fit, member.study, nl.recording_of(run), network.replace(dt=network.dt / 2))
-    table = pd.DataFrame(row for name, row in sg.intervals(fit, network).items() if name.startswith("J["))
-    return table.rename(columns={"median": "estimate"}).to_dict("list") | {"warnings": codes_of(fit)}
-
-
 def _worst_error(table: dict[str, Any]) -> float:
     return np.abs(np.divide(table["estimate"], table["truth"]) - 1).max()
-
-
-def _both_steps(coarse: dict[str, Any], fine: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "covered at 4 ms": sum(coarse["covered"]),
-        "at 2 ms": sum(fine["covered"]),
-        "worst error at 4 ms": f"{_worst_error(coarse):.0%}",
-        "and at 2 ms": f"{_worst_error(fine):.0%}",
-        "warnings at 2 ms": ", ".join(fine["warnings"]) or "none",
-    }
 
 
 def _row(case: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +67,6 @@ def run(study: Study) -> None:
         f"The planned intervals are {table['planned / random'].median():.2f} times as wide as those from random "
         f"pulses, as the median. Their widths are foreseen within 25 % in {near} of {len(table)} circuits."
     )
-    worst = sorted(members, key=lambda member: -_worst_error(cases[member.number]["planned"]))[: study.size(2, 0)]
-    refits = {member.number: study.case(f"{member.label} at half the step", _refitted, member) for member in worst}
-    rows = [{"circuit": number} | _both_steps(cases[number]["planned"], fine) for number, fine in refits.items()]
-    study.table("At half the step", rows)
+    for kind in ("planned", "random"):
+        covered = np.concatenate([case[kind]["covered"] for case in cases.values()])
+        study.text(f"After {kind} pulses, the 90 % intervals held {covered.sum()} of the {len(covered)} true weights.")
