@@ -1,6 +1,7 @@
 """The command line as a user runs it: in a process and a folder of its own, with its own store of compiled code."""
 
 import os
+import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -23,3 +24,8 @@ def run_command(folder: Path, *words: Any, source: Path = ROOT) -> str:
     if ran.returncode:
         raise RuntimeError(f"neulvm {words[0]} ended with status {ran.returncode}: {ran.stderr[-2000:]}")
     return ran.stdout
+
+
+def cpu_seconds() -> float:
+    """Of all commands that have ended."""
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])

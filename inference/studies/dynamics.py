@@ -3,7 +3,7 @@
 **Known parameters.** Each network is simulated neuron by neuron, and again with ±0.25 mV of steady input on each
 population in turn. Winner-take-all switches between two mirrored states, so only the time in which E1 leads counts
 there, and it is compared with that state's point. It gets ±0.03 mV, since 0.25 mV abolish that state. Its finite size
-moves it about within the state, which the fixed point ignores; so it also runs with ten times the neurons.
+moves it about within the state, so it also runs with ten times the neurons.
 
 The error of the rates is the largest over the populations. That of the responses is the norm of the difference between
 the two matrices, as a share of the measured one's. It includes the measurement's noise, which is the standard error
@@ -76,6 +76,7 @@ def _known(name: str, scale: int, seconds: float) -> dict[str, Any]:
     return {
         "seconds": seconds,
         "fixed point": {"rate": point["rate"].values, "response": point["response"].values},
+        "without its noise": {"rate": point["noiseless_rate"].values, "response": point["noiseless_response"].values},
         "uncoupled": _uncoupled_response(network, point["rate"].values),
         "equations with noise": _simulated(network, seconds, "meso"),
         "neurons": _simulated(network, seconds, "micro"),
@@ -108,7 +109,7 @@ def _known_rows(label: str, case: dict[str, Any]) -> list[dict[str, Any]]:
             f"noise {share(case['neurons']['standard error'])}",
         )
     ]
-    for method in ("fixed point", "equations with noise"):
+    for method in ("fixed point", "without its noise", "equations with noise"):
         rate, response = case[method]["rate"], case[method]["response"]
         rows.append(row(method, rate, f"{np.abs(rate / true_rate - 1).max():.1%}", share(response - true_response)))
     return [*rows, row("no connections", [], "", share(case["uncoupled"] - true_response))]
@@ -125,8 +126,8 @@ def _circuits(each: int) -> dict[str, Any]:
     while min(map(len, found.values())) < each:
         sites = {name: rng.uniform(*ends) for name, ends in _RANGES.items()}
         point = _resting(with_values(template, sites))
-        if point.sizes["point"] == 1 and 2 < point["rate"].min() <= point["rate"].max() < 40:
-            own = point["response"].values[0, 1, 1]
+        if point.sizes["point"] == 1 and 2 < point["noiseless_rate"].min() <= point["noiseless_rate"].max() < 40:
+            own = point["noiseless_response"].values[0, 1, 1]
             found[bool(own < 0)] += [sites] * bool(abs(own) > 0.3)
     return {"sites": found[True][:each] + found[False][:each]}
 

@@ -6,7 +6,6 @@ The ESS is the bulk ESS of the worst parameter. The seconds are those of the who
 compilation, summed over the cores. *Evaluations* counts the exact values and gradients that the sampler asked for.
 """
 
-import resource
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,9 @@ import numpy as np
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference import small
-from inference.commands import run_command
+from inference.commands import cpu_seconds, run_command
 from inference.release import sources
 from inference.study import Study
-
-
-def _cpu_seconds() -> float:
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def measure(study: Study, recording: nl.Recording, version: str) -> dict[str, Any]:
@@ -32,10 +27,10 @@ def measure(study: Study, recording: nl.Recording, version: str) -> dict[str, An
         recording.to_csv(folder / "spikes.csv")
         (folder / "network.toml").write_text(nl.network_to_toml(study.size(nl.load_network(sg.NETWORK), small.SMALL)))
         window = "--start", recording.epochs[0, 0], "--stop", recording.epochs[-1, 1]
-        began = _cpu_seconds()
+        began = cpu_seconds()
         words = "spikes.csv", *window, "--network", "network.toml", "--out", "posterior.nc", "--quiet"
         run_command(folder, "sample", *words, source=source)
-        seconds, result = _cpu_seconds() - began, nl.load(folder / "posterior.nc")
+        seconds, result = cpu_seconds() - began, nl.load(folder / "posterior.nc")
     found = {"ess": nl.summary(result)["ess_bulk"].min(), "seconds": seconds, "converged": result.attrs["converged"]}
     return found | {"evaluations": result["sample_stats"].attrs["evaluations"]}
 

@@ -9,6 +9,7 @@ import xarray as xr
 from jax import Array, lax
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis.noisy_points import with_noise
 from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
@@ -27,6 +28,8 @@ _STARTS, _NEWTON_STEPS = 128, 40
 _LOWEST_START = 0.1  # Hz
 _SOLVED, _DISTINCT = 1e-3, 0.02  # in log rate
 _NEUTRAL = 0.01  # per second; slower growth is rounding
+_SEEDS = 8  # of `with_noise` for the points themselves; each draw has one
+_FAR = 2.0  # the factor by which noise may move a rate before the point's own stability says nothing
 _MOST_COHORTS = 800  # ages x populations; the eigenvalues' cost grows as the cube
 
 
@@ -37,6 +40,8 @@ class _Point(NamedTuple):
     frequency: float
     inhibition_stabilised: bool
     saturated: bool
+    noiseless_rate: np.ndarray
+    noiseless_response: np.ndarray
 
 
 @compiled("network", stored=True)
@@ -92,14 +97,29 @@ def _points(parameters: Parameters, network: Network) -> list[_Point]:
         stable = mode.real < _NEUTRAL
         needs_inhibition = stable and _fastest_mode(parameters, rate, network, inhibited=False).real > _NEUTRAL
         frequency = np.nan if stable else abs(mode.imag) / (2 * np.pi)
-        points.append(_Point(rate, responses[k], stable, frequency, needs_inhibition, bool((rate > highest / 2).any())))
+        saturated = bool((rate > highest / 2).any())
+        points.append(_Point(rate, responses[k], stable, frequency, needs_inhibition, saturated, rate, responses[k]))
     return sorted(points, key=lambda point: point.rate.sum())
 
 
-def _points_of_draws(network: Network, sites: results.Sites, count: int, condition: str | None) -> list[list[_Point]]:
+def _noisy_points(parameters: Parameters, network: Network, seeds: range) -> list[_Point]:
+    """`_points`, of which those where the circuit can rest have the rate and the response that its noise gives."""
+    points = _points(parameters, network)
+
+    def noisy(point: _Point) -> _Point:
+        others = [other.rate for other in points if other.stable and other is not point]
+        rate, response = with_noise(parameters, network, np.array([point.rate, *others]), point.response, seeds)
+        return point._replace(rate=rate, response=response) if np.isfinite(response).all() else point
+
+    return [noisy(point) if point.stable and not point.saturated else point for point in points]
+
+
+def _points_of_draws(
+    network: Network, sites: results.Sites, count: int, condition: str | None, seeds: int = 1
+) -> list[list[_Point]]:
     drawn = under(assemble_draws(network, sites, count), condition_slots(network), condition_rows(network, [condition]))
     each = [Parameters(*(np.asarray(field)[k] for field in drawn)) for k in range(count)]  # type: ignore[arg-type]
-    return on_all_cores(lambda parameters: _points(parameters, structure(network)), each)
+    return on_all_cores(lambda k: _noisy_points(each[k], structure(network), range(k, k + seeds)), range(count))
 
 
 def _dataset(points: list[_Point], names: list[str]) -> xr.Dataset:
@@ -108,8 +128,11 @@ def _dataset(points: list[_Point], names: list[str]) -> xr.Dataset:
         return xr.DataArray(values.reshape(-1, *[len(names)] * len(axes)), dims=("point", *axes), attrs=attrs)
 
     variables = {
-        "rate": column("rate", ("population",), float, units="Hz"),
-        "response": column("response", ("population", "driven"), float, units="Hz / mV"),
+        **{field: column(field, ("population",), float, units="Hz") for field in ("rate", "noiseless_rate")},
+        **{
+            field: column(field, ("population", "driven"), float, units="Hz / mV")
+            for field in ("response", "noiseless_response")
+        },
         "frequency": column("frequency", (), float, units="Hz"),
         **{field: column(field, (), bool) for field in ("stable", "inhibition_stabilised", "saturated")},
     }
@@ -120,14 +143,19 @@ def _uncertainty(draws: list[list[_Point]], recorded: np.ndarray) -> xr.Dataset:
     """What the draws say of the stable point that lies nearest to the ``recorded`` rates."""
     resting = [[point for point in points if point.stable and not point.saturated] for points in draws]
     size = len(recorded)
-    absent = _Point(np.full(size, np.nan), np.full((size, size), np.nan), False, np.nan, False, False)
+    unknown = np.full(size, np.nan), np.full((size, size), np.nan)
+    absent = _Point(*unknown, False, np.nan, False, False, *unknown)
     # On the scale of square roots, rates differ by as much as their spikes show it.
     nearest = [min(own, key=lambda p: np.linalg.norm(p.rate**0.5 - recorded**0.5), default=absent) for own in resting]
     response = np.array([point.response for point in nearest], float)
+    is_far = np.mean(
+        [(np.abs(np.log((p.rate + 0.1) / (p.noiseless_rate + 0.1))) > np.log(_FAR)).any() for p in nearest]
+    )
+    needs_inhibition = np.mean([point.inhibition_stabilised for point in nearest]) if is_far <= 0.5 else np.nan
     return xr.Dataset({
         "probability_stable": np.mean([point.stable for point in nearest]),
         "probability_bistable": np.mean([len(own) > 1 for own in resting]),
-        "probability_inhibition_stabilised": np.mean([point.inhibition_stabilised for point in nearest]),
+        "probability_inhibition_stabilised": needs_inhibition,
         "probability_paradoxical": ("population", (np.einsum("dkk->dk", response) < 0).mean(0)),
         "drawn_rate": (("draw", "population"), np.array([point.rate for point in nearest], float), {"units": "Hz"}),
         "drawn_response": (("draw", "population", "driven"), response, {"units": "Hz / mV"}),
@@ -139,7 +167,7 @@ def is_affordable(network: Network) -> bool:
 
 
 def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, condition: str | None = None) -> xr.Dataset:
-    """The steady states of the population equations without noise and without any input that changes in time.
+    """The steady states of the population equations without any stimulus.
 
     Parameters
     ----------
@@ -155,12 +183,15 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
     For each point, its ``rate`` (population) in Hz, whether it is ``stable``, and its ``response`` (population, driven)
     in Hz per mV of steady input to the driven population. An unstable point has the ``frequency`` in Hz at which
     departures from it oscillate, or 0. A stable one is ``inhibition_stabilised`` if it would be unstable under constant
-    inhibition. A ``saturated`` one has a population that fires at over half of its highest rate.
+    inhibition. A ``saturated`` one has a population that fires at over half of its highest rate. At a stable point
+    that is not saturated, ``rate`` and ``response`` are the means under the circuit's noise and shared inputs;
+    ``noiseless_rate`` and ``noiseless_response`` are those of the point itself.
 
     A result with draws adds ``probability_stable`` and ``probability_bistable``, that there is at least one stable
     point that is not saturated, and that there are several. Of each draw's such points, the one nearest to the inferred
     rates gives ``probability_inhibition_stabilised``, ``probability_paradoxical`` (population), that driving a
-    population lowers its own rate, and ``drawn_rate`` and ``drawn_response``, which are NaN if there is none.
+    population lowers its own rate, and ``drawn_rate`` and ``drawn_response``, which are NaN if there is none. So is
+    the first probability if noise carries a rate to over twice or under half that of its point.
     """
     draws = checks.whole("draws", draws, 1, 10_000)
     result = results.load(source) if is_result(source) else None  # type: ignore[arg-type]
@@ -173,7 +204,7 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
             f"populations x memory / dt is over {_MOST_COHORTS}, too much to judge stability; lower memory or raise dt",
             code="too_large",
         )
-    found = _dataset(_points_of_draws(network, stated_sites(network), 1, condition)[0], list(network.names))  # type: ignore[arg-type]
+    found = _dataset(_points_of_draws(network, stated_sites(network), 1, condition, _SEEDS)[0], list(network.names))  # type: ignore[arg-type]
     found.attrs["failed"] = int(result is not None and results.has_failed(result))
     if result is None or (group := results.uncertainty_group(result)) is None:
         return found

@@ -35,7 +35,8 @@ def _draw_rates(axes: Axes, points: xr.Dataset) -> None:
     title = "Fixed points" if count else "No fixed point was found"
     if "probability_bistable" in points:
         bistable, inhibited = (float(points[f"probability_{name}"]) for name in ("bistable", "inhibition_stabilised"))
-        title += f" of typical parameters\nP(bistable) = {bistable:.2f}, P(stabilised by inhibition) = {inhibited:.2f}"
+        title += f" of typical parameters\nP(bistable) = {bistable:.2f}"
+        title += f", P(stabilised by inhibition) = {inhibited:.2f}" * bool(np.isfinite(inhibited))
     axes.set_title(title, fontsize=10)
 
 

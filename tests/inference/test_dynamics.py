@@ -21,6 +21,7 @@ SITES = ("J[E->E]", "J[E->I]", "J[I->E]", "J[I->I]", "u_rest[E]", "u_rest[I]")
 PARADOXICAL = with_values(CIRCUIT, dict(zip(SITES, (18, 31, 13, 20, 10, 9), strict=True)))
 BISTABLE = with_values(CIRCUIT, dict(zip(SITES, (21, 22, 7, 18, 3, 0), strict=True)))
 OSCILLATING = with_values(CIRCUIT, dict(zip(SITES, (21, 47, 21, 3, 13, 8), strict=True)))
+RINGING = (19.4, 30.5, 20.7, 16.0, 8.4, 7.1)
 E, I = CIRCUIT.populations  # noqa: E741
 RICH = CIRCUIT.replace(
     populations=[E.replace(adaptation=0.5, tau_adaptation=0.3), I],
@@ -50,9 +51,22 @@ def test_weak_excitation_needs_no_inhibition():
     assert points["response"].sel(population="I", driven="I") > 0
 
 
-def test_a_shared_input_with_a_pattern_leaves_the_points_as_they_are():
-    pattern = nl.SharedInput(name="pattern", target="E", strength=0.5, tau=0.1, strength_sd=0.3)
-    xr.testing.assert_allclose(nl.fixed_points(CALM.replace(shared_inputs=[pattern])), nl.fixed_points(CALM), rtol=1e-3)
+def test_a_shared_input_raises_the_rates_as_it_does_those_of_the_neurons():
+    state = nl.SharedInput(name="state", target="E", strength=2.5, tau=0.05, strength_sd=1e-3)
+    noisy = CALM.replace(shared_inputs=[state])
+    point = nl.fixed_points(noisy).isel(point=0)
+    np.testing.assert_allclose(point["noiseless_rate"], nl.fixed_points(CALM)["noiseless_rate"][0], rtol=1e-3)
+    assert point["rate"][0] > 1.5 * point["noiseless_rate"][0]
+    np.testing.assert_allclose(point["rate"], activity(noisy, 20, level="micro").mean(1), rtol=0.2)
+
+
+def test_a_rhythm_that_noise_sets_off_enlarges_the_response():
+    ringing = with_values(CIRCUIT, dict(zip(SITES, RINGING, strict=True)))
+    point = nl.fixed_points(ringing).isel(point=0).sel(population="I", driven="I")
+    pulses = ([nl.Stimulus("I", -5, 20, x)] for x in (-0.25, 0.25))
+    lower, upper = (activity(ringing, 16, level="micro", stimuli=stimuli)[1].mean() for stimuli in pulses)
+    assert point["response"] == pytest.approx(2 * (upper - lower), rel=0.25)
+    assert point["response"] < 1.5 * point["noiseless_response"] < 0
 
 
 def test_two_stable_points_have_a_saddle_between_them():
@@ -71,7 +85,7 @@ def test_an_unstable_point_has_about_the_frequency_of_the_rhythm():
 
 @pytest.mark.slow
 def test_a_step_of_the_equations_keeps_the_steady_state_under_adaptation_and_depression():
-    rate, grid = jnp.asarray(nl.fixed_points(RICH)["rate"].values[0]), make_grid(RICH)
+    rate, grid = jnp.asarray(nl.fixed_points(RICH)["noiseless_rate"].values[0]), make_grid(RICH)
     dyn, none = eq.dynamics(stated_parameters(RICH), grid), jnp.zeros(0)
     state = steady.state_at(rate, jnp.zeros(2), dyn, grid)
     now = Timeline(False, 0, 0, jnp.zeros(2), none, none, none, none)

@@ -32,7 +32,7 @@ def renewal_rate(drive):
 
 
 def test_the_fixed_point_is_that_of_renewal_theory():
-    rate = nl.fixed_points(BENT)["rate"].item()
+    rate = nl.fixed_points(BENT)["noiseless_rate"].item()
     assert rate == pytest.approx(renewal_rate(7.0 - 8.0 * 0.008 * rate), rel=0.02)
 
 
