@@ -23,7 +23,7 @@ def summary(result: results.ResultLike) -> pd.DataFrame:
     The ``estimate`` is a fit's mode or a posterior's median. ``sd``, ``5%`` and ``95%`` are those of the posterior, or
     for a fit those of Laplace's approximation to it; a fit without that approximation lacks these columns. A
     posterior also has ``r_hat`` and ``ess_bulk``. A weight is 0 in the draws that lack its connection, and in the
-    estimate if most do.
+    estimate if `connections` calls it absent.
     """
     result = results.load(result)
     group = results.uncertainty_group(result)

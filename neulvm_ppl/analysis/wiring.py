@@ -10,10 +10,9 @@ from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.wiring import Wiring, connection_dataset
+from neulvm_ppl.inference.wiring import SURE, Wiring, connection_dataset
 from neulvm_ppl.models.slots import free_slots, presence
 
-SURE = 0.9  # the probability from which a connection is called present, or absent
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
 
 

@@ -23,6 +23,7 @@ from neulvm_ppl.models.parameters import assemble_draws
 from neulvm_ppl.models.slots import Slot, free_slots, presence
 from neulvm_ppl.results import Sites
 
+SURE = 0.9  # the probability from which a connection is called present, or absent
 DRAWS = 1000  # of Laplace's approximation
 # Only its own stimulus shows directly what a population does to others. Without one, its weights rest on faint
 # correlations, which the model's errors can mimic and which the quadratic overrates. That happens this often.
@@ -148,8 +149,11 @@ class Wiring:
         return sites | {slot.name: np.where(absent[:, k], 0, sites[slot.name]) for k, slot in enumerate(self._slots)}
 
     def estimate(self) -> Sites:
-        """The mode given the median wiring diagram (Barbieri and Berger 2004), as one draw."""
-        points, absent = self.mode.point[None], (self._drawn == 0).mean(0) > 0.5
+        """The mode without the connections that are surely absent, as one draw.
+
+        One that is only in doubt keeps its weight, since zero may lie further than the quadratic reaches.
+        """
+        points, absent = self.mode.point[None], (self._drawn[:DRAWS] != 0).mean(0) < 1 - SURE
         if absent.any():
             points = self._moved(points, self._at_mode[None], absent, 0.0)
         return self._sites(points, absent[None])
