@@ -27,7 +27,7 @@ from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.results import sites_of
 
 _RANKED = 49  # draws, few enough to be nearly independent
-_FIRST_SEED = 1000
+_FIRST_SEED = 2000  # those from 1000 showed a fault of the filter, and served to mend it
 _NETWORKS = {"without": small.SMALL, "with": small.WITH_OFFSETS}
 SHORT = {"method": "marginal", "ess": 80, "draws": 60}
 
