@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference import refinement
 from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import LogDensity, Slope
 from neulvm_ppl.inference.estimate import Mode
@@ -83,6 +84,9 @@ def _informations(
 def expected_draws(density: LogDensity, sites: Mapping[str, float], rng: np.random.Generator) -> Sites:
     """Laplace's approximation that a fit of the density's spikes would give, if its mode lay at the ``sites``."""
     here = _assumed(density.problem, sites)
+    while finer := refinement.refined(density, Mode(here.point, density.filter)):
+        density = finer[0]
+        here = _assumed(density.problem, sites)
     information = _informations(density, here, [density.windows])[0]
     mode = Mode(here.point, density.filter, Slope(here, 0.0, np.zeros_like(here.point)), information)
     return Wiring(density.problem, mode, rng).laplace_draws()

@@ -55,10 +55,12 @@ def test_a_plan_keeps_away_from_stimuli_that_set_off_volleys(weight, u_rest):
     assert found.intervals.loc["J[E->E]", "width"] > 0.5  # twelve seconds of single neurons cannot tell more
 
 
-def test_no_widths_are_foreseen_for_stimuli_of_ones_own_that_set_off_volleys():
+@pytest.mark.slow
+def test_stimuli_of_ones_own_that_set_off_volleys_are_foreseen_at_the_step_that_the_fit_takes():
     excitable = with_values(small.TRUE, {"J[E->E]": 16.0, "u_rest[E]": 2.0})
-    with pytest.raises(nl.InputError, match="cannot be foreseen"):
-        nl.plan(excitable, stimuli=nl.Stimulus("E", 0.5, 0.9, 10.0), **SIZE)
+    table = nl.rehearse(nl.plan(excitable, stimuli=nl.Stimulus("E", 0.5, 0.9, 10.0), **SIZE), progress=False)
+    np.testing.assert_allclose(np.log(table["width"] / table["foreseen"]), 0, atol=0.7)
+    assert (abs(table["estimate"] - table["truth"]) < table["width"]).all()
 
 
 def test_both_signs_may_follow_each_other_within_the_duty():
