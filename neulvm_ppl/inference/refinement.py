@@ -13,6 +13,8 @@ from neulvm_ppl.models import resolution
 from neulvm_ppl.models.binning import Binned, bin_index
 from neulvm_ppl.models.network import Network
 
+_ROOMY = 0.3  # the peak share that a finer step aims at, since the coarser one has flattened the peak
+
 
 def _resolves(binned: Binned, dt: float) -> bool:
     """Whether the spikes tell the halves of a bin apart, which those from a coarser clock do not."""
@@ -25,16 +27,23 @@ def _resolves(binned: Binned, dt: float) -> bool:
 def _finer_network(density: LogDensity, mode: Mode) -> Network:
     problem, values = density.problem, density.problem.values_of(mode.point)
     network = problem.network
-    if resolution.parts_of_step(network) > 1 and _resolves(problem.binned, network.dt):
+
+    def can_halve(network: Network) -> bool:
+        return resolution.parts_of_step(network) > 1 and _resolves(problem.binned, network.dt)
+
+    if can_halve(network):
         (found,) = density.by(mode.filter).activity([values], 1)
-        if resolution.crowded(found.mean[problem.binned.inside]).any():
-            network = network.replace(dt=network.dt / 2)
+        shares = found.mean[problem.binned.inside]
+        if resolution.crowded(shares).any():
+            highest_rate = resolution.peak(shares).max() / network.dt
+            while highest_rate * network.dt > _ROOMY and can_halve(network):
+                network = network.replace(dt=network.dt / 2)
     needed = resolution.needed_memory(values.parameters, problem.anchor.rate)
     return resolution.with_enough_memory(network, needed.max())
 
 
 def refined(density: LogDensity, mode: Mode) -> tuple[LogDensity, np.ndarray] | None:
-    """The density with half the step or a longer memory, and the ``mode``'s point in it; or None if neither helps."""
+    """The density with a finer step or a longer memory, and the ``mode``'s point in it; or None if neither helps."""
     problem, network = density.problem, _finer_network(density, mode)
     if network == problem.network:
         return None

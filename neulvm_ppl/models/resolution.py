@@ -16,12 +16,14 @@ _INTERVALS = 1.2  # mean intervals, after which too few neurons are left for tha
 _MOST_AGES = 400  # steps of memory that a refinement may ask for
 
 
-def crowded(shares: np.ndarray) -> np.ndarray:
-    """Whether most of each population fires within one step at times, from the ``shares`` (..., time, population).
+def peak(shares: np.ndarray) -> np.ndarray:
+    """The most of each population that fires in one step but for rare ones, from ``shares`` (..., time, population)."""
+    return np.quantile(shares, _PEAK, axis=-2, method="higher")
 
-    A step hides the order of its spikes, and after a volley that order decides what follows.
-    """
-    return np.quantile(shares, _PEAK, axis=-2, method="higher") > _CROWDED
+
+def crowded(shares: np.ndarray) -> np.ndarray:
+    """Whether the `peak` is most of a population. A step hides the order of its spikes, which then matters."""
+    return peak(shares) > _CROWDED
 
 
 def needed_memory(values: Parameters, rates: np.ndarray) -> np.ndarray:
