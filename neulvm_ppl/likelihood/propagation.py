@@ -85,7 +85,7 @@ def _firing(
     slopes of a belief that is too wide are therefore flattened.
     """
     dyn = space.dyn.of_cohorts()
-    excess_of, means = partial(eq.excess, dyn=dyn), (potentials.mean, cohorts.trace)
+    excess_of, means = partial(eq.excess, dyn=dyn, grid=space.grid), (potentials.mean, cohorts.trace)
     d_excess = _tangent(excess_of, means, (potentials.columns, d_cohorts.trace))
     sd = stored(jnp.sqrt(_covariance(d_excess, d_excess) + 1e-3))
     with_mass = stored(_covariance(d_excess, d_cohorts.mass))

@@ -212,15 +212,15 @@ def potential(voltage: Array, rise: Array, age: Any, dyn: Dynamics, grid: Grid) 
     return hz.with_direct(voltage, rise / (1 - dyn.leak), dyn.shape) + hz.afterpotential(age * grid.dt, dyn.shape)
 
 
-def excess(potential: Array, trace: Array | None, dyn: Dynamics) -> Array:
-    """Of the `potential` over the threshold, in mV."""
-    above = potential - dyn.threshold
+def excess(potential: Array, trace: Array | None, dyn: Dynamics, grid: Grid) -> Array:
+    """The mV by which the `potential` exceeds that at which the paper's neuron expects one spike in a step."""
+    above = potential - (dyn.threshold - math.log(grid.dt))
     return above if trace is None else above - dyn.adaptation * trace
 
 
 def log_hazard(excess: Array, dyn: Dynamics, grid: Grid) -> Array:
     """The log of the hazard at that `excess`, integrated over one whole step."""
-    return hz.bent(excess, dyn.shape) + math.log(grid.dt)
+    return hz.bent(excess, dyn.shape, grid.dt)
 
 
 def capped_exp(log_value: Array) -> Array:
@@ -240,7 +240,7 @@ def within_bin_factor(
     later, earlier = (hz.afterpotential((age + half) * grid.dt, dyn.shape) for half in (0.5, -0.5))
 
     def of_log_hazard(slope: Array) -> Array:
-        return hz.steepness(excess, dyn.shape) * (hz.with_direct(slope, 0.0, dyn.shape) + (later - earlier))
+        return hz.steepness(excess, dyn.shape, grid.dt) * (hz.with_direct(slope, 0.0, dyn.shape) + (later - earlier))
 
     loss, free = 1 - dyn.leak, jnp.maximum(age - dyn.refractory, 1)
     # The slopes per step: with time, and with the age at a fixed time, for the mean drive since the reset.
@@ -277,7 +277,7 @@ def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, d
 def _corrected_exposure(
     exposed: Array, voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid
 ) -> Array:
-    above = excess(potential(voltage, rise, age, dyn, grid), trace, dyn)
+    above = excess(potential(voltage, rise, age, dyn, grid), trace, dyn, grid)
     hazard = exposed * capped_exp(log_hazard(above, dyn, grid))
     return exposed * within_bin_factor(voltage, rise, above, hazard, age, dyn, grid)
 
@@ -295,7 +295,7 @@ def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahe
     """A cohort with this bin's voltage, and how it fires in this bin."""
     voltage = at_bin_centre(cohort.voltage, rise, ahead, age, dyn)
     exposed = effective_exposure(voltage, cohort.trace, rise, age, dyn, grid)
-    above = excess(potential(voltage, rise, age, dyn, grid), cohort.trace, dyn)
+    above = excess(potential(voltage, rise, age, dyn, grid), cohort.trace, dyn, grid)
     p_fire = firing_probability(log_hazard(above, dyn, grid), exposed)
     return cohort._replace(voltage=voltage), Firing.of(cohort, p_fire)
 
@@ -380,7 +380,7 @@ def same_bin_voltage(change: Array, dyn: Dynamics, grid: Grid) -> Array:
 def same_bin_feedback(moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
     """G (target, source, batch) in ``count = draw + G (count - last count)``."""
     voltage = _felt_at_once(dyn)[:, None] * dyn.coupling * dyn.kernels.same_bin
-    steepness = hz.steepness(jnp.log(moments.chance / grid.dt + _TINY), dyn.shape)  # of the neurons that fire
+    steepness = hz.steepness(jnp.log(moments.chance + _TINY**2), dyn.shape, grid.dt)  # of the neurons that fire
     slope = moments.mean * (1 - moments.chance / 2) * steepness  # spikes per mV
     loop_gain = slope / grid.size * jnp.abs(voltage).sum(1) / _MOST_FEEDBACK
     return (slope * lax.rsqrt(jnp.sqrt(1 + loop_gain**4)))[:, None] * (voltage / grid.size)

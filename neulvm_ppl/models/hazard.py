@@ -37,17 +37,17 @@ def with_direct(voltage: Any, drive: Any, shape: Shape) -> Any:
     return voltage if shape.direct is None else voltage + shape.direct * (drive - voltage)
 
 
-def _from_pivot(log_rate: Array) -> tuple[Array, Array]:
+def _from_pivot(excess: Array, dt: float) -> tuple[Array, Array]:
     """The signed distance, and its size with a rounded corner."""
-    distance = log_rate - math.log(PIVOT_RATE)
+    distance = excess - math.log(PIVOT_RATE * dt)
     return distance, jnp.sqrt(distance**2 + _BEND_WIDTH**2)
 
 
-def bent(excess: Array, shape: Shape) -> Array:
-    """The log of the hazard in Hz, at an ``excess`` over the threshold in mV."""
-    return excess if shape.bend is None else excess - shape.bend * (_from_pivot(excess)[1] - _BEND_WIDTH)
+def bent(excess: Array, shape: Shape, dt: float = 1.0) -> Array:
+    """The log of the spikes expected in ``dt`` seconds, where that of the paper's neuron would be ``excess``."""
+    return excess if shape.bend is None else excess - shape.bend * (_from_pivot(excess, dt)[1] - _BEND_WIDTH)
 
 
-def steepness(excess: Array, shape: Shape) -> Any:
+def steepness(excess: Array, shape: Shape, dt: float = 1.0) -> Any:
     """The slope of `bent`."""
-    return 1.0 if shape.bend is None else 1 - shape.bend * jnp.divide(*_from_pivot(excess))
+    return 1.0 if shape.bend is None else 1 - shape.bend * jnp.divide(*_from_pivot(excess, dt))

@@ -145,7 +145,7 @@ def advance(
         felt = charge.T[neurons.population, :, None] if grid.plastic else charge[:, :1]
         rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
         voltage = eq.integrate(state.voltage, rise, state.age, dyn)
-        excess = eq.excess(eq.potential(voltage, rise, state.age, dyn, grid), state.trace, dyn)
+        excess = eq.excess(eq.potential(voltage, rise, state.age, dyn, grid), state.trace, dyn, grid)
         typical, known = eq.log_hazard(excess, dyn, grid), tr.Known(state.history, bumps[:, None])
         own_inputs = [one[neurons.population] for one in tr.felt_inputs(shared, grid)]
         hidden = tr.hidden_features(neurons.traits, typical, own_inputs, grid)

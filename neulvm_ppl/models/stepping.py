@@ -154,7 +154,7 @@ def fire(
 ) -> tuple[Spiking, Outcome]:
     """The middle stage of `step`, whose arguments it has."""
     cohorts = state.cohorts
-    excess = eq.excess(potentials(cohorts.voltage, drive.rise, dyn, grid), cohorts.trace, dyn.of_cohorts())
+    excess = eq.excess(potentials(cohorts.voltage, drive.rise, dyn, grid), cohorts.trace, dyn.of_cohorts(), grid)
     p_fire = eq.firing_probability(eq.log_hazard(excess, dyn.of_cohorts(), grid), exposures(cohorts, drive, dyn, grid))
     firing = eq.Firing.of(cohorts, lax.optimization_barrier(p_fire))
     totals = totals_of(cohorts, firing, grid)

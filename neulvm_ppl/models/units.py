@@ -94,7 +94,7 @@ def membrane_step(state: Membranes, age: Array, drive: Drive, dyn: eq.Dynamics) 
 def typical_log_hazard(state: Membranes, age: Array, around: Surroundings, dyn: eq.Dynamics, grid: Grid) -> Array:
     """That of a whole step, for a neuron without traits, (unit, batch)."""
     potential = eq.potential(state.voltage, around.drive.rise, jnp.maximum(age, 0), dyn, grid)
-    own = eq.log_hazard(eq.excess(potential + around.same_bin_voltage, state.trace, dyn), dyn, grid)
+    own = eq.log_hazard(eq.excess(potential + around.same_bin_voltage, state.trace, dyn, grid), dyn, grid)
     return jnp.where(age > 0, own, around.first_spike_log_hazard + around.same_bin_voltage)
 
 
