@@ -22,7 +22,7 @@ from neulvm_ppl.analysis.planning import Plan, as_table
 
 _STRONGEST = 2.5  # mV
 _SEEDS = 100  # those of the experiments begin here, apart from those of their plans
-_CIRCUITS = range(10, 20)  # the first ten were seen before the protocols were chosen
+_CIRCUITS = range(20, 30)  # the first twenty were seen before the protocols and the step were chosen
 
 
 def _plan(member: varied.Member) -> Plan:

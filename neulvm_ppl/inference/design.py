@@ -20,7 +20,6 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.starts import starting_traits
 from neulvm_ppl.inference.wiring import Wiring
 from neulvm_ppl.likelihood.windows import Window, spread_over
-from neulvm_ppl.models import resolution
 from neulvm_ppl.models.parameters import inside_priors
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.results import Sites
@@ -40,11 +39,6 @@ def _filters_agree(part: LogDensity, here: Expansion, leeway: float) -> bool:
     return not judge(part, here.values, leeway)._replace(constant=-np.inf).failures
 
 
-def _is_crowded(part: LogDensity, here: Expansion) -> bool:
-    (found,) = part.activity([here.values], 1)
-    return bool(resolution.crowded(found.mean).any()) and resolution.parts_of_step(part.problem.network) > 1
-
-
 def _is_smooth(part: LogDensity, here: Expansion, information: Curvature) -> bool:
     """Whether a Newton step from the true values stays near them, as the information says that it should."""
     sample = part.on(spread_over(part.windows, 2))
@@ -60,12 +54,12 @@ def _informations(
     """That of each of the ``parts`` alone, by their number.
 
     In volleys the Gaussian filter claims far too much information. So a part is left out if a fit of it would end with
-    `filters_disagree` or `rough_likelihood`, or would need a finer step.
+    `filters_disagree` or `rough_likelihood`.
     """
     density.runner.progress.expect((2 + sum(min(len(part), _WINDOWS) for part in parts)) * (1 + len(here.sites)))
     measured, guess = {}, None
     for number, part in enumerate(map(density.on, parts)):
-        if _is_crowded(part, here) or not _filters_agree(part, here, leeway):
+        if not _filters_agree(part, here, leeway):
             continue
         if guess is None:  # it only scales the differences
             guess = part.information(here, None, 1)
