@@ -22,7 +22,7 @@ from neulvm_ppl.analysis.planning import Plan, as_table
 
 _STRONGEST = 2.5  # mV
 _SEEDS = 100  # those of the experiments begin here, apart from those of their plans
-_CIRCUITS = range(20, 30)  # the first twenty were seen before the protocols and the step were chosen
+_DRAWN_FROM = 27  # the seed of the circuits; those of the usual one were seen while the defaults were chosen
 
 
 def _plan(member: varied.Member) -> Plan:
@@ -58,7 +58,7 @@ def _row(case: dict[str, Any]) -> dict[str, Any]:
 
 
 def run(study: Study) -> None:
-    members = [varied.Member(study, varied.FAMILIES[1], k) for k in study.size(_CIRCUITS, range(1))]
+    members = [varied.Member(study, varied.FAMILIES[1], k, _DRAWN_FROM) for k in range(study.size(10, 1))]
     cases = {member.number: study.case(member.label, _measure, member) for member in members}
     table = pd.DataFrame({"circuit": number} | _row(case) for number, case in cases.items())
     study.table("Each circuit", table)
