@@ -7,7 +7,6 @@ kept, as a user's would, and so leaves out most of the compiling.
 """
 
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +37,9 @@ def _timed(version: str, seconds: float) -> dict[str, Any]:
                     f'\n[[gains]]\nstimulus = "{s}"\ntarget = "{t}"\n' for s, t in experiment.targets.items()
                 )
         for run in ("first", "second"):
-            cpu, clock = cpu_seconds(), time.perf_counter()
+            cpu = cpu_seconds()
             run_command(folder, "fit", *spikes, "--network", "network.toml", "--out", f"{run}.nc", source=source)
             found[f"{run} run, CPU seconds"] = cpu_seconds() - cpu
-            found[f"{run} run, seconds on the clock"] = time.perf_counter() - clock
         result = nl.load(folder / "second.nc")
     return {"seconds": found, "parameters": len(nl.summary(result)), "warnings": warnings_of(result), "cores": cores()}
 
