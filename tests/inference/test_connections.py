@@ -43,7 +43,7 @@ def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():
     fit = nl.fit(nl.recording_of(run), small.IN_DOUBT, restarts=0, progress=False)
     (row,) = nl.connections(fit).to_dict("records")
     assert (row["source"], row["target"], row["verdict"]) == ("E", "E", "present")
-    assert 0 < row["5%"] < 7.5 < row["95%"]
+    assert row["5%"] < 7.5 < row["95%"] and row["weight"] == pytest.approx(7.5, rel=0.3)
     later = nl.connections(fit.drop_nodes("connections"))
     assert later["probability"][0] == pytest.approx(row["probability"], abs=0.1)
     for probability, verdict in ((0.05, "absent"), (0.5, "cannot tell")):
