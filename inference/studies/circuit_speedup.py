@@ -1,6 +1,6 @@
 """A default fit of a circuit that is not our own model, against that of the last release, commit d6a2980.
 
-The spikes are a lit minute of one of the circuits of the study `other_circuits`, with three cell types and 30 units. Each
+The spikes are a lit minute of a circuit from the study `other_circuits`, with three cell types and 30 units. Each
 version writes its own network with `neulvm init`, so today's has every new term. The release's takes no targets, so a
 gain for each light is added to its file. Each `neulvm fit` then runs twice. The second run finds its compiled code
 kept, as a user's would, and so leaves out most of the compiling.
