@@ -22,7 +22,7 @@ from neulvm_ppl.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.network_file import network_to_toml
 
-CHECKPOINT_FORMAT = 7  # raise it whenever a step gives other values for the same inputs
+CHECKPOINT_FORMAT = 8  # raise it whenever a step gives other values for the same inputs
 _HEADER = "checkpoint.json"
 _STEPS, _DRAFTS = "step-*.npz", f"{DRAFT_PREFIX}*"
 _ATTEMPTS = 8

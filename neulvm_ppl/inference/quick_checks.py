@@ -78,7 +78,7 @@ def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
 def _spikes_by_age(window: Window, network: Network, values: Values) -> np.ndarray:
     """Those that were fired, and those that were expected, in each span of `_AGES`; (2, population, span)."""
     found, spiked = filtered(window, network, values), window.data.spikes > 0
-    chance = -np.expm1(-np.exp(np.minimum(found.trace.expected, 10))).reshape(spiked.shape)
+    chance = -np.expm1(-np.exp(np.minimum(found.trace.expected.log_hazard, 10))).reshape(spiked.shape)
     index = np.arange(len(spiked))[:, None]
     last = np.maximum.accumulate(np.where(spiked, index, -len(spiked)), axis=0)
     age = np.vstack([index[:1] + 0 * last[:1], index[1:] - last[:-1]]) * network.dt

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from neulvm_ppl.likelihood import gaussian
 from neulvm_ppl.likelihood import particles as pf
-from neulvm_ppl.likelihood.conditioning import Gaussian, Linear
 from neulvm_ppl.likelihood.gaussian import STRETCH
+from neulvm_ppl.likelihood.guide import Gaussian, Linear
 from neulvm_ppl.models import equations as eq
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)  # enough for a log hazard with an sd of 3

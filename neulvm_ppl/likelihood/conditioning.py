@@ -4,66 +4,45 @@ It is a variational approximation (Opper and Archambeau 2009). A spike's expecte
 hazards, as in a Poisson model, and right to first order in the variance for large ones.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.lax import optimization_barrier as stored
 
 from neulvm_ppl.likelihood.algebra import posterior_covariance
+from neulvm_ppl.likelihood.guide import Gaussian, Linear
 from neulvm_ppl.models import equations as eq
 
 _NEWTON_STEPS = 3
 _LARGEST_RISE = 1.5  # of a log hazard in one Newton step; undamped, the update overshoots at the onset of a burst
 
 
-class Linear(NamedTuple):
-    """Values ``mean + columns @ z``, for a standard normal z."""
-
-    mean: Array  # (value,)
-    columns: Array  # (value, z)
-
-
-class Gaussian(NamedTuple):
-    mean: Array
-    covariance: Array
-
-
-def _wright_omega(x: Array) -> Array:
-    """The w with w + log w = x, within 2 % (Winitzki 2003)."""
-    soft = jax.nn.softplus(x)
-    return soft * (1 - jnp.log1p(soft) / (2 + soft))
-
-
 def _first_guess(mean: Array, variance: Array, spiked: Array, scored: Array, member: Array) -> Array:
-    """The log of each expected hazard after the update, if each population's log hazards all moved as one.
+    """The log of each expected hazard after the update, from its ``mean`` then and its ``variance`` before.
 
-    The covariance is factorised only once, so the curvature must be about right beforehand, even amid a burst. Each
-    bin stands in as the Poisson count that has its slope and curvature, so a spike that was certain counts for nothing.
+    The covariance is factorised only once, so the curvature must be about right beforehand, even amid a burst.
     """
-    sd, (slope, curvature) = jnp.sqrt(variance), eq.spike_derivatives(mean, spiked)
-    each = scored * jnp.stack([curvature, curvature * sd, slope + curvature])
-    expected, weighted_sd, spikes = stored((each[:, None] * member.T).sum(-1) + 1e-9)
-    shared_sd = weighted_sd / expected
-    pull = shared_sd**2 * spikes + jnp.log1p(shared_sd**2 / 2)
-    rise = pull - _wright_omega(jnp.log(shared_sd**2 * expected) + pull)
-    return stored(mean + sd * (member @ (rise / shared_sd)))
+    curvature = scored * eq.spike_derivatives(mean, spiked)[1]
+    left = 1 / (1 + stored((curvature * variance * member.T).sum(1)))
+    return stored(mean + jnp.log1p((member * left).sum(1) * variance / 2))
 
 
-def condition(log_hazard: Linear, spiked: Array, scored: Array, member: Array) -> tuple[Gaussian, Array]:
+def condition(log_hazard: Linear, near: Array, spiked: Array, scored: Array, member: Array) -> tuple[Gaussian, Array]:
     """The posterior of z given some spikes, and their log likelihood.
 
     Parameters
     ----------
     log_hazard
         Of each unit in each bin, with the two flattened into values.
+    near
+        A z near the posterior's mean, from the `guide`.
     spiked, scored
         Whether it fired there, and whether that counts; bool, (value,).
     member
         1 for the unit's population, (value, population).
     """
-    mean, columns = log_hazard
+    columns = log_hazard.columns
+    mean = stored(log_hazard.mean + columns @ near)
     width = columns.shape[1]
     prior_variance = (columns**2).sum(1) + 1e-6
     guess = _first_guess(mean, prior_variance, spiked, scored, member)
@@ -86,7 +65,7 @@ def condition(log_hazard: Linear, spiked: Array, scored: Array, member: Array) -
         here += damping * rises
         return (z + damping * step, here, here), None
 
-    z, here, _ = lax.scan(newton, (jnp.zeros(width), mean + variance / 2, guess), length=_NEWTON_STEPS)[0]
+    z, here, _ = lax.scan(newton, (near, mean + variance / 2, guess), length=_NEWTON_STEPS)[0]
     expected = scored * eq.spike_log_probability(here, spiked) - (slope + curvature) * variance / 2
     divergence = (z @ z - learnt - log_determinant) / 2
     return Gaussian(z, covariance), expected.sum() - divergence

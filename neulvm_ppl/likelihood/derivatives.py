@@ -65,9 +65,9 @@ def gradient(window: Window, network: Network, values: Values) -> np.ndarray:
 
 
 def _hazards(here: Filtered, window: Window) -> np.ndarray:
-    """Of each bin, given the earlier stretches; 0 where the window scores none. (stretch, bin x unit)."""
-    scored = here.scored.reshape(here.trace.expected.shape) & counted(window.own)[:, None]
-    return np.exp(np.minimum(here.trace.expected, _CERTAIN), dtype=float) * scored
+    """Of each bin, given the earlier ones; 0 where the window scores none. (stretch, bin x unit)."""
+    scored = here.scored.reshape(here.trace.convexity.shape) & counted(window.own)[:, None]
+    return np.exp(np.minimum(here.trace.expected.log_hazard, _CERTAIN), dtype=float) * scored
 
 
 def _weights(here: Filtered, window: Window) -> np.ndarray:
@@ -91,6 +91,11 @@ def unit_information(window: Window, network: Network, values: Values) -> np.nda
     return _of_units(_design(here, network), _weights(here, window))
 
 
+def _predicted(here: Filtered) -> np.ndarray:
+    """The log of each expected hazard, before the spikes of its own stretch have moved it."""
+    return np.add(here.trace.log_hazard.mean, here.trace.convexity)
+
+
 def information(window: Window, network: Network, values: Values, steps: np.ndarray) -> Information:
     """About some small ``steps`` (direction, value) and about the traits. It takes a pass for each step.
 
@@ -104,7 +109,7 @@ def information(window: Window, network: Network, values: Values, steps: np.ndar
     level_slopes = np.empty((len(tie), len(steps)))
     for k, step in enumerate(steps):
         there = filtered(window, network, _moved(values, step))
-        slopes[..., k] = there.trace.expected - here.trace.expected
+        slopes[..., k] = _predicted(there) - _predicted(here)
         level_slopes[:, k] = level.mismatch(there.counts, counted(window.own), network)[0] - log_ratio
     level_pulls = tie[:, None] * level_slopes
 

@@ -15,13 +15,13 @@ from jax import Array, lax
 from neulvm_ppl.compiling import compiled
 from neulvm_ppl.likelihood import chances, gaussian, level, smoother
 from neulvm_ppl.likelihood import particles as pf
-from neulvm_ppl.likelihood.conditioning import Gaussian, Linear
+from neulvm_ppl.likelihood.guide import Gaussian, Linear
 from neulvm_ppl.likelihood.stretches import by_bin, in_stretches
 from neulvm_ppl.likelihood.windows import Window, beginning, counted, windows_of
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of, trait_design
+from neulvm_ppl.models.state_space import Bin, Emission, StateSpace, Values, bins_of, trait_design
 
 USUAL_PARTICLES = 128
 _SMOOTHING_LAG = 0.8  # s of later spikes that inform the particles' smoothed estimates
@@ -87,7 +87,7 @@ def _bin_scores(trace: gaussian.Trace, bins: Bin) -> Array:
     Models with other pasts cut their stretches elsewhere, so only bins can be compared.
     """
     spiked, scored = in_stretches((bins.spiked, bins.scored), gaussian.STRETCH)
-    alone = (scored * eq.spike_log_probability(trace.expected.reshape(spiked.shape), spiked)).sum(-1)
+    alone = (scored * eq.spike_log_probability(trace.expected.log_hazard.reshape(spiked.shape), spiked)).sum(-1)
     watched = scored.sum(-1)
     rest = (trace.log_likelihood - alone.sum(1)) / jnp.maximum(watched.sum(1), 1)
     return (alone + rest[:, None] * watched).ravel()
@@ -102,12 +102,12 @@ def _gaussian_pass(values: Values, data: Observations, network: Network) -> list
     return jax.tree.leaves((_bin_scores(trace, bins), design, bins.scored, counts, trace))
 
 
+_TRACE = jax.tree.structure(gaussian.Trace(0, Emission(0, 0), Linear(0, 0), 0, Linear(0, 0), Gaussian(0, 0), 0, 0))  # type: ignore[arg-type]
+
+
 def filtered(window: Window, network: Network, values: Values) -> Filtered:
     scores, design, scored, counts, *of_trace = _gaussian_pass(values, window.data, network)
-    likelihood, expected, *parts, kept, features = of_trace
-    linear = Linear(*parts[:2]), Linear(*parts[2:4])
-    trace = gaussian.Trace(likelihood, expected, *linear, Gaussian(*parts[4:]), kept, features)
-    return Filtered(trace, scores, design, scored, counts)
+    return Filtered(jax.tree.unflatten(_TRACE, of_trace), scores, design, scored, counts)
 
 
 @compiled("network", stored=True)

@@ -4,7 +4,7 @@ It is a square-root Kalman filter of reduced rank (Verlaan and Heemink 1997). On
 
 1. The belief is a mean and some columns of a square root. Each of the stretch's noise values adds a column.
 2. `propagation` steps them through the bins, which makes the new state and the units' log hazards linear functions of
-   one standard normal vector z.
+   one standard normal vector z. It linearises each bin where the `guide` puts z, given the spikes before.
 3. `conditioning` finds the Gaussian over z that suits the spikes best. Its evidence bound is their log likelihood.
 4. The columns are merged into as many as there were: those that explain the `StateSpace.salient` parts of the state.
 """
@@ -16,12 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, checkpoint_policies, lax
+from jax.lax import optimization_barrier as stored
 
 from neulvm_ppl.likelihood.algebra import FACTORS, inverse_root, product, tall_product
-from neulvm_ppl.likelihood.conditioning import Gaussian, Linear, condition
-from neulvm_ppl.likelihood.propagation import Belief, of_cohort, propagate, with_variance
+from neulvm_ppl.likelihood.conditioning import condition
+from neulvm_ppl.likelihood.guide import Gaussian, Linear, updated
+from neulvm_ppl.likelihood.propagation import Belief, Emitted, moved, propagate, with_variance
 from neulvm_ppl.likelihood.stretches import in_stretches
-from neulvm_ppl.models.state_space import Bin, State, StateSpace, known_effect
+from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, known_effect
 from neulvm_ppl.models.units import Membranes
 
 STRETCH = 5  # bins
@@ -34,9 +36,10 @@ class Trace(NamedTuple):
     """What a run leaves. The first axis is the stretch."""
 
     log_likelihood: Array  # of the stretch's spikes given all earlier ones
-    expected: Array  # the log of each expected hazard given the earlier stretches; (bin, unit), flattened
-    log_hazard: Linear  # likewise
-    activity: Linear  # likewise, (bin, population)
+    expected: Emission  # given the earlier bins, as the guide has it; (bin, unit) and (bin, population), flattened
+    log_hazard: Linear  # given the earlier stretches; (bin, unit), flattened
+    convexity: Array  # what the guide's variance adds to the log of each expected hazard
+    activity: Linear  # given the earlier stretches; (bin, population), flattened
     z: Gaussian  # given the stretch's own spikes too
     kept: Array  # the covariance (z, column) of z with the first values of the next stretch's z
     features: Array  # the `traits.hidden_features` at the mean, (bin, row, unit)
@@ -74,6 +77,31 @@ def members(population: Array, count: int) -> Array:
     return jnp.tile(jax.nn.one_hot(population, count), (STRETCH, 1))
 
 
+def _times(columns: Array, z: Array) -> Array:
+    """(..., 1). XLA's product of a matrix and a vector is faster than its sum."""
+    return (columns.reshape(-1, len(z)) @ z).reshape(*columns.shape[:-1], 1)
+
+
+def _guided_bin(
+    space: StateSpace, last: tuple[Belief, Gaussian], inputs: tuple[Bin, Array, Array]
+) -> tuple[tuple[Belief, Gaussian], tuple[Emitted, Array]]:
+    """The belief with its mean at the guide's, and that guide; and what the bin emits, with the z at which it does."""
+    (belief, guide), (this, noise, known) = last, inputs
+    belief, emitted = propagate(space, belief, guide, this, noise)
+    emitted = emitted._replace(mean=emitted.mean._replace(log_hazard=emitted.mean.log_hazard + known[:, None]))
+    log_hazard = stored(Linear(emitted.mean.log_hazard[:, 0], emitted.columns.log_hazard))
+    member = jax.nn.one_hot(space.units.population, len(space.grid.size))
+    after = updated(guide, log_hazard, this.spiked, this.scored, member)
+    step = stored(after.mean - guide.mean)
+    change = stored(jax.tree.map(lambda columns: _times(columns, step), belief.columns))
+    return (moved(belief, change, this.age, space.units), after), (emitted, guide.mean)
+
+
+def _about_zero(mean: Array, columns: Array, z: Array) -> Linear:
+    """Of values (bin, value, 1) with their ``mean`` at each bin's ``z`` (bin, z)."""
+    return Linear((mean[..., 0] - (columns * z[:, None]).sum(-1)).ravel(), columns.reshape(-1, z.shape[1]))
+
+
 @jax.default_matmul_precision("highest")  # a GPU would otherwise drop half the digits
 def run_filter(space: StateSpace, bins: Bin) -> Trace:
     """Filter ``bins``, whose leading axis is time."""
@@ -88,25 +116,22 @@ def run_filter(space: StateSpace, bins: Bin) -> Trace:
         rows, known = inputs
         mean = with_variance(_unflatten(packed.mean, like), packed.variance)
         belief = Belief(mean, _unflatten(jnp.pad(packed.columns, ((0, 0), (0, new))), like), packed.membranes)
-        belief, emitted = lax.scan(_recomputed(lambda last, now: propagate(space, last, *now)), belief, (rows, noise))
+        one_bin, first = _recomputed(partial(_guided_bin, space)), (belief, Gaussian.standard(count + new))
+        (belief, guide), (emitted, guided) = lax.scan(one_bin, first, (rows, noise, known))
 
-        log_hazard = Linear((emitted.mean.log_hazard[..., 0] + known).ravel(), _flatten(emitted.columns.log_hazard))
-        z, evidence = condition(log_hazard, rows.spiked.ravel(), rows.scored.ravel(), member)
+        log_hazard, activity = map(partial(_about_zero, z=guided), emitted.mean, emitted.columns)
+        z, evidence = condition(log_hazard, guide.mean, rows.spiked.ravel(), rows.scored.ravel(), member)
 
         kept = _kept(space.salient(belief.columns), z.covariance)
-        merged = tall_product(_flatten(belief.columns), jnp.column_stack([z.mean, kept]))
-        shift, columns = jnp.split(merged, [1], axis=1)
-        # A unit's cohort is now one slot further than its age.
-        moved = of_cohort(_unflatten(shift, like).populations.cohorts.voltage, rows.age[-1], space.units)
-        packed = _Packed(
-            _flatten(with_variance(belief.mean, None)) + shift,
-            columns,
-            belief.mean.populations.cohorts.variance,
-            belief.membranes._replace(voltage=belief.membranes.voltage + moved),
-        )
-        activity = Linear(emitted.mean.activity.ravel(), _flatten(emitted.columns.activity))
-        expected = log_hazard.mean + (log_hazard.columns**2).sum(1) / 2
-        return packed, Trace(evidence, expected, log_hazard, activity, z, kept, emitted.features[..., 0])
+        merged = tall_product(_flatten(belief.columns), jnp.column_stack([z.mean - guide.mean, kept]))
+        change, columns = jnp.split(merged, [1], axis=1)
+        mean, _, membranes = moved(belief, _unflatten(change, like), rows.age[-1], space.units)
+        packed = _Packed(_flatten(with_variance(mean, None)), columns, mean.populations.cohorts.variance, membranes)
+
+        left = (emitted.left.mT * member[: len(space.units.population)]).sum(-1).ravel()
+        convexity = left * (log_hazard.columns**2).sum(1) / 2
+        expected = Emission(emitted.mean.log_hazard.ravel() + convexity, emitted.mean.activity.ravel())
+        return packed, Trace(evidence, expected, log_hazard, convexity, activity, z, kept, emitted.features[..., 0])
 
     mean = _flatten(like)
     packed = _Packed(mean, jnp.zeros((len(mean), count)), start.populations.cohorts.variance, membranes)

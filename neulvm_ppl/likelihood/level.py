@@ -37,9 +37,9 @@ def spike_counts(trace: gaussian.Trace, bins: Bin, population: Array) -> Array:
     The shape is (stretch, 3, population).
     """
     spiked, scored = in_stretches((bins.spiked, bins.scored), gaussian.STRETCH)
-    activity = trace.activity.mean.reshape(*scored.shape[:2], -1)
+    activity = trace.expected.activity.reshape(*scored.shape[:2], -1)
     member = jax.nn.one_hot(population, activity.shape[-1])
-    expected = eq.firing_probability(trace.expected.reshape(scored.shape))
+    expected = eq.firing_probability(trace.expected.log_hazard.reshape(scored.shape))
     of_units = [(scored * each).sum(1) @ member for each in (spiked, expected)]
     return jnp.stack([*of_units, (activity * (scored @ member)).sum(1)], 1)
 

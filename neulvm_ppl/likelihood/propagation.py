@@ -3,7 +3,7 @@
 The state is ``mean + columns @ z`` for a standard normal z. Columns have the shapes of the mean, with z in place of its
 batch of one, and their names begin with ``d_``. The nearly linear stages of `stepping` move them by their derivatives.
 Firing is far from linear, so there each function gives way to its regression on z (statistical linearisation; Gelb
-1974), and the mean keeps the covariances of its products.
+1974), and the mean keeps the covariances of its products. Both are taken under the `guide`, at whose z the mean stands.
 """
 
 import math
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.lax import optimization_barrier as stored  # or XLA would compute the value again in each of its users
 
+from neulvm_ppl.likelihood.guide import Gaussian, variance_left
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import stepping
 from neulvm_ppl.models import traits as tr
@@ -40,6 +41,7 @@ class Emitted(NamedTuple):
     mean: Emission
     columns: Emission
     features: Array  # the `traits.hidden_features` at the mean, (row, unit, 1)
+    left: Array  # the `variance_left` in each population, (population, 1)
 
 
 def with_variance(state: State, variance: Array | None) -> State:
@@ -58,8 +60,9 @@ def _with_slope(function: Callable[[Array], Array], mean: Array) -> tuple[Array,
     return stored(jax.jvp(function, (mean,), (jnp.ones_like(mean),)))
 
 
-def _covariance(first: Array, second: Array) -> Array:
-    return (first * second).sum(-1, keepdims=True)
+def _covariance(first: Array, second: Array, left: Array) -> Array:
+    """Under the guide, which is taken to leave the same share of all that a population holds."""
+    return left * (first * second).sum(-1, keepdims=True)
 
 
 def _rectified(count: Array, variance: Array) -> tuple[Array, Array]:
@@ -74,6 +77,7 @@ class _Potentials(NamedTuple):
 
     mean: Array
     columns: Array
+    left: Array  # see `Emitted`
 
 
 def _firing(
@@ -87,8 +91,8 @@ def _firing(
     dyn = space.dyn.of_cohorts()
     excess_of, means = partial(eq.excess, dyn=dyn, grid=space.grid), (potentials.mean, cohorts.trace)
     d_excess = _tangent(excess_of, means, (potentials.columns, d_cohorts.trace))
-    sd = stored(jnp.sqrt(_covariance(d_excess, d_excess) + 1e-3))
-    with_mass = stored(_covariance(d_excess, d_cohorts.mass))
+    sd = stored(jnp.sqrt(_covariance(d_excess, d_excess, potentials.left[:, None]) + 1e-3))
+    with_mass = stored(_covariance(d_excess, d_cohorts.mass, potentials.left[:, None]))
     at_nodes = eq.log_hazard(excess_of(*means) + _NODES * sd, dyn, space.grid)
     low, middle, high = stored(eq.firing_probability(at_nodes, exposed))
     kept = lax.rsqrt(1 + (sd[:, -1] / _WIDEST) ** 4)
@@ -104,13 +108,13 @@ def _firing(
 
 
 def _first_spike(
-    mass: Array, d_mass: Array, fired: Array, d_fired: Array, this: Bin, space: StateSpace
+    mass: Array, d_mass: Array, fired: Array, d_fired: Array, left: Array, this: Bin, space: StateSpace
 ) -> tuple[Array, Array]:
     """The log hazard of a neuron that has not fired in this trial, as a lognormal with the moments of the hazard."""
     mass, fired = stored([stepping.silent_so_far(x, this.now, space.grid) + _TINY for x in (mass, fired)])
     d_excess = stored(stepping.silent_so_far(d_fired - (fired / mass)[:, None] * d_mass, this.now, space.grid))
     d_relative = d_excess / fired
-    relative_variance = _covariance(d_relative, d_relative) + 1e-4
+    relative_variance = _covariance(d_relative, d_relative, left) + 1e-4
     variance = jnp.log1p(relative_variance)
     return eq.first_spike_log_hazard(fired, mass) - variance / 2, d_relative * jnp.sqrt(variance / relative_variance)
 
@@ -119,7 +123,7 @@ def _fire(
     state: State, d_state: State, potentials: _Potentials, exposed: Array, this: Bin, noise: Array, space: StateSpace
 ) -> tuple[stepping.Spiking, stepping.Spiking]:
     """`stepping.fire` for a belief."""
-    grid, populations = space.grid, state.populations
+    grid, populations, left = space.grid, state.populations, potentials.left
     cohorts, d_cohorts = populations.cohorts, d_state.populations.cohorts
     firing, d_firing, kept = _firing(cohorts, d_cohorts, potentials, exposed, space)
 
@@ -132,7 +136,7 @@ def _fire(
         (d_totals.fired_variance,),
     )
     d_expected = d_totals.fired_mass - rate * d_totals.mass + d_rate * (grid.size - totals.mass)
-    shifted = totals._replace(fired_mass=totals.fired_mass - _covariance(d_rate, d_totals.mass))
+    shifted = totals._replace(fired_mass=totals.fired_mass - _covariance(d_rate, d_totals.mass, left))
     moments = stored(eq.count_moments(shifted, grid))
 
     flattened = moments._replace(mean=kept * moments.mean)
@@ -140,17 +144,20 @@ def _fire(
     d_draw = stored(d_expected + jnp.sqrt(moments.variance) * noise[: len(grid.size)])
     d_count = stored(eq.count_from_draw(d_draw, stepping.last_count(d_state.populations, grid), amplification))
     # The feedback within a bin grows with the expected count.
-    draw = moments.mean + _covariance(d_expected, d_count - d_draw) / (moments.mean + 1)
-    count = eq.count_from_draw(draw, stepping.last_count(populations, grid), amplification)
-    count, positive = _rectified(stored(count), moments.variance)
+    draw = moments.mean + _covariance(d_expected, d_count - d_draw, left) / (moments.mean + 1)
+    signed = stored(eq.count_from_draw(draw, stepping.last_count(populations, grid), amplification))
+    count, positive = _rectified(signed, moments.variance)
 
     d_past = _tangent(lambda past: space.past_count(past, this), (state.past,), (d_state.past,))
     spikes = stored(jnp.where(this.now.prescribed, space.past_count(state.past, this), jnp.minimum(count, grid.size)))
     d_spikes = stored(jnp.where(this.now.prescribed, d_past, positive * d_count))
     missing = stepping.missing_after(spikes, totals, grid)
     d_missing = d_totals.fired_mass - d_totals.mass - d_spikes
-    first, d_first = _first_spike(cohorts.mass, d_cohorts.mass, firing.fired, d_firing.fired, this, space)
+    first, d_first = _first_spike(cohorts.mass, d_cohorts.mass, firing.fired, d_firing.fired, left, this, space)
     share = stepping.newcomers_share(cohorts, firing, this.now)
+    # The spikes that rectifying adds come from the pool, or a long silence would multiply a small population.
+    added = jnp.where(this.now.prescribed, 0, count - signed)[:, None] * (stepping.ages(grid) == grid.ages)
+    firing = firing._replace(fired=firing.fired + added)
     return (
         stepping.Spiking(firing, spikes, missing, share, first),
         stepping.Spiking(d_firing, d_spikes, d_missing, None, d_first),  # type: ignore[arg-type]
@@ -164,7 +171,7 @@ def of_cohort(by_age: Array, slot: Array, units: un.Units) -> Array:
     return by_age.reshape(-1, by_age.shape[-1]).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def propagate(space: StateSpace, belief: Belief, this: Bin, noise: Array) -> tuple[Belief, Emitted]:
+def propagate(space: StateSpace, belief: Belief, guide: Gaussian, this: Bin, noise: Array) -> tuple[Belief, Emitted]:
     """`StateSpace.advance` for a belief. ``noise`` (`StateSpace.noise_size`, z) holds the bin's own columns."""
     space, grid, units = space.under(this.now.condition), space.grid, space.units
     before, no_noise = feasible(belief.mean), jnp.zeros((len(noise), 1))
@@ -176,7 +183,8 @@ def propagate(space: StateSpace, belief: Belief, this: Bin, noise: Array) -> tup
     d_state, d_drive = _tangent(integrate, (with_variance(before, None), no_noise), (belief.columns, noise))
     cohorts, potentials_of = state.populations.cohorts, partial(stepping.potentials, dyn=space.dyn, grid=grid)
     moving, d_moving = (cohorts.voltage, drive.rise), (d_state.populations.cohorts.voltage, d_drive.rise)
-    potentials = _Potentials(potentials_of(*moving), _tangent(potentials_of, moving, d_moving))
+    d_potentials = _tangent(potentials_of, moving, d_moving)
+    potentials = _Potentials(potentials_of(*moving), d_potentials, variance_left(guide, stored(d_potentials[:, -1])))
 
     def exposures(voltage: Array, rise: Array) -> Array:
         return stepping.exposures(cohorts._replace(voltage=voltage), drive._replace(rise=rise), space.dyn, grid)
@@ -223,5 +231,15 @@ def propagate(space: StateSpace, belief: Belief, this: Bin, noise: Array) -> tup
         Emission(log_hazard + log_exposure, after.populations.recent[0]),
         Emission(d_log_hazard, d_after.populations.recent[0]),
         features,
+        potentials.left,
     )
     return Belief(after, with_variance(d_after, None), membranes), emitted
+
+
+def moved(belief: Belief, change: State, age: Array, units: un.Units) -> Belief:
+    """With its mean moved by a ``change`` in the form of one column, after a bin in which the units had this age."""
+    variance = belief.mean.populations.cohorts.variance
+    mean = with_variance(jax.tree.map(jnp.add, with_variance(belief.mean, None), change), variance)
+    # A unit's cohort is now one slot further than its age.
+    voltage = belief.membranes.voltage + of_cohort(change.populations.cohorts.voltage, age, units)
+    return Belief(mean, belief.columns, belief.membranes._replace(voltage=voltage))

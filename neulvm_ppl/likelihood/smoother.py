@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from neulvm_ppl.likelihood.conditioning import Gaussian, Linear, condition
+from neulvm_ppl.likelihood.conditioning import condition
 from neulvm_ppl.likelihood.gaussian import STRETCH, Trace
+from neulvm_ppl.likelihood.guide import Gaussian, Linear, updated
 from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models.state_space import Bin
 
@@ -23,7 +24,7 @@ def smoothed(trace: Trace) -> Gaussian:
     return lax.scan(stretch, Gaussian(jnp.zeros(count), jnp.eye(count)), (trace.z, trace.kept), reverse=True)[1]
 
 
-def bin_by_bin(trace: Trace, bins: Bin, member: Array, *, inclusive: Array | bool) -> Gaussian:
+def bin_by_bin(trace: Trace, bins: Bin, member: Array, *, inclusive: bool) -> Gaussian:
     """Given the spikes before each bin, or if it is ``inclusive`` up to it; (stretch, bin, ...).
 
     The filter takes a stretch's spikes at once, so each bin is conditioned anew. ``member`` is that of `condition`.
@@ -32,11 +33,14 @@ def bin_by_bin(trace: Trace, bins: Bin, member: Array, *, inclusive: Array | boo
     def stretch(inputs: tuple[Linear, Array, Array]) -> Gaussian:
         log_hazard, spiked, scored = inputs
 
-        def one_bin(k: Array) -> Gaussian:
-            known = scored & (jnp.arange(STRETCH)[:, None] < k + inclusive)
-            return condition(log_hazard, spiked.ravel(), known.ravel(), member)[0]
+        def one_bin(before: Gaussian, k: Array) -> tuple[Gaussian, Gaussian]:
+            mean, columns = (x.reshape(STRETCH, -1, *x.shape[1:])[k] for x in log_hazard)
+            at_guide = Linear(mean + columns @ before.mean, columns)
+            after = updated(before, at_guide, spiked[k], scored[k], member[: len(mean)])
+            known, near = scored & (jnp.arange(STRETCH)[:, None] < k + inclusive), (after if inclusive else before)
+            return after, condition(log_hazard, near.mean, spiked.ravel(), known.ravel(), member)[0]
 
-        return lax.map(one_bin, jnp.arange(STRETCH))
+        return lax.scan(one_bin, Gaussian.standard(log_hazard.columns.shape[1]), jnp.arange(STRETCH))[1]
 
     return lax.map(stretch, (trace.log_hazard, *in_stretches((bins.spiked, bins.scored), STRETCH)))
 

@@ -15,9 +15,10 @@ from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import particles
+from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.likelihood.windows import scored_bins, typical_of, windows_of
 from neulvm_ppl.models.neulvm import sample_parameters
-from neulvm_ppl.models.parameters import assemble_vector
+from neulvm_ppl.models.parameters import assemble_vector, with_values
 from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Values, bins_of
 
@@ -104,6 +105,16 @@ def test_the_likelihood_is_smooth_through_a_weight_of_zero(problem):
 def test_a_belief_stays_finite_where_the_network_is_unstable(problem):
     slope = LogDensity.of(problem).slope(expand(problem, np.array([2.0, 0, 7])))  # a loop gain of 7
     assert np.isfinite(slope.log_likelihood) and slope.gradient.any()
+
+
+def test_the_belief_stays_with_the_spikes_where_a_burst_could_run_away(unoptimised):
+    cell = small.TRUE.populations[0].replace(size=1000, threshold=0.0, u_rest=-0.5, direct=0.7)
+    bursts = nl.SharedInput(name="state", target="E", strength=1.5, tau=0.1)
+    calm = with_values(small.SMALL.replace(populations=[cell], shared_inputs=[bursts]), {"J[E->E]": 0.5})
+    problem = Problem.of(nl.recording_of(nl.simulate(calm, duration=4, record=20, level="micro")), calm)
+    explosive, _ = problem.values_at(problem.points_at({"J[E->E]": np.array([8.0])}, 1))
+    by_particles = LogDensity.of(problem, ParticleFilter(512)).log_likelihood(explosive)
+    assert LogDensity.of(problem).log_likelihood(explosive) == pytest.approx(by_particles, abs=30)
 
 
 @pytest.mark.parametrize("seconds", [0.02, 3, 7, 23, 130.7])

@@ -7,6 +7,7 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
+from neulvm_ppl.likelihood.guide import Gaussian
 from neulvm_ppl.likelihood.propagation import Belief, propagate, with_variance
 from neulvm_ppl.models.parameters import stated_parameters
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
@@ -44,7 +45,10 @@ def test_the_columns_are_the_derivatives_of_the_equations(network, unoptimised):
 
     exact, slopes = jax.device_get(jax.jvp(by_equations, (0 * direction,), (direction,)))
     belief = Belief(start, jax.tree.map(jnp.zeros_like, with_variance(start, None)), membranes)
-    found = jax.device_get(jax.lax.scan(lambda last, x: propagate(space, last, *x), belief, (bins, direction))[1])
+    guide = Gaussian.standard(1)
+    found = jax.device_get(jax.lax.scan(lambda last, x: propagate(space, last, guide, *x), belief, (bins, direction)))[
+        1
+    ]
 
     scored = np.asarray(bins.scored)
     np.testing.assert_allclose(found.mean.activity, exact.activity, rtol=0.01)
@@ -52,3 +56,14 @@ def test_the_columns_are_the_derivatives_of_the_equations(network, unoptimised):
     assert np.std(found.columns.activity - slopes.activity) < 0.05 * np.std(slopes.activity)
     error = (found.columns.log_hazard - slopes.log_hazard)[scored]
     assert np.std(error) < 0.05 * np.std(slopes.log_hazard[scored])
+
+
+def test_a_long_silence_does_not_multiply_a_small_population(unoptimised):
+    network = small.TRUE.uncoupled().replace(populations=[CELL.replace(size=31, u_rest=-5.0)])
+    data = nl.bin_recording(nl.Recording(["1"], [[0.01]], ["E"], [[0, 5]]), network).observations
+    space = StateSpace.of(network, Values(stated_parameters(network), jnp.zeros(1)), data.population)
+    start, membranes = space.initial(1)
+    belief = Belief(start, jax.tree.map(jnp.zeros_like, with_variance(start, None)), membranes)
+    guide, noise = Gaussian.standard(1), jnp.zeros((space.noise_size, 1))
+    end, _ = jax.lax.scan(lambda last, now: propagate(space, last, guide, now, noise), belief, bins_of(data, network))
+    assert end.mean.populations.cohorts.mass.sum() == pytest.approx(30, abs=3)

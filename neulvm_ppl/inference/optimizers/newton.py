@@ -124,7 +124,7 @@ def _advance(state: Ascent, surface: Surface) -> Ascent:
     if not gain > promised / 4:
         radius = min(length, radius) / (2 if gain > 0 else 3)
     elif gain > promised * 3 / 4:
-        radius = max(radius, 2 * length)
+        radius = max(radius, 3 * length)
     # Along a parabola the two gradients imply the rise exactly. Beyond a cliff they say nothing of this side.
     step = there.at.linear - here.at.linear
     implied, rise = (here.gradient + there.gradient) @ step / 2, there.log_likelihood - here.log_likelihood
