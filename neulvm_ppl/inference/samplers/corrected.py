@@ -44,7 +44,8 @@ def _scores(target: Target, seen: Draws, drawn: Draws, log_posterior: np.ndarray
     One block is a hundredth of the data, so its score is close to linear across the posterior.
     """
     by_noise = _scores_by_noise(target)
-    known = target.evaluate(seen.points).scores - seen.noise @ by_noise
+    exact = target.evaluate(seen.points)
+    known = exact.scores - seen.noise @ by_noise
     usable = np.isfinite(known).all(1)
 
     def design(z: np.ndarray) -> np.ndarray:
@@ -52,7 +53,7 @@ def _scores(target: Target, seen: Draws, drawn: Draws, log_posterior: np.ndarray
 
     slopes = np.linalg.lstsq(design(seen.z[usable]), known[usable], rcond=None)[0]
     scores = design(drawn.z) @ slopes + drawn.noise @ by_noise
-    totals = log_posterior - target.density.problem.values_at(drawn.points)[1]
+    totals = log_posterior - target.density.problem.values_at(drawn.points)[1] - np.median(exact.tie[usable])
     return scores + (totals - scores.sum(1))[:, None] / scores.shape[1]
 
 

@@ -54,14 +54,14 @@ def _proposals(
         new = target.draws(proposal.draw(count, rng), rng)
         batches.append((proposal, count))
         parts.append((*new, *target.evaluate(new.points)))
-        z, noise, points, log_posterior, scores = map(np.concatenate, zip(*parts, strict=True))
+        z, noise, points, log_posterior, scores, tie = map(np.concatenate, zip(*parts, strict=True))
         draws = Draws(z, noise, points)
         heights = target.heights(draws, log_posterior)
         log_weights = log_weights_of(z, heights, batches)
 
         missing = min(len(z) * wanted / _effective(log_weights), most) - len(z)
         if missing <= 0:
-            return draws, Evaluated(log_posterior, scores), log_weights
+            return draws, Evaluated(log_posterior, scores, tie), log_weights
         target.density.runner.progress.expect(missing * len(target.density.windows))
         if not variance:
             transport = fitted(transport, joined(learnt.lessons, Lessons(z, heights, np.nan * z)))

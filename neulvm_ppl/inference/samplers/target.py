@@ -28,6 +28,7 @@ class Draws(NamedTuple):
 class Evaluated(NamedTuple):
     log_posterior: np.ndarray  # (draw,)
     scores: np.ndarray  # (draw, block)
+    tie: np.ndarray  # (draw,); see `level`
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Target:
         scores, tie = self.density.scores(values, partial(block_sums, problem))
         with np.errstate(invalid="ignore"):
             total = scores.sum(1) + tie + log_prior
-        return Evaluated(np.where(np.isfinite(total), total, IMPOSSIBLE), scores)
+        return Evaluated(np.where(np.isfinite(total), total, IMPOSSIBLE), scores, tie)
 
     def heights(self, draws: Draws, log_posterior: np.ndarray) -> np.ndarray:
         """Above the centre, and with the density of the passive noise taken out."""
