@@ -22,7 +22,7 @@ from neulvm_ppl.analysis.planning import Plan, as_table
 
 _STRONGEST = 2.5  # mV
 _SEEDS = 100  # those of the experiments begin here, apart from those of their plans
-_DRAWN_FROM = 27  # the seed of the circuits; those of the usual one were seen while the defaults were chosen
+_DRAWN_FROM = 28  # the seed of the circuits; those of the usual one and of 27 were seen while the defaults were chosen
 
 
 def _plan(member: varied.Member) -> Plan:

@@ -3,8 +3,8 @@
 It has two parts, neither of which moves the estimate.
 
 1. The model misjudges each spike a little, so a bias stays as the spikes grow in number, while the sd shrinks. The
-   likelihood of n spikes is therefore weighed by ``N / (N + n)``, as in the coarsened posterior of Miller and Dunson
-   (2019): no recording counts for more than N spikes.
+   likelihood is therefore given less weight, as in the coarsened posterior of Miller and Dunson (2019). No recording
+   counts for more than N spikes, and none tells a weight to better than a small share of itself.
 2. A few units lie off their population's level, to which the fit has tied them. That sampling error is added as it
    is, with no say for the spikes (a cut; Plummer 2015).
 """
@@ -15,11 +15,23 @@ import numpy as np
 
 from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.expansion import Expansion
 from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.level import tied_populations
+from neulvm_ppl.models.slots import free_slots
 
 TRUSTED_SPIKES = 50_000  # N
+_LEAST_ERROR = 0.02  # that share. Strong pulses tell more with each spike, and the equations are least exact there.
+
+
+def _trust(problem: Problem, here: Expansion, precision: Curvature) -> float:
+    """The weight of the likelihood, from the posterior's ``precision`` without it."""
+    is_weight = np.array([slot.field == "J" for slot in free_slots(problem.network)], bool)
+    slopes = np.pad(here.slopes["sites"][is_weight], ((0, 0), (0, len(here.point) - problem.dimension))).T
+    after, before = (1 / (slopes * each.solve(slopes)).sum(0) for each in (precision, here.prior_precision))
+    sharpest = ((after - before) * here.sites[is_weight] ** 2).max(initial=0)  # 1 / (a weight's relative sd)^2
+    return 1 / (1 + np.count_nonzero(problem.data.spikes) / TRUSTED_SPIKES + _LEAST_ERROR**2 * sharpest)
 
 
 def level_errors(problem: Problem, mode: Mode) -> np.ndarray:
@@ -44,7 +56,7 @@ class Allowance(NamedTuple):
         """What the prior alone determines stays as it is, and so do the traits of single units."""
         assert mode.slope is not None
         precision, frame = mode.precision, frame_at(problem, mode)
-        trust = TRUSTED_SPIKES / (TRUSTED_SPIKES + np.count_nonzero(problem.data.spikes))
+        trust = _trust(problem, mode.slope.at, precision)
         share = frame.prior_share.clip(0, 1)
         errors = np.zeros((len(mode.point), 0))
         if mode.level_pulls is not None:

@@ -9,6 +9,7 @@ from neulvm_ppl.inference.density import Slope
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.expansion import expand
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.wiring import Wiring
 from neulvm_ppl.likelihood.filters import GaussianFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -23,8 +24,26 @@ def trust_a_quarter(monkeypatch, recording):
     monkeypatch.setattr(allowance, "TRUSTED_SPIKES", sum(map(len, recording.spike_times)) / 3)
 
 
+def weight_spread(recording, network, information):
+    """The relative sd of J under a likelihood of this information about each coordinate."""
+    problem = Problem.of(recording, network)
+    point = problem.points_at({"J[E->E]": 9.0, "threshold[E]": 4.5, "u_rest[E]": 6.0}, 1)[0]
+    curvature = Curvature.of_blocks(information * np.eye(3), np.zeros((small.UNITS, 0, 0)))
+    mode = Mode(point, GaussianFilter(), Slope(expand(problem, point), 0.0, np.zeros(3)), curvature)
+    return np.std(Wiring(problem, mode, np.random.default_rng(0)).laplace_draws()["J[E->E]"]) / 9
+
+
+def test_no_spikes_tell_a_weight_to_better_than_two_percent_but_a_prior_may(recording):
+    for information in (1e6, 1e8):
+        assert weight_spread(recording, small.SMALL, information) == pytest.approx(0.02, rel=0.15)
+    (link,) = small.SMALL.connections
+    known = small.SMALL.replace(connections=[link.replace(weight={"prior": "lognormal(9, 0.001)"})])
+    assert weight_spread(recording, known, 1.0) == pytest.approx(0.001, rel=0.15)
+
+
 def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     trust_a_quarter(monkeypatch, recording)
+    monkeypatch.setattr(allowance, "_LEAST_ERROR", 0)
     problem, point, rng = Problem.of(recording, small.SMALL), np.array([-1.0, 0.0, 7.0]), np.random.default_rng(0)
     root = np.array([[30.0, 0], [20, 40], [0, 10]])  # the spikes say nothing of one direction
     here, information = expand(problem, point), Curvature.of_blocks(root @ root.T, np.zeros((small.UNITS, 0, 0)))
