@@ -11,13 +11,27 @@ from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.wiring import SURE, Wiring, connection_dataset
+from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.slots import free_slots, presence
+from neulvm_ppl.models.timeline import own_inputs
 
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
 
 
-def _verdict(probability: float) -> str:
-    return "present" if probability > SURE else "absent" if probability < 1 - SURE else "cannot tell"
+def _verdict(probability: float, *, may_be_input: bool) -> str:
+    if probability < 1 - SURE:
+        return "absent"
+    return "present" if probability > SURE and not may_be_input else "cannot tell"
+
+
+def _open_to_mimicry(result: xr.DataTree, network: Network) -> set[str]:
+    """The populations in which an unrecorded input that comes a little late would look just like a connection.
+
+    Those are all that the network gives such an input, unless the recording has a stimulus to tell the two apart.
+    """
+    if any(not stimulus.is_covariate for stimulus in (*results.recording_of(result).stimuli, *own_inputs(network))):
+        return set()
+    return {target for shared in network.shared_inputs for target in shared.target}
 
 
 def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
@@ -44,10 +58,10 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     Returns
     -------
     A row for each pair. ``source`` acts on ``target``. The ``verdict`` is "present" above a ``probability`` of 0.9,
-    "absent" below 0.1, "cannot tell" between them, and "assumed" where the network leaves no doubt. The ``weight`` in
-    mV and its ``5%`` and ``95%`` are those of `summary`.
-    ``attrs["failed"]`` says that the fit behind the
-    table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
+    "absent" below 0.1, "cannot tell" between them, and "assumed" where the network leaves no doubt. Without any
+    stimulus, a weight onto a population with a shared input is never "present", since that input may be behind it.
+    The ``weight`` in mV and its ``5%`` and ``95%`` are those of `summary`. ``attrs["failed"]`` says that the fit behind
+    the table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
     """
     result = results.load(result)
     if result.attrs["kind"] == "simulation":
@@ -55,12 +69,14 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     (found, failed), rows = _reduction_of(result), []
     network = results.network_of(result)
     open_links = {slot.place[1] for slot in free_slots(network) if presence(network, slot) < 1}
+    mimicked = _open_to_mimicry(result, network)
     for k, link in enumerate(network.connections):
         for source in link.source:
             for target in link.target:
                 pair = found.sel(source=source, target=target)
                 row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
-                verdict = _verdict(row["probability"]) if k in open_links else "assumed"
+                verdict = _verdict(row["probability"], may_be_input=target in mimicked)
+                verdict = verdict if k in open_links else "assumed"
                 rows.append({"source": source, "target": target, "verdict": verdict} | row)
     table = pd.DataFrame(rows, columns=["source", "target", "probability", "verdict", "weight", "5%", "95%"])
     table.attrs = {"failed": failed}

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import neulvm_ppl as nl
@@ -51,6 +52,19 @@ def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():
         assert nl.connections(fit)["verdict"][0] == verdict
     with pytest.raises(nl.InputError, match="simulation"):
         nl.connections(run)
+
+
+def test_spontaneous_spikes_cannot_tell_a_connection_from_a_shared_input():
+    def verdict(network, stimuli):
+        recording = nl.Recording(["1"], [[0.1, 0.2]], ["E"], [[0, 1]], stimuli=stimuli)
+        sure = {name: (("target", "source"), [[1.0]]) for name in ("probability", "low", "median", "high")}
+        groups = {"connections": xr.Dataset(sure, {"target": ["E"], "source": ["E"]})}
+        fit = results.make_result("fit", network, recording, groups, settings={}, seed=0)
+        return nl.connections(fit)["verdict"].item()
+
+    noisy = small.IN_DOUBT.replace(shared_inputs=[nl.SharedInput(name="state", target="E", strength=1, tau=0.1)])
+    assert verdict(noisy, []) == "cannot tell"
+    assert verdict(noisy, [nl.Stimulus("E", 0.5, 0.6, 1.0)]) == verdict(small.IN_DOUBT, []) == "present"
 
 
 @pytest.fixture(scope="module")
