@@ -6,7 +6,7 @@ from numpyro.infer import SVI
 from scipy.io import savemat
 
 import neulvm_ppl as nl
-from neulvm_ppl.analysis import planning
+from neulvm_ppl.analysis import planning, pulses
 from neulvm_ppl.inference import choice, sampling
 from neulvm_ppl.inference.frame import frame_at
 from neulvm_ppl.inference.samplers.chains import Chains
@@ -83,6 +83,6 @@ def shrink():
     sampling._explore, choice.particles_may_help = draw_from_laplace, lambda *_: False
     nl.compare = capped(nl.compare, floor=False)
     nl.fixed_points = capped(nl.fixed_points, draws=2)
-    nl.predict_pulse, planning._protocols = pulse_briefly, first_protocol
+    nl.predict_pulse, pulses._LEAST_SWITCHES, planning._protocols = pulse_briefly, 0, first_protocol
     nl.plan = capped(nl.plan, duration=SECONDS)
     nl.Recording.select, SVI.run = select_little, run_briefly

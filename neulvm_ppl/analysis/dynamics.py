@@ -109,7 +109,7 @@ def _noisy_points(parameters: Parameters, network: Network, seeds: range) -> lis
     def noisy(point: _Point) -> _Point:
         others = [other.rate for other in points if other.stable and other is not point]
         rate, response = with_noise(parameters, network, np.array([point.rate, *others]), point.response, seeds)
-        return point._replace(rate=rate, response=response) if np.isfinite(response).all() else point
+        return point._replace(rate=rate, response=response)
 
     return [noisy(point) if point.stable and not point.saturated else point for point in points]
 
@@ -146,7 +146,8 @@ def _uncertainty(draws: list[list[_Point]], recorded: np.ndarray) -> xr.Dataset:
     unknown = np.full(size, np.nan), np.full((size, size), np.nan)
     absent = _Point(*unknown, False, np.nan, False, False, *unknown)
     # On the scale of square roots, rates differ by as much as their spikes show it.
-    nearest = [min(own, key=lambda p: np.linalg.norm(p.rate**0.5 - recorded**0.5), default=absent) for own in resting]
+    lasting = ([point for point in own if np.isfinite(point.rate).all()] for own in resting)
+    nearest = [min(own, key=lambda p: np.linalg.norm(p.rate**0.5 - recorded**0.5), default=absent) for own in lasting]
     response = np.array([point.response for point in nearest], float)
     is_far = np.mean(
         [(np.abs(np.log((p.rate + 0.1) / (p.noiseless_rate + 0.1))) > np.log(_FAR)).any() for p in nearest]
@@ -184,8 +185,8 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
     in Hz per mV of steady input to the driven population. An unstable point has the ``frequency`` in Hz at which
     departures from it oscillate, or 0. A stable one is ``inhibition_stabilised`` if it would be unstable under constant
     inhibition. A ``saturated`` one has a population that fires at over half of its highest rate. At a stable point
-    that is not saturated, ``rate`` and ``response`` are the means under the circuit's noise and shared inputs;
-    ``noiseless_rate`` and ``noiseless_response`` are those of the point itself.
+    that is not saturated, ``rate`` and ``response`` are the means under the circuit's noise and shared inputs, or NaN
+    if those at once carry it to another point. ``noiseless_rate`` and ``noiseless_response`` are the point's own.
 
     A result with draws adds ``probability_stable`` and ``probability_bistable``, that there is at least one stable
     point that is not saturated, and that there are several. Of each draw's such points, the one nearest to the inferred

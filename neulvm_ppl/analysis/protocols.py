@@ -16,7 +16,8 @@ from neulvm_ppl.models.parameters import with_draw
 from neulvm_ppl.simulation import as_stimuli, simulate
 
 
-def _drawn_networks(result: xr.DataTree, draws: int) -> list[Network]:
+def drawn_networks(result: xr.DataTree, draws: int) -> list[Network]:
+    """One for each of so many draws of a posterior, or of a fit's approximation to it; or else the estimate's."""
     network = results.network_of(result)
     if (group := results.uncertainty_group(result)) is None:
         return [network]
@@ -60,7 +61,7 @@ def predict_response(
     """
     stimuli, draws, runs = as_stimuli(stimuli), checks.whole("draws", draws, 1, 10_000), []
     result = results.load(source) if is_result(source) else None
-    networks = [load_network(source)] if result is None else _drawn_networks(result, draws)
+    networks = [load_network(source)] if result is None else drawn_networks(result, draws)
     for network in networks:
         options: dict[str, Any] = {"trials": trials, "conditions": condition, "level": level, "seed": seed}
         each = simulate(network, duration=duration, stimuli=stimuli, record=0, **options)["latent"].to_dataset()

@@ -6,15 +6,17 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis.protocols import drawn_networks
 from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.files import is_result
-from neulvm_ppl.measures import SWITCH_HYSTERESIS
+from neulvm_ppl.measures import SWITCH_HYSTERESIS, count_switches
 from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import with_draw
-from neulvm_ppl.simulation import draws_for_trials, simulate
+from neulvm_ppl.models.network_file import load_network
+from neulvm_ppl.simulation import simulate
 
 _SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before the pulse, judged at the end
+_LEAST_SWITCHES = 10  # in a recording
 
 
 def _rivals(network: Network, rivals: tuple[str, str] | None) -> list[int]:
@@ -22,6 +24,20 @@ def _rivals(network: Network, rivals: tuple[str, str] | None) -> list[int]:
     if len(set(names)) != 2 or len(names) != 2 or not set(names) <= set(network.names):
         raise InputError(f"name the two competing populations with rivals=, from {', '.join(network.names)}")
     return [network.names.index(name) for name in names]
+
+
+def _check_switches(result: xr.DataTree, pair: list[int], dt: float) -> None:
+    """A pulse works best where the rivals are evenly matched, and only their switches show how evenly.
+
+    With few of them nearly every draw favours one rival, so the draws' interval lies too low.
+    """
+    activity = np.asarray(result["latent/activity"]).mean(0)
+    if (switches := count_switches(activity[pair[0]], activity[pair[1]], dt)) < _LEAST_SWITCHES:
+        raise InputError(
+            f"the lead changes {switches} time(s) in these spikes, and it takes {_LEAST_SWITCHES} to tell how easily a "
+            "pulse changes it; fit a longer recording, or pass network_of(result) to see what the estimate alone does",
+            code="few_switches",
+        )
 
 
 def predict_pulse(
@@ -42,7 +58,8 @@ def predict_pulse(
     Parameters
     ----------
     source
-        A posterior, a fit or a network with values. It need never have seen a stimulus.
+        A posterior, a fit or a network with values. It need never have seen a stimulus, but a result is refused
+        unless the lead changes at least ten times in its recording.
     target
         ``"active"`` or ``"silent"``: which of the ``rivals`` gets the pulse, by who leads just before it. Or the
         name of any population, which then gets it whoever leads.
@@ -53,7 +70,7 @@ def predict_pulse(
     rivals
         Two populations; by default the two recorded ones that are not inhibitory.
     trials, draws
-        Trials for each draw, and how many draws of a posterior to use.
+        Trials for each draw, and how many draws of a posterior, or of a fit's approximation to it, to use.
     level
         As for `simulate`.
 
@@ -67,15 +84,17 @@ def predict_pulse(
     trials, draws = checks.whole("trials", trials), checks.whole("draws", draws, 1, 10_000)
     if after < width + _VERDICT:
         raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
-    source = results.load(source) if is_result(source) else source
-    draws = draws if is_result(source) and source.attrs["kind"] == "posterior" else 1
-    network, sites = draws_for_trials(source, draws, seed)
+    result = results.load(source) if is_result(source) else None
+    networks = [load_network(source)] if result is None else drawn_networks(result, draws)
+    network = networks[0]
     checks.one_of("target", target, ("active", "silent", *network.names))
     pair, rng, onset = _rivals(network, rivals), np.random.default_rng(seed), _SETTLE + _BEFORE
+    if result is not None and result.attrs["kind"] != "simulation":
+        _check_switches(result, pair, network.dt)
     shown, lead, verdict = (round(t / network.dt) for t in (_SETTLE, _BEFORE, _VERDICT))
     outcomes, responses = [], []
-    for draw in range(draws):
-        one, kept = with_draw(network, sites, draw), []
+    for one in networks:
+        kept = []
         for pulsed in (0, 1):
             # Who leads is not known beforehand, so each rival gets the pulse and the trials that fit are kept.
             name = network.names[pair[pulsed]] if target in ("active", "silent") else target
@@ -102,4 +121,4 @@ def predict_pulse(
         "trials": ("draw", counted.astype(int)),
         "response": (("draw", "role", "time"), np.array(responses), {"units": "Hz"}),
     }
-    return xr.Dataset(variables, {"draw": np.arange(draws), "role": ["active", "silent"], "time": time})
+    return xr.Dataset(variables, {"draw": np.arange(len(networks)), "role": ["active", "silent"], "time": time})

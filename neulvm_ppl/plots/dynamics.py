@@ -10,6 +10,8 @@ from neulvm_ppl.plots.style import BAND, STIMULUS, colour, new_figure, plain, ti
 
 
 def _verdict(point: xr.Dataset) -> str:
+    if point["rate"].isnull().any():
+        return "stable only\nwithout noise"
     if point["stable"]:
         return (
             "stable"
@@ -21,8 +23,9 @@ def _verdict(point: xr.Dataset) -> str:
 
 def _draw_rates(axes: Axes, points: xr.Dataset) -> None:
     names, count = points["population"].values, points.sizes["point"]
+    shown = points["rate"].fillna(points["noiseless_rate"]).values
     for k, name in enumerate(names):
-        x, rates = np.arange(count) + 0.6 * ((k + 0.5) / len(names) - 0.5), points["rate"].values[:, k]
+        x, rates = np.arange(count) + 0.6 * ((k + 0.5) / len(names) - 0.5), shown[:, k]
         fill = [colour(k) if stable else "white" for stable in points["stable"].values]
         axes.bar(x, rates, 0.55 / len(names), color=fill or "none", edgecolor=colour(k))
         axes.plot([], [], "s", color=colour(k), label=plain(name, 12))
@@ -46,7 +49,8 @@ def _draw_responses(axes: Axes, points: xr.Dataset) -> None:
     if "drawn_response" in points and points["probability_stable"] > 0:
         draws, title = points["drawn_response"].dropna("draw").values, "median and 90 % interval"
     else:
-        draws, title = points["response"].values[points["stable"].values][:1], "at the first stable point"
+        lasting = points["response"].where(points["stable"]).dropna("point")
+        draws, title = lasting.values[:1], "at the first stable point"
     if not len(draws):
         axes.set_axis_off()
         return

@@ -8,6 +8,7 @@ import xarray as xr
 
 import neulvm_ppl as nl
 from neulvm_ppl import results
+from neulvm_ppl.analysis import dynamics
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import steady, stepping
 from neulvm_ppl.models.grid import make_grid
@@ -129,6 +130,29 @@ def test_the_predicted_response_settles_at_the_new_fixed_point(mixed):
     assert prediction["stimulated"].values.tolist() == [False] * 50 + [True] * 100
     xr.testing.assert_allclose(prediction["median"], prediction["activity"].median("draw"))
     assert len(nl.plots.response(prediction).axes) == 2
+
+
+def test_a_point_that_the_noise_never_stays_at_has_no_rate(monkeypatch):
+    monkeypatch.setattr(dynamics, "with_noise", lambda *_: (np.full(2, np.nan), np.full((2, 2), np.nan)))
+    points = nl.fixed_points(CALM)
+    assert points["rate"].isnull().all() and points["noiseless_rate"].notnull().all()
+    assert "without noise" in nl.plots.fixed_points(points).axes[0].get_xticklabels()[0].get_text()
+
+
+def test_a_pulse_is_predicted_only_from_a_recording_with_enough_switches():
+    def fit_with(switches):
+        fit, time = nl.simulate("winner-take-all", duration=0.1), np.arange(250 * (switches + 1))
+        first = 10.0 + 10 * (-1) ** (time // 250)
+        fit["latent"] = results.activity_dataset(
+            nl.network_of(fit), 0.004 * time, np.array([[first, 20 - first, first]]).mT
+        )
+        fit.attrs["kind"] = "fit"
+        return fit
+
+    pulse = {"target": "silent", "amplitude": 10, "after": 0.4, "trials": 10}
+    with pytest.raises(nl.InputError, match="changes 9 time"):
+        nl.predict_pulse(fit_with(9), **pulse)
+    assert nl.predict_pulse(fit_with(10), **pulse)["switch_probability"].item() > 0.5
 
 
 def test_a_volley_is_followed_at_a_finer_step():
