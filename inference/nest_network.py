@@ -10,10 +10,10 @@ import numpy as np
 import neulvm_ppl as nl
 from inference.segments import DT, NETWORK, Segment
 from inference.study import Study
-from neulvm_ppl.data.read import read
-from neulvm_ppl.files import atomic
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import NetworkLike
+from neulvm_ppl.io.read import read
+from neulvm_ppl.network.files import NetworkLike
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.runtime.files import atomic
 
 RECORDED = 20  # neurons of each population in the spike files
 _MS = 1000.0  # NEST's time unit, per second

@@ -14,21 +14,20 @@ import numpy as np
 import neulvm_ppl as nl
 from inference.study import peak_gigabytes
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites
 from neulvm_ppl.models.state_space import Values
 
-# Where each version keeps `gradient` and `windows_of`.
+# Where each version keeps `gradient`, `windows_of` and the stated values.
 _MODULES = {
-    "release": ("inference.gradient.passes", "inference.windows"),
-    "today": ("likelihood.derivatives", "likelihood.windows"),
+    "release": ("inference.gradient.passes", "inference.windows", "models.parameters"),
+    "today": ("likelihood.derivatives", "likelihood.windows", "network.parameters"),
 }
 
 
 def main(version: str) -> None:
-    passes, windows = (import_module(f"neulvm_ppl.{name}") for name in _MODULES[version])
+    passes, windows, stated = (import_module(f"neulvm_ppl.{name}") for name in _MODULES[version])
     recording, network = nl.recording_of("spikes.nc"), nl.load_network("network.toml")
     problem = Problem.of(recording, network)
-    values = Values(stated_parameters(network), np.zeros(problem.trait_count, np.float32))
+    values = Values(stated.stated_parameters(network), np.zeros(problem.trait_count, np.float32))
     window = windows.windows_of(problem.data, problem.network)[0]
 
     def gradient() -> dict[str, Any]:
@@ -37,7 +36,7 @@ def main(version: str) -> None:
 
     def fit() -> dict[str, Any]:
         result = nl.fit(recording, network, progress=False)
-        found, truth = stated_sites(nl.network_of(result)), stated_sites(network)
+        found, truth = stated.stated_sites(nl.network_of(result)), stated.stated_sites(network)
         errors = [abs(found[name] / value - 1) for name, value in truth.items() if value and name[0] == "J"]
         return {"converged": int(result.attrs["converged"]), "error": float(np.median(errors))}
 

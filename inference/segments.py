@@ -11,11 +11,11 @@ import xarray as xr
 
 import neulvm_ppl as nl
 from inference.study import Study
-from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.measures import count_switches, rebin, smooth
 from neulvm_ppl.models.binning import bin_recording
-from neulvm_ppl.models.parameters import stated_sites
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.parameters import stated_sites
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.measures import count_switches, rebin, smooth
+from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.results import sites_of, uncertainty_group
 
 NETWORK = "winner-take-all"

@@ -12,15 +12,15 @@ from numpyro.infer.util import log_density
 from scipy.special import logsumexp
 
 import neulvm_ppl as nl
-from neulvm_ppl.compiling import compiled, in_blocks
 from neulvm_ppl.likelihood import gaussian
 from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.neulvm import past_rate_prior
-from neulvm_ppl.models.parameters import assemble, with_values
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of
+from neulvm_ppl.network.parameters import assemble, with_values
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.runtime.compiling import compiled, in_blocks
 
 UNITS, SECONDS = 6, 2.0
 SMALL = nl.Network(

@@ -6,7 +6,7 @@ from pathlib import Path
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference.study import Study
-from neulvm_ppl.models.network_file import network_from_toml
+from neulvm_ppl.network.files import network_from_toml
 
 
 def from_init(study: Study, label: str, recording: nl.Recording) -> tuple[nl.Recording, nl.Network]:

@@ -23,7 +23,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import neulvm_ppl as nl
-from neulvm_ppl.files import atomic
+from neulvm_ppl.runtime.files import atomic
 
 
 def _plain(value: Any) -> Any:

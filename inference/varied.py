@@ -11,8 +11,8 @@ from inference import protocols
 from inference import segments as sg
 from inference.study import Study
 from neulvm_ppl import results
-from neulvm_ppl.measures import rebin
-from neulvm_ppl.models.parameters import stated_sites, with_values
+from neulvm_ppl.network.parameters import stated_sites, with_values
+from neulvm_ppl.recording.measures import rebin
 
 REPORTED_SEED = 9
 POSTERIOR_SEED = 10  # for the exact samplers, which were tuned on the short runs of the seed above

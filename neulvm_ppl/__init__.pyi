@@ -14,28 +14,28 @@ from .analysis.protocols import predict_response
 from .analysis.pulses import predict_pulse
 from .analysis.summary import summary
 from .analysis.wiring import connections
-from .data.export import to_pynapple
-from .data.grouping import group_units
-from .data.read import read
-from .data.recording import Recording, Stimulus
 from .errors import DataWarning, InferenceWarning, InputError
+from .grouping.groups import group_units
+from .inference.batch import run_many
 from .inference.fitting import fit
 from .inference.sampling import sample
+from .io.export import to_pynapple
+from .io.read import read
 from .likelihood.marginal import marginal_model
-from .measures import count_switches
 from .models.binning import bin_recording
-from .models.inputs import Gain, Pulse, SharedInput, Tuning
-from .models.micro import Heterogeneity
-from .models.network import Connection, Network, Population
-from .models.network_file import load_network, network_to_toml
 from .models.neulvm import model
-from .models.tables import Free
-from .nest_export import to_nest
-from .parallel import run_many
-from .reporting import report
+from .network.fields import Free
+from .network.files import load_network, network_to_toml
+from .network.inputs import Gain, Pulse, SharedInput, Tuning
+from .network.schema import Connection, Network, Population
+from .plots.reporting import report
+from .recording.measures import count_switches
+from .recording.recording import Recording, Stimulus
 from .results import load, network_of, problems_of, recording_of, save
-from .simulation import simulate
-from .starting import init
+from .scaffolding import init
+from .simulation.micro import Heterogeneity
+from .simulation.nest_export import to_nest
+from .simulation.simulate import simulate
 
 __all__ = [
     "Connection",

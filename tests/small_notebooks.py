@@ -8,7 +8,7 @@ from scipy.io import savemat
 import neulvm_ppl as nl
 from neulvm_ppl.analysis import planning, pulses
 from neulvm_ppl.inference import choice, sampling
-from neulvm_ppl.inference.frame import frame_at
+from neulvm_ppl.inference.geometry.whitening import whitening_at
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.target import Target
 from neulvm_ppl.inference.samplers.transport import identity
@@ -42,7 +42,7 @@ def remembered(verb):
 
 def draw_from_laplace(density, mode, method, request, options):
     """In place of the samplers, which have tests of their own, and would take most of the time."""
-    target, shape = Target(density, frame_at(density.problem, mode)), request.shape
+    target, shape = Target(density, whitening_at(density.problem, mode)), request.shape
     points = target.draws(options.rng.normal(size=(np.prod(shape), target.axes)), options.rng).points
     scores = target.evaluate(points).scores
     return mode, Chains(points.reshape(*shape, -1), scores.reshape(*shape, -1), {}, {}, identity(target.axes))

@@ -7,8 +7,8 @@ import numpy as np
 
 import neulvm_ppl as nl
 from inference.segments import NETWORK
-from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.models.binning import bin_recording
+from neulvm_ppl.recording.recording import Recording
 
 
 class Fitted(NamedTuple):

@@ -13,7 +13,7 @@ from scipy import signal, special
 
 from inference.baselines.common import Fitted, spikes_and_shares
 from inference.segments import DT
-from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.recording.recording import Recording
 
 RIDGES = (1.0, 0.1, 0.01, 0.001, 0.0001)
 _FUNCTIONS = 5  # per filter

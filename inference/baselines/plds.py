@@ -6,7 +6,7 @@ import numpy as np
 
 from inference.baselines import slds
 from inference.baselines.common import Fitted
-from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.recording.recording import Recording
 
 
 class Settings(NamedTuple):

@@ -17,8 +17,8 @@ from scipy import linalg, ndimage, signal
 from inference.baselines import glm, slds
 from neulvm_ppl.analysis.baselines import Trains, with_own_past
 from neulvm_ppl.analysis.held_out import HeldOut, Predictor
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.measures import rebin
+from neulvm_ppl.recording.measures import rebin
+from neulvm_ppl.runtime.compiling import compiled
 
 _FACTOR = 5  # steps in a bin of the latent models
 _ROUNDS = 300  # of EM

@@ -19,9 +19,9 @@ from scipy.cluster.vq import kmeans
 
 from inference.baselines.common import Fitted, spikes_and_shares
 from inference.segments import DT
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.measures import rebin, smooth
+from neulvm_ppl.recording.measures import rebin, smooth
+from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.runtime.compiling import compiled
 
 _START_SMOOTHING = 0.2  # s
 _START_MEMORY = 1.0  # s that the latents, and the states, last at first

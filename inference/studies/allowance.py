@@ -19,9 +19,9 @@ from inference import varied
 from inference.studies.equations import precision_at
 from inference.study import Study
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.network.parameters import stated_sites
 
 _TRUSTED = (np.inf, 800_000, 400_000, 200_000, 100_000, 50_000)  # spikes
 

@@ -34,7 +34,7 @@ from inference import segments
 from inference.baselines import glm, plds, slds
 from inference.segments import DT, Segment
 from inference.study import Study, mean_sd
-from neulvm_ppl.measures import SWITCH_HYSTERESIS, SWITCH_SMOOTHING, count_switches, smooth
+from neulvm_ppl.recording.measures import SWITCH_HYSTERESIS, SWITCH_SMOOTHING, count_switches, smooth
 
 MODELS: dict[str, Any] = {"PLDS": plds, "SLDS": slds, "GLM": glm}
 FREE_RUN = 100  # s

@@ -19,7 +19,7 @@ import neulvm_ppl as nl
 from inference import protocols
 from inference import segments as sg
 from inference.study import Study
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.slots import free_slots
 
 NETWORK = "four-cell-types"
 _DATA_SETS = {10: 5, 30: 5, 120: 5, 600: 1}  # by seconds

@@ -16,7 +16,7 @@ from inference.commands import cpu_seconds, run_command
 from inference.release import sources
 from inference.study import Study, warnings_of
 from neulvm_ppl.analysis.planning import as_table
-from neulvm_ppl.compiling import cores
+from neulvm_ppl.runtime.compiling import cores
 
 _CIRCUIT = 102  # the first of the reported ones with three types
 

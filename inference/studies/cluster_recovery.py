@@ -28,11 +28,11 @@ from scipy import signal
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference.study import Study, mean_sd
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.anchor import smoothed_rates
-from neulvm_ppl.measures import smooth
+from neulvm_ppl.inference.geometry.operating_point import smoothed_rates
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.parameters import structure, with_values
+from neulvm_ppl.network.parameters import structure, with_values
+from neulvm_ppl.recording.measures import smooth
+from neulvm_ppl.runtime.compiling import compiled
 
 SITE, DT, SIGMA, TRANSITION_J = "J[E->E]", 0.001, 0.0014, 60.32
 METHODS = ("naive", "paper", "marginal")

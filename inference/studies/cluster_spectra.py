@@ -18,7 +18,7 @@ from scipy import signal
 
 import neulvm_ppl as nl
 from inference.study import Study
-from neulvm_ppl.models.parameters import with_values
+from neulvm_ppl.network.parameters import with_values
 
 LEVELS = {"micro": "neuron by neuron", "meso": "mesoscopic"}
 DT = 0.001  # s

@@ -17,7 +17,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference import varied
 from inference.study import Study
-from neulvm_ppl.models.parameters import with_values
+from neulvm_ppl.network.parameters import with_values
 
 CIRCUIT, MERGED, UNCOUPLED = "three populations", "one excitatory", "no coupling"
 

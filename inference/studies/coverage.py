@@ -26,7 +26,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference import varied
 from inference.study import Study, codes_of, mean_sd
-from neulvm_ppl.measures import rebin
+from neulvm_ppl.recording.measures import rebin
 
 
 def measure(member: varied.Member) -> dict[str, Any]:

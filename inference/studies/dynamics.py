@@ -28,8 +28,8 @@ import neulvm_ppl as nl
 from inference import protocols
 from inference import segments as sg
 from inference.study import Study, codes_of
-from neulvm_ppl.measures import smooth
-from neulvm_ppl.models.parameters import stated_parameters, with_values
+from neulvm_ppl.network.parameters import stated_parameters, with_values
+from neulvm_ppl.recording.measures import smooth
 
 _INPUT, _INPUT_TO_RIVALS = 0.25, 0.03  # mV
 _CIRCUIT = "excitatory-inhibitory"

@@ -21,9 +21,9 @@ from inference import nest_network, protocols, small, varied
 from inference import segments as sg
 from inference.study import Study, mean_sd
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.expansion import Expansion, expand
+from neulvm_ppl.inference.geometry.expansion import Expansion, expand
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.network.parameters import stated_sites
 
 _SECONDS, _UNITS = 120, 60
 

@@ -28,8 +28,8 @@ import neulvm_ppl as nl
 from inference import protocols
 from inference import segments as sg
 from inference.study import Study
-from neulvm_ppl.models.parameters import stated_sites
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.parameters import stated_sites
+from neulvm_ppl.network.slots import free_slots
 
 _PLAIN = nl.load_network("excitatory-inhibitory")
 _CHANGED, _FACTOR = "J[E->I]", 1.3

@@ -25,14 +25,14 @@ from inference import small
 from inference.studies.equations import precision_at
 from inference.study import Study
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.expansion import expand
-from neulvm_ppl.inference.judge import constant_rate_likelihood
+from neulvm_ppl.inference.diagnosis.filter_check import constant_rate_likelihood
+from neulvm_ppl.inference.geometry.expansion import expand
+from neulvm_ppl.inference.geometry.starts import starting_traits
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import starting_traits
 from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.likelihood.particles import pooled
-from neulvm_ppl.models.parameters import stated_sites
-from neulvm_ppl.models.ready_made import ready_made
+from neulvm_ppl.network.parameters import stated_sites
+from neulvm_ppl.network.ready_made import ready_made
 
 _BINS, _RUNS = 2500, 8
 _REACHES = {"short": 0.05, "long": 0.5}  # of the differences, in standard deviations

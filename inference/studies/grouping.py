@@ -18,7 +18,7 @@ import neulvm_ppl as nl
 from inference import protocols
 from inference import segments as sg
 from inference.study import Study
-from neulvm_ppl.data.grouping import METHODS
+from neulvm_ppl.grouping.groups import METHODS
 
 _OFFSET_SD = 0.5  # mV
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from inference.study import Study, markdown_table
-from neulvm_ppl.files import atomic
+from neulvm_ppl.runtime.files import atomic
 
 SOURCES = ("cluster_recovery", "winner_take_all", "mismatch", "pulses")
 _README_TABLE = re.compile(r"^\| result \| the paper \|.*?(?=\n\n)", re.MULTILINE | re.DOTALL)

@@ -16,7 +16,7 @@ from inference.studies.winner_take_all import column, fitted
 from inference.study import Study
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.network.parameters import stated_sites
 
 
 def _log_likelihood(segment: sg.Segment, network: nl.Network) -> float:

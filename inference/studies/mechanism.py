@@ -34,8 +34,8 @@ from inference.study import Study
 from neulvm_ppl import results
 from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.measures import rebin, smooth
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.measures import rebin, smooth
 
 _SMOOTHING = 0.02  # s
 _CORTEX_DOWN, _CULTURE_DOWN = 0.25, 3.0  # of the mean

@@ -3,7 +3,7 @@
 The winner-take-all network is built in NEST from the values in `models/winner-take-all.toml`, once from
 `gif_psc_exp` neurons and once from `gif_pop_psc_exp` populations (Schwalger et al. 2017). NEST runs on one thread,
 in independent pieces of 50 s that each follow 2 s of burn-in. All activity is compared in 4 ms bins. The active and
-the silent population are told apart by `neulvm_ppl.measures.winner`. Spectra are Welch estimates over windows of
+the silent population are told apart by `measures.winner`. Spectra are Welch estimates over windows of
 2 s. The errors of switch rates are those of a Poisson count.
 
 | Convention | Ours | NEST |
@@ -14,7 +14,7 @@ the silent population are told apart by `neulvm_ppl.measures.winner`. Spectra ar
 | Membrane | `tau_mem` | `tau_m` for populations, `g_L` = `C_m` / `tau_mem` for neurons; `C_m` cancels |
 | Weight | J in mV for the whole source, kernel of unit area | Peak current per spike: J `C_m` / (N `tau_syn`) pA |
 | Synaptic time constant | Belongs to the source | Belongs to the target, one for each sign of weight |
-| Wiring | Everyone sees the population activity | All to all, with self-connections, which is the same |
+| ModelReduction | Everyone sees the population activity | All to all, with self-connections, which is the same |
 | Delay | None in this network | At least one step, so one step is added |
 | Hazard within a step | At the bin's mean voltage | Neurons: at its end. Populations: the mean of both ends |
 | A spike's time | Uniform in its bin, stamped at the centre | Stamped, and reset, at the end of the step |
@@ -41,7 +41,7 @@ import neulvm_ppl as nl
 from inference import nest_network, segments
 from inference.segments import DT, NETWORK
 from inference.study import Study
-from neulvm_ppl.measures import count_switches, smooth, winner
+from neulvm_ppl.recording.measures import count_switches, smooth, winner
 
 REFERENCE = "ours, neurons, 0.2 ms"
 BANDS = ((0.5, 2), (2, 10), (10, 40), (40, 125))  # Hz

@@ -24,7 +24,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference.studies.winner_take_all import fitted
 from inference.study import Study, mean_sd
-from neulvm_ppl.measures import rebin
+from neulvm_ppl.recording.measures import rebin
 
 AMPLITUDES = (10.0, 30.0)  # mV
 

@@ -117,7 +117,7 @@ def _seconds() -> float:
 
 
 def _cost(job: Callable[[Path], Any], path: Path, imports: tuple[str, ...]) -> dict[str, Any]:
-    for module in ("neulvm_ppl.data.read", *imports):
+    for module in ("neulvm_ppl.io.read", *imports):
         importlib.import_module(module)
     warnings.simplefilter("ignore", nl.DataWarning)
     began = _seconds()
@@ -152,7 +152,7 @@ def _measure_read(name: str, units: int, minutes: float) -> dict[str, Any]:
 def _measure_init(units: int, minutes: float) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path = _write_phy(Path(folder), _trains(units, minutes))
-        return _in_fresh_process(_init, path, "neulvm_ppl.starting", "sklearn.cluster", "scipy.signal")
+        return _in_fresh_process(_init, path, "neulvm_ppl.scaffolding", "sklearn.cluster", "scipy.signal")
 
 
 def run(study: Study) -> None:

@@ -28,8 +28,8 @@ from inference import segments as sg
 from inference.commands import run_command
 from inference.recordings import CULTURE, HIPPOCAMPUS, MOTOR_CORTEX
 from inference.study import Study, warnings_of
-from neulvm_ppl.compiling import cores
-from neulvm_ppl.measures import rebin
+from neulvm_ppl.recording.measures import rebin
+from neulvm_ppl.runtime.compiling import cores
 
 _RAT, _EPOCH = 5, 21
 

@@ -18,7 +18,7 @@ from inference import small
 from inference.studies.calibration import SHORT, described, posterior
 from inference.study import Study
 from neulvm_ppl.inference.sampling import METHODS
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.network.parameters import stated_sites
 
 _DATA_SETS = range(200, 210)
 _ON_WINNER_TAKE_ALL = {"nuts": {"chains": 2, "draws": 80, "warmup": 30}, "svi": {"chains": 2, "draws": 100}}

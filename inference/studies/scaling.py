@@ -27,8 +27,8 @@ from inference.study import Study, peak_gigabytes, timed
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.windows import windows_of
-from neulvm_ppl.models.parameters import stated_parameters
 from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.network.parameters import stated_parameters
 
 _USUAL = {"populations": 3, "units": 30, "trials": 1, "seconds": 60.0, "dt": 0.004, "memory": 0.1}
 _CHANGES: list[dict[str, Any]] = [

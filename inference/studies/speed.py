@@ -30,14 +30,14 @@ from inference import nest_network
 from inference import segments as sg
 from inference.baselines import plds, slds
 from inference.study import Study, peak_gigabytes, timed
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.anchor import smoothed_rates
 from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.geometry.operating_point import smoothed_rates
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.neulvm import counts_at_rate
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure
+from neulvm_ppl.network.parameters import stated_parameters, stated_sites, structure
+from neulvm_ppl.runtime.compiling import compiled
 from tests.models import transcription
 
 _INHIBITION = "J[I->E1+E2+I]"

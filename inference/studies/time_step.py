@@ -23,16 +23,16 @@ from scipy import optimize, signal
 
 import neulvm_ppl as nl
 from inference.study import Study, mean_sd
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.measures import count_switches, smooth, winner
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Connection, Network, Population
 from neulvm_ppl.models.neulvm import counts_at_rate
-from neulvm_ppl.models.parameters import assemble, stated_sites, with_values
 from neulvm_ppl.models.response import respond
-from neulvm_ppl.models.tables import Free
 from neulvm_ppl.models.timeline import Timeline, lay_out
+from neulvm_ppl.network.fields import Free
+from neulvm_ppl.network.parameters import assemble, stated_sites, with_values
+from neulvm_ppl.network.schema import Connection, Network, Population
+from neulvm_ppl.recording.measures import count_switches, smooth, winner
+from neulvm_ppl.runtime.compiling import compiled
 
 DT = 0.004  # s
 TRUTH = "neuron by neuron"

@@ -22,8 +22,8 @@ import xarray as xr
 import neulvm_ppl as nl
 from inference import segments as sg
 from inference.study import Study, mean_sd
-from neulvm_ppl.measures import smooth
-from neulvm_ppl.models.parameters import stated_sites, with_values
+from neulvm_ppl.network.parameters import stated_sites, with_values
+from neulvm_ppl.recording.measures import smooth
 
 METHODS = ("paper", "joint", "marginal")
 

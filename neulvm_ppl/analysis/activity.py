@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.choice import filter_behind
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.offsets import with_best_offsets
+from neulvm_ppl.inference.geometry.starts import starting_traits
+from neulvm_ppl.inference.optimizers.offsets import with_best_offsets
 from neulvm_ppl.inference.paths import paths_at
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import starting_traits
 from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.recording.recording import Recording
 
 _MOST_PATH_BINS = 4_000_000  # samples x bins by default
 _BYTES_PER_VALUE = 32  # a few copies in double precision

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 from sklearn.linear_model import LogisticRegression
 
-from neulvm_ppl.measures import smooth
+from neulvm_ppl.recording.measures import smooth
 
 _SCALES = (0.004, 0.016, 0.064, 0.25, 1.0)  # s; the regression weighs them, so none has to be chosen
 _LEAST_LEVEL = 0.1  # of the mean activity; keeps the logarithm of silence finite

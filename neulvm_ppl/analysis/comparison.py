@@ -18,13 +18,13 @@ from arviz_stats.utils import ELPDData
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis import activity, scores
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InferenceWarning, InputError
 from neulvm_ppl.inference import fitting, sampling
-from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.io.read import read
+from neulvm_ppl.network.parameters import stated_sites
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.runtime.journal import Journal
 
 FLOOR = "no coupling"
 _Score = tuple[str, ELPDData]  # its kind, and its values

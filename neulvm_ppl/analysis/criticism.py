@@ -13,8 +13,8 @@ from neulvm_ppl.analysis import activity
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.measures import count_switches, rebin, smooth
 from neulvm_ppl.models.state_space import bins_of
+from neulvm_ppl.recording.measures import count_switches, rebin, smooth
 
 _CORRELATION_BIN = 0.1  # s
 _SWITCH_SMOOTHING = 0.2  # s; a few neurons are far noisier than their population

@@ -10,19 +10,20 @@ from jax import Array, lax
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis.noisy_points import with_noise
-from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import is_result
 from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import steady
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import NetworkLike, load_network
-from neulvm_ppl.models.parameters import Parameters, assemble_draws, stated_sites, structure, under
-from neulvm_ppl.models.slots import condition_slots
-from neulvm_ppl.models.tables import suggestion
 from neulvm_ppl.models.timeline import condition_rows
+from neulvm_ppl.network.fields import suggestion
+from neulvm_ppl.network.files import NetworkLike, load_network
+from neulvm_ppl.network.parameters import assemble_draws, stated_sites, structure, under
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import condition_slots
+from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.compiling import compiled, on_all_cores
+from neulvm_ppl.runtime.files import is_result
 
 _STARTS, _NEWTON_STEPS = 128, 40
 _LOWEST_START = 0.1  # Hz

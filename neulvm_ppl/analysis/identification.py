@@ -10,7 +10,7 @@ from scipy import linalg
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.slots import Slot, free_slots
+from neulvm_ppl.network.slots import Slot, free_slots
 
 _VERDICTS = ((0.5, "identified"), (0.8, "weakly identified"), (np.inf, "not identified"))  # by the ratio of sds
 

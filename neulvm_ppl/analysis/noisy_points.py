@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from neulvm_ppl.compiling import compiled
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import counts_at_rate
-from neulvm_ppl.models.parameters import Parameters
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.compiling import compiled
 
 _BLOCK = 0.25  # s, over which the circuit is judged to be at one point or at another
 _SETTLING, _BLOCKS, _RUNS = 4, 16, 8

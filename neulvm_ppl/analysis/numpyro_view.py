@@ -8,8 +8,8 @@ from numpyro.infer import init_to_value
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.parameters import inside_priors
 from neulvm_ppl.models.traits import site_name
+from neulvm_ppl.network.parameters import inside_priors
 
 
 def init_to_fit(result: results.ResultLike) -> Callable[..., Any]:

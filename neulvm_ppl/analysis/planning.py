@@ -9,25 +9,25 @@ import pandas as pd
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis.summary import summary
-from neulvm_ppl.data.names import as_names
-from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
-from neulvm_ppl.files import is_result
 from neulvm_ppl.inference import design
 from neulvm_ppl.inference.density import LogDensity, Runner
 from neulvm_ppl.inference.fitting import fit
-from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.gaussian import STRETCH
 from neulvm_ppl.likelihood.windows import Window, excerpt, windows_of
 from neulvm_ppl.models.gains import with_stated_centres
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import load_network
-from neulvm_ppl.models.parameters import stated_sites
-from neulvm_ppl.models.slots import free_slots
-from neulvm_ppl.models.tables import suggestion
-from neulvm_ppl.simulation import as_stimuli, recorded_counts, simulate
+from neulvm_ppl.network.fields import suggestion
+from neulvm_ppl.network.files import load_network
+from neulvm_ppl.network.parameters import stated_sites
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.names import as_names
+from neulvm_ppl.recording.stimulus import Stimulus
+from neulvm_ppl.runtime.files import is_result
+from neulvm_ppl.runtime.journal import Journal
+from neulvm_ppl.simulation.simulate import as_stimuli, recorded_counts, simulate
 
 _WIDTHS = (0.02, 0.08, 0.4)  # s of a pulse: from about a membrane's time to steady input
 _TRYOUT = 10.0  # s; about a window, in which each protocol is tried and so must have room

@@ -12,14 +12,14 @@ import xarray as xr
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis import activity, baselines
 from neulvm_ppl.analysis.held_out import HeldOut, Predictor
-from neulvm_ppl.data.names import as_names, listing
-from neulvm_ppl.data.read import read
-from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.data.spans import within
 from neulvm_ppl.errors import DataWarning, InferenceWarning, InputError
-from neulvm_ppl.inference.journal import Journal
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.cell_types import sign_in
+from neulvm_ppl.io.read import read
+from neulvm_ppl.network.cell_types import sign_in
+from neulvm_ppl.recording.names import as_names, listing
+from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.recording.spans import within
+from neulvm_ppl.runtime.journal import Journal
 
 _MOST_DRAWS = 16
 _SEEN = 0.9  # the share of spike times that agree when two stretches are the same recording

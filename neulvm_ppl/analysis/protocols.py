@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.data.stimulus import Stimulus
-from neulvm_ppl.files import is_result
 from neulvm_ppl.inference.predictive import evenly
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import load_network
-from neulvm_ppl.models.parameters import with_draw
-from neulvm_ppl.simulation import as_stimuli, simulate
+from neulvm_ppl.network.files import load_network
+from neulvm_ppl.network.parameters import with_draw
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.recording.stimulus import Stimulus
+from neulvm_ppl.runtime.files import is_result
+from neulvm_ppl.simulation.simulate import as_stimuli, simulate
 
 
 def drawn_networks(result: xr.DataTree, draws: int) -> list[Network]:

@@ -7,13 +7,13 @@ import xarray as xr
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis.protocols import drawn_networks
-from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import is_result
-from neulvm_ppl.measures import SWITCH_HYSTERESIS, count_switches
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import load_network
-from neulvm_ppl.simulation import simulate
+from neulvm_ppl.network.files import load_network
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.recording.measures import SWITCH_HYSTERESIS, count_switches
+from neulvm_ppl.recording.stimulus import Stimulus
+from neulvm_ppl.runtime.files import is_result
+from neulvm_ppl.simulation.simulate import simulate
 
 _SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before the pulse, judged at the end
 _LEAST_SWITCHES = 10  # in a recording

@@ -9,13 +9,13 @@ from scipy.special import logsumexp
 from neulvm_ppl.analysis import activity
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import blocks
-from neulvm_ppl.inference.anchor import anchor_of
-from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
-from neulvm_ppl.inference.journal import Journal
+from neulvm_ppl.inference.geometry.operating_point import operating_point_of
+from neulvm_ppl.inference.marginal_fit import mode_behind
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.runtime.journal import Journal
 
 
 def _by_bin(density: LogDensity, draws: list[Values]) -> np.ndarray:
@@ -54,7 +54,7 @@ def _without(problem: Problem, hidden: np.ndarray) -> Problem:
     timeline = problem.data.timeline._replace(observed=observed)
     data = problem.data._replace(timeline=timeline, spikes=problem.data.spikes * observed)
     binned = replace(problem.binned, observations=data)
-    return Problem(binned, anchor_of(binned))
+    return Problem(binned, operating_point_of(binned))
 
 
 def cross_validated(result: xr.DataTree, folds: int, seed: int, journal: Journal) -> tuple[xr.DataArray, bool]:

@@ -6,14 +6,14 @@ import xarray as xr
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
+from neulvm_ppl.inference.marginal_fit import mode_behind
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.wiring import SURE, Wiring, connection_dataset
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.slots import free_slots, presence
+from neulvm_ppl.inference.uncertainty.model_reduction import SURE, ModelReduction, connection_dataset
 from neulvm_ppl.models.timeline import own_inputs
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots, presence
 
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
 
@@ -40,7 +40,7 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
     problem, rng = Problem.behind(result), np.random.default_rng(0)
     mode = mode_behind(result, LogDensity.of(problem).for_one_climb(), Options(rng, Budget()))
-    wiring = Wiring(problem, mode, rng)
+    wiring = ModelReduction(problem, mode, rng)
     return connection_dataset(problem.network, mode, wiring.estimate(), wiring.laplace_draws()), bool(mode.failures)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import neulvm_ppl as nl
 from neulvm_ppl.cli import commands, demo
 from neulvm_ppl.cli.reading import FLAGS, items
-from neulvm_ppl.models.ready_made import ready_made
+from neulvm_ppl.network.ready_made import ready_made
 
 
 class _Parser(argparse.ArgumentParser):

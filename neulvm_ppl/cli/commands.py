@@ -16,9 +16,9 @@ import neulvm_ppl as nl
 from neulvm_ppl import checks
 from neulvm_ppl.cli import output
 from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
-from neulvm_ppl.data.tables.context import Context
-from neulvm_ppl.data.tables.stimuli import read_stimuli
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.io.tables.context import Context
+from neulvm_ppl.io.tables.stimuli import read_stimuli
 
 _MOST_ROWS = 40
 _LONG = 120.0  # s of recording, beyond which the wait for a fit deserves a word
@@ -51,7 +51,7 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
 
 def init(spikes: list[str], *, out: str, overwrite: bool = False, quiet: bool = False, **options: Any) -> None:
     """Group the units, and write a network file to start from."""
-    from neulvm_ppl.starting import files_of
+    from neulvm_ppl.scaffolding import files_of
 
     flags = take_flags(options)
     output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
@@ -112,7 +112,7 @@ def _check_grouped(recording: nl.Recording, network: nl.Network, file: str) -> N
     """Point to the groups that `init` wrote, if the network needs them and they were left out."""
     if sum(p.recorded for p in network.populations) < 2 or set(recording.populations or [""]) <= set(network.names):
         return
-    from neulvm_ppl.starting import files_of
+    from neulvm_ppl.scaffolding import files_of
 
     if (table := files_of(file)[1]).is_file():
         raise InputError(f"the units are not labelled with the populations of {file}; add --populations {table}")
@@ -142,7 +142,7 @@ def _infer(
     quiet: bool = False,
     **options: Any,
 ) -> None:
-    from neulvm_ppl.inference import journal
+    from neulvm_ppl.runtime import journal
 
     flags, folder = take_flags(options), Path(checkpoint or f"{out}.checkpoint")
     output.check_result_name(out)

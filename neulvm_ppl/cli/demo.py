@@ -8,7 +8,7 @@ import xarray as xr
 import neulvm_ppl as nl
 from neulvm_ppl.cli import output
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.measures import rebin, smooth
+from neulvm_ppl.recording.measures import rebin, smooth
 
 _NETWORK, _DURATION = "winner-take-all", 10.0
 _SEED = 2  # the lead changes within these 10 s

@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 
 import neulvm_ppl as nl
-from neulvm_ppl import files
 from neulvm_ppl.errors import InferenceWarning, InputError
-from neulvm_ppl.files import CheckpointWarning, PathLike, is_result
+from neulvm_ppl.runtime import files
+from neulvm_ppl.runtime.files import CheckpointWarning, PathLike, is_result
 
 
 def check_outputs(

@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from neulvm_ppl.data.read import read
-from neulvm_ppl.data.recording import Recording
+from neulvm_ppl.io.read import read
+from neulvm_ppl.recording.recording import Recording
 
 FLAGS: dict[str, dict[str, Any]] = {
     "start": {"type": float, "metavar": "S", "help": "where the window begins, on the recording's clock"},

@@ -15,18 +15,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from neulvm_ppl.inference import information as fisher
-from neulvm_ppl.inference.curvature import Curvature
-from neulvm_ppl.inference.expansion import Expansion
-from neulvm_ppl.inference.journal import Arrays, Journal
+from neulvm_ppl.inference.geometry import information as fisher
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.progress import Progress
-from neulvm_ppl.inference.workers import Workers, on_cores
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter, Scores
 from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of, unwatched
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import has_traits
+from neulvm_ppl.runtime.journal import Arrays, Journal
+from neulvm_ppl.runtime.progress import Progress
+from neulvm_ppl.runtime.workers import Workers, on_cores
 
 GRADIENT_COST = 4  # in passes of the filter
 _LAST_PASS_COST = 3  # of the activity and its paths

@@ -10,18 +10,18 @@ import numpy as np
 from scipy import optimize
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference import refinement
-from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import LogDensity, Slope
+from neulvm_ppl.inference.diagnosis import refinement
+from neulvm_ppl.inference.diagnosis.filter_check import compare_filters
 from neulvm_ppl.inference.estimate import Mode
-from neulvm_ppl.inference.expansion import Expansion, expand
-from neulvm_ppl.inference.judge import judge
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.expansion import Expansion, expand
+from neulvm_ppl.inference.geometry.starts import starting_traits
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import starting_traits
-from neulvm_ppl.inference.wiring import Wiring
+from neulvm_ppl.inference.uncertainty.model_reduction import ModelReduction
 from neulvm_ppl.likelihood.windows import Window, spread_over
-from neulvm_ppl.models.parameters import inside_priors
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.parameters import inside_priors
+from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.results import Sites
 
 _WINDOWS = 6  # from which the information of a whole recording is scaled up
@@ -36,7 +36,7 @@ def _assumed(problem: Problem, sites: Mapping[str, float]) -> Expansion:
 
 def _filters_agree(part: LogDensity, here: Expansion, leeway: float) -> bool:
     # These are the true values, so only chance could let constant rates beat them.
-    return not judge(part, here.values, leeway)._replace(constant=-np.inf).failures
+    return not compare_filters(part, here.values, leeway)._replace(constant=-np.inf).failures
 
 
 def _is_smooth(part: LogDensity, here: Expansion, information: Curvature) -> bool:
@@ -83,7 +83,7 @@ def expected_draws(density: LogDensity, sites: Mapping[str, float], rng: np.rand
         here = _assumed(density.problem, sites)
     information = _informations(density, here, [density.windows])[0]
     mode = Mode(here.point, density.filter, Slope(here, 0.0, np.zeros_like(here.point)), information)
-    return Wiring(density.problem, mode, rng).laplace_draws()
+    return ModelReduction(density.problem, mode, rng).laplace_draws()
 
 
 def best_shares(density: LogDensity, sites: Mapping[str, float], chosen: Sequence[str], repeats: float) -> np.ndarray:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neulvm_ppl.errors import InputError, Note
-from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.filters import Filter
 from neulvm_ppl.results import Sites

@@ -7,21 +7,22 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike
-from neulvm_ppl.inference import misfits, refinement, wiring
-from neulvm_ppl.inference.default import checked, marginal_estimate
 from neulvm_ppl.inference.density import LogDensity, Runner
+from neulvm_ppl.inference.diagnosis import misfits, refinement
 from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, UNEXPLAINED, Budget, Estimate, Mode, Options
-from neulvm_ppl.inference.journal import Journal, fingerprint
-from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.workers import workers_of
+from neulvm_ppl.inference.marginal_fit import checked, marginal_estimate
+from neulvm_ppl.inference.problem import Problem, fingerprint
+from neulvm_ppl.inference.uncertainty import model_reduction
 from neulvm_ppl.models.binning import check_conditions
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import NetworkLike, load_network
-from neulvm_ppl.models.slots import free_slots
-from neulvm_ppl.models.tables import suggestion
+from neulvm_ppl.network.fields import suggestion
+from neulvm_ppl.network.files import NetworkLike, load_network
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.runtime.compiling import single_threaded_blas
+from neulvm_ppl.runtime.files import PathLike
+from neulvm_ppl.runtime.journal import Journal
+from neulvm_ppl.runtime.workers import workers_of
 
 
 class _Method(NamedTuple):
@@ -177,8 +178,10 @@ def _result(asked: Network, estimate: Estimate, settings: dict[str, Any]) -> xr.
     if paths is not None:
         groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
     if draws is not None:
-        groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, (1, wiring.DRAWS), problem.binned)
-        groups[results.CONNECTIONS] = wiring.connection_dataset(problem.network, mode, sites, draws)
+        groups[results.LAPLACE] = results.parameter_dataset(
+            problem.network, draws, (1, model_reduction.DRAWS), problem.binned
+        )
+        groups[results.CONNECTIONS] = model_reduction.connection_dataset(problem.network, mode, sites, draws)
         groups["fit_stats"]["effective_parameters"] = mode.effective_parameters
         remarks += misfits.uninformed_parameters(problem.network, draws)
     return problem.result("fit", sites, (1, 1), groups, settings, mode.failures, remarks)

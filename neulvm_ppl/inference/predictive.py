@@ -7,19 +7,20 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from neulvm_ppl.compiling import compiled, on_all_cores
 from neulvm_ppl.inference.blocks import block_sums
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import past_counts, pooling_of
-from neulvm_ppl.models.parameters import Parameters, assemble_draws
 from neulvm_ppl.models.past import latent_size
 from neulvm_ppl.models.traits import Traits
 from neulvm_ppl.models.units import Units
+from neulvm_ppl.network.parameters import assemble_draws
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.compiling import compiled, on_all_cores
 
 _MOST_REPLICATED_CELLS = 30_000_000  # draws x units x bins
 

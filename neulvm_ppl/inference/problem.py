@@ -1,41 +1,45 @@
 """What every kind of inference starts from: checked spikes on the grid of a network without its values."""
 
+import hashlib
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from neulvm_ppl import results
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InferenceWarning
-from neulvm_ppl.inference import misfits
-from neulvm_ppl.inference.anchor import Anchor, anchor_of
-from neulvm_ppl.inference.coordinates import points_at, sites_at
+from neulvm_ppl.inference.diagnosis import misfits
+from neulvm_ppl.inference.geometry.coordinates import points_at, sites_at
+from neulvm_ppl.inference.geometry.operating_point import OperatingPoint, operating_point_of
+from neulvm_ppl.io.read import read
 from neulvm_ppl.models.binning import Binned, Observations, bin_recording
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import NetworkLike, load_network
 from neulvm_ppl.models.neulvm import counts_at_rate, pooling_of
-from neulvm_ppl.models.parameters import Parameters, assemble_draws, structure, with_values, within_limits
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import Pooling, has_traits, rows_of
+from neulvm_ppl.network.files import NetworkLike, load_network, network_to_toml
+from neulvm_ppl.network.parameters import assemble_draws, structure, with_values, within_limits
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.network.table import Parameters
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     binned: Binned
-    anchor: Anchor
+    operating: OperatingPoint
 
     @classmethod
     def of(cls, spikes: Any, network: NetworkLike, start: float | None = None, stop: float | None = None) -> "Problem":
         """A fit can see no true value, because they are all removed here."""
         blank = structure(load_network(network))
         binned = bin_recording(read(spikes, start=start, stop=stop), blank)
-        return cls(binned, anchor_of(binned))
+        return cls(binned, operating_point_of(binned))
 
     @classmethod
     def behind(cls, result: xr.DataTree) -> "Problem":
@@ -58,10 +62,10 @@ class Problem:
     def sites_at(self, points: np.ndarray) -> results.Sites:
         """The free sites at points (..., coordinate)."""
         flat = points[..., : self.dimension].reshape(int(np.prod(points.shape[:-1])), self.dimension)
-        return {k: v.reshape(points.shape[:-1]) for k, v in sites_at(self.network, self.anchor, flat)[0].items()}
+        return {k: v.reshape(points.shape[:-1]) for k, v in sites_at(self.network, self.operating, flat)[0].items()}
 
     def points_at(self, sites: Mapping[str, Any], count: int) -> np.ndarray:
-        return points_at(self.network, self.anchor, sites) if self.dimension else np.zeros((count, 0))
+        return points_at(self.network, self.operating, sites) if self.dimension else np.zeros((count, 0))
 
     @property
     def trait_count(self) -> int:
@@ -85,20 +89,23 @@ class Problem:
         """All sites at points (..., coordinate), with the standard traits."""
         return self.sites_at(points) | {"standard_traits": self.standard_traits(points)}
 
+    def _values_and_prior(self, sites: Mapping[str, Any], standard: np.ndarray) -> tuple[list[Values], np.ndarray]:
+        """For each draw of the ``sites`` and of the ``standard`` traits; the prior is the log density of the latter."""
+        drawn = assemble_draws(self.network, sites, len(standard))
+        pooling = pooling_of(self.network, drawn, self.data)
+        traits = pooling.traits(standard).astype(np.float32)
+        values = [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
+        return values, pooling.log_density(standard) if has_traits(self.network) else np.zeros(len(standard))
+
     def values_in(self, sites: Mapping[str, Any]) -> list[Values]:
         """What each draw of all ``sites`` stands for, counted through all chains."""
-        standard = np.reshape(sites["standard_traits"], (-1, self.trait_count))
-        drawn = assemble_draws(self.network, sites, len(standard))
-        traits = pooling_of(self.network, drawn, self.data).traits(standard).astype(np.float32)
-        return [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
+        return self._values_and_prior(sites, np.reshape(sites["standard_traits"], (-1, self.trait_count)))[0]
 
     def values_at(self, points: np.ndarray) -> tuple[list[Values], np.ndarray]:
         """What each of the points (point, coordinate) stands for, and the prior's log density at each."""
-        sites, log_prior = sites_at(self.network, self.anchor, points[:, : self.dimension])
-        standard = self.standard_traits(points)
-        if has_traits(self.network):
-            log_prior += self.pooling_at(sites, len(points)).log_density(standard)
-        return self.values_in(sites | {"standard_traits": standard}), log_prior
+        sites, log_prior = sites_at(self.network, self.operating, points[:, : self.dimension])
+        values, of_traits = self._values_and_prior(sites, self.standard_traits(points))
+        return values, log_prior + of_traits
 
     def values_of(self, point: np.ndarray) -> Values:
         """What one point stands for."""
@@ -136,7 +143,7 @@ class Problem:
             *failures,
             *remarks,
             *misfits.silent_populations(self.binned),
-            *misfits.short_memory(self.network, medians, self.anchor.rate),
+            *misfits.short_memory(self.network, medians, self.operating.rate),
         ]
         # A failed fit is still handed back, so its network has to remain a valid one.
         medians = within_limits(self.network, medians)
@@ -154,3 +161,11 @@ class Problem:
         )
         result.attrs["converged"] = int(not failures)
         return result
+
+
+def fingerprint(binned: Binned, settings: Mapping[str, Any]) -> str:
+    """A hash of the data, the network and the settings, by which a checkpoint knows its run."""
+    digest = hashlib.sha256((network_to_toml(binned.network) + json.dumps(settings, sort_keys=True)).encode())
+    for array in jax.tree.leaves(binned.observations):
+        digest.update(np.ascontiguousarray(array))
+    return digest.hexdigest()

@@ -8,27 +8,29 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.compiling import single_threaded_blas
 from neulvm_ppl.errors import InputError, Note
-from neulvm_ppl.files import PathLike, is_result
-from neulvm_ppl.inference import allowance, blocks, choice, predictive, refinement, wiring
-from neulvm_ppl.inference.default import fine_enough, marginal_mode, mode_behind
+from neulvm_ppl.inference import blocks, choice, predictive
 from neulvm_ppl.inference.density import GRADIENT_COST, LogDensity, Runner
+from neulvm_ppl.inference.diagnosis import refinement
 from neulvm_ppl.inference.estimate import UNEXPLAINED, Budget, Mode, Options, is_short_of_mode, path_count
 from neulvm_ppl.inference.fitting import fit_stats
-from neulvm_ppl.inference.frame import frame_at
-from neulvm_ppl.inference.journal import Journal, fingerprint
+from neulvm_ppl.inference.geometry.whitening import whitening_at
+from neulvm_ppl.inference.marginal_fit import fine_enough, marginal_mode, mode_behind
 from neulvm_ppl.inference.paths import paths_at
-from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.problem import Problem, fingerprint
 from neulvm_ppl.inference.samplers import corrected, diagnostics, importance, learning, modes, noisy
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.target import Target
 from neulvm_ppl.inference.samplers.transport import Proposal, identity
-from neulvm_ppl.inference.workers import workers_of
+from neulvm_ppl.inference.uncertainty import coarsening, model_reduction
 from neulvm_ppl.models.binning import check_conditions
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.network_file import NetworkLike
-from neulvm_ppl.models.slots import Slot, free_slots, presence
+from neulvm_ppl.network.files import NetworkLike
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import Slot, free_slots, presence
+from neulvm_ppl.runtime.compiling import single_threaded_blas
+from neulvm_ppl.runtime.files import PathLike, is_result
+from neulvm_ppl.runtime.journal import Journal
+from neulvm_ppl.runtime.workers import workers_of
 
 _FEW_WINDOWS = 4  # up to so many, a thousand exact evaluations take about a minute
 _PRIOR_DRAWS = 1000
@@ -139,9 +141,9 @@ def _explore(
     """Sample about ``mode``, and look for others. If one is far higher, sample about that instead."""
 
     def about(centre: Mode) -> tuple[modes.Learnt, Chains]:
-        frame = frame_at(density.problem, centre)
-        found = method(Target(density, frame), centre, request)
-        return modes.Learnt(centre, frame, found.transport), found
+        whitening = whitening_at(density.problem, centre)
+        found = method(Target(density, whitening), centre, request)
+        return modes.Learnt(centre, whitening, found.transport), found
 
     learnt, found = about(mode)
     others = []
@@ -188,19 +190,19 @@ def _result(
     density: LogDensity, mode: Mode, found: Chains, settings: dict[str, Any], rng: np.random.Generator
 ) -> xr.DataTree:
     problem, (chains, draws, size) = density.problem, found.points.shape
-    sites = wiring.Wiring(problem, mode, rng).sampled_draws(found.points)
+    sites = model_reduction.ModelReduction(problem, mode, rng).sampled_draws(found.points)
     # The activity and the scores predict the spikes, for which the sampler's draws are right as they are.
     count = 2 * path_count(len(problem.data.spikes))
     with density.by(found.filter).stage("Activity") as shown:
         paths = paths_at(shown, problem.values_at(predictive.evenly(found.points.reshape(-1, size), count))[0], count)
-    paths = allowance.at_uncertain_levels(problem, mode, paths, rng)
+    paths = coarsening.at_uncertain_levels(problem, mode, paths, rng)
     groups = _prior_groups(problem, sites, rng) | {
         "sample_stats": _sample_stats(found),
         "log_likelihood": predictive.untied(blocks.labelled(problem, found.scores)).to_dataset(name="spikes"),
         "posterior_predictive": predictive.replicated_spikes(problem, sites, settings["seed"]),
         "latent": problem.activity(paths),
         "fit_stats": fit_stats(mode),
-        results.CONNECTIONS: wiring.connection_dataset(problem.network, mode, sites, sites),
+        results.CONNECTIONS: model_reduction.connection_dataset(problem.network, mode, sites, sites),
     }
     free = problem.sites_at(found.points)
     failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)

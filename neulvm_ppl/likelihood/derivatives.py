@@ -12,16 +12,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy.special import exprel
 
-from neulvm_ppl.compiling import compiled
 from neulvm_ppl.likelihood import gaussian, level
 from neulvm_ppl.likelihood.filters import Filtered, filtered
 from neulvm_ppl.likelihood.windows import Window, counted
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.network import Network
+from neulvm_ppl.models.equations import LOG_HAZARD_CAP
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
 from neulvm_ppl.models.traits import has_traits
-
-_CERTAIN = 4.0  # a log hazard at which a spike is certain
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.runtime.compiling import compiled
 
 
 class Information(NamedTuple):
@@ -67,7 +66,7 @@ def gradient(window: Window, network: Network, values: Values) -> np.ndarray:
 def _hazards(here: Filtered, window: Window) -> np.ndarray:
     """Of each bin, given the earlier ones; 0 where the window scores none. (stretch, bin x unit)."""
     scored = here.scored.reshape(here.trace.convexity.shape) & counted(window.own)[:, None]
-    return np.exp(np.minimum(here.trace.expected.log_hazard, _CERTAIN), dtype=float) * scored
+    return np.exp(np.minimum(here.trace.expected.log_hazard, LOG_HAZARD_CAP), dtype=float) * scored
 
 
 def _weights(here: Filtered, window: Window) -> np.ndarray:

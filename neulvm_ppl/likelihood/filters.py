@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from neulvm_ppl.compiling import compiled
 from neulvm_ppl.likelihood import chances, gaussian, level, smoother
 from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.likelihood.guide import Gaussian, Linear
@@ -20,8 +19,9 @@ from neulvm_ppl.likelihood.stretches import by_bin, in_stretches
 from neulvm_ppl.likelihood.windows import Window, beginning, counted, windows_of
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.state_space import Bin, Emission, StateSpace, Values, bins_of, trait_design
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.runtime.compiling import compiled
 
 USUAL_PARTICLES = 128
 _SMOOTHING_LAG = 0.8  # s of later spikes that inform the particles' smoothed estimates
@@ -94,20 +94,27 @@ def _bin_scores(trace: gaussian.Trace, bins: Bin) -> Array:
 
 
 @compiled("network", stored=True)
-def _gaussian_pass(values: Values, data: Observations, network: Network) -> list[Array]:
+def _gaussian_pass(values: Values, data: Observations, network: Network) -> list[Any]:
     bins = bins_of(data, network)
     trace = gaussian.run_filter(StateSpace.of(network, values, data.population), bins)
     design = trait_design(bins, by_bin(trace.features, len(bins.age)))
     counts = level.spike_counts(trace, bins, data.population)
-    return jax.tree.leaves((_bin_scores(trace, bins), design, bins.scored, counts, trace))
+    plain = [tuple(part) if isinstance(part, tuple) else part for part in trace]
+    return [_bin_scores(trace, bins), design, bins.scored, counts, *plain]
 
 
-_TRACE = jax.tree.structure(gaussian.Trace(0, Emission(0, 0), Linear(0, 0), 0, Linear(0, 0), Gaussian(0, 0), 0, 0))  # type: ignore[arg-type]
+def _as_trace(parts: list[Any]) -> gaussian.Trace:
+    """A stored program returns only plain containers."""
+    likelihood, expected, log_hazard, convexity, activity, z, kept, features = parts
+    linear = Linear(*log_hazard), Linear(*activity)
+    return gaussian.Trace(
+        likelihood, Emission(*expected), linear[0], convexity, linear[1], Gaussian(*z), kept, features
+    )
 
 
 def filtered(window: Window, network: Network, values: Values) -> Filtered:
     scores, design, scored, counts, *of_trace = _gaussian_pass(values, window.data, network)
-    return Filtered(jax.tree.unflatten(_TRACE, of_trace), scores, design, scored, counts)
+    return Filtered(_as_trace(of_trace), scores, design, scored, counts)
 
 
 @compiled("network", stored=True)

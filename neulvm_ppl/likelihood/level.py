@@ -16,9 +16,9 @@ from jax import Array
 from neulvm_ppl.likelihood import gaussian
 from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.state_space import Bin
-from neulvm_ppl.models.tables import Free
+from neulvm_ppl.network.fields import Free
+from neulvm_ppl.network.schema import Network
 
 _PRECISION = 0.5  # of the log ratio of the two rates, for each recorded spike
 _LEAST_COUNT = 0.1

@@ -15,10 +15,10 @@ from numpyro.distributions import constraints
 from neulvm_ppl.likelihood.derivatives import window_terms
 from neulvm_ppl.likelihood.windows import counted, excerpt, spans_of
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import sample_parameters
-from neulvm_ppl.models.parameters import structure
 from neulvm_ppl.models.state_space import StateSpace, Values, draw_spikes
+from neulvm_ppl.network.parameters import structure
+from neulvm_ppl.network.schema import Network
 
 
 # NumPyro also calls a model outside `jax.jit`, which would compile the filter anew each time.

@@ -16,9 +16,9 @@ from jax.scipy.special import logsumexp
 from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.state_space import Bin, State, StateSpace, known_effect
 from neulvm_ppl.models.units import Membranes
+from neulvm_ppl.network.schema import Network
 
 STRETCH = 10  # bins between resamplings
 _AHEAD = 0.14  # s; how far coming spikes count

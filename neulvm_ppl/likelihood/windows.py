@@ -14,9 +14,9 @@ import numpy as np
 from neulvm_ppl.likelihood.gaussian import STRETCH
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.priors import DEFAULT_PRIORS
-from neulvm_ppl.models.tables import prior_value
+from neulvm_ppl.network.fields import prior_value
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import TABLE
 
 LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
 _LEAD_INS_PER_WINDOW = 10
@@ -54,7 +54,7 @@ def _slowest(network: Network) -> float:
     """The longest time constant of adaptation or of plasticity, in seconds."""
     constants = [(p.tau_adaptation, "tau_adaptation") for p in network.populations if p.adaptation != 0]
     constants += [(getattr(c, key), key) for c in network.connections for key in ("tau_depression", "tau_facilitation")]
-    return max((prior_value(tau, DEFAULT_PRIORS[key], 0.9) for tau, key in constants if tau is not None), default=0.0)
+    return max((prior_value(tau, TABLE[key].prior, 0.9) for tau, key in constants if tau is not None), default=0.0)
 
 
 def spans_of(total: int, network: Network) -> list[tuple[int, slice]]:

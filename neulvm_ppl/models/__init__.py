@@ -1,1 +1,1 @@
-"""The network, its equations, the simulators and the NumPyro model."""
+"""The equations of neurons and populations on a grid of time, and the joint NumPyro model."""

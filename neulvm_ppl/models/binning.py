@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.data.names import listing
-from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import DataWarning, InputError, Note
 from neulvm_ppl.models import traits
 from neulvm_ppl.models.gains import with_gains
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.slots import Slot, condition_slots, free_slots
-from neulvm_ppl.models.tables import Free, suggestion
 from neulvm_ppl.models.timeline import Timeline, lay_out
 from neulvm_ppl.models.trait_information import trait_information
+from neulvm_ppl.network.fields import Free, suggestion
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import Slot, condition_slots, free_slots
+from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.recording import Recording
 
 _EDGE_TOLERANCE = 1e-6  # bins; a time on the sampling grid belongs to the bin that it opens
 MERGED_SHARE_REFUSED = 0.2

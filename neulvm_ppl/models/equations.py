@@ -20,11 +20,12 @@ from jax.scipy.special import gammaln
 from neulvm_ppl.models import hazard as hz
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import Grid
-from neulvm_ppl.models.parameters import Parameters, under
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.parameters import under
+from neulvm_ppl.network.table import Parameters
 
 VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population is silent
-_LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
+LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
 LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
 _MOST_SELECTION = 4.0  # expected spikes in a step, beyond which only a cohort's youngest neurons are left
 _TINY = 1e-6
@@ -224,7 +225,7 @@ def log_hazard(excess: Array, dyn: Dynamics, grid: Grid) -> Array:
 
 
 def capped_exp(log_value: Array) -> Array:
-    return jnp.exp(jnp.minimum(log_value, _LOG_HAZARD_CAP))
+    return jnp.exp(jnp.minimum(log_value, LOG_HAZARD_CAP))
 
 
 def within_bin_factor(
@@ -462,7 +463,7 @@ def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:
     small = hazard < 0.01
     fired = jnp.where(small, log_hazard - hazard / 2, jnp.log(1 - jnp.exp(-jnp.where(small, 1.0, hazard))))
     # Past the cap the penalty for silence grows linearly, so that its gradient still points home.
-    silent = -hazard * (1 + jnp.maximum(log_hazard - _LOG_HAZARD_CAP, 0))
+    silent = -hazard * (1 + jnp.maximum(log_hazard - LOG_HAZARD_CAP, 0))
     return jnp.where(spiked, fired, silent)
 
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neulvm_ppl.data.names import is_slip
-from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.data.spans import time_observed
-from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.inputs import Gain, Tuning
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.tables import Free, suggestion
 from neulvm_ppl.models.timeline import components
+from neulvm_ppl.network.fields import Free, suggestion
+from neulvm_ppl.network.inputs import Gain, Tuning
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.recording.names import is_slip
+from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.recording.spans import time_observed
+from neulvm_ppl.recording.stimulus import Stimulus
 
 _COVARIATE_EFFECT, _PULSE_EFFECT = 3.0, 10.0  # mV; the prior sd of what an input of its usual size adds
 _ORDINARY = (0.1, 10.0)  # the sizes of an input that the default prior of a gain suits

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neulvm_ppl.models.hazard import Shape
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.priors import DEFAULT_PRIORS
-from neulvm_ppl.models.slots import Slot, condition_slots
-from neulvm_ppl.models.tables import Free, prior_value
+from neulvm_ppl.network.fields import Free, prior_value
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import Slot, condition_slots
+from neulvm_ppl.network.table import TABLE
 
 
 class Grid(NamedTuple):
@@ -48,7 +48,7 @@ def post_spike_scales(network: Network) -> tuple[float, ...]:
 def _delay_bounds(network: Network) -> np.ndarray:
     """The least and the most seconds that each population's delay can have, in any condition; (2, population, 1)."""
     delays = [[p.delay for p in variant.populations] for variant in network.variants]
-    ends = np.array([[[prior_value(d, DEFAULT_PRIORS["delay"], end) for d in own] for own in delays] for end in (0, 1)])
+    ends = np.array([[[prior_value(d, TABLE["delay"].prior, end) for d in own] for own in delays] for end in (0, 1)])
     return np.stack([ends[0].min(0), ends[1].max(0)])[..., None]
 
 
@@ -70,7 +70,7 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         shortest, longest = np.where(shortest == longest, np.round(shortest), (shortest, longest))
     lags = math.ceil(longest.max()) + 3
     synapses = [p.tau_syn for variant in network.variants for p in variant.populations]
-    slowest = max(prior_value(tau, DEFAULT_PRIORS["tau_syn"], 0.9) for tau in synapses)
+    slowest = max(prior_value(tau, TABLE["tau_syn"].prior, 0.9) for tau in synapses)
     return Grid(
         dt=dt,
         midpoint=midpoint,

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from neulvm_ppl.network.table import SLOW_SPAN
+
 PIVOT_RATE = 10.0  # Hz; the hazard at which 1 mV is a factor of e, whatever the bend
 _BEND_WIDTH = 2.0  # mV to either side of the pivot, over which the slope changes
 _FAST_TAU = 0.008  # s
-SLOW_SPAN = 0.1  # s
 
 
 class Shape(NamedTuple):

@@ -17,11 +17,12 @@ from neulvm_ppl.models import meso, response, traits
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters, assemble
 from neulvm_ppl.models.past import past_rates
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.parameters import assemble
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.network.table import Parameters
 
 
 def _each(function: Any, value: Array, leading: tuple[int, ...]) -> Array:

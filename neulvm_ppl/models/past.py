@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from neulvm_ppl.models.network import Network
+from neulvm_ppl.network.schema import Network
 
 _RHYTHM_SPREAD = 0.2  # the sd of the log frequency of past volleys
 _VOLLEY_SHARPNESS = 4.0  # a volley then lasts about a fifth of its cycle

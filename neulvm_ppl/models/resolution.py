@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import Parameters
 
 _FINEST_STEP = 0.001  # s
 _CROWDED = 0.5  # the share of a population that fires in one step

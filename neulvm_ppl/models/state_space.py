@@ -17,10 +17,10 @@ from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import Parameters
 from neulvm_ppl.models.past import latent_size, past_rates
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import Parameters
 
 
 class Values(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.data.names import is_slip
-from neulvm_ppl.data.stimulus import Stimulus
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models.grid import Grid
-from neulvm_ppl.models.inputs import Gain, Tuning
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.tables import suggestion
+from neulvm_ppl.network.fields import suggestion
+from neulvm_ppl.network.inputs import Gain, Tuning
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.recording.names import is_slip
+from neulvm_ppl.recording.stimulus import Stimulus
 
 _BUMP_WIDTH = 0.6  # the sd of a bump, in spacings; their sum is then flat within 0.2 %
 

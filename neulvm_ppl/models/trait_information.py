@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from neulvm_ppl.measures import SHARED_BIN, rebin, shared_variance
 from neulvm_ppl.models import traits
 from neulvm_ppl.models.grid import post_spike_scales
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import assemble_draws
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.parameters import assemble_draws
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.measures import SHARED_BIN, rebin, shared_variance
 
 _LEAST_SWING = 0.05  # the variance of a log hazard that the reset and the finite size alone give
 

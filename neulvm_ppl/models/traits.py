@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array
 
 from neulvm_ppl.models.grid import Grid, post_spike_scales
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.parameters import AXES, Parameters, labels_of
-from neulvm_ppl.models.slots import SPREADS, free_slots
+from neulvm_ppl.network.parameters import labels_of
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.network.table import SPREADS, TABLE, Parameters
 
 _MOST_HISTORY = 10.0  # spikes; beyond them a filter saturates, so that no neuron excites itself without bound
 
@@ -43,7 +44,7 @@ class Kind(NamedTuple):
 def _pool(network: Network, field: str, entry: int = 0) -> int:
     """Where a spread stands in `pooled`."""
     labels, earlier = labels_of(network), SPREADS[: SPREADS.index(field)]
-    return sum(len(labels[AXES[other][0]]) for other in earlier) + entry
+    return sum(len(labels[TABLE[other].axes[0]]) for other in earlier) + entry
 
 
 def kinds_of(network: Network) -> list[Kind]:

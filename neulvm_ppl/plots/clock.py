@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from neulvm_ppl.data.spans import as_numbers, intersect, length
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.plots.style import MISSING
+from neulvm_ppl.recording.spans import as_numbers, intersect, length
 
 _LEAST_OBSERVED = 0.6  # of the window; with less, the gaps would crowd out the data
 _MOST_MARKS = 60

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neulvm_ppl.data.grouping import Grouping
+from neulvm_ppl.grouping.groups import Grouping
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.spikes import draw_raster
 from neulvm_ppl.plots.style import colour, new_figure, plain

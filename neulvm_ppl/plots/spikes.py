@@ -10,12 +10,12 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from neulvm_ppl import results
-from neulvm_ppl.data.read import read
-from neulvm_ppl.data.recording import Recording
-from neulvm_ppl.data.spans import as_spans, intersect
-from neulvm_ppl.files import is_result
+from neulvm_ppl.io.read import read
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.style import MISSING, STIMULUS, colour, name_rows, new_figure, plain
+from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.recording.spans import as_spans, intersect
+from neulvm_ppl.runtime.files import is_result
 
 _MOST_TICKS = 12_000  # more spikes than this merge into a block, so their density is drawn
 _COLUMNS = 500

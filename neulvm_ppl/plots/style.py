@@ -12,7 +12,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.files import PathLike, atomic, check_writable
+from neulvm_ppl.runtime.files import PathLike, atomic, check_writable
 
 BAND = (0.05, 0.95)
 BLUE, RED, TRUTH, MISSING, STIMULUS = "#0072b2", "#c8352b", "0.15", "0.9", "#fbeeb0"

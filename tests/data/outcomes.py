@@ -2,8 +2,8 @@
 
 import pytest
 
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.io.read import read
 
 
 def counts(recording):

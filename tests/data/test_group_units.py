@@ -5,11 +5,12 @@ import pytest
 from matplotlib.text import Text
 
 from neulvm_ppl import recording_of, simulate
-from neulvm_ppl.data import distances, progress
-from neulvm_ppl.data.grouping import group_units
-from neulvm_ppl.data.recording import Recording
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.grouping import distances
+from neulvm_ppl.grouping.groups import group_units
 from neulvm_ppl.plots import grouping as plot_grouping
+from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.runtime import bars
 
 TRUTH = {frozenset("012"), frozenset("345"), frozenset("678")}
 
@@ -127,6 +128,6 @@ def test_many_units_group_as_few_do(monkeypatch):
 def test_a_long_grouping_shows_its_progress(monkeypatch, capsys):
     group_units(alternating(0), 3, progress=False)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(bars, "_PATIENCE", 0)
     group_units(alternating(0), 3)
     assert "distances: 100%" in capsys.readouterr().err

@@ -5,7 +5,7 @@ import pytest
 
 import neulvm_ppl as nl
 from inference.__main__ import run
-from neulvm_ppl.data import regressors
+from neulvm_ppl.grouping import regressors
 
 pytestmark = pytest.mark.filterwarnings("error")
 SECONDS = 40
@@ -52,8 +52,8 @@ def test_a_given_number_is_not_spent_on_one_fast_unit():
 
 
 def test_gaps_and_pieces_of_a_long_recording_are_not_silence(monkeypatch):
-    monkeypatch.setattr("neulvm_ppl.data.regressors._MOST_CELLS", 16 * 3000)
-    monkeypatch.setattr("neulvm_ppl.data.regressors._LEAST_PIECES", 1)
+    monkeypatch.setattr("neulvm_ppl.grouping.regressors._MOST_CELLS", 16 * 3000)
+    monkeypatch.setattr("neulvm_ppl.grouping.regressors._LEAST_PIECES", 1)
     whole = modulated([8, 8], spread=0.3)
     spans = [[0, 40]] * 15 + [[0, 25]]
     with np.errstate(all="raise", under="ignore"):
@@ -62,7 +62,7 @@ def test_gaps_and_pieces_of_a_long_recording_are_not_silence(monkeypatch):
 
 
 def test_very_many_units_leave_enough_time_to_see_slow_activity(monkeypatch):
-    monkeypatch.setattr("neulvm_ppl.data.regressors._MOST_CELLS", 1)
+    monkeypatch.setattr("neulvm_ppl.grouping.regressors._MOST_CELLS", 1)
     rng, seconds = np.random.default_rng(0), np.arange(180)
     rates = np.repeat(rng.choice([1, 9], (3, len(seconds))), 20, axis=0)
     starts = [np.repeat(seconds, rng.poisson(rate)) for rate in rates]

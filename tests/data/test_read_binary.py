@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.io.read import read
 
 pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.DataWarning")
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.io.read import read
 from tests.data import layouts
 from tests.data.layouts import RATE, example, pooled, rows, seconds, text
 from tests.data.matlab_files import cell

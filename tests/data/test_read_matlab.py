@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 from scipy.io import savemat
 
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.io.read import read
 from tests.data.matlab_files import cell, save_v73, structs
 
 pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.DataWarning")
@@ -25,8 +25,8 @@ def times(recording):
 @pytest.fixture(params=["5", "7.3"])
 def save(request, tmp_path, monkeypatch):
     # These files are sound, and a child process for each would double the time of their tests.
-    monkeypatch.setattr("neulvm_ppl.data.readers.matlab.try_reading", lambda load, size: None)
-    monkeypatch.setattr("neulvm_ppl.data.readers.matlab.try_hdf5", lambda path: None)
+    monkeypatch.setattr("neulvm_ppl.io.formats.matlab.try_reading", lambda load, size: None)
+    monkeypatch.setattr("neulvm_ppl.io.formats.matlab.try_hdf5", lambda path: None)
     path = tmp_path / "s.mat"
 
     def save(**variables):

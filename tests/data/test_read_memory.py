@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from neulvm_ppl.data.export import to_pynapple
-from neulvm_ppl.data.read import read
-from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.io.export import to_pynapple
+from neulvm_ppl.io.read import read
+from neulvm_ppl.recording.recording import Recording, Stimulus
 
 pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.DataWarning")
 

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from neulvm_ppl.data.read import read
+from neulvm_ppl.io.read import read
 from tests.data import layouts
 from tests.data.layouts import RATE, example, rows, seconds, text
 from tests.data.outcomes import codes, counts, refusal, words
@@ -87,7 +87,7 @@ def test_units_tables_in_processing_modules(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="files are tried in a child process only on Linux")
 def test_a_file_on_which_hdf5_hangs_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("neulvm_ppl.child_process._PATIENCE", 0.2)
+    monkeypatch.setattr("neulvm_ppl.runtime.child_process._PATIENCE", 0.2)
     path, _ = layouts.hdf5_group_per_unit(tmp_path, TRAINS)
     content = path.read_bytes()
     first_text = content.index(b"GCOL") + 16  # in the heap of variable-length values

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.io.read import read
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 GRASSHOPPER = "grasshopper-text/grasshopper_spike_times1.txt"

@@ -3,10 +3,10 @@ import gzip
 import numpy as np
 import pytest
 
-from neulvm_ppl.data import limits
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import DataWarning, InputError
-from neulvm_ppl.models.network_file import load_network, network_to_toml
+from neulvm_ppl.io.read import read
+from neulvm_ppl.network.files import load_network, network_to_toml
+from neulvm_ppl.recording import limits
 
 pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.DataWarning")
 

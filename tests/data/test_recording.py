@@ -9,10 +9,10 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neulvm_ppl.data.read import read
-from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
-from neulvm_ppl.netcdf import write_tree
+from neulvm_ppl.io.read import read
+from neulvm_ppl.recording.recording import Recording, Stimulus
+from neulvm_ppl.runtime.netcdf import write_tree
 
 FULL = Recording(
     ["a", "ü"],
@@ -131,7 +131,7 @@ def test_reading_loads_no_heavy_library(pytestconfig):
     # A bare parent module keeps out what the top-level package imports for the model.
     code = (
         "import sys, types; package = sys.modules['neulvm_ppl'] = types.ModuleType('neulvm_ppl');"
-        "package.__path__ = ['neulvm_ppl']; import neulvm_ppl.data.read, neulvm_ppl.data.grouping;"
+        "package.__path__ = ['neulvm_ppl']; import neulvm_ppl.io.read, neulvm_ppl.grouping.groups;"
         "print({'jax', 'pynwb', 'pynapple', 'neo', 'sklearn'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=pytestconfig.rootpath)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from neulvm_ppl.data.read import read
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.io.read import read
 from tests.data.layouts import LAYOUTS, RATE, example
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning")
@@ -62,7 +62,7 @@ def damaged(content, kind, rng):
 
 @pytest.mark.parametrize("layout", FILES)
 def test_damage_is_read_or_refused(layout, tmp_path, monkeypatch):
-    monkeypatch.setattr("neulvm_ppl.child_process._PATIENCE", 0.2)
+    monkeypatch.setattr("neulvm_ppl.runtime.child_process._PATIENCE", 0.2)
     source, options = LAYOUTS[layout](tmp_path, example())
     whole = {path: path.read_bytes() for path in sorted(tmp_path.rglob("*")) if path.is_file()}
     rng = np.random.default_rng(0)

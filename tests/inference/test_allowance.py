@@ -3,13 +3,13 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import allowance
-from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import Slope
 from neulvm_ppl.inference.estimate import Mode
-from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.wiring import Wiring
+from neulvm_ppl.inference.uncertainty import coarsening
+from neulvm_ppl.inference.uncertainty.model_reduction import ModelReduction
 from neulvm_ppl.likelihood.filters import GaussianFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -21,7 +21,7 @@ def recording():
 
 
 def trust_a_quarter(monkeypatch, recording):
-    monkeypatch.setattr(allowance, "TRUSTED_SPIKES", sum(map(len, recording.spike_times)) / 3)
+    monkeypatch.setattr(coarsening, "TRUSTED_SPIKES", sum(map(len, recording.spike_times)) / 3)
 
 
 def weight_spread(recording, network, information):
@@ -30,7 +30,7 @@ def weight_spread(recording, network, information):
     point = problem.points_at({"J[E->E]": 9.0, "threshold[E]": 4.5, "u_rest[E]": 6.0}, 1)[0]
     curvature = Curvature.of_blocks(information * np.eye(3), np.zeros((small.UNITS, 0, 0)))
     mode = Mode(point, GaussianFilter(), Slope(expand(problem, point), 0.0, np.zeros(3)), curvature)
-    return np.std(Wiring(problem, mode, np.random.default_rng(0)).laplace_draws()["J[E->E]"]) / 9
+    return np.std(ModelReduction(problem, mode, np.random.default_rng(0)).laplace_draws()["J[E->E]"]) / 9
 
 
 def test_no_spikes_tell_a_weight_to_better_than_two_percent_but_a_prior_may(recording):
@@ -43,17 +43,17 @@ def test_no_spikes_tell_a_weight_to_better_than_two_percent_but_a_prior_may(reco
 
 def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     trust_a_quarter(monkeypatch, recording)
-    monkeypatch.setattr(allowance, "_LEAST_ERROR", 0)
+    monkeypatch.setattr(coarsening, "_LEAST_ERROR", 0)
     problem, point, rng = Problem.of(recording, small.SMALL), np.array([-1.0, 0.0, 7.0]), np.random.default_rng(0)
     root = np.array([[30.0, 0], [20, 40], [0, 10]])  # the spikes say nothing of one direction
     here, information = expand(problem, point), Curvature.of_blocks(root @ root.T, np.zeros((small.UNITS, 0, 0)))
     mode = Mode(point, GaussianFilter(), Slope(here, 0.0, np.zeros(3)), information)
     draws = rng.multivariate_normal(point, mode.precision.solve(np.eye(3)), 20_000)
-    wider = allowance.Allowance.at(problem, mode).widened(draws)
+    wider = coarsening.Coarsening.at(problem, mode).widened(draws)
     np.testing.assert_allclose(wider.mean(0), draws.mean(0), atol=1e-6)
     ratios = np.linalg.eigvals(here.precision_with(information * 0.25) @ np.cov(wider.T))
     np.testing.assert_allclose(ratios, 1, atol=0.05)
-    np.testing.assert_allclose(allowance.Allowance.at(problem, mode).covariance_with(3), np.cov(wider.T), rtol=0.1)
+    np.testing.assert_allclose(coarsening.Coarsening.at(problem, mode).covariance_with(3), np.cov(wider.T), rtol=0.1)
 
 
 def test_fits_and_posteriors_allow_for_the_error(recording, monkeypatch):

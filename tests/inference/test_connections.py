@@ -6,10 +6,10 @@ from scipy import stats
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl import results
-from neulvm_ppl.inference.spike_and_slab import Odds, sample_weights
-from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.models.priors import Prior
-from neulvm_ppl.models.slots import free_slots, presence
+from neulvm_ppl.inference.uncertainty.spike_and_slab import Odds, sample_weights
+from neulvm_ppl.network.files import network_from_toml
+from neulvm_ppl.network.priors import Prior
+from neulvm_ppl.network.slots import free_slots, presence
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 

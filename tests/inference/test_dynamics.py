@@ -12,8 +12,8 @@ from neulvm_ppl.analysis import dynamics
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import steady, stepping
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites, with_values
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.parameters import stated_parameters, stated_sites, with_values
 
 # One structure for most tests, so that they share its compiled code.
 CIRCUIT = nl.load_network("excitatory-inhibitory").replace(memory=0.06)

@@ -10,17 +10,17 @@ from numpyro.optim import Adam
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference.coordinates import sites_at_linear
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.geometry.coordinates import sites_at_linear
+from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import particles
 from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.likelihood.windows import scored_bins, typical_of, windows_of
 from neulvm_ppl.models.neulvm import sample_parameters
-from neulvm_ppl.models.parameters import assemble_vector, with_values
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.state_space import Values, bins_of
+from neulvm_ppl.network.parameters import assemble_vector, with_values
+from neulvm_ppl.network.slots import free_slots
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 SITES = {"J[E->E]": 9.0, "threshold[E]": 4.5, "u_rest[E]": 6.0}
@@ -91,7 +91,7 @@ def test_the_information_is_the_variance_of_the_score(problem):
 
 def test_the_likelihood_is_smooth_through_a_weight_of_zero(problem):
     def at(gain):
-        free, _ = sites_at_linear(problem.network, problem.anchor, jax.numpy.array([gain, 0, 7]))
+        free, _ = sites_at_linear(problem.network, problem.operating, jax.numpy.array([gain, 0, 7]))
         return jax.device_get(Values(assemble_vector(problem.network, free), np.zeros(small.UNITS, np.float32)))
 
     gains = np.linspace(-0.1, 0.1, 5)

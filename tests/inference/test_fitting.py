@@ -11,14 +11,15 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference import coordinates, misfits, quick_checks
-from neulvm_ppl.inference.climb import climb
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.judge import Verdict
+from neulvm_ppl.inference.diagnosis import misfits, quick_checks
+from neulvm_ppl.inference.diagnosis.filter_check import FilterComparison
+from neulvm_ppl.inference.geometry import coordinates
+from neulvm_ppl.inference.optimizers.climb import climb
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import derivatives
-from neulvm_ppl.models.parameters import stated_sites, with_values
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.parameters import stated_sites, with_values
+from neulvm_ppl.network.slots import free_slots
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -209,7 +210,7 @@ def test_a_free_run_names_runaway_firing_and_a_wrong_rate(change, code):
     ],
 )
 def test_the_verdict_on_two_likelihoods(gaussian, particle, noise, code):
-    assert [note.code for note in Verdict(gaussian, particle, noise, -500, 5).failures] == [code] * bool(code)
+    assert [note.code for note in FilterComparison(gaussian, particle, noise, -500, 5).failures] == [code] * bool(code)
 
 
 def test_a_silent_population_and_its_weights_are_named():
@@ -277,7 +278,7 @@ def test_the_coordinates_invert_and_carry_the_prior(name, unoptimised):
     point = problem.points_at(truth, 1)[0]
 
     def values(x):
-        sites, log_density = coordinates.to_sites(problem.network, problem.anchor, x)
+        sites, log_density = coordinates.to_sites(problem.network, problem.operating, x)
         return sites, (sites, log_density.sum())
 
     jacobian, (found, log_density) = jax.jit(jax.jacfwd(values, has_aux=True))(point)

@@ -3,7 +3,7 @@ import pytest
 
 import neulvm_ppl as nl
 from neulvm_ppl.analysis.identification import _standardised
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.slots import free_slots
 
 PRIORS = [
     "normal(1, 2)",

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import Slope
-from neulvm_ppl.inference.expansion import Expansion
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.optimizers.newton import Ascent, Surface, ascend
 
 NO_TRAITS, EYE = np.zeros((1, 0, 0)), np.eye(3)

@@ -5,7 +5,7 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis import planning
 from neulvm_ppl.likelihood import derivatives
-from neulvm_ppl.models.parameters import with_values
+from neulvm_ppl.network.parameters import with_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 

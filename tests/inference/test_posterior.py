@@ -12,15 +12,15 @@ from scipy.special import logsumexp
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.analysis.criticism import rescale
-from neulvm_ppl.inference.default import mode_behind
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
-from neulvm_ppl.inference.frame import frame_at
+from neulvm_ppl.inference.geometry.whitening import whitening_at
+from neulvm_ppl.inference.marginal_fit import mode_behind
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers import diagnostics, importance, modes, transport
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.results import sites_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
@@ -111,7 +111,7 @@ def test_a_transport_learns_a_curved_ridge_and_has_the_density_of_its_draws():
     z = rng.standard_normal((200, 3))
     across = z[:, 1] - 0.3 * z[:, 0] ** 2
     gradient = -np.column_stack([z[:, 0] - 0.6 * across * z[:, 0], across, z[:, 2]])
-    lessons = transport.Lessons(z, -(z[:, 0] ** 2 + across**2 + z[:, 2] ** 2) / 2, gradient)
+    lessons = transport.TrainingSet(z, -(z[:, 0] ** 2 + across**2 + z[:, 2] ** 2) / 2, gradient)
     proposal = transport.Proposal(transport.fitted(transport.identity(3), lessons))
     z = proposal.draw(4000, rng)
     exact = stats.norm.logpdf([z[:, 0], z[:, 1] - 0.3 * z[:, 0] ** 2, z[:, 2]]).sum(0)
@@ -122,7 +122,9 @@ def test_a_transport_learns_a_curved_ridge_and_has_the_density_of_its_draws():
 def test_a_cliff_does_not_bend_the_ground_before_it():
     z = np.random.default_rng(0).standard_normal((600, 3))
     fallen = z[:, 0] > 1
-    lessons = transport.Lessons(z, np.where(fallen, -1e7, -(z**2).sum(1) / 2), np.where(fallen[:, None], np.nan, -z))
+    lessons = transport.TrainingSet(
+        z, np.where(fallen, -1e7, -(z**2).sum(1) / 2), np.where(fallen[:, None], np.nan, -z)
+    )
     error = transport.predicted(transport.fitted(transport.identity(3), lessons), z).height + (z**2).sum(1) / 2
     assert np.quantile(abs(error[z[:, 0] < 0.7]), 0.95) < 0.3
 
@@ -148,8 +150,8 @@ def test_a_few_heavy_proposals_fail_the_chains_checks():
 def test_a_mode_that_the_transport_has_not_learnt_is_a_failure(fit):
     problem = Problem.behind(fit)
     mode = mode_behind(fit, LogDensity.of(problem), Options(np.random.default_rng(0), Budget()))
-    learnt = modes.Learnt(mode, frame_at(problem, mode), transport.identity(3))
-    near, far = (mode._replace(point=mode.point + steps * learnt.frame.active[:, -1]) for steps in (0.5, 8))
+    learnt = modes.Learnt(mode, whitening_at(problem, mode), transport.identity(3))
+    near, far = (mode._replace(point=mode.point + steps * learnt.whitening.active[:, -1]) for steps in (0.5, 8))
     assert not modes.missed_modes(problem, learnt, [near])
     (failure,) = modes.missed_modes(problem, learnt, [near, far])
     assert failure.code == "second_mode" and "about 50%" in failure

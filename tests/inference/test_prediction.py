@@ -7,8 +7,8 @@ from neulvm_ppl.analysis import baselines
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
-from neulvm_ppl.models.parameters import stated_parameters
 from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.network.parameters import stated_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 

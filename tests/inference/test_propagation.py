@@ -9,8 +9,8 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.likelihood.guide import Gaussian
 from neulvm_ppl.likelihood.propagation import Belief, propagate, with_variance
-from neulvm_ppl.models.parameters import stated_parameters
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
+from neulvm_ppl.network.parameters import stated_parameters
 
 HUGE = 10**7  # neurons, whose noise keeps the belief narrow
 CELL = small.TRUE.populations[0].replace(size=HUGE)

@@ -6,7 +6,7 @@ import pytest
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.models import resolution
-from neulvm_ppl.models.parameters import stated_parameters
+from neulvm_ppl.network.parameters import stated_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 

@@ -5,11 +5,11 @@ import pytest
 
 import neulvm_ppl as nl
 from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.geometry.starts import starting_traits
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers import noisy
-from neulvm_ppl.inference.starts import starting_traits
 from neulvm_ppl.likelihood.filters import ParticleFilter
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.network.parameters import stated_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
 NETWORK = nl.load_network("driven-population")

@@ -9,13 +9,13 @@ from numpyro.infer import Predictive
 import neulvm_ppl as nl
 from inference import segments as sg
 from neulvm_ppl import results
-from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models import micro
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.files import network_from_toml
+from neulvm_ppl.network.parameters import stated_parameters, stated_sites, structure
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.simulation import micro
 
 UNITS, SECONDS, SEED = 24, 40, 3
 SPREADS = {"offset_sd": nl.Free(value=0.4), "gain_sd": nl.Free(value=0.4), "post_spike_sd": nl.Free(value=0.25)}

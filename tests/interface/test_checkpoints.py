@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
-from neulvm_ppl.inference.journal import Journal, discard
+from neulvm_ppl.runtime.journal import Journal, discard
 
 pytestmark = pytest.mark.filterwarnings("error::neulvm_ppl.errors.InferenceWarning")
 

@@ -13,7 +13,7 @@ import pytest
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.parallel import outcomes_on
+from neulvm_ppl.runtime.cluster import outcomes_on
 
 distributed = pytest.importorskip("distributed")
 

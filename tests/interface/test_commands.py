@@ -13,7 +13,7 @@ import pytest
 
 import neulvm_ppl as nl
 from neulvm_ppl.cli import commands
-from neulvm_ppl.inference import journal
+from neulvm_ppl.runtime import journal
 
 PROGRAM = [sys.executable, "-m", "neulvm_ppl"]
 

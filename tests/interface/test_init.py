@@ -102,7 +102,7 @@ def test_a_failed_write_leaves_none_of_the_files(neulvm, monkeypatch):
 
 
 def test_a_picture_of_a_sample_keeps_every_unit_in_the_table(tmp_path, monkeypatch):
-    monkeypatch.setattr("neulvm_ppl.starting._MOST_DRAWN", 2)
+    monkeypatch.setattr("neulvm_ppl.scaffolding._MOST_DRAWN", 2)
     start = nl.init(nl.Recording("abcde", trains(5, 5, 5, 5, 5), list("EEEEI")), tmp_path / "n.toml")
     assert start.picture_file.read_bytes().startswith(b"\x89PNG") and start.units_file.read_text().count("\n") == 6
 

@@ -6,7 +6,7 @@ from IPython.core.formatters import DisplayFormatter
 
 import neulvm_ppl as nl
 from neulvm_ppl import results
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.plots import style
 
 pytestmark = pytest.mark.filterwarnings("error:constrained_layout", "ignore::neulvm_ppl.errors.DataWarning")

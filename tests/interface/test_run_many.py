@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
-from neulvm_ppl.parallel import dask_client
-from neulvm_ppl.saved_jobs import SavedJobs
+from neulvm_ppl.results.saved_jobs import SavedJobs
+from neulvm_ppl.runtime.cluster import dask_client
 
 distributed = pytest.importorskip("distributed")
 
@@ -80,7 +80,7 @@ def test_a_folder_counts_as_an_input_but_not_the_checkpoint_that_the_job_writes(
 def test_another_process_recognises_the_same_job(tmp_path):
     script = """
 import pathlib, sys, neulvm_ppl as nl
-from neulvm_ppl.saved_jobs import SavedJobs
+from neulvm_ppl.results.saved_jobs import SavedJobs
 spikes, network = nl.Recording(["a"], [[0.1, 0.2]]), nl.load_network("winner-take-all")
 saved = SavedJobs(pathlib.Path(sys.argv[1]), {"a": lambda: print(spikes, network)})
 print(saved.current_values())

@@ -2,12 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.models import units
 from neulvm_ppl.models.binning import bin_recording
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network, Population
+from neulvm_ppl.network.schema import Network, Population
+from neulvm_ppl.recording.recording import Recording, Stimulus
 
 ONE = Network(populations=[Population(name="E", size=3, t_ref=0.006)])
 TWO = Network(populations=[Population(name="E", size=3), Population(name="I", size=3)])

@@ -7,8 +7,8 @@ from numpyro.infer.util import log_density
 
 import neulvm_ppl as nl
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.models.parameters import stated_sites
+from neulvm_ppl.network.files import network_from_toml
+from neulvm_ppl.network.parameters import stated_sites
 
 TEXT = """
 memory = 0.04

@@ -44,7 +44,7 @@ def damaged_copies(whole):
 
 def test_any_damage_is_refused_before_hdf5_sees_it(path, monkeypatch):
     whole = path.read_bytes()
-    monkeypatch.setattr("neulvm_ppl.netcdf.try_hdf5", pytest.fail)
+    monkeypatch.setattr("neulvm_ppl.runtime.netcdf.try_hdf5", pytest.fail)
     monkeypatch.setattr(xr, "load_datatree", pytest.fail)
     for copy in (copy for copy in damaged_copies(whole) if copy != whole):
         path.write_bytes(copy)

@@ -6,11 +6,11 @@ from numpyro.infer.util import log_density
 
 import neulvm_ppl as nl
 from inference import small
+from neulvm_ppl.inference.geometry.starts import at_usual_sizes
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.starts import at_usual_sizes
-from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.models.parameters import assemble
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
+from neulvm_ppl.network.files import network_from_toml
+from neulvm_ppl.network.parameters import assemble
 
 
 def with_size(size):

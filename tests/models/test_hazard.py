@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
-from neulvm_ppl.measures import rebin
 from neulvm_ppl.models import hazard, synapses
 from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.recording.measures import rebin
 
 TERMS = {"bend": 0.5, "direct": 0.2, "after_fast": -1.5, "after_slow": -0.8}
 PAPER = nl.Population(name="E", sign="mixed", size=2000, threshold=3.5, u_rest=7.0, tau_mem=0.008, delay=0.001)

@@ -9,15 +9,15 @@ from numpyro.infer import Predictive
 from numpyro.infer.util import compute_log_probs
 from scipy import stats
 
-from neulvm_ppl.data.recording import Recording, Stimulus
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso
 from neulvm_ppl.models.binning import bin_recording
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Connection, Gain, Network, Population, Pulse, SharedInput
 from neulvm_ppl.models.neulvm import PopulationCounts, model
-from neulvm_ppl.models.parameters import assemble, stated_parameters, stated_sites
-from neulvm_ppl.models.tables import Free
+from neulvm_ppl.network.fields import Free
+from neulvm_ppl.network.parameters import assemble, stated_parameters, stated_sites
+from neulvm_ppl.network.schema import Connection, Gain, Network, Population, Pulse, SharedInput
+from neulvm_ppl.recording.recording import Recording, Stimulus
 from tests.models import transcription
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

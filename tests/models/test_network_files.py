@@ -5,12 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.models.network import Connection, Network, Population, Pulse
-from neulvm_ppl.models.network_file import load_network, network_from_toml, network_to_toml, ready_made
-from neulvm_ppl.models.parameters import stated_parameters, stated_sites, structure, with_values
-from neulvm_ppl.models.slots import free_slots
-from neulvm_ppl.models.tables import Free
-from neulvm_ppl.simulation import simulate
+from neulvm_ppl.network.fields import Free
+from neulvm_ppl.network.files import load_network, network_from_toml, network_to_toml, ready_made
+from neulvm_ppl.network.parameters import stated_parameters, stated_sites, structure, with_values
+from neulvm_ppl.network.schema import Connection, Network, Population, Pulse
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.simulation.simulate import simulate
 
 TEXT = ready_made()["winner-take-all"].read_text()
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)

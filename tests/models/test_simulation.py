@@ -5,14 +5,14 @@ import pytest
 from scipy import integrate, signal
 
 import neulvm_ppl as nl
-from neulvm_ppl.data.recording import Stimulus
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.measures import rebin
 from neulvm_ppl.models.binning import bin_recording
-from neulvm_ppl.models.micro import Heterogeneity
-from neulvm_ppl.models.network import Connection, Gain, Network, Population, Pulse
-from neulvm_ppl.models.parameters import with_values
-from neulvm_ppl.models.tables import Free
+from neulvm_ppl.network.fields import Free
+from neulvm_ppl.network.parameters import with_values
+from neulvm_ppl.network.schema import Connection, Gain, Network, Population, Pulse
+from neulvm_ppl.recording.measures import rebin
+from neulvm_ppl.recording.recording import Stimulus
+from neulvm_ppl.simulation.micro import Heterogeneity
 
 LEVELS = pytest.mark.parametrize("level", ["meso", "micro"])
 SIZE, THRESHOLD, U_REST, TAU_MEM, T_REF = 200, 8.0, 12.0, 0.015, 0.004

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
-from neulvm_ppl.measures import rebin
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network_file import network_from_toml
-from neulvm_ppl.models.parameters import stated_sites, with_values
-from neulvm_ppl.models.slots import free_slots
+from neulvm_ppl.network.files import network_from_toml
+from neulvm_ppl.network.parameters import stated_sites, with_values
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.measures import rebin
 from neulvm_ppl.results import parameter_dataset
 
 LEVELS = pytest.mark.parametrize("level", ["meso", "micro"])

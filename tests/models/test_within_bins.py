@@ -8,7 +8,7 @@ import neulvm_ppl as nl
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import synapses
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.parameters import stated_parameters
+from neulvm_ppl.network.parameters import stated_parameters
 
 DT, FINE = 0.004, 200  # s, and the fine steps in one bin
 CELL = nl.Population(name="A", size=1000, threshold=3.0, u_rest=12.0, tau_mem=0.016, t_ref=DT)

@@ -10,7 +10,7 @@ import neulvm_ppl as nl
 from inference import nest_network, segments
 from inference.__main__ import run
 from inference.studies import mismatch
-from neulvm_ppl.measures import smooth
+from neulvm_ppl.recording.measures import smooth
 
 pytestmark = pytest.mark.slow
 needs_nest = pytest.mark.skipif(find_spec("nest") is None, reason="needs the extra 'nest'")

@@ -15,20 +15,20 @@ from numpyro import handlers
 from numpyro.infer import SVI
 from numpyro.primitives import mutable
 
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.anchor import Anchor, smoothed_rates
-from neulvm_ppl.inference.coordinates import named, to_sites
 from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.geometry.coordinates import named, to_sites
+from neulvm_ppl.inference.geometry.operating_point import OperatingPoint, smoothed_rates
+from neulvm_ppl.inference.geometry.starts import at_recorded_rates, at_usual_sizes, starting_traits
 from neulvm_ppl.inference.joint.elbo import OrderedELBO
 from neulvm_ppl.inference.joint.line_search import lbfgs
-from neulvm_ppl.inference.journal import Arrays
-from neulvm_ppl.inference.starts import at_recorded_rates, at_usual_sizes, starting_traits
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import make_grid
-from neulvm_ppl.models.network import Network
 from neulvm_ppl.models.neulvm import PopulationCounts, counts_at_rate, model
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import has_traits, site_name
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.runtime.compiling import compiled
+from neulvm_ppl.runtime.journal import Arrays
 
 _ADAM_RATE = 1e-3  # on n / N, as in the paper
 
@@ -67,7 +67,7 @@ def _climb(
     values: dict[str, Array],
     scales: dict[str, Array],
     data: Observations,
-    anchor: Anchor,
+    operating: OperatingPoint,
     steps: int,
     count_weight: float,
     network: Network,
@@ -88,7 +88,7 @@ def _climb(
 
     def guide() -> None:
         at = moved({name: numpyro.param(f"{name}_change", jnp.zeros_like(value)) for name, value in values.items()})
-        for name, value in named(network, to_sites(network, anchor, at["point"])[0]).items():
+        for name, value in named(network, to_sites(network, operating, at["point"])[0]).items():
             numpyro.sample(name, dist.Delta(value))
         if has_traits(network):
             numpyro.sample(site_name(network), dist.Delta(at["standard_traits"], event_dim=1))
@@ -125,7 +125,9 @@ def _climb(
     return moved({name: best[f"{name}_change"] for name in values}) | {"log_joint": -terms.sum()}
 
 
-def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, network: Network, plan: Schedule) -> Arrays:
+def _round(
+    values: Arrays, first: bool, data: Observations, operating: OperatingPoint, network: Network, plan: Schedule
+) -> Arrays:
     size, spikes = make_grid(network).size[:, 0], np.asarray(data.spikes).sum(0, dtype=int)
     spread = network.offset_sds[data.population]
 
@@ -133,7 +135,7 @@ def _round(values: Arrays, first: bool, data: Observations, anchor: Anchor, netw
         objective = ("gaussian" if "counts" in moving else "binomial") if plan.paper else "noise"
         now = {name: np.asarray(value, float) for name, value in start.items() if name != "log_joint"}
         scales = {name: np.zeros_like(value) + moving.get(name, 0) for name, value in now.items()}
-        return _climb(now, scales, data, anchor, steps, count_weight, network, objective)
+        return _climb(now, scales, data, operating, steps, count_weight, network, objective)
 
     if not first:
         own = ~np.asarray(data.timeline.prescribed)[:, None]
@@ -173,7 +175,7 @@ def baum_viterbi(restart: Restart, data: Observations, density: LogDensity, plan
     problem, least_gain = density.problem, plan.tolerance * data.spikes.sum(dtype=int)
 
     def run_round(values: Arrays, first: bool) -> Arrays:
-        return density.run([partial(_round, values, first, data, problem.anchor, problem.network, plan)], 0)[0]
+        return density.run([partial(_round, values, first, data, problem.operating, problem.network, plan)], 0)[0]
 
     while len(restart.log_joint) < plan.rounds and not restart.converged:
         values = density.runner.journal.step(run_round, restart.values, not restart.log_joint)

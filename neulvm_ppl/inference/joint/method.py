@@ -7,8 +7,8 @@ import numpy as np
 from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, Estimate, Mode, Options
+from neulvm_ppl.inference.geometry.starts import random_points
 from neulvm_ppl.inference.joint import baum_viterbi as bv
-from neulvm_ppl.inference.starts import random_points
 from neulvm_ppl.models.binning import Observations
 
 _BIASED = Note(

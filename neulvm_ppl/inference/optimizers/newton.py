@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.inference.curvature import Curvature
 from neulvm_ppl.inference.density import Slope
-from neulvm_ppl.inference.expansion import Expansion
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.expansion import Expansion
 
 _MEMORY = 20  # gradients that correct the information
 _STALE_AGE, _STALE_GAIN = 8, 30.0  # after so many steps, or one that gains so many nats, it is measured again

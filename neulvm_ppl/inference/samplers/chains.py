@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neulvm_ppl.errors import Note
-from neulvm_ppl.inference.journal import Arrays
 from neulvm_ppl.inference.samplers.transport import Transport
 from neulvm_ppl.likelihood.filters import Filter, GaussianFilter
+from neulvm_ppl.runtime.journal import Arrays
 
 
 class Chains(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.blocks import block_sums
-from neulvm_ppl.inference.expansion import expand
+from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.importance import evidence, log_weights_of
 from neulvm_ppl.inference.samplers.learning import joined, rounds
@@ -31,11 +31,11 @@ def round_size(target: Target) -> int:
 def _scores_by_noise(target: Target) -> np.ndarray:
     """The derivatives (noise, block) of the blocks' scores by the passive noise, which moves only traits."""
     density, problem = target.density, target.density.problem
-    here = expand(problem, target.frame.centre)
+    here = expand(problem, target.whitening.centre)
     ask = partial(derivatives.trait_scores, network=problem.network, values=here.values)
     by_bin = np.concatenate(density.run([partial(ask, window) for window in density.windows]))
     by_trait = block_sums(problem, by_bin.T)[: len(here.by_traits)] * here.by_traits[:, None]
-    return target.frame.root.transposed_times(np.pad(by_trait, ((problem.dimension, 0), (0, 0))))
+    return target.whitening.root.transposed_times(np.pad(by_trait, ((problem.dimension, 0), (0, 0))))
 
 
 def _scores(target: Target, seen: Draws, drawn: Draws, log_posterior: np.ndarray) -> np.ndarray:

@@ -19,21 +19,21 @@ from numpyro.infer import NUTS, SVI, Trace_ELBO, autoguide, init_to_value
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import potential_energy
 
-from neulvm_ppl.compiling import compiled
-from neulvm_ppl.inference.anchor import Anchor
-from neulvm_ppl.inference.coordinates import named, to_sites
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.frame import Frame
-from neulvm_ppl.inference.journal import Arrays
+from neulvm_ppl.inference.geometry.coordinates import named, to_sites
+from neulvm_ppl.inference.geometry.operating_point import OperatingPoint
+from neulvm_ppl.inference.geometry.whitening import Whitening
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.diagnostics import pareto_k
 from neulvm_ppl.inference.samplers.target import IMPOSSIBLE, Evaluated, Target
 from neulvm_ppl.inference.samplers.transport import Transport
 from neulvm_ppl.likelihood.marginal import marginal_model
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.network import Network
-from neulvm_ppl.models.slots import free_slots
 from neulvm_ppl.models.traits import site_name
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.runtime.compiling import compiled
+from neulvm_ppl.runtime.journal import Arrays
 
 _CHUNK = 10  # draws or steps between checkpoints
 _TREE_DEPTH = 6
@@ -44,21 +44,21 @@ _NET = 6.0  # nats below the transport's own density; see `_potential`
 class Chart(NamedTuple):
     """All that turns noise into parameters."""
 
-    anchor: Anchor
-    frame: Frame
+    operating: OperatingPoint
+    whitening: Whitening
     transport: Transport
 
     def point(self, noise: Any) -> tuple[Array, Array]:
         """The point, and the log of the Jacobian determinant up to a constant."""
-        z = self.transport.from_noise(noise @ self.frame.axes)
-        return self.frame.points(z, noise, jnp), -self.transport.to_noise(z)[1]
+        z = self.transport.from_noise(noise @ self.whitening.axes)
+        return self.whitening.points(z, noise, jnp), -self.transport.to_noise(z)[1]
 
 
 def _transported(network: Network, data: Observations, chart: Chart) -> None:
-    noise = numpyro.sample("noise", dist.Normal().expand(chart.frame.centre.shape).to_event(1).mask(False))
+    noise = numpyro.sample("noise", dist.Normal().expand(chart.whitening.centre.shape).to_event(1).mask(False))
     point, log_volume = chart.point(noise)
     shared, traits = jnp.split(point, [len(free_slots(network))])
-    free, log_prior = to_sites(network, chart.anchor, shared)
+    free, log_prior = to_sites(network, chart.operating, shared)
     sites = named(network, free)
     conditioned = sum(slot.prior.distribution().log_prob(sites[slot.name]) for slot in free_slots(network))
     numpyro.factor("coordinates", log_volume + log_prior.sum() - conditioned)
@@ -114,7 +114,7 @@ def _nuts_chunk(
     potential = partial(_potential, data=data, chart=chart, level=level, network=network)
     kernel = NUTS(potential_fn=potential, step_size=_FIRST_STEP, max_tree_depth=_TREE_DEPTH)
     begin_tuning, tune = dual_averaging()
-    start = {"noise": jax.random.normal(start_key, chart.frame.centre.shape) / 2}
+    start = {"noise": jax.random.normal(start_key, chart.whitening.centre.shape) / 2}
     both = kernel.init(key, 0, start), begin_tuning(math.log(_FIRST_STEP))
 
     def draw(both: tuple[Any, Any], _: Any) -> tuple[Any, dict[str, Array]]:
@@ -135,7 +135,7 @@ def _nuts_chunk(
 def _svi_chunk(seed: Any, stored: Any, data: Observations, chart: Chart, network: Network, steps: int) -> Any:
     """Starts an optimisation if nothing is ``stored``, and else takes steps."""
     posterior = partial(_transported, network, data, chart)
-    start = init_to_value(values={"noise": jnp.zeros_like(chart.frame.centre)})
+    start = init_to_value(values={"noise": jnp.zeros_like(chart.whitening.centre)})
     guide = autoguide.AutoNormal(posterior, init_loc_fn=start, init_scale=1.0)
     adam = optax.chain(optax.zero_nans(), optax.clip(10.0), optax.adam(optax.cosine_decay_schedule(0.02, steps)))
     svi = SVI(posterior, guide, adam, Trace_ELBO())
@@ -173,7 +173,7 @@ def sample_nuts(
     target: Target, transport: Transport, shape: tuple[int, int], warmup: int, rng: np.random.Generator
 ) -> Chains:
     problem, (chains, draws) = target.density.problem, shape
-    chart = Chart(problem.anchor, target.frame, transport)
+    chart = Chart(problem.operating, target.whitening, transport)
     level = target.level + float(transport.level)
     chunk = partial(_nuts_chunk, data=problem.data, chart=chart, level=level, network=problem.network, warmup=warmup)
     found = _in_chunks(chunk, rng.integers(2**31, size=chains), warmup + draws, target.density, "NUTS")
@@ -195,11 +195,11 @@ def sample_svi(
 ) -> Chains:
     """Each chain is its own optimisation, so that R-hat shows whether they agree."""
     problem = target.density.problem
-    chart = Chart(problem.anchor, target.frame, transport)
+    chart = Chart(problem.operating, target.whitening, transport)
     chunk = partial(_svi_chunk, data=problem.data, chart=chart, network=problem.network, steps=steps)
     histories = _in_chunks(chunk, rng.integers(2**31, size=shape[0]), steps, target.density, "SVI")
     location, scale = histories["loc"][:, -1:], histories["scale"][:, -1:]
-    standard = rng.standard_normal((*shape, len(chart.frame.centre)))
+    standard = rng.standard_normal((*shape, len(chart.whitening.centre)))
     points, log_volume = (x.astype(float) for x in _points(chart, location + scale * standard))
     found = _revisited(target, points)
     log_guide = -(standard**2 / 2 + np.log(scale)).sum(-1) - log_volume

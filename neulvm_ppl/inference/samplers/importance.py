@@ -16,7 +16,7 @@ from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.diagnostics import TOLERABLE_VARIANCE, pareto_k
 from neulvm_ppl.inference.samplers.learning import Round, joined
 from neulvm_ppl.inference.samplers.target import IMPOSSIBLE, Draws, Evaluated, Target
-from neulvm_ppl.inference.samplers.transport import Lessons, Proposal, fitted
+from neulvm_ppl.inference.samplers.transport import Proposal, TrainingSet, fitted
 
 WORTH = 4  # effective proposals for each effective draw that is wanted
 _FREEDOM = 15.0  # of the proposals' noise, whose tails must be heavier than the posterior's
@@ -64,7 +64,7 @@ def _proposals(
             return draws, Evaluated(log_posterior, scores, tie), log_weights
         target.density.runner.progress.expect(missing * len(target.density.windows))
         if not variance:
-            transport = fitted(transport, joined(learnt.lessons, Lessons(z, heights, np.nan * z)))
+            transport = fitted(transport, joined(learnt.lessons, TrainingSet(z, heights, np.nan * z)))
 
 
 def resampled(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -83,7 +83,7 @@ def sample_by_importance(
     """
     draws, found, log_weights = _proposals(target, learnt, WORTH * ess, variance, rng)
     # Should a poor transport offer nothing possible, the chains wait at the mode and fail their checks.
-    draws.points[log_weights < IMPOSSIBLE / 2] = target.frame.centre
+    draws.points[log_weights < IMPOSSIBLE / 2] = target.whitening.centre
     kept = resampled(log_weights, math.prod(shape), rng).reshape(shape)
     acceptance = np.broadcast_to((np.diff(kept) != 0).mean(1, keepdims=True), shape)
     stats = {"lp": found.log_posterior[kept], "acceptance_rate": acceptance}

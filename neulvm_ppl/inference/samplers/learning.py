@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from neulvm_ppl.inference.samplers.target import Draws, Target
-from neulvm_ppl.inference.samplers.transport import Lessons, Proposal, Transport, fitted, identity, predicted
+from neulvm_ppl.inference.samplers.transport import Proposal, TrainingSet, Transport, fitted, identity, predicted
 
 _POINTS_PER_AXIS = {True: 3, False: 20}  # in a round, with and without gradients
 _FIRST_SCALE, _SCALE = 0.8, 1.15  # of the noise; above 1 it shows the transport the posterior's rim
@@ -19,14 +19,14 @@ USUAL_ROUNDS, _MOST_ROUNDS = 4, 12
 class Round(NamedTuple):
     proposal: Proposal
     draws: Draws
-    lessons: Lessons  # those of all rounds so far
+    lessons: TrainingSet  # those of all rounds so far
     transport: Transport  # after them
     # The errors of the transport before them. Both are robust to a few points beyond a cliff.
     height_error: float  # nats
     gradient_error: float  # nats per standard deviation of Laplace's approximation
 
 
-def joined[T: (Lessons, Draws)](first: T, second: T) -> T:
+def joined[T: (TrainingSet, Draws)](first: T, second: T) -> T:
     return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from neulvm_ppl.errors import Note
-from neulvm_ppl.inference.climb import climb
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Mode, Options
-from neulvm_ppl.inference.frame import Frame
+from neulvm_ppl.inference.geometry.starts import random_points, starting_traits
+from neulvm_ppl.inference.geometry.whitening import Whitening
+from neulvm_ppl.inference.optimizers.climb import climb
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers.transport import Transport, predicted
-from neulvm_ppl.inference.starts import random_points, starting_traits
 from neulvm_ppl.likelihood.windows import spread_over
 
 NEGLIGIBLE = math.log(20)  # nats of mass below the main mode
@@ -23,13 +23,13 @@ class Learnt(NamedTuple):
     """A mode, and what a sampler has learnt of its surroundings."""
 
     mode: Mode
-    frame: Frame
+    whitening: Whitening
     transport: Transport
 
     def expected(self, point: np.ndarray) -> float:
         """The log posterior by the transport."""
-        noise = self.frame.root.transposed_times(self.mode.precision @ (point - self.frame.centre))
-        z = noise @ self.frame.axes
+        noise = self.whitening.root.transposed_times(self.mode.precision @ (point - self.whitening.centre))
+        z = noise @ self.whitening.axes
         return _height(self.mode) + predicted(self.transport, z[None]).height.item() - (noise @ noise - z @ z) / 2
 
     def covers(self, other: Mode) -> bool:

@@ -1,4 +1,4 @@
-"""The log posterior as samplers see it: over the active axes of a frame, with the passive traits drawn at random."""
+"""The log posterior as samplers see it: over the whitened active axes, with the passive traits drawn at random."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ import numpy as np
 
 from neulvm_ppl.inference.blocks import block_sums
 from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.expansion import expand
-from neulvm_ppl.inference.frame import Frame
-from neulvm_ppl.inference.samplers.transport import Lessons
+from neulvm_ppl.inference.geometry.expansion import expand
+from neulvm_ppl.inference.geometry.whitening import Whitening
+from neulvm_ppl.inference.samplers.transport import TrainingSet
 from neulvm_ppl.likelihood.particles import pooled
 
 IMPOSSIBLE = -1e30  # stands for a log density that is not finite
@@ -21,7 +21,7 @@ class Draws(NamedTuple):
     """The first axis of each array is the draw."""
 
     z: np.ndarray
-    noise: np.ndarray  # the passive part, which is orthogonal to the frame's axes
+    noise: np.ndarray  # the passive part, which is orthogonal to the active axes
     points: np.ndarray
 
 
@@ -34,22 +34,24 @@ class Evaluated(NamedTuple):
 @dataclass(frozen=True)
 class Target:
     density: LogDensity
-    frame: Frame
+    whitening: Whitening
 
     @property
     def axes(self) -> int:
-        return self.frame.axes.shape[1]
+        return self.whitening.axes.shape[1]
 
     @cached_property
     def level(self) -> float:
         """The log posterior at the centre, which a height of 0 stands for."""
-        return float(pooled(self.density(np.tile(self.frame.centre, (8 if self.density.filter.particles else 1, 1)))))
+        return float(
+            pooled(self.density(np.tile(self.whitening.centre, (8 if self.density.filter.particles else 1, 1))))
+        )
 
     @property
     def log_volume(self) -> float:
         """What turns the log integral of the heights' exponential over z into the log evidence."""
-        passive = len(self.frame.centre) - self.axes
-        return self.level + self.frame.root.log_determinant + passive * math.log(2 * math.pi) / 2
+        passive = len(self.whitening.centre) - self.axes
+        return self.level + self.whitening.root.log_determinant + passive * math.log(2 * math.pi) / 2
 
     def using(self, density: LogDensity) -> "Target":
         """With another ``density``, such as one with a progress bar."""
@@ -59,9 +61,9 @@ class Target:
         return other
 
     def draws(self, z: np.ndarray, rng: np.random.Generator) -> Draws:
-        noise = rng.standard_normal((len(z), len(self.frame.centre)))
-        noise -= noise @ self.frame.axes @ self.frame.axes.T
-        return Draws(z, noise, self.frame.points(z, noise))
+        noise = rng.standard_normal((len(z), len(self.whitening.centre)))
+        noise -= noise @ self.whitening.axes @ self.whitening.axes.T
+        return Draws(z, noise, self.whitening.points(z, noise))
 
     def evaluate(self, points: np.ndarray) -> Evaluated:
         problem = self.density.problem
@@ -75,11 +77,11 @@ class Target:
         """Above the centre, and with the density of the passive noise taken out."""
         return np.maximum(log_posterior, IMPOSSIBLE) - self.level + (draws.noise**2).sum(1) / 2
 
-    def lessons(self, draws: Draws) -> Lessons:
+    def lessons(self, draws: Draws) -> TrainingSet:
         """With gradients, if the filter has them."""
         if self.density.filter.particles:
-            return Lessons(draws.z, self.heights(draws, self.density(draws.points)), np.nan * draws.z)
+            return TrainingSet(draws.z, self.heights(draws, self.density(draws.points)), np.nan * draws.z)
         slopes = self.density.slopes([expand(self.density.problem, point) for point in draws.points])
         heights = self.heights(draws, np.nan_to_num([slope.log_posterior for slope in slopes], nan=IMPOSSIBLE))
-        gradients = np.array([slope.posterior_gradient for slope in slopes]) @ self.frame.active
-        return Lessons(draws.z, heights, np.where(np.abs(gradients) < 1e6, gradients, np.nan))
+        gradients = np.array([slope.posterior_gradient for slope in slopes]) @ self.whitening.active
+        return TrainingSet(draws.z, heights, np.where(np.abs(gradients) < 1e6, gradients, np.nan))

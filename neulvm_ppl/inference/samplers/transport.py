@@ -1,6 +1,6 @@
 """A map from standard normal noise to nearly the posterior. Every sampler draws through it.
 
-It is triangular (Parno and Marzouk 2018): given the earlier axes, each axis of a `Frame` is a skewed Gaussian with a
+It is triangular (Parno and Marzouk 2018): given the earlier axes, each whitened axis is a skewed Gaussian with a
 quadratic mean and a log-linear sd. That follows the curved ridge which little data leave. Its density is explicit, so
 it is fitted to exact values and gradients of the log posterior, of which it needs far fewer than it would of draws.
 """
@@ -15,13 +15,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy import optimize, stats
 
-from neulvm_ppl.compiling import compiled, in_blocks
+from neulvm_ppl.runtime.compiling import compiled, in_blocks
 
 _BENDING = 12  # axes, those of which least is known, along which the others may bend
 _REACH = 6.0  # sds beyond which the bends level off
 _MOST_SKEW = 0.7
 _RIDGE = {"centre": 0.3, "log_scale": 0.3, "linear": 0.3, "quadratic": 10.0, "widening": 10.0, "skew": 10.0, "level": 0}
-_CAPACITY = 1024  # the latest lessons, in a fixed number so that the fit compiles once
+_CAPACITY = 1024  # the latest points, in a fixed number so that the fit compiles once
 _FALL = 4.0  # nats below the bulk over which a lesson's weight falls by a factor of e
 
 
@@ -34,7 +34,7 @@ class Transport(NamedTuple):
     quadratic: Any  # (axis, pair of earlier bending axes)
     widening: Any  # (axis, earlier bending axis)
     skew: Any
-    level: Any  # what the lessons' heights have beyond the log density
+    level: Any  # what the training heights have beyond the log density
 
     def _given_earlier(self, z: Array) -> tuple[Array, Array, Array]:
         """Each axis's location, log scale and skew."""
@@ -76,7 +76,7 @@ def identity(axes: int) -> Transport:
     return Transport(*(0 * part for part in _triangular(axes)))
 
 
-class Lessons(NamedTuple):
+class TrainingSet(NamedTuple):
     """Exact evaluations. A gradient that was not measured is NaN."""
 
     z: Any  # (point, axis)
@@ -94,9 +94,9 @@ def _described(transport: Transport, z: Array) -> tuple[Array, ...]:
     return *jax.vmap(transport.to_noise)(z), *jax.vmap(jax.value_and_grad(transport.height))(z)
 
 
-def predicted(transport: Transport, z: np.ndarray) -> Lessons:
+def predicted(transport: Transport, z: np.ndarray) -> TrainingSet:
     *_, heights, gradients = in_blocks(lambda block: _described(transport, block), z)
-    return Lessons(z, heights.astype(float), gradients.astype(float))
+    return TrainingSet(z, heights.astype(float), gradients.astype(float))
 
 
 class Proposal(NamedTuple):
@@ -126,7 +126,7 @@ def _bounded(squared_error: Array, scale: float) -> Array:
 
 
 @compiled()
-def _misfit(flat: Array, lessons: Lessons, weights: Array) -> tuple[Array, Array]:
+def _misfit(flat: Array, lessons: TrainingSet, weights: Array) -> tuple[Array, Array]:
     axes = lessons.z.shape[1]
     allowed, unflatten = ravel_pytree(_triangular(axes))
 
@@ -143,10 +143,10 @@ def _misfit(flat: Array, lessons: Lessons, weights: Array) -> tuple[Array, Array
     return jax.value_and_grad(misfit)(flat)
 
 
-def fitted(transport: Transport, lessons: Lessons) -> Transport:
+def fitted(transport: Transport, lessons: TrainingSet) -> Transport:
     """The transport after more training, on the latest ``lessons`` and first on those with a gradient."""
     order = np.argsort(np.isfinite(lessons.gradient).all(1), kind="stable")[-_CAPACITY:]
-    padded = Lessons(*(np.resize(part[order], (_CAPACITY, *part.shape[1:])) for part in lessons))
+    padded = TrainingSet(*(np.resize(part[order], (_CAPACITY, *part.shape[1:])) for part in lessons))
     bulk = max(lessons.z.shape[1], 8)  # nats below the mode that the posterior's draws reach
     padded = padded._replace(height=np.maximum(padded.height, -100.0 - bulk))
     weights = (np.arange(_CAPACITY) < len(order)) * np.exp(np.minimum(padded.height + bulk, 0) / _FALL)

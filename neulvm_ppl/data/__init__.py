@@ -1,1 +1,0 @@
-"""Spike recordings: reading, selecting, grouping and export."""

@@ -1,0 +1,153 @@
+"""The predictive checks that every fit runs: its rates, its intervals and its response to stimuli.
+
+Any model misses real spikes somewhere. So a check fails only if the miss is both beyond chance and large.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import gammaincinv, kl_div
+
+from neulvm_ppl.errors import Note
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.diagnosis.filter_check import CHECKING_FILTER, compared_windows
+from neulvm_ppl.likelihood import particles as pf
+from neulvm_ppl.likelihood.filters import filtered
+from neulvm_ppl.likelihood.windows import Window, unwatched
+from neulvm_ppl.models.binning import Binned, Observations
+from neulvm_ppl.models.state_space import Values, bins_of, known_effect
+from neulvm_ppl.models.traits import Traits
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.recording.stimulus import Stimulus
+from neulvm_ppl.runtime.compiling import compiled
+
+_WRONG_RATE, _RUNAWAY = 3.0, 10.0  # factors between a free run's rate and the recorded one
+_AGES = np.array([0.006, 0.012, 0.025, 0.05, 0.1, 0.2])  # s since a unit's last spike, which part its bins
+_MOST_INTERVAL_LOSS, _LEAST_LOSS = 0.1, 20.0  # nats for each spike, and in all
+_LAGS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.5])  # s after the start of a pulse
+_LEAST_PULSES = 10
+_LEAST_SURPRISE = 8.0  # the mean squared error of a response, in its own standard errors
+_MOST_MISSED = 0.5  # of the response's power
+
+
+def _recorded_rates(window: Window, network: Network, exposure: np.ndarray) -> np.ndarray:
+    """The least and the most rate in Hz that each population's spikes allow, (2, population); NaN if unwatched."""
+    member = np.equal.outer(window.data.population, np.arange(len(network.names)))
+    spikes, seconds = window.data.spikes.sum(0, dtype=int) @ member, exposure @ member * network.dt
+    counts = np.stack([np.nan_to_num(gammaincinv(spikes, 0.001)), gammaincinv(spikes + 1, 0.999)])
+    return counts / np.where(seconds > 0, seconds, np.nan)
+
+
+@compiled("network", stored=True)
+def _exposure(traits: Array, data: Observations, network: Network) -> Array:
+    """The bins that a typical neuron would need to fire as often as each unit, (unit,)."""
+    excitability = jnp.exp(known_effect(bins_of(data, network), Traits.of(network, traits)))
+    return (data.timeline.observed * excitability).sum(0)
+
+
+def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
+    """Run the model through a window's stimuli without its spikes, and compare its rates with theirs."""
+    network, window = density.problem.network, max(compared_windows(density), key=lambda one: one.data.spikes.sum())
+    seed = int(density.rng.integers(2**31))
+    shares, exposure = density.run([
+        partial(CHECKING_FILTER.free_run, unwatched(window), network, values, seed),
+        partial(_exposure, values.traits, window.data, network)
+    ])  # fmt: skip
+    rates = np.nan_to_num(shares[window.data.timeline.observed.any(1)[:: pf.STRETCH]], nan=1.0) / network.dt
+    if not len(rates):
+        return []
+    failures = []
+    for k, (least, most) in enumerate(_recorded_rates(window, network, exposure).T):
+        name, whole, late = network.names[k], rates[:, k].mean(0), rates[-len(rates) // 4 :, k].mean(0)
+        # Runs may settle in different states, and the recording shows only one of them.
+        low, high = np.quantile(whole, [0.1, 0.9])
+        recorded = f"where its recorded units fire at about {(least + most) / 2:.2g} Hz"
+        remedy = "give the network a shared input, as 'shared-input' has, or inhibition or adaptation"
+        ceiling = max(1 / (network.populations[k].t_ref + network.dt), 2 * most)  # where refractoriness stops it
+        if (peak := np.quantile(late, 0.75)) > min(_RUNAWAY * most, (most + ceiling) / 2):
+            text = f"left to itself, the fitted {name} runs away to {peak:.0f} Hz, {recorded}; {remedy}"
+            failures.append(Note("runaway", text))
+        elif low > _WRONG_RATE * most or high < least / _WRONG_RATE:
+            text = f"left to itself, the fitted {name} fires at {np.median(whole):.2g} Hz, {recorded}"
+            failures.append(Note("wrong_rate", f"{text}; free its threshold, widen the priors or try another network"))
+    return failures
+
+
+def _spikes_by_age(window: Window, network: Network, values: Values) -> np.ndarray:
+    """Those that were fired, and those that were expected, in each span of `_AGES`; (2, population, span)."""
+    found, spiked = filtered(window, network, values), window.data.spikes > 0
+    chance = -np.expm1(-np.exp(np.minimum(found.trace.expected.log_hazard, 10))).reshape(spiked.shape)
+    index = np.arange(len(spiked))[:, None]
+    last = np.maximum.accumulate(np.where(spiked, index, -len(spiked)), axis=0)
+    age = np.vstack([index[:1] + 0 * last[:1], index[1:] - last[:-1]]) * network.dt
+    cells = (window.data.population * (len(_AGES) + 1) + np.searchsorted(_AGES, age))[window.own].ravel()
+    size = len(network.names) * (len(_AGES) + 1)
+    sums = [np.bincount(cells, (each * found.scored)[window.own].ravel(), size) for each in (spiked, chance)]
+    return np.reshape(sums, (2, len(network.names), -1))
+
+
+def missed_intervals(density: LogDensity, values: Values) -> list[Note]:
+    """Compare each population's spikes with those expected, by the time since their unit's last one."""
+    network = density.problem.network
+    jobs = [partial(_spikes_by_age, window, network, values) for window in compared_windows(density)]
+    fired, expected = np.sum(density.run(jobs), axis=0)
+    expected = expected * (fired.sum(1) / (expected.sum(1) + 1e-9))[:, None] + 0.5
+    loss = kl_div(fired + 0.5, expected).sum(1)
+    missed = loss > np.maximum(_MOST_INTERVAL_LOSS * fired.sum(1), _LEAST_LOSS)
+    text = (
+        f"the model misses the intervals between the spikes of {', '.join(np.array(network.names)[missed])}; "
+        "free after_fast and after_slow, as neulvm init does, or post_spike_sd for bursts, and check t_ref"
+    )
+    return [Note("missed_intervals", text)] if missed.any() else []
+
+
+def _after_pulses(binned: Binned, onsets: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The sums (pulse, lag, ...) of a ``series`` over the recording's own bins, between the `_LAGS`."""
+    edges = np.searchsorted(binned.time, onsets[:, None] + _LAGS)
+    return np.diff(np.insert(series.cumsum(0), 0, 0, axis=0)[edges], axis=1)
+
+
+def _misses(binned: Binned, stimulus: Stimulus, series: np.ndarray) -> np.ndarray:
+    """Whether each population's response is missed. ``series`` holds the recorded, modelled and flat counts."""
+    missed = np.zeros(len(binned.network.names), bool)
+    for sign in (1, -1):
+        onsets = stimulus.start[sign * stimulus.amplitude > 0]
+        if len(onsets) < _LEAST_PULSES:
+            continue
+        recorded, modelled, flat = np.moveaxis(_after_pulses(binned, onsets, series), 2, 0)
+        error = (recorded - modelled).sum(0) ** 2
+        noise = np.maximum(len(onsets) * (recorded - modelled).var(0), modelled.sum(0)) + 1
+        power, weight = (recorded - flat).sum(0) ** 2, 1 / (flat.sum(0) + 1)
+        is_large = (weight * (error - noise)).sum(0) > _MOST_MISSED * (weight * power).sum(0)
+        missed |= is_large & ((error / noise).mean(0) > _LEAST_SURPRISE)
+    return missed
+
+
+def missed_responses(density: LogDensity, values: Values) -> list[Note]:
+    """Run the model through the pulses without its spikes, and compare the mean responses of the two."""
+    binned, data = density.problem.binned, density.problem.data
+    pulsed = [s for s in binned.recording.stimuli if not s.is_covariate and len(s.start) >= _LEAST_PULSES]
+    if not pulsed:
+        return []
+    member = np.equal.outer(data.population, np.arange(len(binned.network.names))).astype(np.float32)
+    recorded, watched = (each[binned.inside] @ member for each in (data.spikes, data.timeline.observed))
+    shapes = np.stack([recorded, watched * np.maximum(density.free_activity(values)[binned.inside], 0), watched], 1)
+    series = shapes * (recorded.sum(0, dtype=float) / (shapes.sum(0, dtype=float) + 1e-9))
+    failures = []
+    for stimulus in pulsed:
+        if (missed := _misses(binned, stimulus, series)).any():
+            text = (
+                f"the model misses most of the response of {', '.join(np.array(binned.network.names)[missed])} to "
+                f"{stimulus.name!r}; check which populations it reaches (targets, --target), give its gain a "
+                "time_course if it acts late or fades, or free adaptation"
+            )
+            failures.append(Note("missed_response", text))
+    return failures
+
+
+def failures(density: LogDensity, values: Values, *, by_particles: bool) -> list[Note]:
+    """Of all checks, or ``by_particles`` of the one that does without the Gaussian filter."""
+    checks = [wrong_rates] if by_particles else [wrong_rates, missed_intervals, missed_responses]
+    return [failure for check in checks for failure in check(density, values)]

@@ -1,0 +1,1 @@
+"""The coordinates in which fits and samplers move, and the posterior's curvature in them."""

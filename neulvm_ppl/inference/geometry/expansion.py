@@ -1,0 +1,108 @@
+"""What a point stands for, its prior, and the derivatives of both.
+
+A *point* is one of `coordinates`, followed by the units' standard traits if the network has any. Its *linear* form has
+`coordinates.linear` and the traits themselves, in which the likelihood is nearly quadratic.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from neulvm_ppl.inference.geometry import coordinates
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.operating_point import OperatingPoint
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.models.traits import Pooling, has_traits, rows_of
+from neulvm_ppl.network.parameters import assemble_vector
+from neulvm_ppl.network.priors import Prior
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.compiling import compiled
+
+
+class Expansion(NamedTuple):
+    point: np.ndarray
+    log_prior: float
+    prior_gradient: np.ndarray
+    prior_precision: Curvature  # by Gauss and Newton's approximation
+    linear: np.ndarray
+    by_parameters: np.ndarray  # the derivatives of that by the parameters' coordinates, (coordinate, parameter)
+    by_traits: np.ndarray  # and of each trait by its standard value, (trait,)
+    values: Values
+    jacobian: np.ndarray  # of the flattened `Parameters` by the linear coordinates, (value, parameter)
+    sites: np.ndarray  # the free parameters, (site,)
+    slopes: dict[str, np.ndarray]  # of the "sites", their standard "scores" and their "log_prior"s, (site, parameter)
+
+    def gradient_from(self, by_linear: np.ndarray) -> np.ndarray:
+        """A gradient by the linear coordinates, as one by the point's."""
+        return np.append(by_linear @ self.by_parameters, by_linear[len(self.sites) :] * self.by_traits)
+
+    def precision_with(self, information: Curvature) -> Curvature:
+        """The posterior's, from the likelihood's ``information`` about the linear coordinates."""
+        return self.prior_precision + information.through(self.by_parameters, self.by_traits)
+
+
+@compiled("network", stored=True, brief=True)
+def _expand(
+    shared: Array,
+    standard: Array,
+    operating: OperatingPoint,
+    population: Array,
+    information: Array | None,
+    network: Network,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    def at(shared: Array) -> tuple[dict[str, Array], dict[str, Any]]:
+        sites, log_prior = coordinates.to_sites(network, operating, shared)
+        parameters = assemble_vector(network, sites)
+        pooling = Pooling.of(network, parameters, population, information)
+        moving = {
+            "sites": sites,
+            "scores": coordinates.by_prior(network, Prior.standard_score, sites),
+            "log_prior": log_prior,
+            "linear": coordinates.linear(network, shared),
+            "parameters": ravel_pytree(parameters)[0],
+            "traits": pooling.traits(standard),
+            "log_width": jnp.log(pooling.width) + 0 * standard,
+            "traits_prior": pooling.log_density(standard, jnp),
+        }
+        return moving, moving | {"fields": parameters._asdict(), "scale": pooling.spread / pooling.width}
+
+    return jax.jacfwd(at, has_aux=True)(shared)
+
+
+def expand(problem: Problem, point: np.ndarray) -> Expansion:
+    network, data, size = problem.network, problem.data, problem.dimension
+    standard, count = problem.standard_traits(point), len(point) - size
+    slopes, found = _expand(point[:size], standard, problem.operating, data.population, data.information, network)
+    slopes = {name: slope.astype(float) for name, slope in slopes.items()}
+    standard, width, log_width = (
+        standard[:count],
+        np.exp(found["log_width"][:count], dtype=float),
+        slopes["log_width"][:count],
+    )
+
+    # The prior is a sum of squares of standard scores. A spread also shows in the normaliser of its traits.
+    rows = len(rows_of(network)) * has_traits(network)
+    identity = np.tile(np.eye(rows), (len(data.population), 1, 1))
+    squares = Curvature.of_blocks(np.zeros((size, size)), identity)
+    squares = squares.through(np.vstack([np.eye(size), -(standard / width)[:, None] * log_width]), 1 / width)
+    own = slopes["scores"].T @ slopes["scores"] + log_width.T @ log_width
+    with_traits = has_traits(network)
+    return Expansion(
+        point,
+        float(found["log_prior"].sum(dtype=float) + with_traits * found["traits_prior"]),
+        np.append(slopes["log_prior"].sum(0) + with_traits * slopes["traits_prior"], -standard / width**2),
+        squares + Curvature.of_blocks(own, 0 * identity),
+        np.append(found["linear"], found["traits"][:count]).astype(float),
+        np.vstack([slopes["linear"], slopes["traits"][:count]]),
+        found["scale"][:count].astype(float),
+        Values(Parameters(**found["fields"]), found["traits"]),
+        slopes["parameters"] / np.diag(slopes["linear"]),
+        found["sites"].astype(float),
+        {name: slopes[name] for name in ("sites", "scores", "log_prior")},
+    )

@@ -1,0 +1,150 @@
+"""From starting points to the Gaussian filter's mode: first on an excerpt, then on ever more of the recording."""
+
+import math
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from neulvm_ppl.errors import Note
+from neulvm_ppl.inference.density import GRADIENT_COST, LogDensity
+from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.geometry.expansion import expand
+from neulvm_ppl.inference.optimizers.newton import Ascent, Surface, ascend
+from neulvm_ppl.likelihood.filters import GaussianFilter
+from neulvm_ppl.likelihood.windows import spread_over
+
+_GROWTH = 4  # each stage has this many times the windows of the last
+_NEAR, _AT_MODE = 0.5, 0.1  # nats that may remain to be gained; 0.5 is one standard deviation from the mode
+_USUAL_STEPS, _MOST_STEPS = 8, 100  # gradients in one stage
+# The information takes a pass for each parameter and window, so more parameters get fewer windows.
+_INTERVAL_PASSES, _INTERVAL_WINDOWS = 150, (3, 12)
+_GUESSED = Note(
+    "guessed_intervals",
+    "the filter failed right beside the mode, so the intervals and the connections' probabilities rest on the "
+    "curvature at an earlier point, and may be far too sure; take them from sample instead",
+)
+_ROUGH = Note(
+    "rough_likelihood",
+    "the ascent stopped at a cliff of the likelihood, where the network is about to run away or fire in "
+    "volleys; give it a shared input, as 'shared-input' has, or lower dt if the spikes are synchronous",
+)
+
+
+def _stages(windows: int) -> list[int]:
+    counts = [min(2, windows)]
+    while counts[-1] < windows:
+        counts.append(windows if 2 * _GROWTH * counts[-1] > windows else _GROWTH * counts[-1])
+    return counts
+
+
+def _interval_windows(density: LogDensity) -> int:
+    return int(np.clip(_INTERVAL_PASSES / (1 + density.problem.dimension), *_INTERVAL_WINDOWS))
+
+
+def _surface(density: LogDensity) -> Surface:
+    most = _interval_windows(density)
+    windows = int(np.clip(len(density.windows) // _GROWTH, 2 if most > _INTERVAL_WINDOWS[0] else 1, most))
+    return Surface(partial(expand, density.problem), density.slope, partial(density.information, windows=windows))
+
+
+def ranked(density: LogDensity, points: np.ndarray) -> np.ndarray:
+    """The ``points`` (point, coordinate), best first, as two windows judge them."""
+    return points if len(points) < 2 else points[np.argsort(-density.on(spread_over(density.windows, 2))(points))]
+
+
+def _foothold(surface: Surface, points: np.ndarray) -> Ascent | None:
+    """At the first of the ``points`` where the filter has derivatives."""
+    for at in map(surface.expand, points):
+        information = surface.information(at, None)
+        if information is not None and (here := surface.slope(at, information)).log_likelihood > -np.inf:
+            return Ascent(here, information)
+    return None
+
+
+def _carried_over(surface: Surface, states: Sequence[Ascent], factor: float) -> Ascent | None:
+    """The first of an excerpt's ``states`` at which the filter follows ``factor`` times as much of the recording."""
+    for state in states:
+        if (here := surface.slope(state.here.at, state.curvature * factor)).log_likelihood > -np.inf:
+            return state.on_more_data(here, factor)
+    return None
+
+
+def _until(tolerance: float, state: Ascent, surface: Surface) -> Iterator[Ascent]:
+    states = ascend(state, surface)
+    while state.remaining_gain > tolerance and not state.is_stuck:
+        yield (state := next(states))
+
+
+@dataclass
+class _Record:
+    """What a result says of the way to its mode."""
+
+    gradients: int = 0
+    history: list[float] = field(default_factory=list)  # of the log posterior, in the present stage
+
+    def add(self, state: Ascent) -> None:
+        self.gradients += 1
+        self.history.append(state.here.log_posterior)
+
+    def mode(self, state: Ascent) -> Mode:
+        stats = {"remaining_gain": state.remaining_gain, "gradients": self.gradients}
+        return Mode(state.here.at.point, GaussianFilter(), state.here, state.information, [self.history], stats)
+
+
+def _stage(
+    first: Ascent, surface: Surface, tolerance: float, most_steps: int, record: _Record
+) -> Generator[Mode, None, Ascent]:
+    """The estimate after each further gradient. It returns the last state."""
+    state = first
+    for state in islice(_until(tolerance, first, surface), most_steps):
+        record.add(state)
+        yield record.mode(state)
+    return state
+
+
+def _failures(state: Ascent) -> list[Note]:
+    if (left := state.remaining_gain) < _NEAR:
+        return []
+    text = f"the ascent could still gain {left:.2g} nats; raise effort (--effort)"
+    return [_ROUGH if state.is_stuck else Note("still_climbing", text)]
+
+
+def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool = False) -> Iterator[Mode]:
+    """The best estimate after each gradient. The last one is the mode over all windows, or else has a failure.
+
+    It begins at the first of the ``starts`` that has derivatives, and yields nothing if none has. A start that is
+    already ``near`` the mode needs no excerpts.
+    """
+    total, most_steps = len(density.windows), math.ceil(effort * _MOST_STEPS)
+    stages = [total] if near else _stages(total)
+    reserve, record = list[Ascent](), _Record()
+    for stage, count in enumerate(stages):
+        measuring = (1 + density.problem.dimension) * min(total, _interval_windows(density))
+        density.runner.progress.expect(2 * _USUAL_STEPS * GRADIENT_COST * sum(stages[stage:]) + measuring)
+        surface = _surface(density.on(spread_over(density.windows, count)))
+        first = _carried_over(surface, reserve, count / stages[stage - 1]) if stage else _foothold(surface, starts)
+        if first is None:
+            if stage:
+                yield Mode(reserve[0].here.at.point, GaussianFilter(), failures=[_ROUGH])
+            return
+        record.history = []
+        record.add(first)
+        yield record.mode(first)
+        state = yield from _stage(first, surface, _AT_MODE if count == total else _NEAR, most_steps, record)
+        # What suits an excerpt may run away on the rest, so the beginning of this stage stays in reserve.
+        reserve = [state, first]
+
+    # The corrections may have overrated the curvature, and ended the ascent early. Intervals must do without them.
+    for is_last in (False, True):
+        measured = density.measured(state.here.at, state.information, _interval_windows(density))
+        if measured is None:
+            yield record.mode(state)._replace(failures=_failures(state), remarks=[_GUESSED])
+            return
+        seemed_left, state = state.remaining_gain, Ascent(state.here, measured.information, state.radius)
+        if is_last or not seemed_left <= _AT_MODE < _NEAR <= state.remaining_gain:
+            yield record.mode(state)._replace(failures=_failures(state), level_pulls=measured.level_pulls)
+            return
+        state = yield from _stage(state, surface, _AT_MODE, most_steps, record)

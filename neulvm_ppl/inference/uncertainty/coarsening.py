@@ -1,0 +1,85 @@
+"""An allowance for what the likelihood cannot know, by which every fit and every posterior is widened.
+
+It has two parts, neither of which moves the estimate.
+
+1. The model misjudges each spike a little, so a bias stays as the spikes grow in number, while the sd shrinks. The
+   likelihood is therefore given less weight, as in the coarsened posterior of Miller and Dunson (2019). No recording
+   counts for more than N spikes, and none tells a weight to better than a small share of itself.
+2. A few units lie off their population's level, to which the fit has tied them. That sampling error is added as it
+   is, with no say for the spikes (a cut; Plummer 2015).
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.geometry.curvature import Curvature
+from neulvm_ppl.inference.geometry.expansion import Expansion
+from neulvm_ppl.inference.geometry.whitening import whitening_at
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood.level import tied_populations
+from neulvm_ppl.network.slots import free_slots
+
+TRUSTED_SPIKES = 50_000  # N
+_LEAST_ERROR = 0.02  # that share. Strong pulses tell more with each spike, and the equations are least exact there.
+
+
+def _trust(problem: Problem, here: Expansion, precision: Curvature) -> float:
+    """The weight of the likelihood, from the posterior's ``precision`` without it."""
+    is_weight = np.array([slot.field == "J" for slot in free_slots(problem.network)], bool)
+    slopes = np.pad(here.slopes["sites"][is_weight], ((0, 0), (0, len(here.point) - problem.dimension))).T
+    after, before = (1 / (slopes * each.solve(slopes)).sum(0) for each in (precision, here.prior_precision))
+    sharpest = ((after - before) * here.sites[is_weight] ** 2).max(initial=0)  # 1 / (a weight's relative sd)^2
+    return 1 / (1 + np.count_nonzero(problem.data.spikes) / TRUSTED_SPIKES + _LEAST_ERROR**2 * sharpest)
+
+
+def level_errors(problem: Problem, mode: Mode) -> np.ndarray:
+    """The sd of the log ratio of each population's rate to that of its recorded units, where it is tied to them."""
+    values, count = problem.values_of(mode.point).parameters, len(problem.network.names)
+    units = np.bincount(problem.data.population, minlength=count)
+    unrecorded = np.maximum(1 - units / values.size, 0)
+    return tied_populations(problem.network) * (units > 0) * values.offset_sd * np.sqrt(unrecorded / units.clip(1))
+
+
+class Coarsening(NamedTuple):
+    """In the coordinates of a point."""
+
+    precision: Curvature  # of Laplace's approximation, without the allowance
+    trust: float  # the weight of the likelihood
+    axes: np.ndarray  # one sd along each direction that the weight widens, (coordinate, axis)
+    factors: np.ndarray  # by which it does, (axis,)
+    errors: np.ndarray  # one sd of each population's level, (coordinate, population)
+
+    @classmethod
+    def at(cls, problem: Problem, mode: Mode) -> Self:
+        """What the prior alone determines stays as it is, and so do the traits of single units."""
+        assert mode.slope is not None
+        precision, whitening = mode.precision, whitening_at(problem, mode)
+        trust = _trust(problem, mode.slope.at, precision)
+        share = whitening.prior_share.clip(0, 1)
+        errors = np.zeros((len(mode.point), 0))
+        if mode.level_pulls is not None:
+            pulls = np.transpose([mode.slope.at.gradient_from(pull) for pull in mode.level_pulls])
+            errors = precision.solve(pulls) * level_errors(problem, mode)
+        return cls(precision, trust, whitening.active, (share + trust * (1 - share)) ** -0.5, errors)
+
+    def widened(self, points: np.ndarray) -> np.ndarray:
+        """Draws (draw, coordinate), spread about their mean as the likelihood's weight asks."""
+        z = (points - points.mean(0)) @ (self.precision @ self.axes)
+        return points + (self.factors - 1) * z @ self.axes.T
+
+    def covariance_with(self, count: int) -> np.ndarray:
+        """That of `widened` draws of Laplace's approximation with their first ``count`` coordinates."""
+        plain = self.precision.solve(np.eye(len(self.axes), count))
+        return plain + self.axes * (self.factors**2 - 1) @ self.axes[:count].T
+
+    def with_level_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """This comes last, so that neither the priors nor the wiring have a say in it."""
+        return points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
+
+
+def at_uncertain_levels(problem: Problem, mode: Mode, paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The ``paths`` (path, time, population) of the activity, each at a level of its own. Their mean level stays."""
+    factors = np.exp(rng.standard_normal((len(paths), 1, paths.shape[-1])) * level_errors(problem, mode))
+    return paths * (factors / factors.mean(0)).astype(paths.dtype)

@@ -1,0 +1,96 @@
+"""The posterior of values that are each zero or else drawn from a prior, under a Gaussian likelihood.
+
+That is the spike-and-slab model (Mitchell and Beauchamp 1988). Here each slab is a mixture of narrow Gaussians, so the
+values can be integrated out, and Gibbs sampling runs over the choice of components alone (George and McCulloch 1997).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from neulvm_ppl.network.priors import Prior
+
+_SCORES = np.arange(-3.5, 4, 0.5)  # the slab has one component at each of these standard scores
+_ABSENT = 2
+_MIMIC_WIDTH = 3.0  # standard errors
+_CHAINS, _SWEEPS = 32, 64  # the first quarter of the sweeps is warm-up
+
+
+class Odds(NamedTuple):
+    """Probabilities before the data, each (value,)."""
+
+    present: np.ndarray  # that the value is not zero
+    mimicked: np.ndarray  # that one which is zero seems to be a few standard errors, by a fault of the likelihood
+
+
+class Mixture(NamedTuple):
+    """Each is (value, component). The first `_ABSENT` components are the spike and its mimic."""
+
+    log_weight: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+def _mixture(priors: Sequence[Prior], odds: Odds, information: np.ndarray) -> Mixture:
+    means = np.array([prior.quantile(special.ndtr(_SCORES)) for prior in priors])
+    sds = 0.6 * np.gradient(means, axis=1)  # neighbours overlap enough to leave no ripple
+    spikes = 0.01 / np.sqrt(np.diag(information) + sds.min(1) ** -2.0)  # far narrower than the data can resolve
+    widths = np.array([np.ptp(prior.quantile(special.ndtr([-1, 1]))) / 2 for prior in priors])
+    errors = np.sqrt(np.diag(np.linalg.inv(information + np.diag(widths**-2))))
+    absent = (1 - odds.present)[:, None] * np.column_stack([1 - odds.mimicked, odds.mimicked])
+    with np.errstate(divide="ignore"):
+        log_weight = np.log(np.hstack([absent, np.outer(odds.present, special.softmax(-(_SCORES**2) / 2))]))
+    variances = np.column_stack([spikes, _MIMIC_WIDTH * errors, sds]) ** 2
+    return Mixture(log_weight, np.pad(means, ((0, 0), (_ABSENT, 0))), variances)
+
+
+def _gaussian_given(
+    chosen: np.ndarray, mixture: Mixture, information: np.ndarray, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (chain, value) and the covariance (chain, value, value), given the ``chosen`` components."""
+    values = np.arange(len(pull))
+    precision = 1 / mixture.variance[values, chosen]
+    covariance = np.linalg.inv(information + precision[..., None] * np.eye(len(pull)))
+    return np.einsum("cij,cj->ci", covariance, pull + precision * mixture.mean[values, chosen]), covariance
+
+
+def sample_weights(
+    priors: Sequence[Prior],
+    odds: Odds,
+    information: np.ndarray,
+    pull: np.ndarray,
+    start: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draws (draw, value) in random order.
+
+    The log likelihood of the values v is ``pull @ v - v @ information @ v / 2``.
+    """
+    if not priors:
+        return np.zeros((_CHAINS * _SWEEPS, 0))
+    mixture, chains = _mixture(priors, odds, information), np.arange(_CHAINS)
+    chosen = np.tile(_ABSENT + np.abs(mixture.mean[:, _ABSENT:] - start[:, None]).argmin(1), (_CHAINS, 1))
+    draws = []
+    for _ in range(_SWEEPS):
+        mean, covariance = _gaussian_given(chosen, mixture, information, pull)
+        noise = np.linalg.cholesky(covariance) @ rng.standard_normal((_CHAINS, len(priors), 1))
+        draws.append((mean + noise[..., 0]) * (chosen >= _ABSENT))
+        for k, (log_weight, centre, variance) in enumerate(zip(*mixture, strict=True)):
+            # What the likelihood and the other values say of this one, as a precision and a pull.
+            held, column = chosen[:, k].copy(), covariance[:, k]
+            precision = np.maximum(1 / column[:, k] - 1 / variance[held], 0)[:, None]
+            own_pull = (mean[:, k] / column[:, k] - centre[held] / variance[held])[:, None]
+            widening = 1 + precision * variance
+            fit = (own_pull**2 * variance + 2 * own_pull * centre - precision * centre**2) / widening
+            log_odds = log_weight + (fit - np.log(widening)) / 2
+            new = chosen[:, k] = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(1)
+
+            # The other values follow this one by their regression on it.
+            slope = column / column[:, k, None]
+            new_variance = (variance / widening)[chains, new]
+            new_mean = new_variance * (own_pull[:, 0] + centre[new] / variance[new])
+            mean = mean + slope * (new_mean - mean[:, k])[:, None]
+            covariance = covariance + np.einsum("c,ci,cj->cij", new_variance - column[:, k], slope, slope)
+    return rng.permutation(np.concatenate(draws[_SWEEPS // 4 :]))

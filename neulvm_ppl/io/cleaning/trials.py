@@ -1,0 +1,74 @@
+"""Put trials and segments, whose clocks start again, on one clock."""
+
+import numpy as np
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.io.raw import RawSpikes, Trials
+from neulvm_ppl.recording.spans import covering_epoch, end_to_end
+
+
+def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None, labels: list[str] | None = None) -> None:
+    """Shift the times of `raw`, in seconds: trials to their `epochs`, which `labels` may name, or else end to end."""
+    trials = raw.trials
+    if trials is None:
+        return
+    if trials.spans is not None and (trials.are_segments or epochs is None):
+        own = _own_spans(raw, trials, trials.spans)
+        placed, note = end_to_end(own, "segments" if trials.are_segments else "trials")
+        raw.notes += [note] if note else []
+        starts, lengths = own[:, 0], np.nextafter(own[:, 1] - own[:, 0], np.inf)
+        remedy = "Correct the source's spans of the trials."
+    else:
+        placed = _epoch_of_each(trials.names, epochs, labels)
+        starts = np.zeros(len(placed)) if trials.spans is None else trials.spans[:, 0]
+        lengths = placed[:, 1] - placed[:, 0]
+        remedy = "Count times from the start of each trial, and make the epochs= (--epochs) long enough."
+    elapsed = [train - starts[k] for train, k in zip(raw.times, trials.of_spikes, strict=True)]
+    outside = sum(np.count_nonzero((t < 0) | (t >= lengths[k])) for t, k in zip(elapsed, trials.of_spikes, strict=True))
+    if outside:
+        raise InputError(
+            f"{outside:,} spike(s) lie before the start or after the end of their trial. {remedy}", code="trials"
+        )
+    raw.times = [train + placed[k, 0] for train, k in zip(elapsed, trials.of_spikes, strict=True)]
+    raw.intervals = [placed if trials.are_segments or epochs is None else epochs] * len(raw.units)
+    raw.conditions = None if trials.conditions is None else (placed.mean(1), trials.conditions)
+    raw.trials = None
+
+
+def _own_spans(raw: RawSpikes, trials: Trials, stated: np.ndarray) -> np.ndarray:
+    """The span of each trial on its own clock. One that is not stated covers its spikes."""
+    spans = stated.copy()
+    if len(unknown := np.flatnonzero(np.isnan(spans).any(axis=1))):
+        times, owners = np.concatenate(raw.times), np.concatenate(trials.of_spikes)
+        order = np.argsort(owners, kind="stable")
+        pieces = np.split(times[order], np.cumsum(np.bincount(owners, minlength=len(spans))))
+        for k in unknown:
+            start, stop = covering_epoch([pieces[k]])[0] if len(pieces[k]) else (0.0, 0.0)
+            start = np.fmin(start, spans[k, 0]) if len(pieces[k]) else np.nan_to_num(spans[k, 0])
+            spans[k] = start, max(start, stop)
+    return spans
+
+
+def numberings(names: list[str], count: int, labels: list[str] | None) -> list[np.ndarray]:
+    """Each way in which the named trials could be among `count` epochs, as positions. `labels` name the epochs."""
+    if labels is not None and len(set(labels)) == count and not set(labels).isdisjoint(names):
+        position = {label: k for k, label in enumerate(labels)}
+        return [np.array([position[name] for name in names])] if position.keys() >= set(names) else []
+    if len(names) == count:
+        return [np.arange(count)]
+    if not all(name.isdecimal() for name in names):
+        return []
+    # A trial without spikes or pulses has no row. Its number tells which it is, once it is clear where counting starts.
+    numbers = np.array([int(name) for name in names])
+    return [numbers - first for first in (0, 1) if numbers.min() >= first and numbers.max() < first + count]
+
+
+def _epoch_of_each(names: list[str], epochs: np.ndarray | None, labels: list[str] | None) -> np.ndarray:
+    """The span of each named trial."""
+    if epochs is not None and len(found := numberings(names, len(epochs), labels)) == 1:
+        return epochs[found[0]]
+    raise InputError(
+        f"The times restart in each of {len(names)} trials. Give epochs= (--epochs) with one row of start and "
+        "stop for each, in the order of the trials: each time is then counted from its trial's start.",
+        code="trials",
+    )

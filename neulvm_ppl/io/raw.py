@@ -1,0 +1,195 @@
+"""What every reader returns, and the helpers they share."""
+
+import importlib
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import reduce
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.io.columns import SESSIONS, meaning
+from neulvm_ppl.recording.cells import as_name, from_cell
+from neulvm_ppl.recording.limits import check_size
+
+
+@dataclass
+class Trials:
+    """Trials or segments in each of which the clock starts again."""
+
+    names: list[str]
+    # For each unit, each spike's trial as a position in `names`.
+    of_spikes: list[np.ndarray]
+    # Each trial's (start, stop) on its own clock, or NaN where only its spikes tell. None if the source is silent.
+    spans: np.ndarray | None = None
+    # Segments follow each other, whereas `epochs` says when trials took place.
+    are_segments: bool = False
+    conditions: list[str] | None = None  # of each trial
+
+
+@dataclass
+class RawSpikes:
+    """Spike trains as the source holds them. Every time is still in the source's own unit."""
+
+    units: list[str]
+    times: list[np.ndarray]
+    # None if the source does not say.
+    time_unit: str | None = None
+    sample_rate: float | None = None
+    # The step to which the source says that its times are good.
+    resolution: float = 0.0
+    # For each unit, the (n, 2) spans in which it was observed, and those in which its data are invalid.
+    intervals: list[np.ndarray] | None = None
+    invalid: list[np.ndarray] | None = None
+    # Columns with a value per unit, such as the cell type and the quality.
+    metadata: dict[str, list[Any]] = field(default_factory=dict)
+    # Named tables of intervals, for use as epochs or stimuli.
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    trials: Trials | None = None
+    # Times at which the source says which condition held, and those conditions.
+    conditions: tuple[np.ndarray, list[str]] | None = None
+    # Whether the format keeps each train in the order of time. The rows of a table may come in any.
+    ordered: bool = False
+    # Whether this is a bare vector of times, which nothing says to be of one unit.
+    bare: bool = False
+    notes: list[Note] = field(default_factory=list)
+    # For each unit, which of several joined sortings it is from.
+    sortings: list[int] | None = None
+    # If a column parts the spikes into sessions, each by its name. There are then no units beside them.
+    sessions: dict[str, "RawSpikes"] = field(default_factory=dict)
+
+    def note(self, code: str, text: str) -> None:
+        self.notes.append(Note(code, text))
+
+    def keep_units(self, positions: Sequence[int]) -> None:
+        def kept(values: list[Any]) -> list[Any]:
+            return [values[i] for i in positions]
+
+        self.units = kept(self.units)
+        self.times = kept(self.times)
+        self.intervals = self.intervals and kept(self.intervals)
+        self.invalid = self.invalid and kept(self.invalid)
+        self.sortings = self.sortings and kept(self.sortings)
+        self.metadata = {name: kept(column) for name, column in self.metadata.items()}
+        if self.trials is not None:
+            self.trials.of_spikes = kept(self.trials.of_spikes)
+
+    def keep_spikes(self, masks: Sequence[np.ndarray]) -> None:
+        self.times = [train[mask] for train, mask in zip(self.times, masks, strict=True)]
+        if self.trials is not None:
+            self.trials.of_spikes = [own[mask] for own, mask in zip(self.trials.of_spikes, masks, strict=True)]
+
+
+def natural_key(name: str) -> tuple[list[tuple[int, str]], str]:
+    """Sorts 'u2' before 'u10'."""
+    parts = re.split(r"([0-9]+)", name)
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)], name
+
+
+def encode(values: Any) -> tuple[list[str], np.ndarray]:
+    """The distinct values as names in natural order, and the position of each value among them."""
+    if not isinstance(values, pd.Series):
+        values = np.asarray(values)
+        values = values.astype(values.dtype.newbyteorder("="), copy=False) if values.dtype.kind in "iuf" else values
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    # Only a text file has a separator.
+    name_of = from_cell if "separator" in getattr(values, "attrs", ()) else as_name
+    texts = [name_of(value) for value in distinct]
+    names = sorted(set(texts), key=natural_key)
+    position = {name: i for i, name in enumerate(names)}
+    return names, np.array([position[text] for text in texts], dtype=np.int32)[codes]
+
+
+def labels_in(column: pd.Series) -> pd.Series:
+    """A column's cells as names."""
+    names, codes = encode(column)
+    return pd.Series(np.array(names, dtype=object)[codes], column.index, dtype=object)
+
+
+def session_labels(table: pd.DataFrame) -> pd.Series | None:
+    """Each row's session, from those of the columns such as animal and session that vary. None if none does."""
+    named = [cells for column, cells in table.items() if (match := meaning(column, SESSIONS)) and match[0] == "session"]
+    varying = [labels for cells in named if cells.nunique() > 1 and (labels := labels_in(cells)).nunique() > 1]
+    return reduce(lambda first, second: first + "-" + second, varying) if varying else None
+
+
+def times_overlap(times: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the times of one group start before those of another have ended."""
+    ranges = pd.Series(times).groupby(groups).agg(["min", "max"]).sort_values("min").to_numpy()
+    return bool(np.any(ranges[1:, 0] < ranges[:-1, 1]))
+
+
+def split_by(codes: np.ndarray, values: np.ndarray, n_units: int) -> list[np.ndarray]:
+    """The values of each unit, given each value's unit as a position."""
+    check_size(units=n_units, spikes=len(values))
+    ends = np.cumsum(np.bincount(codes, minlength=n_units))
+    # NumPy sorts 16-bit integers in linear time, and the limit on units lets them do.
+    return np.split(values[np.argsort(codes.astype(np.uint16), kind="stable")], ends)[:-1]
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return bool(np.all(values == np.floor(values)))
+
+
+def is_ascending(values: np.ndarray) -> bool:
+    return bool(np.all(values[1:] >= values[:-1]))
+
+
+def is_vector(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and sum(n > 1 for n in value.shape) <= 1
+
+
+def rounding_step(trains: Sequence[np.ndarray]) -> float:
+    """The gap between neighbouring numbers at the latest time, among trains of less than double precision."""
+    narrow = [train for train in trains if train.dtype.kind == "f" and train.itemsize < 8 and train.size]
+    return max((float(np.spacing(np.abs(train).max())) for train in narrow), default=0.0)
+
+
+def comes_from(value: Any, library: str) -> bool:
+    """Whether `value` is an object of that library, which need not be imported to tell."""
+    return any(kind.__module__.split(".")[0] == library for kind in type(value).__mro__)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional library."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise InputError(
+            f'This needs {library}, which is not installed. Run pip install ".[{extra}]" in the checkout.',
+            code="missing_extra",
+        ) from None
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Name the file in each refusal, and turn the many ways a library fails on a damaged file into one."""
+    try:
+        with warnings.catch_warnings():
+            # A library's remarks on schema versions and on unrelated parts of a file would bury ours.
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {error}", code=error.code) from None
+    except PermissionError:
+        raise InputError(f"{path}: Permission denied. Make the file readable.", code="unreadable") from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: It does not fit in memory, or is damaged. Save only the part you need.", code="too_large"
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"{path}: Cannot be read as {kind} ({str(error).strip()[:200] or type(error).__name__}). "
+            "Check that it is complete and of that format.",
+            code="unreadable",
+        ) from error

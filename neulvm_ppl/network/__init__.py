@@ -1,0 +1,1 @@
+"""The description of a network: its schema, its files, its priors and the table of its parameters."""

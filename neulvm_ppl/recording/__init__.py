@@ -1,0 +1,1 @@
+"""`Recording`, with its stimuli and sessions."""

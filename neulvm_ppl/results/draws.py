@@ -1,0 +1,142 @@
+"""The draws of the parameters in a result: from the model's sites to labelled variables, and back."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl.models.binning import Binned
+from neulvm_ppl.models.neulvm import pooling_of
+from neulvm_ppl.models.traits import has_traits, kinds_of
+from neulvm_ppl.network.parameters import assemble_draws, labels_of, with_draw
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import Slot, free_slots
+from neulvm_ppl.network.table import TABLE
+from neulvm_ppl.results.tree import ResultLike, load, network_of
+
+LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
+
+
+Sites = dict[str, np.ndarray]
+
+
+def stored_name(name: str) -> str:
+    return name.replace("/", "|")  # netCDF takes no slash
+
+
+def _change_name(slot: Slot) -> str:
+    return f"change of {slot.name}"
+
+
+def parameter_dataset(
+    network: Network, sites: Mapping[str, Any], shape: tuple[int, int], binned: Binned | None = None
+) -> xr.Dataset:
+    """Draws of the sites, each (chain, draw, ...), as labelled parameters."""
+    values = assemble_draws(network, sites, shape[0] * shape[1])
+    free, labels = {slot.field for slot in free_slots(network)}, labels_of(network)
+    fields = [field for field in TABLE if field == "J" or (field in free and field != "by_condition")]
+    coords: dict[str, Any] = {
+        "chain": np.arange(shape[0]),
+        "draw": np.arange(shape[1]),
+        "population": list(network.names),
+    }
+    coords |= {axis: list(labels[axis]) for field in fields for axis in TABLE[field].axes}
+    variables = {}
+    for field in fields:
+        array = getattr(values, field).astype(float)
+        array = array.reshape(*shape, *array.shape[1:])
+        variables[field] = (("chain", "draw", *TABLE[field].axes), array, {"units": TABLE[field].unit})
+    # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
+    for slot in (slot for slot in free_slots(network) if slot.usual or len(TABLE[slot.field].axes) > 1):
+        named, attrs = slot.entry(values).astype(float).reshape(shape), {"units": TABLE[slot.kind].unit}
+        variables[stored_name(slot.name)] = (("chain", "draw"), named, attrs)
+        if slot.usual is not None:
+            change = named - slot.usual.entry(values).reshape(shape)
+            variables[stored_name(_change_name(slot))] = (("chain", "draw"), change, attrs)
+    if binned is None or not has_traits(network):
+        return xr.Dataset(variables, coords)
+    standard = np.reshape(sites["standard_traits"], (shape[0] * shape[1], -1))
+    traits = pooling_of(network, values, binned.observations).traits(standard).reshape(*shape, -1)
+    return xr.Dataset(variables, coords).merge(_labelled_traits(traits, binned))
+
+
+def _labelled_traits(traits: np.ndarray, binned: Binned) -> xr.Dataset:
+    """From (chain, draw, trait)."""
+    found = xr.Dataset(coords={"unit": list(binned.recording.units)})
+    rows = list(np.moveaxis(traits.reshape(*traits.shape[:2], -1, found.sizes["unit"]), 2, 0))
+    for kind in kinds_of(binned.network):
+        name, attrs = stored_name(kind.name), {"units": "1" if kind.name == "unit_gain" else "mV"}
+        if kind.labels is None:
+            found[name] = ("chain", "draw", "unit"), rows.pop(0) + (kind.name == "unit_gain"), attrs
+        else:
+            found.coords[axis := f"{name}_basis"] = kind.labels
+            found[name] = ("chain", "draw", axis, "unit"), np.stack([rows.pop(0) for _ in kind.labels], 2), attrs
+    return found
+
+
+def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.ndarray:
+    """The traits of the ``binned`` units as standard values (chain, draw, trait); NaN where the ``draws`` lack them."""
+    network, shape = binned.network, (draws.sizes["chain"], draws.sizes["draw"])
+    pooling = pooling_of(network, assemble_draws(network, sites, shape[0] * shape[1]), binned.observations)
+    if "offset" not in draws:
+        return np.full((*shape, pooling.spread.shape[1]), np.nan if has_traits(network) else 0.0)
+    known = [draws[stored_name(kind.name)].reindex(unit=list(binned.recording.units)) for kind in kinds_of(network)]
+    traits = np.hstack([one.values.reshape(len(pooling.spread), -1) - (one.name == "unit_gain") for one in known])
+    return pooling.standard(traits).reshape(*shape, -1)
+
+
+def _entry(draws: xr.Dataset, slot: Slot) -> np.ndarray:
+    if slot.usual is not None:
+        return draws[stored_name(slot.name)].values
+    return cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
+
+
+def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "posterior") -> Sites:
+    """The free sites of a result, each (chain, draw, ...); with ``binned``, the units' traits too."""
+    draws = result[group].to_dataset()
+    sites = {slot.name: slot.sign * _entry(draws, slot) for slot in free_slots(network_of(result))}
+    if binned is not None and "offset" in draws:
+        sites["standard_traits"] = standard_traits_of(draws, sites, binned)
+    return sites
+
+
+def median_sites(result: xr.DataTree, binned: Binned) -> Sites:
+    """The median of each free site and of each unit's standard traits, over all draws."""
+    return {name: np.median(draws, (0, 1)) for name, draws in sites_of(result, binned).items()}
+
+
+def draw_count(result: xr.DataTree, group: str = "posterior") -> int:
+    """In all chains together."""
+    return result[group].sizes["chain"] * result[group].sizes["draw"]
+
+
+def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
+    """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
+    draws, slots = result[group].to_dataset(), free_slots(network_of(result))
+    changes = [_change_name(slot) for slot in slots if slot.usual is not None]
+    return {slot.name: _entry(draws, slot) for slot in slots} | {
+        name: draws[stored_name(name)].values for name in changes
+    }
+
+
+def uncertainty_group(result: xr.DataTree) -> str | None:
+    """The group whose draws say how sure a result is of its parameters. A simulation and some fits have none."""
+    if result.attrs["kind"] == "posterior":
+        return "posterior"
+    if LAPLACE in result.children and all(np.isfinite(draws).all() for draws in result[LAPLACE].data_vars.values()):
+        return LAPLACE
+    return None
+
+
+def typical_network(result: ResultLike) -> Network:
+    """As `network_of`, but of a posterior with the draw that is nearest to its medians.
+
+    The medians themselves can lie beside a curved posterior, where the circuit behaves as no draw does.
+    """
+    result = load(result)
+    if result.attrs["kind"] != "posterior":
+        return network_of(result)
+    sites = sites_of(result)
+    distance = sum(((x - np.median(x)) / (x.std() or 1)) ** 2 for x in sites.values())
+    return with_draw(network_of(result), sites, np.argmin(distance))

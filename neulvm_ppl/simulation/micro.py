@@ -1,0 +1,181 @@
+"""Neuron-by-neuron simulation: the ground truth that the mesoscopic model approximates."""
+
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from neulvm_ppl.errors import InputError
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import synapses
+from neulvm_ppl.models import traits as tr
+from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.table import Parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heterogeneity:
+    """Standard deviations within each population: per neuron, and for ``J`` per synapse."""
+
+    J: float = 0.0  # mV
+    threshold: float = 0.0  # mV
+    u_rest: float = 0.0  # mV
+    tau_mem: float = 0.0  # s
+
+    def __post_init__(self) -> None:
+        if not all(0 <= sd < np.inf for sd in astuple(self)):
+            raise InputError(f"standard deviations must be finite and not negative: {self}")
+
+
+class Neurons(NamedTuple):
+    population: Array  # (neuron,)
+    parameters: Parameters  # of the populations
+    own: dict[str, Array]  # the parameters in which neurons differ, each (neuron,)
+    traits: tr.Traits
+    scatter: Array | None  # each synapse's deviation from J in mV, (source neuron, target neuron)
+
+
+class State(NamedTuple):
+    voltage: Array  # (neuron, 1)
+    age: Array
+    patience: Array  # the hazard still to be integrated before the next spike
+    trace: Array | None
+    history: Array  # see `traits.Known`
+    recent: Array  # (lag, source, channel)
+    charge: Array  # (source, channel), see `_arrivals`
+    resources: synapses.Resources | None  # of each neuron's outgoing synapses, (target population, neuron, 1)
+    shared: Array  # (shared input, 1)
+
+
+def make_neurons(
+    rng: np.random.Generator, network: Network, parameters: Parameters, grid: Grid, spread: Heterogeneity
+) -> Neurons:
+    population = np.repeat(np.arange(len(grid.size)), grid.size[:, 0].astype(int))
+    mean, count = jax.tree.map(np.asarray, parameters), len(population)
+    pooling, tau_mem = tr.Pooling.of(network, mean, population), mean.tau_mem[population]
+    # A scatter of the thresholds is one of the offsets, with the sign turned.
+    offsets = -rng.normal(-pooling.mean[:count], np.hypot(spread.threshold, pooling.spread[:count]))
+    own = {
+        "u_rest": rng.normal(mean.u_rest[population], spread.u_rest),
+        "tau_mem": np.maximum(rng.normal(tau_mem, spread.tau_mem), 0.1 * tau_mem),
+    }
+    scatter = None
+    if spread.J:
+        wired = mean.J[np.ix_(population, population)].T != 0
+        scatter = spread.J * rng.standard_normal((count, count), dtype=np.float32) * wired
+    traits = tr.Traits.of(network, jnp.asarray(np.append(offsets, rng.normal(0, pooling.spread[count:]))))
+    return jax.tree.map(jnp.asarray, Neurons(population, mean, own, traits, scatter))  # type: ignore[arg-type]
+
+
+def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
+    """With an axis of neurons in place of the populations; for plasticity, in place of the sources."""
+    population, whole = neurons.population, eq.usual_dynamics(neurons.parameters, grid)
+    own = eq.usual_dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
+    return whole.of_neurons(population)._replace(
+        **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling")},
+        kernels=whole.kernels,
+        plasticity=jax.tree.map(lambda x: x[:, population], whole.plasticity),
+        shared_steps=whole.shared_steps,
+    )
+
+
+def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> State:
+    """Neurons at reset, adapted to ``rate`` (population,) in Hz."""
+    dyn, fraction = _dynamics(neurons, grid), rate[neurons.population, None] * grid.dt
+    populations, shape = len(grid.size), fraction.shape
+    channels = populations if grid.plastic else 1 if neurons.scatter is None else 1 + len(fraction)
+    return State(
+        voltage=jnp.zeros(shape),
+        age=jnp.ones(shape),
+        patience=jax.random.exponential(key, shape),
+        trace=fraction / (1 - dyn.adaptation_decay) if grid.adapts else None,
+        history=tr.no_history(len(fraction), 1, grid),
+        recent=jnp.zeros((grid.lags, populations, channels)),
+        charge=jnp.zeros((populations, channels)),
+        resources=synapses.amid_poisson_spikes(fraction, dyn.plasticity) if grid.plastic else None,
+        shared=jax.random.normal(jax.random.fold_in(key, 1), dyn.shared_steps.shape),
+    )
+
+
+def _scattered_input(spiked: Array, neurons: Neurons, grid: Grid) -> Array:
+    """Summed deviations of the synapses that fired, (source population, target neuron)."""
+    scatter: Any = neurons.scatter
+
+    def deliver(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        source = jnp.argmax(carry[0])
+        return carry[0].at[source].set(False), carry[1].at[neurons.population[source]].add(scatter[source])
+
+    blank = jnp.zeros((len(grid.size), len(spiked)))
+    return lax.while_loop(lambda carry: carry[0].any(), deliver, (spiked, blank))[1]
+
+
+def _arrivals(spiked: Array, efficacy: Array | None, neurons: Neurons, grid: Grid) -> Array:
+    """The share of each population that fired, (source, channel).
+
+    One channel serves all targets. Plastic synapses need one for each target population, and scattered synapses add
+    one for each neuron's deviations.
+    """
+    sent = spiked.astype(float) if efficacy is None else spiked * efficacy[..., 0].T
+    arrived = jnp.stack([part.sum(0) for part in jnp.split(sent, np.cumsum(grid.size[:-1, 0]).astype(int))])
+    if neurons.scatter is not None:
+        arrived = jnp.concatenate([arrived, _scattered_input(spiked[:, 0], neurons, grid)], axis=1)
+    return arrived / grid.size
+
+
+def advance(
+    key: Array, state: State, neurons: Neurons, inputs: tuple[Array, ...], forced: Any, grid: Grid
+) -> tuple[State, Array]:
+    """Run one step for each row of `timeline.inputs`; return the spikes (step, neuron).
+
+    ``forced`` (step, neuron), unless None, dictates the spikes.
+    """
+    dyn, sizes = _dynamics(neurons, grid), grid.size[:, 0].astype(int)
+
+    def step(state: State, now: tuple[Any, ...], fresh: Array) -> tuple[State, Array]:
+        drive, signal, bumps, noise, dictated = now
+        charge = synapses.synaptic_step(state.charge, state.recent, dyn.kernels)
+        shared = eq.shared_step(state.shared, noise[:, None], False, dyn)
+        drive = jnp.concatenate([jnp.full((size, 1), drive[k]) for k, size in enumerate(sizes)])
+        if neurons.scatter is not None:
+            drive += (neurons.own["tau_mem"] / grid.dt * charge[:, 1:].sum(0))[:, None]
+        felt = charge.T[neurons.population, :, None] if grid.plastic else charge[:, :1]
+        rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
+        voltage = eq.integrate(state.voltage, rise, state.age, dyn)
+        excess = eq.excess(eq.potential(voltage, rise, state.age, dyn, grid), state.trace, dyn, grid)
+        typical, known = eq.log_hazard(excess, dyn, grid), tr.Known(state.history, bumps[:, None])
+        own_inputs = [one[neurons.population] for one in tr.felt_inputs(shared, grid)]
+        hidden = tr.hidden_features(neurons.traits, typical, own_inputs, grid)
+        log_hazard = typical + tr.hidden_effect(neurons.traits, hidden) + tr.known_effect(neurons.traits, known)
+        hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(log_hazard)
+        patience, trace = state.patience, state.trace
+        if dictated is None:
+            patience -= hazard
+            spiked = patience < 0
+            trace = None if trace is None else dyn.adaptation_decay * (trace + spiked)
+        else:
+            spiked = dictated[:, None]
+        efficacy, resources = None, state.resources
+        if resources is not None:
+            efficacy = synapses.efficacy(resources, dyn.plasticity)
+            resources = synapses.resources_step(resources, spiked, dyn.plasticity)
+        recent = jnp.concatenate([_arrivals(spiked, efficacy, neurons, grid)[None], state.recent[:-1]])
+        age, patience = jnp.where(spiked, 1, state.age + 1), jnp.where(spiked, fresh, patience)
+        voltage, history = jnp.where(spiked, 0, voltage), tr.history_step(state.history, spiked, grid)
+        return State(voltage, age, patience, trace, history, recent, charge, resources, shared), spiked[:, 0]
+
+    # No neuron fires twice within a refractory period, so one random number each lasts that long.
+    steps = len(inputs[0])
+    block = max(n for n in range(1, max(int(grid.refractory.min() + 1e-6), 1) + 1) if steps % n == 0)
+
+    def run_block(state: State, now: tuple[Array, Any]) -> tuple[State, Array]:
+        fresh = jax.random.exponential(now[0], state.patience.shape)
+        return lax.scan(lambda s, x: step(s, x, fresh), state, now[1])
+
+    noise = jax.random.normal(jax.random.fold_in(key, steps), (steps, len(state.shared)))
+    blocks = jax.tree.map(lambda x: x.reshape(steps // block, block, x.shape[1]), (*inputs, noise, forced))
+    state, spikes = lax.scan(run_block, state, (jax.random.split(key, steps // block), blocks))
+    return state, spikes.reshape(steps, -1)
