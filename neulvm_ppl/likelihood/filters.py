@@ -242,7 +242,7 @@ class ParticleFilter:
         count = math.ceil(window.own.stop / pf.STRETCH)
         shift = np.zeros((2, count * per_stretch, gaussian.STRETCH, network.noise_size), np.float32)
         for ahead, part in np.ndindex(2, per_stretch):
-            noise = smoother.noise_given_later(trace, (1 + ahead) * per_stretch - 1 - part)
+            noise = smoother.noise_given_later(trace, (1 + ahead) * per_stretch - 1 - part, network.noise_size)
             shift[ahead, part : len(noise) : per_stretch] = noise[part::per_stretch]
         shift = shift.reshape(2, count, pf.STRETCH, -1).swapaxes(0, 1)
         return replace(self, steering=pf.Steering(np.float32(look_ahead), shift))

@@ -9,6 +9,7 @@ It is a square-root Kalman filter of reduced rank (Verlaan and Heemink 1997). On
 4. The columns are merged into as many as there were: those that explain the `StateSpace.salient` parts of the state.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, know
 from neulvm_ppl.models.units import Membranes
 
 STRETCH = 5  # bins
+_LANES = 4  # z is padded to a multiple of this, since the rest of a processor's vector costs more than a whole one
 
 # Computing each bin and each stretch again makes the gradient faster, not only smaller.
 _recomputed = partial(jax.checkpoint, prevent_cse=False, policy=checkpoint_policies.save_only_these_names(FACTORS))
@@ -108,15 +110,16 @@ def run_filter(space: StateSpace, bins: Bin) -> Trace:
     start, membranes = space.initial(1)
     like = with_variance(start, None)
     count, new = len(space.salient(like)), STRETCH * space.noise_size
-    noise = jnp.eye(new, count + new, count).reshape(STRETCH, space.noise_size, -1)
+    width = _LANES * math.ceil((count + new) / _LANES)
+    noise = jnp.eye(new, width, count).reshape(STRETCH, space.noise_size, width)
     member = members(space.units.population, len(space.grid.size))
 
     @_recomputed
     def stretch(packed: _Packed, inputs: tuple[Bin, Array]) -> tuple[_Packed, Trace]:
         rows, known = inputs
         mean = with_variance(_unflatten(packed.mean, like), packed.variance)
-        belief = Belief(mean, _unflatten(jnp.pad(packed.columns, ((0, 0), (0, new))), like), packed.membranes)
-        one_bin, first = _recomputed(partial(_guided_bin, space)), (belief, Gaussian.standard(count + new))
+        belief = Belief(mean, _unflatten(jnp.pad(packed.columns, ((0, 0), (0, width - count))), like), packed.membranes)
+        one_bin, first = _recomputed(partial(_guided_bin, space)), (belief, Gaussian.standard(width))
         (belief, guide), (emitted, guided) = lax.scan(one_bin, first, (rows, noise, known))
 
         log_hazard, activity = map(partial(_about_zero, z=guided), emitted.mean, emitted.columns)

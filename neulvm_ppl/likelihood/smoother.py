@@ -72,9 +72,9 @@ def activity_paths(trace: Trace, paths: int, rng: np.random.Generator) -> np.nda
     return activity.reshape(stretches * STRETCH, -1, 1 + paths).swapaxes(1, 2)
 
 
-def noise_given_later(trace: Trace, lag: int) -> np.ndarray:
+def noise_given_later(trace: Trace, lag: int, noise_size: int) -> np.ndarray:
     """The mean of each bin's noise (stretch, bin, noise), given the spikes of its stretch and of ``lag`` more."""
     count, z = trace.kept.shape[-1], trace.z.mean
     for _ in range(lag):
         z = trace.z.mean + np.matvec(trace.kept, np.pad(z[1:, :count], ((0, 1), (0, 0))))
-    return np.nan_to_num(z[:, count:].reshape(len(z), STRETCH, -1))
+    return np.nan_to_num(z[:, count : count + STRETCH * noise_size].reshape(len(z), STRETCH, noise_size))
