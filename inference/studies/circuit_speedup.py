@@ -1,6 +1,6 @@
 """A default fit of a circuit that is not our own model, against that of the last release, commit d6a2980.
 
-The spikes are a lit minute of a circuit from the study `other_circuits`, with three cell types and 30 units. Each
+The spikes are a lit minute of a circuit like those of `other_circuits`, with three cell types and 30 units. Each
 version writes its own network with `neulvm init`, so today's has every new term. The release's takes no targets, so a
 gain for each light is added to its file. Each `neulvm fit` then runs twice. The second run finds its compiled code
 kept, as a user's would, and so leaves out most of the compiling.
@@ -18,7 +18,7 @@ from inference.study import Study, warnings_of
 from neulvm_ppl.analysis.planning import as_table
 from neulvm_ppl.runtime.compiling import cores
 
-_CIRCUIT = 102  # the first of the reported ones with three types
+_CIRCUIT = 102  # it has three types
 
 
 def _timed(version: str, seconds: float) -> dict[str, Any]:

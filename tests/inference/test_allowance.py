@@ -41,6 +41,16 @@ def test_no_spikes_tell_a_weight_to_better_than_two_percent_but_a_prior_may(reco
     assert weight_spread(recording, known, 1.0) == pytest.approx(0.001, rel=0.15)
 
 
+@pytest.mark.parametrize(("sign", "prior"), [("excitatory", "lognormal(6, 0.4)"), ("mixed", "normal(6, 4)")])
+def test_a_neuron_that_stands_in_for_others_leaves_its_loop_uncertain(recording, sign, prior):
+    (cell,), (link,) = small.SMALL.populations, small.SMALL.connections
+    changes = {
+        "populations": [cell.replace(bend=0.5, sign=sign)],
+        "connections": [link.replace(weight={"prior": prior})],
+    }
+    assert weight_spread(recording, small.SMALL.replace(**changes), 1e6) == pytest.approx(0.32, rel=0.15)
+
+
 def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     trust_a_quarter(monkeypatch, recording)
     monkeypatch.setattr(coarsening, "_LEAST_ERROR", 0)

@@ -1,12 +1,14 @@
 """An allowance for what the likelihood cannot know, by which every fit and every posterior is widened.
 
-It has two parts, neither of which moves the estimate.
+It has three parts, none of which moves the estimate.
 
 1. The model misjudges each spike a little, so a bias stays as the spikes grow in number, while the sd shrinks. The
    likelihood is therefore given less weight, as in the coarsened posterior of Miller and Dunson (2019). No recording
    counts for more than N spikes, and none tells a weight to better than a small share of itself.
 2. A few units lie off their population's level, to which the fit has tied them. That sampling error is added as it
    is, with no say for the spikes (a cut; Plummer 2015).
+3. What a neuron does by itself, and its stand-in cannot, goes into its population's connection with itself. That
+   error is added in the same way.
 """
 
 from typing import NamedTuple, Self
@@ -14,15 +16,27 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from neulvm_ppl.inference.estimate import Mode
+from neulvm_ppl.inference.geometry.coordinates import looped, magnitudes
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.geometry.whitening import whitening_at
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.level import tied_populations
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
 
 TRUSTED_SPIKES = 50_000  # N
 _LEAST_ERROR = 0.02  # that share. Strong pulses tell more with each spike, and the equations are least exact there.
+_LOOP_ERROR = 0.3  # the sd of the log of such a weight, as found on 30 circuits of threshold neurons
+
+
+def _loop_errors(network: Network) -> np.ndarray:
+    """The `_LOOP_ERROR` of each free site, or 0. The paper's neuron stands in for no other, and has none."""
+    stands_in = bool(make_grid(network).shape_terms)
+    slots = free_slots(network)
+    loops = [slot.field == "J" and slot.prior.support != "bounded" and bool(looped(slot)) for slot in slots]
+    return _LOOP_ERROR * stands_in * np.array(loops, float)
 
 
 def _trust(problem: Problem, here: Expansion, precision: Curvature) -> float:
@@ -50,6 +64,7 @@ class Coarsening(NamedTuple):
     axes: np.ndarray  # one sd along each direction that the weight widens, (coordinate, axis)
     factors: np.ndarray  # by which it does, (axis,)
     errors: np.ndarray  # one sd of each population's level, (coordinate, population)
+    network: Network
 
     @classmethod
     def at(cls, problem: Problem, mode: Mode) -> Self:
@@ -62,7 +77,7 @@ class Coarsening(NamedTuple):
         if mode.level_pulls is not None:
             pulls = np.transpose([mode.slope.at.gradient_from(pull) for pull in mode.level_pulls])
             errors = precision.solve(pulls) * level_errors(problem, mode)
-        return cls(precision, trust, whitening.active, (share + trust * (1 - share)) ** -0.5, errors)
+        return cls(precision, trust, whitening.active, (share + trust * (1 - share)) ** -0.5, errors, problem.network)
 
     def widened(self, points: np.ndarray) -> np.ndarray:
         """Draws (draw, coordinate), spread about their mean as the likelihood's weight asks."""
@@ -74,9 +89,14 @@ class Coarsening(NamedTuple):
         plain = self.precision.solve(np.eye(len(self.axes), count))
         return plain + self.axes * (self.factors**2 - 1) @ self.axes[:count].T
 
-    def with_level_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """This comes last, so that neither the priors nor the wiring have a say in it."""
-        return points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
+    def with_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Those of the levels and the loops. They come last, so that neither the priors nor the wiring have a say."""
+        points = points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
+        sds, is_logarithm = _loop_errors(self.network), magnitudes(self.network)
+        for k in np.flatnonzero(sds):
+            error = sds[k] * rng.standard_normal(len(points))
+            points[:, k] = points[:, k] + error if is_logarithm[k] else points[:, k] * np.exp(error)
+        return points
 
 
 def at_uncertain_levels(problem: Problem, mode: Mode, paths: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -167,7 +167,7 @@ class ModelReduction:
         points, drawn = self._coarsening.widened(self.mode.point + noise), self._drawn[:DRAWS]
         linear = self._at_mode + self._scale * (points - self.mode.point)[:, : len(self._slots)]
         points = self._moved(points, linear, np.ones(len(self._slots), bool), drawn)
-        sites = self._sites(self._coarsening.with_level_errors(points, self.rng), drawn == 0)
+        sites = self._sites(self._coarsening.with_errors(points, self.rng), drawn == 0)
         finite = np.flatnonzero(_is_finite(sites))
         kept = np.resize(finite, DRAWS) if len(finite) else np.arange(DRAWS)
         return {name: values[:, kept] for name, values in sites.items()}
@@ -183,7 +183,7 @@ class ModelReduction:
         for diagram in np.unique(absent[absent.any(1)], axis=0):
             rows = (absent == diagram).all(1)
             points[rows] = self._moved(points[rows], weights[rows], diagram, 0.0)
-        points = self._coarsening.with_level_errors(points, self.rng)
+        points = self._coarsening.with_errors(points, self.rng)
         possible = _is_finite(self._sites(points, absent))[:, None]
         sites = self._sites(np.where(possible, points, own), absent & possible)
         return {name: values.reshape(*chains.shape[:2], *values.shape[2:]) for name, values in sites.items()}
