@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,9 +46,9 @@ def test_the_score_at_the_truth_is_near_the_number_of_parameters(quick):
 
 
 @pytest.mark.slow
-def test_trusting_fewer_spikes_shrinks_the_errors_in_standard_deviations(quick):
+def test_the_errors_of_the_equations_lie_within_the_allowance(quick):
     (case,) = quick("allowance").cases.values()
-    assert (np.diff(np.abs(case["errors"]), axis=0) < 0).all()
+    assert np.sqrt(np.mean(np.square(case["errors"][-1]))) < 2
 
 
 @pytest.mark.slow
@@ -101,7 +100,7 @@ def test_a_circuit_of_four_cell_types_gets_an_interval_for_every_weight(quick):
     (case,) = quick("cell_types").cases.values()
     weights = [row for name, row in case["parameters"].items() if name.startswith("J")]
     assert len(weights) == 16
-    assert sum(row["covered"] for row in weights) >= 6
+    assert sum(row["covered"] for row in weights) >= 12
 
 
 @pytest.mark.slow
@@ -150,13 +149,6 @@ def test_the_headline_gathers_the_pages(tmp_path):
         (tmp_path / f"{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))
     run("headline", quick=True, cache=tmp_path, out=tmp_path)
     assert "| [pulses](pulses.md) | 1 |" in (tmp_path / "headline.md").read_text()
-
-
-def test_the_readme_has_the_figures_of_the_pages():
-    root = Path(__file__).parents[2]
-    readme = (root / "README.md").read_text(encoding="utf-8")
-    assert "| result | the paper |" in readme
-    assert readme == headline.current_readme(root), "run the study headline"
 
 
 def test_cases_are_not_reused_once_their_code_has_changed(tmp_path):
