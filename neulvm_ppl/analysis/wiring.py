@@ -1,5 +1,7 @@
 """`connections`: which connections exist."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,10 +20,10 @@ from neulvm_ppl.network.slots import free_slots, presence
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
 
 
-def _verdict(probability: float, *, may_be_input: bool) -> str:
+def _verdict(probability: float, *, is_mimicked: bool) -> str:
     if probability < 1 - SURE:
         return "absent"
-    return "present" if probability > SURE and not may_be_input else "cannot tell"
+    return "present" if probability > SURE and not is_mimicked else "cannot tell"
 
 
 def _open_to_mimicry(result: xr.DataTree, network: Network) -> set[str]:
@@ -75,7 +77,7 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
             for target in link.target:
                 pair = found.sel(source=source, target=target)
                 row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
-                verdict = _verdict(row["probability"], may_be_input=target in mimicked)
+                verdict = _verdict(row["probability"], is_mimicked=target in mimicked)
                 verdict = verdict if k in open_links else "assumed"
                 rows.append({"source": source, "target": target, "verdict": verdict} | row)
     table = pd.DataFrame(rows, columns=["source", "target", "probability", "verdict", "weight", "5%", "95%"])
@@ -90,6 +92,11 @@ def stored_connections(result: xr.DataTree) -> pd.DataFrame | None:
     table = connections(result)
     free = table[table["verdict"] != "assumed"]
     return free if len(free) else None
+
+
+def may_be_input(table: pd.DataFrame | dict[str, Any]) -> Any:
+    """For rows of `connections`, whether the weight is surely needed, but a shared input may be behind it."""
+    return (table["verdict"] == "cannot tell") & (table["probability"] > SURE)
 
 
 def by_pair(table: pd.DataFrame) -> pd.DataFrame:

@@ -113,11 +113,15 @@ def problems_held_back() -> Iterator[None]:
 
 
 def print_connections(result: xr.DataTree) -> None:
-    from neulvm_ppl.analysis.wiring import by_pair, stored_connections  # loads JAX
+    from neulvm_ppl.analysis.wiring import by_pair, may_be_input, stored_connections  # loads JAX
 
     if (table := stored_connections(result)) is not None:
         print("The probability that each connection exists, and its weight in mV:")
         print_table(by_pair(table).round({"probability": 2}))
+        if may_be_input(table).any():
+            print(
+                "Without a stimulus, even a sure weight may stand for an unrecorded input, so none is called present."
+            )
 
 
 def print_estimates(result: xr.DataTree) -> None:

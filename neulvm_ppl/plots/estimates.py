@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.analysis.wiring import stored_connections
+from neulvm_ppl.analysis.wiring import may_be_input, stored_connections
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.spikes import draw_raster, spikes_of
@@ -141,7 +141,8 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
     links = stored_connections(result)
     for link in () if links is None else links.dropna().to_dict("records"):
         t, s = names.index(link["target"]), names.index(link["source"])
-        chance = f"P = {link['probability']:.2f}" + _VERDICTS.get(link["verdict"], "")
+        doubt = ", or input" if may_be_input(link) else _VERDICTS.get(link["verdict"], "")
+        chance = f"P = {link['probability']:.2f}{doubt}"
         axes.text(s, t - 0.46, chance, ha="center", va="top", size=points - 2, style="italic")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(range(size), [plain(name, 12) for name in names], fontweight="bold", fontsize=points)

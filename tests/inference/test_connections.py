@@ -6,6 +6,7 @@ from scipy import stats
 import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl import results
+from neulvm_ppl.analysis.wiring import may_be_input
 from neulvm_ppl.inference.uncertainty.spike_and_slab import Odds, sample_weights
 from neulvm_ppl.network.files import network_from_toml
 from neulvm_ppl.network.priors import Prior
@@ -60,7 +61,9 @@ def test_spontaneous_spikes_cannot_tell_a_connection_from_a_shared_input():
         sure = {name: (("target", "source"), [[1.0]]) for name in ("probability", "low", "median", "high")}
         groups = {"connections": xr.Dataset(sure, {"target": ["E"], "source": ["E"]})}
         fit = results.make_result("fit", network, recording, groups, settings={}, seed=0)
-        return nl.connections(fit)["verdict"].item()
+        table = nl.connections(fit)
+        assert may_be_input(table).item() == (table["verdict"].item() != "present")
+        return table["verdict"].item()
 
     noisy = small.IN_DOUBT.replace(shared_inputs=[nl.SharedInput(name="state", target="E", strength=1, tau=0.1)])
     assert verdict(noisy, []) == "cannot tell"
