@@ -31,9 +31,11 @@ def _open_to_mimicry(result: xr.DataTree, network: Network) -> set[str]:
 
     Those are all that the network gives such an input, unless the recording has a stimulus to tell the two apart.
     """
-    if any(not stimulus.is_covariate for stimulus in (*results.recording_of(result).stimuli, *own_inputs(network))):
-        return set()
-    return {target for shared in network.shared_inputs for target in shared.target}
+    targets = {target for shared in network.shared_inputs for target in shared.target}
+    if not targets:  # then the recording need not be unpacked
+        return targets
+    inputs = *results.recording_of(result).stimuli, *own_inputs(network)
+    return targets if all(one.is_covariate for one in inputs) else set()
 
 
 def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:

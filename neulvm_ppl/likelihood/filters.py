@@ -106,9 +106,15 @@ def _gaussian_pass(values: Values, data: Observations, network: Network) -> list
 def _as_trace(parts: list[Any]) -> gaussian.Trace:
     """A stored program returns only plain containers."""
     likelihood, expected, log_hazard, convexity, activity, z, kept, features = parts
-    linear = Linear(*log_hazard), Linear(*activity)
     return gaussian.Trace(
-        likelihood, Emission(*expected), linear[0], convexity, linear[1], Gaussian(*z), kept, features
+        likelihood,
+        Emission(*expected),
+        Linear(*log_hazard),
+        convexity,
+        Linear(*activity),
+        Gaussian(*z),
+        kept,
+        features,
     )
 
 
