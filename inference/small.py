@@ -90,7 +90,7 @@ def summed_log_likelihood(data: Observations) -> float:
         path = jnp.zeros((len(own), 1)).at[np.flatnonzero(own), 0].set(counts)
         return log_density(nl.model, (TINY, data), {}, {"counts": path, "past_rate": past_rate})[0]
 
-    grid = np.array(list(itertools.product(np.arange(-7, 42, spacing), repeat=own.sum())))
+    grid = np.array(list(itertools.product(np.arange(-7, 42, spacing), repeat=int(own.sum()))))
     fixed = past_rate_prior(TINY, 1).log_prob(past_rate) - (~own).sum() * math.log(2 * math.pi) / 2
     return float(logsumexp(in_blocks(joint, grid).astype(float)) + own.sum() * math.log(spacing) - fixed)
 
@@ -131,4 +131,4 @@ def particle_estimates(space: StateSpace, bins: Bin, steering: pf.Steering, part
 def arbitrary_steering(data: Observations) -> pf.Steering:
     """Steering that no one would choose; the estimate must stay unbiased under it."""
     shift = np.random.default_rng(0).normal(0, 0.25, pf.no_steering(data, TINY).shift.shape)
-    return pf.Steering(np.float32(1), np.float32(shift))
+    return pf.Steering(np.float32(1), shift.astype(np.float32))

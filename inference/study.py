@@ -1,4 +1,4 @@
-"""What every study shares: cases that are saved as they finish, and a page of tables and figures."""
+"""What every study shares: cases that are saved as they finish, and a section of tables and figures."""
 
 import hashlib
 import importlib
@@ -23,6 +23,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import neulvm_ppl as nl
+from inference.pages import write_section
 from neulvm_ppl.runtime.files import atomic
 
 
@@ -158,23 +159,24 @@ class Study:
         self.sections.append(paragraph)
 
     def table(self, title: str, rows: Any) -> None:
-        self.sections.append(f"## {title}\n\n{markdown_table(pd.DataFrame(rows))}")
+        self.sections.append(f"### {title}\n\n{markdown_table(pd.DataFrame(rows))}")
 
     def figure(self, name: str, caption: str, figure: Figure) -> None:
-        self.out.mkdir(parents=True, exist_ok=True)
-        figure.savefig(self.out / f"{self.name}-{name}.png", dpi=110)
+        place = f"figures/{self.name}-{name}.png"
+        (self.out / place).parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.out / place, dpi=110)
         plt.close(figure)
-        self.sections.append(f"![{caption}]({self.name}-{name}.png)\n\n{caption}")
+        self.sections.append(f"![{caption}]({place})\n\n{caption}")
 
     def carry_out(self) -> Path:
-        """Run the study's module and write its page: its docstring, its sections, and every case beside it."""
+        """Run the study's module, and write its docstring and its findings on its page, with every case beside it."""
         module = importlib.import_module(f"inference.studies.{self.name}")
         module.run(self)
-        title, _, rest = (inspect.getdoc(module) or "").partition("\n")
-        origin = f"Written by `python -m inference {self.name}` at commit {_commit()}; [every case]({self.name}.json)."
-        page = "\n\n".join([f"# {title.rstrip('.')}", rest.strip(), *self.sections, origin])
+        place = f"cases/{self.name}.json"
         cases = ",\n".join(f"{json.dumps(label)}: {json.dumps(case)}" for label, case in self.cases.items())
-        for suffix, text in ((".json", f"{{\n{cases}\n}}"), (".md", page)):
-            with atomic(self.out / f"{self.name}{suffix}", overwrite=True) as draft:
-                draft.write_text(text + "\n", encoding="utf-8")
-        return self.out / f"{self.name}.md"
+        with atomic(self.out / place, overwrite=True) as draft:
+            draft.write_text(f"{{\n{cases}\n}}\n", encoding="utf-8")
+        title, _, method = (inspect.getdoc(module) or "").partition("\n")
+        origin = f"Written by `python -m inference {self.name}` at commit {_commit()}; [every case]({place})."
+        text = "\n\n".join([f"## {title.rstrip('.')}", method.strip(), *self.sections, origin])
+        return write_section(self.out, self.name, text)

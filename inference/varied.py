@@ -14,9 +14,7 @@ from neulvm_ppl import results
 from neulvm_ppl.network.parameters import stated_sites, with_values
 from neulvm_ppl.recording.measures import rebin
 
-REPORTED_SEED = 9
-POSTERIOR_SEED = 10  # for the exact samplers, which were tuned on the short runs of the seed above
-TUNING_SEED = 8  # the equations and their allowance were chosen on these networks
+POSTERIOR_SEED = 10  # the equations and the samplers were tuned on the networks of the seeds 8 and 9
 _NETWORKS = 20  # of each family
 _ASYMMETRY = 0.002  # between E1 and E2
 _WIDE = {"J": 0.6, "tau_mem": 0.4, "threshold": 0.4, "u_rest": 0.3}
@@ -43,16 +41,13 @@ class Family(NamedTuple):
     suits: Callable[[np.ndarray, nl.Network], np.ndarray]  # judges 30 s of the mesoscopic model
     recorded: int  # neurons of each population in a short recording
     pulses: bool = False
-    absent: float = 0.0  # the chance that a weight is zero
     candidates: int = 400
 
 
-def _three_types(*, all_weights: bool) -> nl.Network:
-    """E, PV and SST cells, with their seven connections, or with the other two as well."""
+def _three_types() -> nl.Network:
+    """E, PV and SST cells, with their seven connections."""
     circuit = protocols.inhibited_circuit(3)
     missing = [name for name, value in stated_sites(circuit).items() if not value]
-    if all_weights:
-        return with_values(circuit, dict.fromkeys(missing, 10.0))
     links = [link for link in circuit.connections if f"J[{link.source[0]}->{link.target[0]}]" not in missing]
     return circuit.replace(connections=links)
 
@@ -68,9 +63,8 @@ WINNER_TAKE_ALL = Family(
 FAMILIES = (
     WINNER_TAKE_ALL,
     Family("E and I", nl.load_network("excitatory-inhibitory"), _WIDE, _is_calm, recorded=6),
-    Family("cell types", _three_types(all_weights=False), _WIDE, _is_calm, recorded=4, pulses=True),
+    Family("cell types", _three_types(), _WIDE, _is_calm, recorded=4, pulses=True),
 )
-SPARSE = Family("sparse", _three_types(all_weights=True), _WIDE, _is_calm, recorded=10, pulses=True, absent=0.3)
 
 
 def _candidates(study: Study, family: Family, seed: int) -> dict[str, list[dict[str, float]]]:
@@ -81,14 +75,10 @@ def _candidates(study: Study, family: Family, seed: int) -> dict[str, list[dict[
         spread = family.spread[name.partition("[")[0]]
         factor = factors.setdefault(name.replace("E2", "E1"), rng.uniform(1 - spread, 1 + spread, count))
         sites[name] = value * factor * rng.normal(1, _ASYMMETRY, count)
-        if family.absent and name.startswith("J"):
-            sites[name] *= rng.random(count) > family.absent
     groups = {"posterior": results.parameter_dataset(network, sites, (1, count))}
     drawn = results.make_result("simulation", network, None, groups, settings={}, seed=seed)
     run = nl.simulate(drawn, duration=study.size(30, 10), trials=count, record=0, noise="gaussian", seed=seed)
     sites, suits = results.sites_of(run), family.suits(np.asarray(run["latent/activity"]), network)
-    if family.absent:
-        suits &= np.any([values[0] == 0 for name, values in sites.items() if name.startswith("J")], axis=0)
     kept = np.flatnonzero(suits)[:_NETWORKS]
     return {"networks": [{name: float(values[0, k]) for name, values in sites.items()} for k in kept]}
 
@@ -99,11 +89,11 @@ class Member(NamedTuple):
     study: Study
     family: Family
     number: int
-    seed: int = REPORTED_SEED
+    seed: int
 
     @property
     def label(self) -> str:
-        return f"{self.family.name} {self.number}" + f" of seed {self.seed}" * (self.seed != REPORTED_SEED)
+        return f"{self.family.name} {self.number} of seed {self.seed}"
 
     @property
     def network(self) -> nl.Network:
@@ -122,10 +112,6 @@ class Member(NamedTuple):
         """9 to 12 neurons for 10 s."""
         return self.study.result(f"{self.label} run", self.simulated, self.study.size(10, 4), self.family.recorded)
 
-    def long_run(self) -> xr.DataTree:
-        """60 neurons for two minutes."""
-        return self.simulated(self.study.size(120, 4), self.study.size(60, 9) // len(self.family.template.names))
-
     def posterior(self) -> xr.DataTree:
         """That of the `short_run`, with all defaults."""
         return self.study.result(f"{self.label} posterior", self.inferred, nl.sample, self.short_run())
@@ -135,6 +121,6 @@ class Member(NamedTuple):
         return sg.quiet(verb, self.study, nl.recording_of(run), self.family.template)
 
 
-def in_turn(study: Study, count: int, seed: int = REPORTED_SEED) -> list[Member]:
+def in_turn(study: Study, count: int, seed: int) -> list[Member]:
     """So many networks, from each of the `FAMILIES` in turn."""
     return [Member(study, FAMILIES[k % len(FAMILIES)], k // len(FAMILIES), seed) for k in range(count)]

@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 import neulvm_ppl as nl
 from neulvm_ppl.analysis import planning, pulses
-from neulvm_ppl.inference import choice, sampling
+from neulvm_ppl.inference import choice, sampling_methods
 from neulvm_ppl.inference.geometry.whitening import whitening_at
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.target import Target
@@ -44,7 +44,7 @@ def draw_from_laplace(density, mode, method, request, options):
     """In place of the samplers, which have tests of their own, and would take most of the time."""
     target, shape = Target(density, whitening_at(density.problem, mode)), request.shape
     points = target.draws(options.rng.normal(size=(np.prod(shape), target.axes)), options.rng).points
-    scores = target.evaluate(points).scores
+    scores = target.score(points).scores
     return mode, Chains(points.reshape(*shape, -1), scores.reshape(*shape, -1), {}, {}, identity(target.axes))
 
 
@@ -80,7 +80,7 @@ def shrink():
     jax.config.update("jax_disable_most_optimizations", True)  # each program runs only a few times
     nl.fit = planning.fit = remembered(capped(nl.fit, effort=0.01, restarts=0))
     nl.sample = remembered(capped(nl.sample, ess=2, chains=2, draws=8, effort=0.01, restarts=0))
-    sampling._explore, choice.particles_may_help = draw_from_laplace, lambda *_: False
+    sampling_methods.explore, choice.particles_may_help = draw_from_laplace, lambda *_: False
     nl.compare = capped(nl.compare, floor=False)
     nl.fixed_points = capped(nl.fixed_points, draws=2)
     nl.predict_pulse, pulses._LEAST_SWITCHES, planning._protocols = pulse_briefly, 0, first_protocol

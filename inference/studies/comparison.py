@@ -1,6 +1,6 @@
 """Does `compare` find the circuit?
 
-Ten of the winner-take-all recordings of [coverage](coverage.md) are compared under three models: the true circuit,
+Ten of the winner-take-all recordings of [coverage](intervals.md) are compared under three models: the true circuit,
 one with a single excitatory population, and the true populations without coupling. Then the populations are simulated
 with no coupling at all, neuron by neuron, at the rates of a winner, a loser and the inhibition.
 

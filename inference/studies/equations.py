@@ -56,10 +56,10 @@ def _test(network: nl.Network, recording_of: Callable[[int], nl.Recording], seed
         with sg.no_warnings():
             problem = Problem.of(recording_of(seed), network)
         density, here = LogDensity.of(problem), expand(problem, problem.points_at(truth, 1)[0])
-        by_site = np.linalg.inv(here.slopes["sites"])
+        by_site = np.linalg.inv(here.site_slopes)
         if covariance is None:  # it hardly differs between data sets
             covariance = np.linalg.inv(by_site.T @ precision_at(density, here, 6) @ by_site)
-        gradient = here.gradient_from(density.slope(here).gradient) @ by_site
+        gradient = here.gradient_from(density.evaluate(here).gradient) @ by_site
         steps.append(covariance @ gradient)
         scores.append(gradient @ steps[-1])
     assert covariance is not None

@@ -58,7 +58,7 @@ def _against_particles(study: Study, network: nl.Network) -> dict[str, Any]:
     estimates = density.by(ParticleFilter(study.size(512, 64))).log_likelihood([here.values] * _RUNS)
     found = {"particle": pooled(estimates), "error": estimates.std(ddof=1) / np.sqrt(_RUNS), "seconds": seconds}
 
-    slope = density.slope(here)
+    slope = density.evaluate(here)
     curvatures, axes = np.linalg.eigh(precision_at(density, here, 2))
     steps = (axes / np.sqrt(curvatures)).T
     for name, reach in _REACHES.items():

@@ -1,6 +1,6 @@
 """What a regression cannot give: does the fitted cortex behave like the real one when it runs by itself?
 
-The networks are those of [real_recording](real_recording.md): what `init` writes, with a gain and a post-spike filter
+The networks are those of [real_recording](real_recordings.md): what `init` writes, with a gain and a post-spike filter
 for each unit. Fits that fail a check count like the others.
 
 **UP and DOWN states.** The fits of that study, and one of the first 2 minutes of a bursting culture, run freely for as

@@ -4,7 +4,7 @@ The simulated network has 400, 400 and 200 neurons, where the fit assumes 300 of
 differ, with standard deviations of 2 mV for each synapse's weight, 0.07 mV for the threshold, 0.29 mV for the
 resting potential and 0.4 ms for the membrane time constant. Some such networks never switch, whereas the paper's does,
 so the first that switches 5 times in 100 s is taken. Eight segments of 10 s are fitted and scored as in
-[winner_take_all](winner_take_all.md).
+[winner_take_all](activity.md).
 """
 
 from typing import Any

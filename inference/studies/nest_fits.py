@@ -1,7 +1,7 @@
 """Fits to NEST's spike files.
 
 Segments of 9 neurons and 10 s are read from the files that NEST's neuron-by-neuron network wrote in the study
-[nest](nest.md), and are fitted and scored as in [winner_take_all](winner_take_all.md). None of our code made these
+[nest](equations.md), and are fitted and scored as in [winner_take_all](activity.md). None of our code made these
 data.
 """
 

@@ -1,6 +1,6 @@
 """Do planned stimuli narrow the intervals, and are their widths foreseen?
 
-Ten circuits of E and I are drawn as in [coverage](coverage.md); the protocols that `plan` tries were chosen on others.
+Ten circuits of E and I are drawn as in [coverage](intervals.md); the protocols that `plan` tries were chosen on others.
 Each experiment lasts 60 s, records 20 neurons of each population, is simulated neuron by neuron, and gets the default
 fit. Both populations can be driven with up to ±2.5 mV, for a fifth of the time. `plan` is given the true network, which
 is the best case, and narrows all four weights.

@@ -5,7 +5,7 @@ population does, beside 300 trials of the true network neuron by neuron. The pap
 amplitude, so two are shown, and 0 mV is the floor of spontaneous switches. A switch after a pulse on the active
 population is a rebound.
 
-The fits are those of [winner_take_all](winner_take_all.md), each run at its estimate, with the mean ± sd over the
+The fits are those of [winner_take_all](activity.md), each run at its estimate, with the mean ± sd over the
 segments whose model has a winner. So short a recording holds too few switches for an interval, and `predict_pulse`
 refuses to give one.
 

@@ -1,6 +1,6 @@
 """Do the methods of `sample` agree, and which is cheapest?
 
-All run with their default settings on ten data sets like those of [calibration](calibration.md), but without a search
+All run with their default settings on ten data sets like those of [calibration](intervals.md), but without a search
 for a second mode. Width is that of the 90 % interval relative to that of `"marginal"`; shift is the distance between
 the posterior means, in that posterior's standard deviations. Seconds are on one core, and include the fit and the
 transport that every method starts from. Then all run on one winner-take-all segment with a switch (12 free parameters,

@@ -1,7 +1,7 @@
 """The default posterior against that of the last release, commit d6a2980, in effective draws per CPU second.
 
 Both run the same `neulvm sample` command on the same file and the same machine. The data are six of the segments of
-[winner_take_all](winner_take_all.md), 9 neurons for 10 s: the first three with a switch, and the first three without.
+[winner_take_all](activity.md), 9 neurons for 10 s: the first three with a switch, and the first three without.
 The ESS is the bulk ESS of the worst parameter. The seconds are those of the whole command, with its fit and all its
 compilation, summed over the cores. *Evaluations* counts the exact values and gradients that the sampler asked for.
 """

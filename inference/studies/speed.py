@@ -6,13 +6,13 @@ The network is `winner-take-all`, and the data are 9 neurons for 10 s unless a r
 
 - **Simulation** is `simulate` with its Binomial default or with Gaussian counts, against the run time of NEST at the
   same step (4 ms for populations, 0.2 ms for neurons). At 4 ms NEST's population model no longer switches; see
-  [nest](nest.md).
+  [nest](equations.md).
 - **The gradient** is that of the joint density by counts and parameters, against the jitted direct transcription of
   the paper's equations in the tests, with 1 s of age memory and the same Euler step.
 - **Fits** are those of the first 4 reported segments: the median time, and what it buys. The default is slower
   than the baselines, which fit no circuit. One round of `"joint"` only fits the parameters to smoothed spikes, and
   loses the inhibition.
-- **The filter** row is one estimate of the likelihood with 32 particles. [scaling](scaling.md) has the Gaussian filter.
+- **The filter** row is one estimate of the likelihood with 32 particles. [scaling](cost.md) has the Gaussian filter.
 """
 
 import time

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from neulvm_ppl import checks
 from neulvm_ppl.errors import InferenceWarning, InputError
@@ -11,6 +11,9 @@ from neulvm_ppl.results.saved_jobs import SavedJobs
 from neulvm_ppl.runtime.cluster import Job, dask_client, outcomes_on, require_dask
 from neulvm_ppl.runtime.compiling import cores
 from neulvm_ppl.runtime.files import PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Outcomes(NamedTuple):
@@ -20,7 +23,9 @@ class Outcomes(NamedTuple):
     errors: dict[str, BaseException]
 
 
-def _until_the_cluster_fails(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
+def _until_the_cluster_fails(
+    client: "Client", jobs: Mapping[str, Job], most: int | None
+) -> Iterator[tuple[str, object, BaseException | None]]:
     """As `outcomes_on`. Once a job has ended, a failure of the cluster is the error of the others, to lose nothing."""
     left = dict(jobs)
     try:
@@ -34,7 +39,7 @@ def _until_the_cluster_fails(client: Any, jobs: Mapping[str, Job], most: int | N
 
 
 def run_many(
-    jobs: Mapping[str, Job], *, scheduler: Any = None, workers: int | None = None, out: PathLike | None = None
+    jobs: Mapping[str, Job], *, scheduler: object = None, workers: int | None = None, out: PathLike | None = None
 ) -> Outcomes:
     """Run calls in parallel. One that fails, or kills its worker, loses no other.
 

@@ -19,7 +19,7 @@ def first_bins(bins: int) -> np.ndarray:
 
 
 def block_sums(problem: Problem, by_bin: np.ndarray) -> np.ndarray:
-    """Sums (..., block) of values (..., timeline bin)."""
+    """Sums (..., block) of values ``by_bin`` (..., timeline bin)."""
     own = np.flatnonzero(problem.binned.inside)
     # A particle filter's steering leaves small terms in the warm-up bins, which the following block settles.
     edges = np.append(0, own[first_bins(len(own))[1:] - 1] + 1)
@@ -27,7 +27,7 @@ def block_sums(problem: Problem, by_bin: np.ndarray) -> np.ndarray:
 
 
 def labelled(problem: Problem, scores: np.ndarray) -> xr.DataArray:
-    """Scores (chain, draw, block), each block named by its start in seconds."""
+    """``scores`` (chain, draw, block), with each block named by its start in seconds."""
     coords = {"chain": np.arange(scores.shape[0]), "draw": np.arange(scores.shape[1])}
     coords["block"] = problem.binned.time[first_bins(len(problem.binned.time))] - problem.network.dt / 2
     return xr.DataArray(scores, coords, ("chain", "draw", "block"), name="spikes")

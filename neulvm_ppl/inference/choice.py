@@ -22,10 +22,10 @@ from neulvm_ppl.likelihood.particles import pooled
 _BEYOND_PARTICLES = ("still_climbing", "missed_intervals", "missed_response")
 
 
-def particles_may_help(mode: Mode, verdict: FilterComparison) -> bool:
+def particles_may_help(mode: Mode, comparison: FilterComparison) -> bool:
     """Whether a search by particles is worth beginning. It cannot stand in for more steps or more terms."""
-    has_failed = mode.slope is None or any(failure.code not in _BEYOND_PARTICLES for failure in mode.failures)
-    return has_failed and not verdict.favours_gaussian
+    has_failed = mode.evaluation is None or any(failure.code not in _BEYOND_PARTICLES for failure in mode.failures)
+    return has_failed and not comparison.favours_gaussian
 
 
 def particles_take_over(sample: LogDensity, gaussian: np.ndarray, particle: np.ndarray) -> bool:
@@ -36,15 +36,18 @@ def particles_take_over(sample: LogDensity, gaussian: np.ndarray, particle: np.n
 
 
 def filter_behind(result: xr.DataTree, density: LogDensity, point: np.ndarray, particles: int | None = None) -> Filter:
-    """The one that a default fit has chosen. For any other result, the two are compared at its ``point``."""
+    """The one that a default fit has chosen. For any other ``result``, the two are compared at its ``point``.
+
+    A user who gives a number of ``particles`` gets the particle filter.
+    """
     if particles is not None:
         return ParticleFilter(particles)
     stats = result["fit_stats"] if "fit_stats" in result.children else xr.Dataset()
     if "filter" in stats.attrs:
         needs_particles = stats.attrs["filter"] == ParticleFilter.name
     else:
-        verdict = compare_filters(density, density.problem.values_of(point))
-        needs_particles = not verdict.particle < verdict.gaussian + verdict.tolerance
+        comparison = compare_filters(density, density.problem.values_of(point))
+        needs_particles = not comparison.particle < comparison.gaussian + comparison.tolerance
     return ParticleFilter() if needs_particles else GaussianFilter()
 
 

@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import batched
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neulvm_ppl.inference.geometry import information as fisher
 from neulvm_ppl.inference.geometry.curvature import Curvature
@@ -36,7 +38,7 @@ _TYPICAL, _ROUGHLY_TYPICAL = 0.75, 0.4  # see `typical_of`
 _PASSES_PER_STEP = 128  # between two checkpoints
 
 
-class Slope(NamedTuple):
+class Evaluation(NamedTuple):
     """The log likelihood at a point, and its gradient by the linear coordinates."""
 
     at: Expansion
@@ -65,6 +67,8 @@ class Runner:
 
 @dataclass(frozen=True)
 class LogDensity:
+    """A problem's log posterior by one filter, over some windows of its recording."""
+
     problem: Problem
     filter: Filter
     windows: list[Window]
@@ -74,7 +78,11 @@ class LogDensity:
 
     @classmethod
     def of(
-        cls, problem: Problem, by: Filter | None = None, runner: Runner | None = None, seed: Any = 0
+        cls,
+        problem: Problem,
+        by: Filter | None = None,
+        runner: Runner | None = None,
+        seed: int | np.random.Generator = 0,
     ) -> "LogDensity":
         """Over the whole recording, by default by the Gaussian filter on this machine's cores."""
         by = by or GaussianFilter()
@@ -96,7 +104,8 @@ class LogDensity:
 
     def until(self, deadline: Callable[[], float]) -> "LogDensity":
         """One whose questions end in time for a last pass over the recording before the ``deadline``."""
-        progress, passes = self.runner.progress, _LAST_PASS_COST * len(self.windows)
+        progress = self.runner.progress
+        passes = _LAST_PASS_COST * len(self.windows)
         return replace(self, runner=replace(self.runner, deadline=lambda: deadline() - progress.seconds_for(passes)))
 
     @contextmanager
@@ -105,7 +114,11 @@ class LogDensity:
         with self.runner.journal.stage(name, passes * len(self.windows)) as bar:
             yield replace(self, runner=replace(self.runner, progress=self.runner.progress.shown_on(bar)))
 
-    def run(self, jobs: Sequence[Callable[[], Any]], cost: float = 1) -> list[Any]:
+    def expect(self, passes: float) -> None:
+        """Announce that about so many more ``passes`` over one window will be asked for."""
+        self.runner.progress.expect(passes)
+
+    def run[T](self, jobs: Sequence[Callable[[], T]], cost: float = 1) -> list[T]:
         """What some ``jobs`` return, each of which takes about ``cost`` passes over a window."""
         cells = self.windows[0].data.spikes.size * max(self.filter.particles // 8, 1)
         deadline = self.runner.deadline() if self.runner.deadline else math.inf
@@ -113,43 +126,47 @@ class LogDensity:
             raise TimeoutError
         return self.runner.workers(jobs, partial(self.runner.progress.advance, cost), deadline, cells)
 
-    def _each(self, ask: Callable[..., Any], draws: Sequence[Values], seeds: np.ndarray, *more: Any) -> list[list[Any]]:
+    def _each[T](
+        self, ask: Callable[..., T], draws: Sequence[Values], seeds: np.ndarray, *more: object
+    ) -> list[list[T]]:
         """The answers for each of the ``draws`` and each window."""
-        network, count = self.problem.network, len(self.windows)
-        answers = self.run([
+        network = self.problem.network
+        count = len(self.windows)
+        jobs = [
             partial(ask, window, network, values, int(seed), *more)
             for values, own in zip(draws, seeds, strict=True)
             for window, seed in zip(self.windows, own, strict=True)
-        ])  # fmt: skip
+        ]
+        answers = self.run(jobs)
         return [answers[k : k + count] for k in range(0, len(answers), count)]
 
     def _seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**31, size=(count, len(self.windows)))
 
-    def _kept(self, compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
+    def once(self, compute: Callable[[], Arrays], *inputs: object) -> Arrays:
+        """What ``compute`` gives, or gave in an earlier run. The ``inputs`` are all else that it depends on."""
         spans = [(window.first, window.own.start, window.own.stop) for window in self.windows]
-        return self.runner.journal.step(
-            lambda *_: compute(), compute.__qualname__, self.filter.particles, spans, inputs
-        )
+        name = getattr(compute, "func", compute).__qualname__
+        return self.runner.journal.step(lambda *_: compute(), name, self.filter.particles, spans, inputs)
 
     def _joined(self, parts: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
         """The windows' own bins end to end, without those beyond the recording."""
         return np.concatenate(parts, axis).swapaxes(0, axis)[: len(self.problem.data.spikes)].swapaxes(0, axis)
 
-    def scores(self, draws: Sequence[Values], reduce: Callable[[np.ndarray], Any] = np.asarray) -> Scores:
+    def scores(self, draws: Sequence[Values], reduce: Callable[[np.ndarray], ArrayLike] = np.asarray) -> Scores:
         """For each of the ``draws``, what ``reduce`` makes of the scores of all bins, and the tie."""
-        parts, size = [], max(_PASSES_PER_STEP // len(self.windows), 1)
-        for first in range(0, len(draws), size):
-            some = draws[first : first + size]
+
+        def reduced(some: Sequence[Values], seeds: np.ndarray) -> Arrays:
+            found = self._each(self.filter.scores, some, seeds)
+            with np.errstate(invalid="ignore"):
+                by_bin = [reduce(self._joined([window.by_bin for window in draw])) for draw in found]
+                ties = [sum(window.tie for window in draw) for draw in found]
+            return {"by_bin": np.array(by_bin), "tie": np.array(ties)}
+
+        parts = []
+        for some in batched(draws, max(_PASSES_PER_STEP // len(self.windows), 1)):
             seeds = self._seeds(len(some))
-
-            def reduced(some: Sequence[Values] = some, seeds: np.ndarray = seeds) -> Arrays:
-                found = [zip(*parts, strict=True) for parts in self._each(self.filter.scores, some, seeds)]
-                with np.errstate(invalid="ignore"):
-                    scores, ties = zip(*((reduce(self._joined(bins)), sum(tie)) for bins, tie in found), strict=True)
-                return {"by_bin": np.array(scores), "tie": np.array(ties)}
-
-            parts.append(self._kept(reduced, some, seeds))
+            parts.append(self.once(partial(reduced, some, seeds), some, seeds))
         return Scores(*(np.concatenate([part[name] for part in parts]) for name in Scores._fields))
 
     def log_likelihood(self, draws: Sequence[Values]) -> np.ndarray:
@@ -175,44 +192,42 @@ class LogDensity:
         """See `Filter.chances`."""
         return self._joined(self._each(self.filter.chances, [values], self._seeds(1), hidden)[0])
 
-    def _summed(self, ask: Callable[..., Any], cost: float, *arguments: Any) -> Arrays:
+    def _summed(self, ask: Callable[..., object], cost: float, *arguments: object) -> Arrays:
         """The arrays that one of the `derivatives` returns, each summed over the windows and named by its place."""
 
         def summed() -> Arrays:
             parts = self.run([partial(ask, window, self.problem.network, *arguments) for window in self.windows], cost)
+            by_place = zip(*map(jax.tree.leaves, parts), strict=True)
             with np.errstate(invalid="ignore"):
-                return {
-                    str(k): np.sum(each, axis=0)
-                    for k, each in enumerate(zip(*map(jax.tree.leaves, parts), strict=True))
-                }
+                return {str(k): np.sum(each, axis=0) for k, each in enumerate(by_place)}
 
-        return self._kept(summed, ask.__name__, arguments)
+        return self.once(summed, ask.__name__, arguments)
 
-    def slopes(self, places: Sequence[Expansion]) -> list[Slope]:
-        """By the Gaussian filter."""
-        draws, network = [here.values for here in places], self.problem.network
+    def evaluate_all(self, places: Sequence[Expansion]) -> list[Evaluation]:
+        """The value and the gradient at each of the ``places``, by the Gaussian filter."""
+        draws = [here.values for here in places]
+        network = self.problem.network
 
         def gradients() -> Arrays:
-            jobs = [
-                partial(derivatives.gradient, window, network, values) for values in draws for window in self.windows
-            ]
+            jobs = [partial(derivatives.gradient, one, network, values) for values in draws for one in self.windows]
+            by_window = np.reshape(self.run(jobs, GRADIENT_COST), (len(draws), len(self.windows), -1))
             with np.errstate(invalid="ignore"):
-                return {"totals": np.reshape(self.run(jobs, GRADIENT_COST), (len(draws), len(self.windows), -1)).sum(1)}
+                return {"totals": by_window.sum(1)}
 
-        return list(map(_slope, places, self._kept(gradients, draws)["totals"]))
+        return list(map(_evaluation, places, self.once(gradients, draws)["totals"]))
 
-    def slope(self, here: Expansion, guess: Curvature | None = None) -> Slope:
-        """Differences need a ``guess`` at the information."""
+    def evaluate(self, here: Expansion, guess: Curvature | None = None) -> Evaluation:
+        """The value and the gradient ``here``. Differences need a ``guess`` at the information."""
         if guess is None or not self.takes_differences:
-            return self.slopes([here])[0]
+            return self.evaluate_all([here])[0]
         steps = _DIFFERENCE * here.precision_with(guess).root.times(np.eye(len(here.point)))
         heights = self(here.point + np.vstack([0 * here.point, steps.T, -steps.T]))
         if not np.isfinite(heights).all():
-            return Slope(here, -np.inf, np.zeros_like(here.point))
+            return Evaluation(here, -np.inf, np.zeros_like(here.point))
         # One side would not do, since the likelihood can be far stiffer than the guess.
         above, below = np.split(heights[1:], 2)
         by_point = np.linalg.solve(steps.T, (above - below) / 2) - here.prior_gradient
-        return Slope(here, heights[0] - here.log_prior, by_point / np.diag(here.by_parameters))
+        return Evaluation(here, heights[0] - here.log_prior, by_point / np.diag(here.by_parameters))
 
     def information(self, here: Expansion, guess: Curvature | None, windows: int) -> Curvature | None:
         """That of `measured`, roughly, as steps need it."""
@@ -227,11 +242,11 @@ class LogDensity:
         Its dense part is scaled up from so many typical ``windows``, each of which takes a pass for each of
         `information.steps_at`. A ``guess`` at the answer sets those steps.
         """
-        steps, sample = fisher.steps_at(self.problem, here, guess), self.on(typical_of(self.windows, windows, typical))
+        steps = fisher.steps_at(self.problem, here, guess)
+        sample = self.on(typical_of(self.windows, windows, typical))
         cost = 1 + len(steps.inverse)
-        found = derivatives.Information(
-            *sample._summed(derivatives.information, cost, here.values, steps.of_values).values()
-        )
+        sums = sample._summed(derivatives.information, cost, here.values, steps.of_values)
+        found = derivatives.Information(*sums.values())
         of_units = found.of_units
         if of_units.size and len(sample.windows) < len(self.windows):
             of_units = self._summed(derivatives.unit_information, 1, here.values)["0"]
@@ -241,12 +256,12 @@ class LogDensity:
         return fisher.assembled(found, share, of_units, steps, fisher.shared_traits(self.problem, here))
 
 
-def _slope(here: Expansion, total: np.ndarray) -> Slope:
+def _evaluation(here: Expansion, total: np.ndarray) -> Evaluation:
     """From the sum of the windows' `derivatives.gradient`."""
     if not np.isfinite(total).all() or not np.isfinite(here.jacobian.sum() + here.log_prior):
-        return Slope(here, -np.inf, np.zeros_like(here.point))
+        return Evaluation(here, -np.inf, np.zeros_like(here.point))
     of_parameters, of_traits = np.split(total[1:], [len(here.jacobian)])
-    return Slope(here, total[0], np.append(of_parameters @ here.jacobian, of_traits[: len(here.by_traits)]))
+    return Evaluation(here, total[0], np.append(of_parameters @ here.jacobian, of_traits[: len(here.by_traits)]))
 
 
 def _possible(log_density: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference.density import LogDensity, Slope
+from neulvm_ppl.inference.density import Evaluation, LogDensity
 from neulvm_ppl.inference.diagnosis import refinement
 from neulvm_ppl.inference.diagnosis.filter_check import compare_filters
 from neulvm_ppl.inference.estimate import Mode
@@ -42,10 +42,10 @@ def _filters_agree(part: LogDensity, here: Expansion, leeway: float) -> bool:
 def _is_smooth(part: LogDensity, here: Expansion, information: Curvature) -> bool:
     """Whether a Newton step from the true values stays near them, as the information says that it should."""
     sample = part.on(spread_over(part.windows, 2))
-    slope = sample.slope(here)
-    score = here.gradient_from(slope.gradient)
+    found = sample.evaluate(here)
+    score = here.gradient_from(found.gradient)
     squared_step = score @ here.precision_with(information).solve(score) * len(part.windows) / len(sample.windows)
-    return slope.log_likelihood > -np.inf and squared_step < _LONGEST_STEP**2 * len(score)
+    return found.log_likelihood > -np.inf and squared_step < _LONGEST_STEP**2 * len(score)
 
 
 def _informations(
@@ -56,8 +56,9 @@ def _informations(
     In volleys the Gaussian filter claims far too much information. So a part is left out if a fit of it would end with
     `filters_disagree` or `rough_likelihood`.
     """
-    density.runner.progress.expect((2 + sum(min(len(part), _WINDOWS) for part in parts)) * (1 + len(here.sites)))
-    measured, guess = {}, None
+    density.expect((2 + sum(min(len(part), _WINDOWS) for part in parts)) * (1 + len(here.sites)))
+    measured = {}
+    guess = None
     for number, part in enumerate(map(density.on, parts)):
         if not _filters_agree(part, here, leeway):
             continue
@@ -76,29 +77,32 @@ def _informations(
 
 
 def expected_draws(density: LogDensity, sites: Mapping[str, float], rng: np.random.Generator) -> Sites:
-    """Laplace's approximation that a fit of the density's spikes would give, if its mode lay at the ``sites``."""
+    """Laplace's approximation that a fit of the density's spikes would give, if its mode lay at the ``sites``.
+
+    Its draws, by ``rng``, are (1, draw, ...).
+    """
     here = _assumed(density.problem, sites)
     while finer := refinement.refined(density, Mode(here.point, density.filter)):
         density = finer[0]
         here = _assumed(density.problem, sites)
     information = _informations(density, here, [density.windows])[0]
-    mode = Mode(here.point, density.filter, Slope(here, 0.0, np.zeros_like(here.point)), information)
+    mode = Mode(here.point, density.filter, Evaluation(here, 0.0, np.zeros_like(here.point)), information)
     return ModelReduction(density.problem, mode, rng).laplace_draws()
 
 
 def best_shares(density: LogDensity, sites: Mapping[str, float], chosen: Sequence[str], repeats: float) -> np.ndarray:
     """The share of the time for the protocol of each window that gives the least product of the ``chosen`` variances.
 
-    The experiment is ``repeats`` times as long as the scored part of one window.
+    The experiment is ``repeats`` times as long as the scored part of one window, and the ``sites`` are taken as true.
     """
-    problem, here = density.problem, _assumed(density.problem, sites)
+    problem = density.problem
+    here = _assumed(density.problem, sites)
     measured = _informations(density, here, [[window] for window in density.windows], _LEEWAY)
     identity = np.eye(len(here.point))
     prior = here.prior_precision @ identity
     informations = repeats * np.array([here.precision_with(one) @ identity - prior for one in measured.values()])
     names = [slot.name for slot in free_slots(problem.network)]
-    slopes = here.slopes["sites"][[names.index(name) for name in chosen]]
-    slopes = np.pad(slopes, ((0, 0), (0, len(here.point) - problem.dimension))).T
+    slopes = here.gradients_of([names.index(name) for name in chosen])
 
     def cost(shares: np.ndarray) -> tuple[float, np.ndarray]:
         directions = np.linalg.solve(prior + np.tensordot(shares, informations, 1), slopes)

@@ -5,12 +5,12 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from neulvm_ppl.errors import InputError, Note
-from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.inference.density import Evaluation
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.filters import Filter
@@ -63,14 +63,14 @@ class Options(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Where a search ended. Without a ``slope`` and an ``information`` it has no intervals."""
+    """Where a search ended. Without an ``evaluation`` and an ``information`` it has no intervals."""
 
     point: np.ndarray  # (coordinate,), with the standard traits if the network has any
     filter: Filter
-    slope: Slope | None = None
+    evaluation: Evaluation | None = None
     information: Curvature | None = None  # the likelihood's, about the linear coordinates
     histories: Sequence[Sequence[float]] = ()  # of the log density, for each restart
-    stats: dict[str, Any] = {}  # noqa: RUF012  # never changed in place
+    stats: dict[str, float] = {}  # noqa: RUF012  # never changed in place
     failures: Sequence[Note] = ()  # any of them means that the fit has not converged
     remarks: Sequence[Note] = ()
     level_pulls: np.ndarray | None = None  # see `information.Measured`
@@ -79,14 +79,14 @@ class Mode(NamedTuple):
     @property
     def precision(self) -> Curvature:
         """Of Laplace's approximation."""
-        assert self.slope is not None and self.information is not None
-        return self.slope.at.precision_with(self.information)
+        assert self.evaluation is not None and self.information is not None
+        return self.evaluation.at.precision_with(self.information)
 
     @property
     def effective_parameters(self) -> float:
         """How many parameters and traits the spikes determine rather than the prior (MacKay 1992)."""
-        assert self.slope is not None
-        return len(self.point) - self.precision.trace_against(self.slope.at.prior_precision)
+        assert self.evaluation is not None
+        return len(self.point) - self.precision.trace_against(self.evaluation.at.prior_precision)
 
     def failing(self, failures: Sequence[Note]) -> "Mode":
         """With some more ``failures``."""

@@ -1,7 +1,8 @@
 """`fit`: one best estimate of the parameters and of the hidden activity."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -37,29 +38,29 @@ def _with_usual_sizes(network: Network) -> Network:
     return network.replace(populations=[one.replace(size=one.usual_size) for one in network.populations])
 
 
-def _baum_viterbi(*, paper: bool) -> Callable[[LogDensity, Options], Estimate]:
-    def estimate(density: LogDensity, options: Options) -> Estimate:
-        from neulvm_ppl.inference.joint.method import joint_estimate  # loads Optax, which the default does without
+def _as_in_the_paper(network: Network) -> Network:
+    return _with_usual_sizes(network).replace(scheme="euler")
 
-        found = joint_estimate(density, options, paper=paper)
-        with options.budget.while_it_lasts():
-            found = found._replace(mode=checked(density, found.mode))
-        return found
 
-    return estimate
+def _baum_viterbi(density: LogDensity, options: Options, *, paper: bool) -> Estimate:
+    from neulvm_ppl.inference.joint.method import joint_estimate  # loads Optax, which the default does without
+
+    found = joint_estimate(density, options, paper=paper)
+    with options.budget.while_it_lasts():
+        found = found._replace(mode=checked(density, found.mode))
+    return found
 
 
 _METHODS = {
     "marginal": _Method(marginal_estimate, 0, lambda _: None),
-    "joint": _Method(_baum_viterbi(paper=False), 1, lambda network: SMOOTHING_STEPS * network.dt, _with_usual_sizes),
-    "paper": _Method(
-        _baum_viterbi(paper=True), 1, lambda _: 0.4, lambda one: _with_usual_sizes(one).replace(scheme="euler")
-    ),
+    "joint": _Method(partial(_baum_viterbi, paper=False), 1, lambda one: SMOOTHING_STEPS * one.dt, _with_usual_sizes),
+    "paper": _Method(partial(_baum_viterbi, paper=True), 1, lambda _: 0.4, _as_in_the_paper),
 }
 METHODS = tuple(_METHODS)
 
 
 def fit_stats(mode: Mode) -> xr.Dataset:
+    """The group of a result that tells of the way to its ``mode``."""
     table = np.full((len(mode.histories), max(map(len, mode.histories), default=0)), np.nan)
     for row, history in zip(table, mode.histories, strict=True):
         row[: len(history)] = history
@@ -77,14 +78,33 @@ def _given_starts(problem: Problem, starts: Sequence[Mapping[str, float]]) -> np
             raise InputError(f"starts names no free parameter {name!r}; {suggestion(str(name), names)}")
         for name in set(names) - set(start):
             raise InputError(f"a start lacks {name}; give every free parameter a value")
-    points = problem.points_at({name: [start[name] for start in starts] for name in names}, len(starts))
+    points = problem.points_at({name: np.array([start[name] for start in starts]) for name in names}, len(starts))
     if not np.isfinite(points).all():
         raise InputError("a start lies outside its prior; give inhibitory weights as magnitudes, above 0")
     return points
 
 
+def _result(asked: Network, estimate: Estimate, settings: Mapping[str, object]) -> xr.DataTree:
+    problem, mode, counts, paths, sites, draws = estimate
+    sites = sites or problem.draws_at(mode.point[None, None])
+    if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
+        raise InputError(UNEXPLAINED)
+    groups = {"latent": problem.activity(counts[None]), "fit_stats": fit_stats(mode)}
+    remarks = [*mode.remarks]
+    remarks += refinement.changes(asked, problem.network)
+    if paths is not None:
+        groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
+    if draws is not None:
+        shape = 1, model_reduction.DRAWS
+        groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, shape, problem.binned)
+        groups[results.CONNECTIONS] = model_reduction.connection_dataset(problem.network, mode, sites, draws)
+        groups["fit_stats"]["effective_parameters"] = mode.effective_parameters
+        remarks += misfits.uninformed_parameters(problem.network, draws)
+    return problem.result("fit", sites, (1, 1), groups, settings, mode.failures, remarks)
+
+
 def fit(
-    spikes: Any,
+    spikes: object,
     network: NetworkLike,
     *,
     method: str = "marginal",
@@ -99,7 +119,7 @@ def fit(
     progress: bool = True,
     checkpoint: PathLike | None = None,
     time_limit: float | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
 ) -> xr.DataTree:
     """Estimate a network's free parameters and its hidden activity.
 
@@ -124,6 +144,8 @@ def fit(
         ``smoothing``, ``"marginal"`` takes Baum-Viterbi's results as starting points.
     effort
         Scales the most steps that ``"marginal"`` may take.
+    seed, progress
+        The seed of the random starts and draws, and whether to show progress bars.
     checkpoint
         A folder for finished steps. The same call then resumes, with the same result.
     time_limit
@@ -141,8 +163,10 @@ def fit(
     """
     budget = Budget() if time_limit is None else Budget(checks.positive("time_limit", time_limit))
     checks.one_of("method", method, METHODS)
-    chosen, network = _METHODS[method], load_network(network)
-    effort, seed = checks.effort(effort), checks.seed(seed)
+    chosen = _METHODS[method]
+    network = load_network(network)
+    effort = checks.effort(effort)
+    seed = checks.seed(seed)
     restarts = checks.restarts(restarts, chosen.least_restarts)
     rounds = None if rounds is None else checks.iterations("rounds", rounds)
     if smoothing is None:
@@ -156,32 +180,20 @@ def fit(
     given = None if starts is None else _given_starts(problem, starts)
     restarts = restarts if given is None else len(given)
 
-    settings = {"method": method, "restarts": restarts, "smoothing": smoothing, "rounds": rounds}
-    settings |= {"starts": starts and [{k: float(v) for k, v in s.items()} for s in starts]}  # type: ignore[dict-item]
-    settings |= {"effort": effort, "seed": seed}
+    settings = {
+        "method": method,
+        "restarts": restarts,
+        "smoothing": smoothing,
+        "rounds": rounds,
+        "starts": starts and [{name: float(value) for name, value in one.items()} for one in starts],
+        "effort": effort,
+        "seed": seed,
+    }
     journal = Journal(checkpoint, fingerprint(problem.binned, settings), progress=progress)
     rng = np.random.default_rng(seed)
     options = Options(rng, budget, restarts, effort, given, smoothing, rounds)
     with single_threaded_blas(), workers_of(scheduler) as workers:
         density = LogDensity.of(problem, runner=Runner(journal, workers), seed=seed)
         estimate = chosen.estimate(density.until(lambda: budget.deadline), options)
-        return _result(problem.network, estimate._replace(mode=estimate.mode.failing(budget.failures)), settings)
-
-
-def _result(asked: Network, estimate: Estimate, settings: dict[str, Any]) -> xr.DataTree:
-    problem, mode, counts, paths, sites, draws = estimate
-    sites = sites or problem.draws_at(mode.point[None, None])
-    if not all(np.isfinite(x).all() for x in (counts, *sites.values())):
-        raise InputError(UNEXPLAINED)
-    groups, remarks = {"latent": problem.activity(counts[None]), "fit_stats": fit_stats(mode)}, [*mode.remarks]
-    remarks += refinement.changes(asked, problem.network)
-    if paths is not None:
-        groups["latent"]["activity_paths"] = problem.activity(paths)["activity"].rename(sample="path")
-    if draws is not None:
-        groups[results.LAPLACE] = results.parameter_dataset(
-            problem.network, draws, (1, model_reduction.DRAWS), problem.binned
-        )
-        groups[results.CONNECTIONS] = model_reduction.connection_dataset(problem.network, mode, sites, draws)
-        groups["fit_stats"]["effective_parameters"] = mode.effective_parameters
-        remarks += misfits.uninformed_parameters(problem.network, draws)
-    return problem.result("fit", sites, (1, 1), groups, settings, mode.failures, remarks)
+        estimate = estimate._replace(mode=estimate.mode.failing(budget.failures))
+        return _result(problem.network, estimate, settings)

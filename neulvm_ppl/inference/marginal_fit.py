@@ -14,7 +14,7 @@ from neulvm_ppl.inference import choice
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.diagnosis import quick_checks, refinement
 from neulvm_ppl.inference.diagnosis.filter_check import CHECKING_FILTER, compare_filters
-from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options, path_count
+from neulvm_ppl.inference.estimate import UNEXPLAINED, Estimate, Mode, Options
 from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.geometry.starts import (
     central_points,
@@ -24,25 +24,26 @@ from neulvm_ppl.inference.geometry.starts import (
     with_apparent_gains,
 )
 from neulvm_ppl.inference.optimizers.climb import climb, ranked
-from neulvm_ppl.inference.paths import as_counts
+from neulvm_ppl.inference.paths import activity_at
 from neulvm_ppl.inference.uncertainty.coarsening import at_uncertain_levels
 from neulvm_ppl.inference.uncertainty.model_reduction import ModelReduction
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.windows import Window, beginning
-from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.network.parameters import inside_priors
 from neulvm_ppl.runtime.workers import on_cores
 
 
 def _beginning(density: LogDensity) -> Window:
     """The bins of the first two windows, in one piece."""
-    problem, last = density.problem, density.windows[:2][-1]
+    problem = density.problem
+    last = density.windows[:2][-1]
     return beginning(problem.data, problem.network, min(last.first + last.own.stop, len(problem.data.spikes)))
 
 
 def _starts(density: LogDensity, options: Options) -> np.ndarray:
     """(start, coordinate)."""
-    problem, network = density.problem, density.problem.network
+    problem = density.problem
+    network = density.problem.network
     if options.smoothing or options.rounds:
         from neulvm_ppl.inference.joint.method import restarts_of  # loads Optax, which most fits do without
 
@@ -70,15 +71,17 @@ def _compile(density: LogDensity, point: np.ndarray) -> None:
 
 def checked(density: LogDensity, mode: Mode) -> Mode:
     """The mode, with a failure for each of the `quick_checks` in which the model plainly misses its data."""
-    values, is_gaussian = density.problem.values_of(mode.point), not (mode.filter.particles or mode.is_joint)
+    values = density.problem.values_of(mode.point)
+    is_gaussian = not (mode.filter.particles or mode.is_joint)
     return mode.failing(quick_checks.failures(density, values, by_particles=not is_gaussian))
 
 
 def _by_particles(density: LogDensity, start: np.ndarray, options: Options) -> Iterator[Mode]:
     from neulvm_ppl.inference.optimizers.particle_search import search  # loads CMA-ES
 
-    for mode in search(density, start, options):
-        yield mode
+    with density.stage("Particle search") as shown:
+        for mode in search(shown, start, options):
+            yield mode
     yield checked(density, mode)
 
 
@@ -86,9 +89,11 @@ def _best_by_particles(sample: LogDensity, known: np.ndarray, options: Options) 
     """The end of a short search with few particles, from the ``known`` points and from random ones."""
     from neulvm_ppl.inference.optimizers.particle_search import peaks
 
-    problem, traits = sample.problem, starting_traits(sample.problem.data, sample.problem.network)
+    problem = sample.problem
+    traits = starting_traits(sample.problem.data, sample.problem.network)
     drawn = random_points(problem.network, options.rng, math.ceil(options.effort * 16 * (1 + problem.dimension)))
-    *_, peak = peaks(sample, np.vstack([known[:, : problem.dimension], drawn]), traits, 0.1, options)
+    with sample.stage("Particle search") as shown:
+        *_, peak = peaks(shown, np.vstack([known[:, : problem.dimension], drawn]), traits, 0.1, options)
     return problem.with_traits(peak.point, traits)
 
 
@@ -97,20 +102,22 @@ def _modes(density: LogDensity, starts: np.ndarray, options: Options, *, near: b
     problem = density.problem
     with density.stage("Fitting") as shown:
         starts = ranked(shown, starts)
-        yield (mode := Mode(starts[0], density.filter))
+        mode = Mode(starts[0], density.filter)
+        yield mode
         for mode in climb(shown, starts, options.effort, near=near):
             yield mode
-        verdict = compare_filters(shown, problem.values_of(mode.point))
-        stats = {"gaussian_log_likelihood": verdict.gaussian, "particle_log_likelihood": verdict.particle}
-        yield (mode := checked(shown, mode._replace(stats=mode.stats | stats)).failing(verdict.failures))
+        comparison = compare_filters(shown, problem.values_of(mode.point))
+        stats = {"gaussian_log_likelihood": comparison.gaussian, "particle_log_likelihood": comparison.particle}
+        mode = checked(shown, mode._replace(stats=mode.stats | stats)).failing(comparison.failures)
+        yield mode
 
-    if problem.dimension and choice.particles_may_help(mode, verdict):
+    if problem.dimension and choice.particles_may_help(mode, comparison):
         sample = density.by(CHECKING_FILTER, [_beginning(density)])
         best = _best_by_particles(sample, np.vstack([mode.point, starts]), options)
         if choice.particles_take_over(sample, mode.point, best):
             yield from _by_particles(density, best, options)
             return
-    if mode.slope is None and not mode.failures:
+    if mode.evaluation is None and not mode.failures:
         raise InputError(UNEXPLAINED)
 
 
@@ -142,36 +149,26 @@ def mode_behind(result: xr.DataTree, density: LogDensity, options: Options) -> M
 def fine_enough(density: LogDensity, mode: Mode, options: Options) -> tuple[LogDensity, Mode]:
     """The density whose step and memory suit its own mode, and that mode."""
     with options.budget.while_it_lasts():
-        while mode.slope is not None and (finer := refinement.refined(density, mode)):
+        while mode.evaluation is not None and (finer := refinement.refined(density, mode)):
             density, point = finer
             density = density.for_one_climb() if density.takes_differences else density
             mode = marginal_mode(density, options, point)
     return density, mode
 
 
-def _gaussian_estimate(density: LogDensity, mode: Mode, values: Values, options: Options) -> Estimate:
-    with density.stage("Activity") as shown:
-        (found,) = shown.activity([values], path_count(len(density.problem.data.spikes)))
-    stats = mode.stats | {"log_likelihood": found.log_likelihood, "log_likelihood_sd": 0.0}
-    return Estimate(
-        density.problem, mode._replace(stats=stats), as_counts(density, found.mean), as_counts(density, found.paths)
-    )
-
-
 def marginal_estimate(density: LogDensity, options: Options) -> Estimate:
+    """The mode, the posterior about it, and the activity at the estimate."""
     density = density.for_one_climb()
     density, mode = fine_enough(density, marginal_mode(density, options), options)
     problem = density.problem
-    sites, draws = problem.draws_at(mode.point[None, None]), None
+    sites = problem.draws_at(mode.point[None, None])
+    draws = None
     if mode.information is not None:
-        wiring = ModelReduction(problem, mode, options.rng)
-        sites, draws = wiring.estimate(), wiring.laplace_draws()
+        reduction = ModelReduction(problem, mode, options.rng)
+        sites = reduction.estimate()
+        draws = reduction.laplace_draws()
 
     # The activity is needed even when the time has run out or the workers are lost, and it is large to send.
     density = replace(density, runner=replace(density.runner, workers=on_cores, deadline=None))
-    activity_at = _gaussian_estimate
-    if mode.filter.particles:
-        from neulvm_ppl.inference.optimizers.particle_search import particle_estimate as activity_at
-    found = activity_at(density.by(mode.filter), mode, problem.values_in(sites)[0], options)
-    assert found.paths is not None
-    return found._replace(paths=at_uncertain_levels(problem, mode, found.paths, options.rng), sites=sites, draws=draws)
+    mode, counts, paths = activity_at(density, mode, problem.values_in(sites)[0], options)
+    return Estimate(problem, mode, counts, at_uncertain_levels(problem, mode, paths, options.rng), sites, draws)

@@ -1,7 +1,5 @@
 """Whole new recordings, from draws of the parameters."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import xarray as xr
@@ -20,18 +18,20 @@ from neulvm_ppl.models.units import Units
 from neulvm_ppl.network.parameters import assemble_draws
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.results import Sites
 from neulvm_ppl.runtime.compiling import compiled, on_all_cores
 
 _MOST_REPLICATED_CELLS = 30_000_000  # draws x units x bins
 
 
 def untied[T: (xr.DataArray, xr.Dataset)](values: T) -> T:
-    """Values that differ by a millionth between repeated draws, since ArviZ's Pareto smoothing refuses ties."""
+    """``values`` that differ by a millionth between repeated draws, since ArviZ's Pareto smoothing refuses ties."""
     shape = (values.sizes["chain"], values.sizes["draw"])
     return values + xr.DataArray(np.random.default_rng(0).uniform(0, 1e-6, shape), dims=("chain", "draw"))
 
 
 def evenly(items: np.ndarray, count: int) -> np.ndarray:
+    """At most ``count`` of the ``items``, evenly spaced along their first axis."""
     return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
@@ -39,16 +39,18 @@ def evenly(items: np.ndarray, count: int) -> np.ndarray:
 def _replicate(
     key: Array, parameters: Parameters, standard_traits: Array, data: Observations, network: Network
 ) -> Array:
-    grid, keys = make_grid(network), jax.random.split(key, 3)
+    grid = make_grid(network)
+    keys = jax.random.split(key, 3)
     traits = Traits.of(network, pooling_of(network, parameters, data).traits(standard_traits).T)
-    dyn, units = eq.batched_dynamics(parameters, grid), Units(data.population, traits)
+    dyn = eq.batched_dynamics(parameters, grid)
+    units = Units(data.population, traits)
     standard = jax.random.normal(keys[0], (len(data.trial_starts), latent_size(network)))
     past = past_counts(network, standard, data.timeline)
     around = meso.draw_counts(keys[1], past, data.timeline, dyn, grid, batch=len(parameters.J), binomial=False)[1]
     return meso.draw_spikes(keys[2], around, data.timeline, units, dyn, grid)
 
 
-def _recordings(problem: Problem, sites: dict[str, Any], count: int, key: Array) -> np.ndarray:
+def _recordings(problem: Problem, sites: Sites, count: int, key: Array) -> np.ndarray:
     """Spikes (timeline bin, unit, draw), for ``count`` draws of the sites."""
     shape = count, problem.trait_count
     traits = np.reshape(sites.get("standard_traits", np.zeros(shape)), shape)
@@ -60,9 +62,13 @@ def _at_once(problem: Problem) -> int:
     return int(np.clip(_MOST_REPLICATED_CELLS // problem.data.spikes.size, 1, 96))
 
 
-def replicated_counts(problem: Problem, sites: dict[str, Any], seed: int) -> np.ndarray:
-    """The spikes of all units in each block (chain, draw, block), in a new recording for every draw of the sites."""
-    shape, size = next(iter(sites.values())).shape[:2], _at_once(problem)
+def replicated_counts(problem: Problem, sites: Sites, seed: int) -> np.ndarray:
+    """The spikes of all units in each block (chain, draw, block), in a new recording for every draw of the ``sites``.
+
+    The ``seed`` draws those recordings.
+    """
+    shape = next(iter(sites.values())).shape[:2]
+    size = _at_once(problem)
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in sites.items()}
     total = shape[0] * shape[1]
 
@@ -75,8 +81,11 @@ def replicated_counts(problem: Problem, sites: dict[str, Any], seed: int) -> np.
     return np.concatenate(parts)[:total].reshape(*shape, -1).astype(int)
 
 
-def replicated_spikes(problem: Problem, sites: dict[str, Any], seed: int) -> xr.Dataset:
-    """The ``posterior_predictive`` group: whole new recordings, from evenly spaced draws of (chain, draw) sites."""
+def replicated_spikes(problem: Problem, sites: Sites, seed: int) -> xr.Dataset:
+    """The group ``posterior_predictive``: whole new recordings, drawn from a ``seed``.
+
+    They come from evenly spaced draws of the ``sites``, each (chain, draw, ...).
+    """
     chains, draws = next(iter(sites.values())).shape[:2] if sites else (1, 1)
     count = max(_at_once(problem) // chains, 1)
     # A point estimate is simply run many times.

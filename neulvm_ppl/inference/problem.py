@@ -27,15 +27,24 @@ from neulvm_ppl.network.parameters import assemble_draws, structure, with_values
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.arrays import Numeric
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A recording on the grid of a network, with the coordinates in which its posterior is searched.
+
+    A *point* is one of `coordinates`, followed by the standard traits if the network has any. *Sites* are the values of
+    the NumPyro models, by name. `Values` are what the filters take.
+    """
+
     binned: Binned
     operating: OperatingPoint
 
     @classmethod
-    def of(cls, spikes: Any, network: NetworkLike, start: float | None = None, stop: float | None = None) -> "Problem":
+    def of(
+        cls, spikes: object, network: NetworkLike, start: float | None = None, stop: float | None = None
+    ) -> "Problem":
         """A fit can see no true value, because they are all removed here."""
         blank = structure(load_network(network))
         binned = bin_recording(read(spikes, start=start, stop=stop), blank)
@@ -64,7 +73,7 @@ class Problem:
         flat = points[..., : self.dimension].reshape(int(np.prod(points.shape[:-1])), self.dimension)
         return {k: v.reshape(points.shape[:-1]) for k, v in sites_at(self.network, self.operating, flat)[0].items()}
 
-    def points_at(self, sites: Mapping[str, Any], count: int) -> np.ndarray:
+    def points_at(self, sites: Mapping[str, Numeric], count: int) -> np.ndarray:
         return points_at(self.network, self.operating, sites) if self.dimension else np.zeros((count, 0))
 
     @property
@@ -72,7 +81,7 @@ class Problem:
         """Without traits there is still an offset of zero for each unit."""
         return len(rows_of(self.network)) * len(self.data.population)
 
-    def pooling_at(self, sites: Mapping[str, Any], count: int) -> Pooling:
+    def pooling_at(self, sites: Mapping[str, Numeric], count: int) -> Pooling:
         """The traits' prior, (draw, trait), for ``count`` draws of the sites."""
         return pooling_of(self.network, assemble_draws(self.network, sites, count), self.data)
 
@@ -89,7 +98,7 @@ class Problem:
         """All sites at points (..., coordinate), with the standard traits."""
         return self.sites_at(points) | {"standard_traits": self.standard_traits(points)}
 
-    def _values_and_prior(self, sites: Mapping[str, Any], standard: np.ndarray) -> tuple[list[Values], np.ndarray]:
+    def _values_and_prior(self, sites: Mapping[str, Numeric], standard: np.ndarray) -> tuple[list[Values], np.ndarray]:
         """For each draw of the ``sites`` and of the ``standard`` traits; the prior is the log density of the latter."""
         drawn = assemble_draws(self.network, sites, len(standard))
         pooling = pooling_of(self.network, drawn, self.data)
@@ -97,7 +106,7 @@ class Problem:
         values = [Values(Parameters(*fields), own) for *fields, own in zip(*drawn, traits, strict=True)]
         return values, pooling.log_density(standard) if has_traits(self.network) else np.zeros(len(standard))
 
-    def values_in(self, sites: Mapping[str, Any]) -> list[Values]:
+    def values_in(self, sites: Mapping[str, Numeric]) -> list[Values]:
         """What each draw of all ``sites`` stands for, counted through all chains."""
         return self._values_and_prior(sites, np.reshape(sites["standard_traits"], (-1, self.trait_count)))[0]
 
@@ -112,7 +121,7 @@ class Problem:
         (values,), _ = self.values_at(point[None])
         return values
 
-    def point_of(self, sites: Mapping[str, Any]) -> np.ndarray:
+    def point_of(self, sites: Mapping[str, Numeric]) -> np.ndarray:
         """The point (coordinate,) of one draw of all sites."""
         return self.with_traits(self.points_at(sites, 1)[0], np.ravel(sites.get("standard_traits", [])))
 
@@ -163,7 +172,7 @@ class Problem:
         return result
 
 
-def fingerprint(binned: Binned, settings: Mapping[str, Any]) -> str:
+def fingerprint(binned: Binned, settings: Mapping[str, object]) -> str:
     """A hash of the data, the network and the settings, by which a checkpoint knows its run."""
     digest = hashlib.sha256((network_to_toml(binned.network) + json.dumps(settings, sort_keys=True)).encode())
     for array in jax.tree.leaves(binned.observations):

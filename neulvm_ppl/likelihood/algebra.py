@@ -83,7 +83,8 @@ def _posterior_covariance_derivative(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The information is symmetric, so its change takes one long product in place of two."""
-    (columns, curvature), (d_columns, d_curvature) = primals, tangents
+    columns, curvature = primals
+    d_columns, d_curvature = tangents
     covariance, log_determinant = checkpoint_name(posterior_covariance(*primals), FACTORS)
     moved = curvature[:, None] * d_columns + d_curvature[:, None] / 2 * columns
     half = _left_times(_blocks(columns).mT, _blocks(moved)).sum(0)

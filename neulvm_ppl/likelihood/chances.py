@@ -4,8 +4,6 @@ Every function returns (stretch, bin, unit). A *forecast* knows the spikes of ea
 that the filter scored, and so is a prediction only for the units that were hidden from it.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,12 +41,12 @@ def gaussian_hindsight(trace: gaussian.Trace, smoothed: Gaussian) -> Array:
     return lax.map(lambda inputs: _expected_chance(*inputs), (trace.log_hazard, smoothed))
 
 
-def particle_forecast(trace: Any) -> Array:
+def particle_forecast(trace: pf.Trace) -> Array:
     """For a run without steering, which kept its ``log_hazard`` and ``log_weights``."""
-    before = jnp.pad(trace.log_weights[:, :-1], ((0, 0), (1, 0), (0, 0)))
-    return (_chance(trace.log_hazard) * jax.nn.softmax(before)[:, :, None]).sum(-1)
+    before = jnp.pad(trace.kept["log_weights"][:, :-1], ((0, 0), (1, 0), (0, 0)))
+    return (_chance(trace.kept["log_hazard"]) * jax.nn.softmax(before)[:, :, None]).sum(-1)
 
 
-def particle_hindsight(trace: Any, lag: int) -> Array:
+def particle_hindsight(trace: pf.Trace, lag: int) -> Array:
     """For a run that kept its ``log_hazard``. The spikes of ``lag`` later stretches count."""
-    return (_chance(trace.log_hazard) * pf.lagged_weights(trace, lag)[:, None, None]).sum(-1)
+    return (_chance(trace.kept["log_hazard"]) * pf.lagged_weights(trace, lag)[:, None, None]).sum(-1)

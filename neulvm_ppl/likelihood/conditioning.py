@@ -49,8 +49,8 @@ def condition(log_hazard: Linear, near: Array, spiked: Array, scored: Array, mem
     slope, curvature = stored([scored * x for x in eq.spike_derivatives(guess, spiked)])
     covariance, log_determinant = posterior_covariance(columns, curvature)
     # Every variance is taken to shrink alike. Their sum under the curvature, which is what counts, is then exact.
-    learnt = width - jnp.trace(covariance)
-    variance = prior_variance * (learnt + 1e-3) / (curvature @ prior_variance + 1e-3)
+    determined = width - jnp.trace(covariance)
+    variance = prior_variance * (determined + 1e-3) / (curvature @ prior_variance + 1e-3)
 
     @jax.checkpoint
     def newton(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
@@ -67,5 +67,5 @@ def condition(log_hazard: Linear, near: Array, spiked: Array, scored: Array, mem
 
     z, here, _ = lax.scan(newton, (near, mean + variance / 2, guess), length=_NEWTON_STEPS)[0]
     expected = scored * eq.spike_log_probability(here, spiked) - (slope + curvature) * variance / 2
-    divergence = (z @ z - learnt - log_determinant) / 2
+    divergence = (z @ z - determined - log_determinant) / 2
     return Gaussian(z, covariance), expected.sum() - divergence

@@ -5,7 +5,7 @@ Arguments and answers are NumPy arrays, so a question can be put on any worker. 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,11 @@ from jax import Array, lax
 
 from neulvm_ppl.likelihood import chances, gaussian, level, smoother
 from neulvm_ppl.likelihood import particles as pf
-from neulvm_ppl.likelihood.guide import Gaussian, Linear
 from neulvm_ppl.likelihood.stretches import by_bin, in_stretches
 from neulvm_ppl.likelihood.windows import Window, beginning, counted, windows_of
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.state_space import Bin, Emission, StateSpace, Values, bins_of, trait_design
+from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of, trait_design
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.runtime.compiling import compiled
 
@@ -39,7 +38,7 @@ class Scores(NamedTuple):
     """What some spikes add to the log posterior."""
 
     by_bin: np.ndarray  # the log probability of each bin's spikes given the earlier ones, in float64
-    tie: Any  # see `level`
+    tie: np.ndarray  # see `level`
 
 
 class Filter(Protocol):
@@ -94,38 +93,25 @@ def _bin_scores(trace: gaussian.Trace, bins: Bin) -> Array:
 
 
 @compiled("network", stored=True)
-def _gaussian_pass(values: Values, data: Observations, network: Network) -> list[Any]:
+def _gaussian_pass(values: Values, data: Observations, network: Network) -> list[Array]:
+    """The leaves of `Filtered`, since a stored program returns only plain containers."""
     bins = bins_of(data, network)
     trace = gaussian.run_filter(StateSpace.of(network, values, data.population), bins)
     design = trait_design(bins, by_bin(trace.features, len(bins.age)))
     counts = level.spike_counts(trace, bins, data.population)
-    plain = [tuple(part) if isinstance(part, tuple) else part for part in trace]
-    return [_bin_scores(trace, bins), design, bins.scored, counts, *plain]
-
-
-def _as_trace(parts: list[Any]) -> gaussian.Trace:
-    """A stored program returns only plain containers."""
-    likelihood, expected, log_hazard, convexity, activity, z, kept, features = parts
-    return gaussian.Trace(
-        likelihood,
-        Emission(*expected),
-        Linear(*log_hazard),
-        convexity,
-        Linear(*activity),
-        Gaussian(*z),
-        kept,
-        features,
-    )
+    return jax.tree.leaves((trace, _bin_scores(trace, bins), design, bins.scored, counts))
 
 
 def filtered(window: Window, network: Network, values: Values) -> Filtered:
-    scores, design, scored, counts, *of_trace = _gaussian_pass(values, window.data, network)
-    return Filtered(_as_trace(of_trace), scores, design, scored, counts)
+    """One pass of the Gaussian filter over a ``window``."""
+    *leaves, scores, design, scored, counts = _gaussian_pass(values, window.data, network)
+    return Filtered(gaussian.Trace.from_leaves(*leaves), scores, design, scored, counts)
 
 
 @compiled("network", stored=True)
 def _gaussian_so_far(values: Values, data: Observations, network: Network) -> tuple[Array, ...]:
-    bins, member = bins_of(data, network), gaussian.members(data.population, len(network.names))
+    bins = bins_of(data, network)
+    member = gaussian.members(data.population, len(network.names))
     trace = gaussian.run_filter(StateSpace.of(network, values, data.population), bins)
     each_bin = smoother.bin_by_bin(trace, bins, member, inclusive=True)
     return _bin_scores(trace, bins), *smoother.filtered_activity(trace, each_bin)
@@ -133,7 +119,8 @@ def _gaussian_so_far(values: Values, data: Observations, network: Network) -> tu
 
 @compiled("network", stored=True)
 def _gaussian_chances(values: Values, data: Observations, hidden: Array, network: Network) -> Array:
-    bins, member = bins_of(data, network, hidden), gaussian.members(data.population, len(network.names))
+    bins = bins_of(data, network, hidden)
+    member = gaussian.members(data.population, len(network.names))
     trace = gaussian.run_filter(StateSpace.of(network, values, data.population), bins)
     return lax.cond(
         hidden.any(),
@@ -183,11 +170,11 @@ def _lag(network: Network) -> int:
 
 @compiled("network", "particles", stored=True)
 def _particle_scores(
-    seed: Any,
+    seed: np.uint32,
     values: Values,
     data: Observations,
     steering: pf.Steering,
-    counted_in: Any,
+    counted_in: bool,
     network: Network,
     particles: int,
 ) -> tuple[Array, Array]:
@@ -198,30 +185,38 @@ def _particle_scores(
 
 @compiled("network", "particles", "paths", stored=True)
 def _particle_activity(
-    seed: Any, values: Values, data: Observations, steering: pf.Steering, network: Network, particles: int, paths: int
+    seed: np.uint32,
+    values: Values,
+    data: Observations,
+    steering: pf.Steering,
+    network: Network,
+    particles: int,
+    paths: int,
 ) -> dict[str, Array]:
     key, path_key = jax.random.split(jax.random.key(seed))
-    space, keep = StateSpace.of(network, values, data.population), ("activity", "log_weights")
-    trace: Any = pf.run_filter(key, space, bins_of(data, network), steering, particles, keep)
-    picked = jax.random.categorical(
-        path_key, trace.log_weights[:, :, None], shape=(*trace.log_weights.shape[:2], paths)
-    )
+    space = StateSpace.of(network, values, data.population)
+    keep = ("activity", "log_weights")
+    trace = pf.run_filter(key, space, bins_of(data, network), steering, particles, keep)
+    activity, log_weights = (trace.kept[name] for name in keep)
+    picked = jax.random.categorical(path_key, log_weights[:, :, None], shape=(*log_weights.shape[:2], paths))
     by_stretch = {
         "scores": trace.log_likelihood,
-        "mean": (trace.activity * pf.lagged_weights(trace, _lag(network))[:, None, None]).sum(-1),
+        "mean": (activity * pf.lagged_weights(trace, _lag(network))[:, None, None]).sum(-1),
         "paths": jax.vmap(pf.traced_path, (0, None), -1)(jax.random.split(path_key, paths), trace),
-        "mean so far": (trace.activity * jax.nn.softmax(trace.log_weights)[:, :, None]).sum(-1),
-        "paths so far": jnp.take_along_axis(trace.activity, picked[:, :, None], axis=-1),
+        "mean so far": (activity * jax.nn.softmax(log_weights)[:, :, None]).sum(-1),
+        "paths so far": jnp.take_along_axis(activity, picked[:, :, None], axis=-1),
     }
     return {name: by_bin(value, len(data.spikes)) for name, value in by_stretch.items()}
 
 
 @compiled("network", "particles", stored=True)
 def _particle_chances(
-    seed: Any, values: Values, data: Observations, hidden: Array, network: Network, particles: int
+    seed: np.uint32, values: Values, data: Observations, hidden: Array, network: Network, particles: int
 ) -> Array:
-    space, bins = StateSpace.of(network, values, data.population), bins_of(data, network, hidden)
-    steering, keep = pf.no_steering(data, network), ("log_hazard", "log_weights")
+    space = StateSpace.of(network, values, data.population)
+    bins = bins_of(data, network, hidden)
+    steering = pf.no_steering(data, network)
+    keep = ("log_hazard", "log_weights")
     trace = pf.run_filter(jax.random.key(seed), space, bins, steering, particles, keep)
     return lax.cond(
         hidden.any(),
@@ -244,7 +239,8 @@ class ParticleFilter:
 
     def steered(self, window: Window, network: Network, values: Values, look_ahead: float) -> "ParticleFilter":
         """With its noise led to where the Gaussian filter expects it, at these ``values``."""
-        trace, per_stretch = filtered(window, network, values).trace, pf.STRETCH // gaussian.STRETCH
+        trace = filtered(window, network, values).trace
+        per_stretch = pf.STRETCH // gaussian.STRETCH
         count = math.ceil(window.own.stop / pf.STRETCH)
         shift = np.zeros((2, count * per_stretch, gaussian.STRETCH, network.noise_size), np.float32)
         for ahead, part in np.ndindex(2, per_stretch):
@@ -253,13 +249,16 @@ class ParticleFilter:
         shift = shift.reshape(2, count, pf.STRETCH, -1).swapaxes(0, 1)
         return replace(self, steering=pf.Steering(np.float32(look_ahead), shift))
 
-    def _arguments(self, window: Window, network: Network, values: Values, seed: int) -> tuple[Any, ...]:
+    def _arguments(
+        self, window: Window, network: Network, values: Values, seed: int
+    ) -> tuple[np.uint32, Values, Observations, pf.Steering]:
         return np.uint32(seed), values, window.data, self.steering or pf.no_steering(window.data, network)
 
     def scores(self, window: Window, network: Network, values: Values, seed: int) -> Scores:
         """The tie is a part of the prior, so it is the Gaussian filter's here too."""
         scores, _ = _particle_scores(*self._arguments(window, network, values, seed), True, network, self.particles)
-        tie = GaussianFilter().scores(window, network, values).tie if level.tied_populations(network).any() else 0.0
+        is_tied = level.tied_populations(network).any()
+        tie = GaussianFilter().scores(window, network, values).tie if is_tied else np.zeros(())
         return Scores(scores[window.own].astype(float), tie)
 
     def free_run(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:

@@ -26,6 +26,7 @@ from neulvm_ppl.likelihood.propagation import Belief, Emitted, moved, propagate,
 from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, known_effect
 from neulvm_ppl.models.units import Membranes
+from neulvm_ppl.runtime.arrays import AnyArray
 
 STRETCH = 5  # bins
 _LANES = 4  # z is padded to a multiple of this, since the rest of a processor's vector costs more than a whole one
@@ -45,6 +46,13 @@ class Trace(NamedTuple):
     z: Gaussian  # given the stretch's own spikes too
     kept: Array  # the covariance (z, column) of z with the first values of the next stretch's z
     features: Array  # the `traits.hidden_features` at the mean, (bin, row, unit)
+
+    @classmethod
+    def from_leaves(cls, *leaves: Array) -> "Trace":
+        """The inverse of `jax.tree.leaves`."""
+        x = leaves[0]  # any array shows where one stands
+        form = cls(x, Emission(x, x), Linear(x, x), x, Linear(x, x), Gaussian(x, x), x, x)
+        return jax.tree.unflatten(jax.tree.structure(form), leaves)
 
 
 class _Packed(NamedTuple):
@@ -74,7 +82,7 @@ def _kept(salient: Array, covariance: Array) -> Array:
     return product(shared, inverse_root(own + jnp.diag(1e-3 * jnp.diag(own) + 1e-7)))
 
 
-def members(population: Array, count: int) -> Array:
+def members(population: AnyArray, count: int) -> Array:
     """The argument ``member`` of `condition`, for a stretch of units of this ``population``."""
     return jnp.tile(jax.nn.one_hot(population, count), (STRETCH, 1))
 
@@ -85,14 +93,14 @@ def _times(columns: Array, z: Array) -> Array:
 
 
 def _guided_bin(
-    space: StateSpace, last: tuple[Belief, Gaussian], inputs: tuple[Bin, Array, Array]
+    space: StateSpace, member: Array, last: tuple[Belief, Gaussian], inputs: tuple[Bin, Array, Array]
 ) -> tuple[tuple[Belief, Gaussian], tuple[Emitted, Array]]:
     """The belief with its mean at the guide's, and that guide; and what the bin emits, with the z at which it does."""
-    (belief, guide), (this, noise, known) = last, inputs
+    belief, guide = last
+    this, noise, known = inputs
     belief, emitted = propagate(space, belief, guide, this, noise)
     emitted = emitted._replace(mean=emitted.mean._replace(log_hazard=emitted.mean.log_hazard + known[:, None]))
     log_hazard = stored(Linear(emitted.mean.log_hazard[:, 0], emitted.columns.log_hazard))
-    member = jax.nn.one_hot(space.units.population, len(space.grid.size))
     after = updated(guide, log_hazard, this.spiked, this.scored, member)
     step = stored(after.mean - guide.mean)
     change = stored(jax.tree.map(lambda columns: _times(columns, step), belief.columns))
@@ -109,17 +117,20 @@ def run_filter(space: StateSpace, bins: Bin) -> Trace:
     """Filter ``bins``, whose leading axis is time."""
     start, membranes = space.initial(1)
     like = with_variance(start, None)
-    count, new = len(space.salient(like)), STRETCH * space.noise_size
+    count = len(space.salient(like))
+    new = STRETCH * space.noise_size
     width = _LANES * math.ceil((count + new) / _LANES)
     noise = jnp.eye(new, width, count).reshape(STRETCH, space.noise_size, width)
     member = members(space.units.population, len(space.grid.size))
+    of_one_bin = member[: len(space.units.population)]
 
     @_recomputed
     def stretch(packed: _Packed, inputs: tuple[Bin, Array]) -> tuple[_Packed, Trace]:
         rows, known = inputs
         mean = with_variance(_unflatten(packed.mean, like), packed.variance)
         belief = Belief(mean, _unflatten(jnp.pad(packed.columns, ((0, 0), (0, width - count))), like), packed.membranes)
-        one_bin, first = _recomputed(partial(_guided_bin, space)), (belief, Gaussian.standard(width))
+        one_bin = _recomputed(partial(_guided_bin, space, of_one_bin))
+        first = (belief, Gaussian.standard(width))
         (belief, guide), (emitted, guided) = lax.scan(one_bin, first, (rows, noise, known))
 
         log_hazard, activity = map(partial(_about_zero, z=guided), emitted.mean, emitted.columns)
@@ -131,7 +142,7 @@ def run_filter(space: StateSpace, bins: Bin) -> Trace:
         mean, _, membranes = moved(belief, _unflatten(change, like), rows.age[-1], space.units)
         packed = _Packed(_flatten(with_variance(mean, None)), columns, mean.populations.cohorts.variance, membranes)
 
-        left = (emitted.left.mT * member[: len(space.units.population)]).sum(-1).ravel()
+        left = (emitted.left.mT * of_one_bin).sum(-1).ravel()
         convexity = left * (log_hazard.columns**2).sum(1) / 2
         expected = Emission(emitted.mean.log_hazard.ravel() + convexity, emitted.mean.activity.ravel())
         return packed, Trace(evidence, expected, log_hazard, convexity, activity, z, kept, emitted.features[..., 0])

@@ -73,7 +73,7 @@ def updated(guide: Gaussian, log_hazard: Linear, spiked: Array, scored: Array, m
         # The count that is expected after the update, at which the spikes' pull balances the belief's.
         balance = jnp.log(variance * expected) + moved + variance * spikes + jnp.log1p(variance / 2)
         after = stored(_wright_omega(balance) / variance)
-        learnt = after / (1 + after * variance)
-        return Gaussian(z.mean + gain * (spikes - after), z.covariance - learnt * gain[:, None] * gain), None
+        shrinkage = after / (1 + after * variance)
+        return Gaussian(z.mean + gain * (spikes - after), z.covariance - shrinkage * gain[:, None] * gain), None
 
     return lax.scan(one_population, guide, (directions, expected, spikes))[0]

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -43,22 +43,23 @@ class MarginalSpikes(dist.Distribution):
     """
 
     support = constraints.independent(constraints.boolean, 2)
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("values", "data")
     pytree_aux_fields = ("network",)
 
     def __init__(self, network: Network, values: Values, data: Observations) -> None:
-        self.network, self.values, self.data = network, values, data._replace(spikes=None)
+        self.network = network
+        self.values = values
+        self.data = data._replace(spikes=None)
         super().__init__(event_shape=data.timeline.observed.shape, validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         space = StateSpace.of(self.network, self.values, self.data.population)
-        spikes = jax.vmap(lambda key: draw_spikes(key, space, self.data))(
-            jax.random.split(key, math.prod(sample_shape))
-        )
+        keys = jax.random.split(key, math.prod(sample_shape))
+        spikes = jax.vmap(lambda key: draw_spikes(key, space, self.data))(keys)
         return spikes.reshape(*sample_shape, *self.event_shape).astype(jnp.int8)
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         one = partial(_log_likelihood, values=self.values, data=self.data, network=self.network)
         return jnp.vectorize(one, signature="(time,unit)->()")(value)
 

@@ -5,7 +5,7 @@ over where beliefs have several modes.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
-from neulvm_ppl.models.state_space import Bin, State, StateSpace, known_effect
+from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, known_effect
 from neulvm_ppl.models.units import Membranes
 from neulvm_ppl.network.schema import Network
 
@@ -29,8 +29,10 @@ _MOST_SPIKES_AHEAD = 12.0  # more would claim that a rate persists more exactly 
 class Steering(NamedTuple):
     """How particles are led towards spikes still to come. The weights undo it: only the variance changes."""
 
-    look_ahead: Any  # 0 to 1; how much resampling favours particles whose rate suits the coming spikes
-    shift: Any  # the noise's mean given spikes to the end of its stretch and of the next, (stretch, 2, bin, noise)
+    look_ahead: np.float32  # 0 to 1; how much resampling favours particles whose rate suits the coming spikes
+    shift: (
+        np.ndarray
+    )  # the noise's mean given spikes to the end of its stretch and of the next, (stretch, 2, bin, noise)
 
 
 def no_steering(data: Observations, network: Network) -> Steering:
@@ -39,21 +41,22 @@ def no_steering(data: Observations, network: Network) -> Steering:
 
 
 class Trace(NamedTuple):
-    """What a run leaves, by stretch. The last three fields are None unless asked for."""
+    """What a run leaves, by stretch."""
 
     log_likelihood: Array  # of each bin's spikes given all earlier ones, (stretch, bin)
     weights: Array  # at resampling, (stretch, particle)
     ancestors: Array  # of the next stretch's particles, (stretch, particle)
     rate: Array  # the mean share that fires in a bin, (stretch, population, particle)
-    activity: Array | None  # the share that fires, (stretch, bin, population, particle)
-    log_weights: Array | None  # given the spikes up to each bin, (stretch, bin, particle)
-    log_hazard: Array | None  # (stretch, bin, unit, particle)
+    kept: dict[str, Array]  # what `run_filter` was asked to keep
+
+
+_Particles = tuple[State, Membranes]
 
 
 class _Swarm(NamedTuple):
     """The particles between two stretches, on the last axis."""
 
-    state: tuple[State, Membranes]
+    state: _Particles
     rate: Array  # the recent share that fires in a bin, (population, particle)
     log_auxiliary: Array  # by how much resampling favoured each, which its next weight takes back
 
@@ -86,11 +89,13 @@ def run_filter(
 ) -> Trace:
     """Filter with an even number of ``particles``. The exponential of the summed log likelihood is unbiased.
 
-    ``keep`` names the optional fields of `Trace` to fill.
+    It may ``keep`` the "activity" (stretch, bin, population, particle), which is the share that fires, the
+    "log_weights" (stretch, bin, particle) given the spikes up to each bin, and the "log_hazard" (stretch, bin, unit,
+    particle).
     """
     retention = math.exp(-STRETCH * space.grid.dt / _BEHIND)
 
-    def step(state: tuple[State, Membranes], inputs: tuple[Bin, Array, Array]) -> tuple[tuple[State, Membranes], Any]:
+    def step(state: _Particles, inputs: tuple[Bin, Array, Array]) -> tuple[_Particles, tuple[Array, Emission]]:
         this, known, noise = inputs
         state, emitted = space.advance(*state, this, noise)
         emitted = emitted._replace(log_hazard=lax.optimization_barrier(emitted.log_hazard + known[:, None]))
@@ -98,13 +103,14 @@ def run_filter(
         log_p = lax.optimization_barrier(eq.spike_log_probability(emitted.log_hazard, this.spiked[:, None]))
         return state, (jnp.where(this.scored[:, None], log_p, 0.0), emitted)
 
-    def stretch(swarm: _Swarm, inputs: tuple[Array, Bin, Array, Array, Array]) -> tuple[_Swarm, Trace]:
+    def stretch(swarm: _Swarm, inputs: tuple[Array, Bin, Array, Array, np.ndarray]) -> tuple[_Swarm, Trace]:
         keys, rows, known, coming, shift = inputs
-        own_shift, full_shift = shift[..., None] * ~rows.now.prescribed[:, None, None]
+        own_shift, full_shift = jnp.asarray(shift)[..., None] * ~rows.now.prescribed[:, None, None]
         # Resampling leaves siblings side by side; antithetic noise cancels much of their weights' variance.
         noise = jax.random.normal(keys[0], (STRETCH, space.noise_size, particles // 2))
         noise = jnp.stack([noise, -noise], axis=-1).reshape(STRETCH, -1, particles) + full_shift
-        state, (log_p, (log_hazard, activity)) = lax.scan(step, swarm.state, (rows, known, noise))
+        state, (log_p, emitted) = lax.scan(step, swarm.state, (rows, known, noise))
+        log_hazard, activity = emitted
         evidence = log_p.sum(1)
         proposal = (full_shift * (noise - full_shift / 2)).sum(1)
         log_weights = jnp.cumsum(evidence - proposal, axis=0) - swarm.log_auxiliary
@@ -119,8 +125,8 @@ def run_filter(
         ancestors = _systematic(keys[1], weights)
 
         optional = {"activity": activity, "log_weights": log_weights, "log_hazard": log_hazard}
-        kept = {name: value if name in keep else None for name, value in optional.items()}
-        trace = Trace(jnp.diff(totals, prepend=math.log(particles)), weights, ancestors, activity.mean(0), **kept)
+        kept = {name: optional[name] for name in keep}
+        trace = Trace(jnp.diff(totals, prepend=math.log(particles)), weights, ancestors, activity.mean(0), kept)
         swarm = _Swarm(state, rate, log_auxiliary + totals[-1] - total)
         return jax.tree.map(lambda x: _select(x, ancestors), swarm), trace
 
@@ -132,7 +138,7 @@ def run_filter(
 
 
 def pooled(log_likelihoods: np.ndarray) -> np.ndarray:
-    """One estimate from those of several runs, on the last axis. It is their likelihoods that are unbiased."""
+    """One estimate from the ``log_likelihoods`` (..., run) of several runs, whose exponentials are unbiased."""
     return np.logaddexp.reduce(log_likelihoods, axis=-1) - np.log(log_likelihoods.shape[-1])
 
 
@@ -146,8 +152,8 @@ def lagged_weights(trace: Trace, lag: int) -> Array:
     return lax.scan(inherit, trace.weights, length=lag)[0]
 
 
-def traced_path(key: Array, trace: Any) -> Array:
+def traced_path(key: Array, trace: Trace) -> Array:
     """The activity (stretch, bin, population) along the ancestry of one final particle."""
-    last = jax.random.categorical(key, trace.log_weights[-1, -1]).astype(trace.ancestors.dtype)
+    last = jax.random.categorical(key, trace.kept["log_weights"][-1, -1]).astype(trace.ancestors.dtype)
     parents = lax.scan(lambda child, row: (row[child],) * 2, last, trace.ancestors[:-1], reverse=True)[1]
-    return jnp.take_along_axis(trace.activity, jnp.append(parents, last)[:, None, None, None], axis=-1)[..., 0]
+    return jnp.take_along_axis(trace.kept["activity"], jnp.append(parents, last)[:, None, None, None], axis=-1)[..., 0]

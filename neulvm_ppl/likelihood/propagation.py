@@ -19,7 +19,7 @@ from jax.lax import optimization_barrier as stored  # or XLA would compute the v
 
 from neulvm_ppl.likelihood.guide import Gaussian, variance_left
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import stepping
+from neulvm_ppl.models import same_bin, stepping
 from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, feasible
@@ -89,7 +89,8 @@ def _firing(
     slopes of a belief that is too wide are therefore flattened.
     """
     dyn = space.dyn.of_cohorts()
-    excess_of, means = partial(eq.excess, dyn=dyn, grid=space.grid), (potentials.mean, cohorts.trace)
+    excess_of = partial(eq.excess, dyn=dyn, grid=space.grid)
+    means = (potentials.mean, cohorts.trace)
     d_excess = _tangent(excess_of, means, (potentials.columns, d_cohorts.trace))
     sd = stored(jnp.sqrt(_covariance(d_excess, d_excess, potentials.left[:, None]) + 1e-3))
     with_mass = stored(_covariance(d_excess, d_cohorts.mass, potentials.left[:, None]))
@@ -123,8 +124,11 @@ def _fire(
     state: State, d_state: State, potentials: _Potentials, exposed: Array, this: Bin, noise: Array, space: StateSpace
 ) -> tuple[stepping.Spiking, stepping.Spiking]:
     """`stepping.fire` for a belief."""
-    grid, populations, left = space.grid, state.populations, potentials.left
-    cohorts, d_cohorts = populations.cohorts, d_state.populations.cohorts
+    grid = space.grid
+    populations = state.populations
+    left = potentials.left
+    cohorts = populations.cohorts
+    d_cohorts = d_state.populations.cohorts
     firing, d_firing, kept = _firing(cohorts, d_cohorts, potentials, exposed, space)
 
     totals = stepping.totals_of(cohorts, firing, grid)
@@ -140,12 +144,12 @@ def _fire(
     moments = stored(eq.count_moments(shifted, grid))
 
     flattened = moments._replace(mean=kept * moments.mean)
-    amplification = eq.same_bin_amplification(flattened, stepping.within_bin(populations, space.dyn), grid)
+    amplification = same_bin.amplification_of(flattened, stepping.within_bin(populations, space.dyn), grid)
     d_draw = stored(d_expected + jnp.sqrt(moments.variance) * noise[: len(grid.size)])
-    d_count = stored(eq.count_from_draw(d_draw, stepping.last_count(d_state.populations, grid), amplification))
+    d_count = stored(same_bin.count_from_draw(d_draw, stepping.last_count(d_state.populations, grid), amplification))
     # The feedback within a bin grows with the expected count.
     draw = moments.mean + _covariance(d_expected, d_count - d_draw, left) / (moments.mean + 1)
-    signed = stored(eq.count_from_draw(draw, stepping.last_count(populations, grid), amplification))
+    signed = stored(same_bin.count_from_draw(draw, stepping.last_count(populations, grid), amplification))
     count, positive = _rectified(signed, moments.variance)
 
     d_past = _tangent(lambda past: space.past_count(past, this), (state.past,), (d_state.past,))
@@ -155,9 +159,7 @@ def _fire(
     d_missing = d_totals.fired_mass - d_totals.mass - d_spikes
     first, d_first = _first_spike(cohorts.mass, d_cohorts.mass, firing.fired, d_firing.fired, left, this, space)
     share = stepping.newcomers_share(cohorts, firing, this.now)
-    # The spikes that rectifying adds come from the pool, or a long silence would multiply a small population.
-    added = jnp.where(this.now.prescribed, 0, count - signed)[:, None] * (stepping.ages(grid) == grid.ages)
-    firing = firing._replace(fired=firing.fired + added)
+    firing = stepping.paid_by_pool(firing, count - signed, this.now, grid)
     return (
         stepping.Spiking(firing, spikes, missing, share, first),
         stepping.Spiking(d_firing, d_spikes, d_missing, None, d_first),  # type: ignore[arg-type]
@@ -171,18 +173,68 @@ def of_cohort(by_age: Array, slot: Array, units: un.Units) -> Array:
     return by_age.reshape(-1, by_age.shape[-1]).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+class _Units(NamedTuple):
+    membranes: un.Membranes
+    log_hazard: Array  # (unit, 1)
+    d_log_hazard: Array  # (unit, z)
+    features: Array  # see `Emitted`
+
+
+def _of_units(
+    membranes: un.Membranes,
+    around: un.Surroundings,
+    d_around: un.Surroundings,
+    potentials: _Potentials,
+    exposures: tuple[Array, Array, Array],
+    this: Bin,
+    space: StateSpace,
+) -> _Units:
+    """The recorded units in this bin. The cohorts' ``exposures`` come with their slopes by the voltage and the rise."""
+    grid = space.grid
+    units = space.units
+    age = this.age[:, None]
+    around = un.of_units(around, units)
+    membranes = un.membrane_step(membranes, age, around.drive, space.unit_dyn)
+
+    def raised_by(added: Array) -> Array:
+        return un.typical_log_hazard(membranes, age, around._replace(same_bin_voltage=added), space.unit_dyn, grid)
+
+    typical, steepness = _with_slope(raised_by, around.same_bin_voltage)
+    # The first slot serves the units whose age is unknown.
+    d_by_age = jnp.concatenate([d_around.first_spike_log_hazard[:, None], potentials.columns], 1)
+    d_potential = of_cohort(d_by_age + d_around.same_bin_voltage[:, None], this.age, units)
+
+    def with_traits(typical: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        features = tr.hidden_features(units.traits, typical, inputs, grid)
+        return typical + tr.hidden_effect(units.traits, features), features
+
+    log_hazard, features = with_traits(typical, around.drive.inputs)
+    d_inputs = un.of_units(d_around.drive.inputs, units)
+    d_log_hazard, _ = _tangent(with_traits, (typical, around.drive.inputs), (steepness * d_potential, d_inputs))
+    exposed, by_voltage, by_rise = exposures
+    exposed += eq.LEAST_EXPOSURE
+    by_age = jnp.concatenate([jnp.log(exposed), by_voltage / exposed, by_rise / exposed], -1)
+    log_exposure, by_voltage, by_rise = jnp.split((age > 0) * of_cohort(stored(by_age), this.age - 1, units), 3, -1)
+    d_log_hazard += by_voltage * d_potential + by_rise * un.of_units(d_around.drive.rise, units)
+    return _Units(membranes, log_hazard + log_exposure, d_log_hazard, features)
+
+
 def propagate(space: StateSpace, belief: Belief, guide: Gaussian, this: Bin, noise: Array) -> tuple[Belief, Emitted]:
     """`StateSpace.advance` for a belief. ``noise`` (`StateSpace.noise_size`, z) holds the bin's own columns."""
-    space, grid, units = space.under(this.now.condition), space.grid, space.units
-    before, no_noise = feasible(belief.mean), jnp.zeros((len(noise), 1))
+    grid = space.grid
+    space = space.under(this.now.condition)
+    before = feasible(belief.mean)
+    no_noise = jnp.zeros((len(noise), 1))
 
     def integrate(state: State, noise: Array) -> tuple[State, un.Drive]:
         return space.integrate(state, this, noise)
 
     state, drive = integrate(before, no_noise)
     d_state, d_drive = _tangent(integrate, (with_variance(before, None), no_noise), (belief.columns, noise))
-    cohorts, potentials_of = state.populations.cohorts, partial(stepping.potentials, dyn=space.dyn, grid=grid)
-    moving, d_moving = (cohorts.voltage, drive.rise), (d_state.populations.cohorts.voltage, d_drive.rise)
+    cohorts = state.populations.cohorts
+    potentials_of = partial(stepping.potentials, dyn=space.dyn, grid=grid)
+    moving = (cohorts.voltage, drive.rise)
+    d_moving = (d_state.populations.cohorts.voltage, d_drive.rise)
     d_potentials = _tangent(potentials_of, moving, d_moving)
     potentials = _Potentials(potentials_of(*moving), d_potentials, variance_left(guide, stored(d_potentials[:, -1])))
 
@@ -196,44 +248,23 @@ def propagate(space: StateSpace, belief: Belief, guide: Gaussian, this: Bin, noi
     def grow_older(state: State, moving: stepping.Spiking) -> tuple[State, Array]:
         if state.populations.cohorts.variance is None:
             state = with_variance(state, state.populations.cohorts.mass)  # any will do, since it is dropped again
-        same_bin = stepping.same_bin_voltage(state.populations, moving.spikes, space.dyn, grid)
-        return space.grow_older(state, moving._replace(newcomers_share=spiking.newcomers_share), this), same_bin
+        at_once = stepping.same_bin_voltage(state.populations, moving.spikes, space.dyn, grid)
+        return space.grow_older(state, moving._replace(newcomers_share=spiking.newcomers_share), this), at_once
 
-    after, same_bin = grow_older(state, spiking)
+    after, at_once = grow_older(state, spiking)
     means = with_variance(state, None), spiking._replace(newcomers_share=None)  # type: ignore[arg-type]
-    d_after, d_same_bin = _tangent(grow_older, means, (d_state, d_spiking))
+    d_after, d_at_once = _tangent(grow_older, means, (d_state, d_spiking))
 
-    age = this.age[:, None]
-    around = un.of_units(un.Surroundings(drive, same_bin, spiking.first_spike_log_hazard), units)
-    membranes = un.membrane_step(belief.membranes, age, around.drive, space.unit_dyn)
-    typical, steepness = _with_slope(
-        lambda added: un.typical_log_hazard(
-            membranes, age, around._replace(same_bin_voltage=added), space.unit_dyn, grid
-        ),
-        around.same_bin_voltage,
-    )
-    # The first slot serves the units whose age is unknown.
-    d_by_age = jnp.concatenate([d_spiking.first_spike_log_hazard[:, None], potentials.columns], 1)
-    d_potential = of_cohort(d_by_age + d_same_bin[:, None], this.age, units)
-
-    def with_traits(typical: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        features = tr.hidden_features(units.traits, typical, inputs, grid)
-        return typical + tr.hidden_effect(units.traits, features), features
-
-    log_hazard, features = with_traits(typical, around.drive.inputs)
-    d_inputs = un.of_units(d_drive.inputs, units)
-    d_log_hazard, _ = _tangent(with_traits, (typical, around.drive.inputs), (steepness * d_potential, d_inputs))
-    exposed += eq.LEAST_EXPOSURE
-    by_age = jnp.concatenate([jnp.log(exposed), by_voltage / exposed, by_rise / exposed], -1)
-    log_exposure, by_voltage, by_rise = jnp.split((age > 0) * of_cohort(stored(by_age), this.age - 1, units), 3, -1)
-    d_log_hazard += by_voltage * d_potential + by_rise * un.of_units(d_drive.rise, units)
+    around = un.Surroundings(drive, at_once, spiking.first_spike_log_hazard)
+    d_around = un.Surroundings(d_drive, d_at_once, d_spiking.first_spike_log_hazard)
+    units = _of_units(belief.membranes, around, d_around, potentials, (exposed, by_voltage, by_rise), this, space)
     emitted = Emitted(
-        Emission(log_hazard + log_exposure, after.populations.recent[0]),
-        Emission(d_log_hazard, d_after.populations.recent[0]),
-        features,
+        Emission(units.log_hazard, after.populations.recent[0]),
+        Emission(units.d_log_hazard, d_after.populations.recent[0]),
+        units.features,
         potentials.left,
     )
-    return Belief(after, with_variance(d_after, None), membranes), emitted
+    return Belief(after, with_variance(d_after, None), units.membranes), emitted
 
 
 def moved(belief: Belief, change: State, age: Array, units: un.Units) -> Belief:

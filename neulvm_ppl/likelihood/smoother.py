@@ -37,7 +37,8 @@ def bin_by_bin(trace: Trace, bins: Bin, member: Array, *, inclusive: bool) -> Ga
             mean, columns = (x.reshape(STRETCH, -1, *x.shape[1:])[k] for x in log_hazard)
             at_guide = Linear(mean + columns @ before.mean, columns)
             after = updated(before, at_guide, spiked[k], scored[k], member[: len(mean)])
-            known, near = scored & (jnp.arange(STRETCH)[:, None] < k + inclusive), (after if inclusive else before)
+            known = scored & (jnp.arange(STRETCH)[:, None] < k + inclusive)
+            near = after if inclusive else before
             return after, condition(log_hazard, near.mean, spiked.ravel(), known.ravel(), member)[0]
 
         return lax.scan(one_bin, Gaussian.standard(log_hazard.columns.shape[1]), jnp.arange(STRETCH))[1]
@@ -74,7 +75,8 @@ def activity_paths(trace: Trace, paths: int, rng: np.random.Generator) -> np.nda
 
 def noise_given_later(trace: Trace, lag: int, noise_size: int) -> np.ndarray:
     """The mean of each bin's noise (stretch, bin, noise), given the spikes of its stretch and of ``lag`` more."""
-    count, z = trace.kept.shape[-1], trace.z.mean
+    count = trace.kept.shape[-1]
+    z = trace.z.mean
     for _ in range(lag):
         z = trace.z.mean + np.matvec(trace.kept, np.pad(z[1:, :count], ((0, 1), (0, 0))))
     return np.nan_to_num(z[:, count : count + STRETCH * noise_size].reshape(len(z), STRETCH, noise_size))

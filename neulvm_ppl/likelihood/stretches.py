@@ -1,9 +1,8 @@
 """Filters advance by stretches of a few bins."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -17,6 +16,6 @@ def in_stretches[T](series: T, length: int) -> T:
     return jax.tree.map(cut, series)
 
 
-def by_bin(x: Any, bins: int) -> Any:
+def by_bin[A: (Array, np.ndarray)](x: A, bins: int) -> A:
     """An array (stretch, bin, ...) as (``bins``, ...)."""
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:bins]

@@ -6,10 +6,12 @@ spikes inform the belief but are scored in the window before.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from neulvm_ppl.likelihood.gaussian import STRETCH
 from neulvm_ppl.models.binning import Observations
@@ -37,7 +39,7 @@ def _whole_stretches(bins: float) -> int:
     return STRETCH * math.ceil(bins / STRETCH)
 
 
-def excerpt(data: Observations, network: Network, first: Any, length: int, xp: Any = np) -> Observations:
+def excerpt(data: Observations, network: Network, first: Array | int, length: int, xp: ModuleType = np) -> Observations:
     """``length`` bins from ``first``, as a recording of their own, by NumPy or by JAX's ``xp``.
 
     Bins beyond the end are unobserved.
@@ -59,9 +61,8 @@ def _slowest(network: Network) -> float:
 
 def spans_of(total: int, network: Network) -> list[tuple[int, slice]]:
     """Each window's `Window.first` and `Window.own`, for ``total`` bins. They do not depend on the machine."""
-    lead = _whole_stretches(
-        make_grid(network).past + max(LEAD_IN, 3 * max(map(_slowest, network.variants))) / network.dt
-    )
+    seconds = max(LEAD_IN, 3 * max(map(_slowest, network.variants)))
+    lead = _whole_stretches(make_grid(network).past + seconds / network.dt)
     longest = _LEAD_INS_PER_WINDOW * lead
     count = math.ceil((total - lead) / longest)
     if count <= _LEAD_INS_PER_WINDOW:

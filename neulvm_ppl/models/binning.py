@@ -29,10 +29,10 @@ class Observations(NamedTuple):
     """The arrays that the model takes."""
 
     timeline: Timeline
-    population: Any  # each unit's population index, (unit,)
+    population: np.ndarray  # each unit's population index, (unit,)
     spikes: Any  # 0 or 1, (time, unit); None to draw them
-    trial_starts: Any  # the first bin of each trial's prescribed past, (trial,)
-    information: Any = None  # see `traits.Pooling`; None if no spread of the traits is free
+    trial_starts: np.ndarray  # the first bin of each trial's prescribed past, (trial,)
+    information: np.ndarray | None = None  # see `traits.Pooling`; None if no spread of the traits is free
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,8 @@ class Binned:
         return self.observations.timeline.elapsed >= 0
 
 
-def bin_index(times: np.ndarray, start: Any, dt: float) -> np.ndarray:
-    """The half-open bin of each time, in float64."""
+def bin_index(times: np.ndarray, start: np.ndarray | float, dt: float) -> np.ndarray:
+    """The half-open bin of each of the ``times``, for bins of ``dt`` from ``start``; all in s, in float64."""
     slack = _EDGE_TOLERANCE + 4 * np.spacing(np.abs(times)) / dt
     return np.floor((times - start) / dt + slack).astype(np.int64)
 
@@ -129,8 +129,10 @@ def _on_conditions(recording: Recording, network: Network) -> list[Note]:
 
 def check_conditions(binned: Binned) -> None:
     """Refuse a free parameter that holds in no trial, since nothing could be learnt of it."""
-    network, during = binned.network, binned.observations.timeline.condition
-    labels, unused = dict.fromkeys(binned.recording.conditions or ()), ~during.any(0)
+    network = binned.network
+    during = binned.observations.timeline.condition
+    labels = dict.fromkeys(binned.recording.conditions or ())
+    unused = ~during.any(0)
     # With two labels that the network does not know, one was probably meant for its unused condition.
     has_strays = len(labels.keys() - set(network.condition_names)) > 1
     differing: dict[Slot, list[int]] = {}
@@ -147,8 +149,53 @@ def check_conditions(binned: Binned) -> None:
             )
 
 
+def _check_size(recording: Recording, network: Network, lengths: np.ndarray) -> None:
+    """``lengths`` are the trials' bins."""
+    grid = make_grid(network)
+    units = len(recording.units)
+    cells = (lengths + grid.past + network.warmup / grid.dt).sum() * (units + grid.ages * len(grid.size))
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"{recording.duration:.0f} s of {units} units at a step of {grid.dt:g} s is "
+            f"{cells / _MOST_CELLS:.1f} times the limit; choose a window (start, stop), fewer units or a larger dt"
+        )
+
+
+def _binned_spikes(
+    recording: Recording, network: Network, population: np.ndarray, timeline: Timeline, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The spikes (time, unit) of trials with these ``starts``, and the three counts of `Binned`, (3, unit)."""
+    first_bins = np.flatnonzero(timeline.elapsed == 0)
+    lengths = np.bincount(timeline.trial[timeline.elapsed >= 0])
+    spikes = np.zeros(timeline.observed.shape, dtype=np.int8)
+    merged, refractory, dropped = lost = np.zeros((3, len(population)), dtype=int)
+    for unit, times in enumerate(recording.spike_times):
+        own = network.populations[population[unit]]
+        trial = np.maximum(np.searchsorted(starts, times + _EDGE_TOLERANCE * network.dt, side="right") - 1, 0)
+        offset = bin_index(times, starts[trial], network.dt)
+        bins = (first_bins[trial] + offset)[(offset >= 0) & (offset < lengths[trial])]
+        bins = bins[timeline.observed[bins, unit]]
+        spikes[bins, unit] = 1
+        dropped[unit] = len(times) - len(bins)
+        merged[unit] = len(bins) - spikes[:, unit].sum(dtype=int)
+        early = np.diff(times) < own.t_ref - 1e-9
+        if own.extra_spikes:
+            early &= np.diff(offset) > 0
+        refractory[unit] = (early & (np.diff(trial) == 0)).sum()
+    if not spikes.any():
+        raise InputError("no spike lies in the observed bins; check the epochs, the window and the time unit")
+    return spikes, lost
+
+
+def _with_information(data: Observations, network: Network) -> Observations:
+    is_free = np.isin(traits.pools_of(network, data.population), traits.free_pools(network))
+    if not is_free.any():
+        return data
+    return data._replace(information=is_free * trait_information(network, data.timeline, data.population, data.spikes))
+
+
 def bin_recording(recording: Recording, network: Network) -> Binned:
-    """Bin at the network's step. Each epoch is a trial, cut to whole bins."""
+    """Bin a ``recording`` at the ``network``'s step. Each epoch is a trial, cut to whole bins."""
     if (free := len(free_slots(network))) > _MOST_FREE:
         raise InputError(
             f"the network has {free:,} free parameters, and at most {_MOST_FREE:,} can be inferred; merge populations, "
@@ -159,52 +206,34 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
     total = sum(len(times) for times in recording.spike_times)
     if total == 0:
         raise InputError("the recording has no spikes; check the file, the chosen units and the time window")
-    population, network = _population_indices(recording, network), with_gains(network, recording)
-    grid, dt, epochs = make_grid(network), network.dt, recording.epochs
+    population = _population_indices(recording, network)
+    network = with_gains(network, recording)
+    grid = make_grid(network)
+    dt = network.dt
+    epochs = recording.epochs
     lengths = bin_index(epochs[:, 1], epochs[:, 0], dt)
     if not lengths.any():
         raise InputError(f"no epoch is as long as one step of {dt:g} s; widen the window or lower dt")
     is_long_enough = lengths > 0
-    starts, lengths = epochs[is_long_enough, 0], lengths[is_long_enough]
-    cells = (lengths + grid.past + network.warmup / dt).sum() * (len(population) + grid.ages * len(grid.size))
-    if cells > _MOST_CELLS:
-        raise InputError(
-            f"{recording.duration:.0f} s of {len(population)} units at a step of {dt:g} s is "
-            f"{cells / _MOST_CELLS:.1f} times the limit; choose a window (start, stop), fewer units or a larger dt"
-        )
+    starts = epochs[is_long_enough, 0]
+    lengths = lengths[is_long_enough]
+    _check_size(recording, network, lengths)
+
     trials = list(zip(starts, lengths, strict=True))
     conditions = recording.conditions and list(compress(recording.conditions, is_long_enough))
     timeline, left = lay_out(
         network, grid, trials, recording.stimuli, warmup=network.warmup, units=len(population), conditions=conditions
     )
-    first_bins = np.flatnonzero(timeline.elapsed == 0)
-
-    spikes = np.zeros(timeline.observed.shape, dtype=np.int8)
-    merged, refractory, dropped = np.zeros((3, len(population)), dtype=int)
-    has_extra_spikes = network.extra_spike_means[population] > 0
-    for unit, times in enumerate(recording.spike_times):
-        if recording.unit_intervals is not None:
+    if recording.unit_intervals is not None:
+        for unit in range(len(population)):
             timeline.observed[:, unit] &= _covered(left, recording.observed(unit), dt)
-        trial = np.maximum(np.searchsorted(starts, times + _EDGE_TOLERANCE * dt, side="right") - 1, 0)
-        offset = bin_index(times, starts[trial], dt)
-        bins = (first_bins[trial] + offset)[(offset >= 0) & (offset < lengths[trial])]
-        bins = bins[timeline.observed[bins, unit]]
-        spikes[bins, unit] = 1
-        dropped[unit], merged[unit] = len(times) - len(bins), len(bins) - spikes[:, unit].sum(dtype=int)
-        early = np.diff(times) < network.populations[population[unit]].t_ref - 1e-9
-        if has_extra_spikes[unit]:
-            early &= np.diff(offset) > 0
-        refractory[unit] = (early & (np.diff(trial) == 0)).sum()
-    if not spikes.any():
-        raise InputError("no spike lies in the observed bins; check the epochs, the window and the time unit")
+    spikes, (merged, refractory, dropped) = _binned_spikes(recording, network, population, timeline, starts)
 
-    notes = [*_account(total, dt, merged * ~has_extra_spikes, refractory, dropped), *_on_conditions(recording, network)]
+    unexpected = merged * (network.extra_spike_means[population] == 0)
+    notes = [*_account(total, dt, unexpected, refractory, dropped), *_on_conditions(recording, network)]
     if notes:
         warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
     trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))
-    observations = Observations(timeline, population, spikes, trial_starts)
-    if (is_free := np.isin(traits.pools_of(network, population), traits.free_pools(network))).any():
-        information = is_free * trait_information(network, timeline, population, spikes)
-        observations = observations._replace(information=information)
+    observations = _with_information(Observations(timeline, population, spikes, trial_starts), network)
     time = left[timeline.elapsed >= 0] + dt / 2
     return Binned(recording, network, observations, time, merged, refractory, dropped, tuple(notes))

@@ -13,9 +13,13 @@ _NEGLIGIBLE = 1e-7  # of the chance of any success; rounding must not carry a co
 
 
 def _summed(attempts: Array, chance: Array, normal: Array) -> Array:
-    log_none, odds = attempts * jnp.log1p(-chance), chance / (1 - chance)
-    term, above = jnp.exp(log_none), -jnp.expm1(log_none)
-    least, tail, count = _NEGLIGIBLE * above, ndtr(-normal), jnp.zeros_like(normal)
+    log_none = attempts * jnp.log1p(-chance)
+    odds = chance / (1 - chance)
+    term = jnp.exp(log_none)
+    above = -jnp.expm1(log_none)
+    least = _NEGLIGIBLE * above
+    tail = ndtr(-normal)
+    count = jnp.zeros_like(normal)
     for k in range(_TERMS):
         term *= (attempts - k) * odds * (1 / (k + 1))
         count += (above > tail) & (term > least)
@@ -25,7 +29,9 @@ def _summed(attempts: Array, chance: Array, normal: Array) -> Array:
 
 def _expanded(attempts: Array, chance: Array, normal: Array) -> Array:
     """The Cornish-Fisher expansion, continuity corrected."""
-    spread, skew, square = chance * (1 - chance), 1 - 2 * chance, normal**2
+    spread = chance * (1 - chance)
+    skew = 1 - 2 * chance
+    square = normal**2
     inverse_sd = lax.rsqrt(attempts * spread + 1e-12)
     first = 0.5 + skew * (square - 1) / 6
     second = normal * (14 * spread - 2 - (1 + 2 * spread) * square) / 72
@@ -37,7 +43,9 @@ def _expanded(attempts: Array, chance: Array, normal: Array) -> Array:
 def binomial_quantile(attempts: Array, chance: Array, normal: Array) -> Array:
     """The count with the same rank in Binomial(attempts, chance) as ``normal`` has among standard normal values."""
     flipped = chance > 0.5
-    rare, normal = jnp.where(flipped, 1 - chance, chance), jnp.where(flipped, -normal, normal)
-    few, expanded = attempts * rare < _SUMMED_BELOW, _expanded(attempts, rare, normal)
+    rare = jnp.where(flipped, 1 - chance, chance)
+    normal = jnp.where(flipped, -normal, normal)
+    few = attempts * rare < _SUMMED_BELOW
+    expanded = _expanded(attempts, rare, normal)
     count = lax.cond(few.any(), lambda: jnp.where(few, _summed(attempts, rare, normal), expanded), lambda: expanded)
     return jnp.where(flipped, attempts - count, count)

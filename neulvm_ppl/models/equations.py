@@ -4,12 +4,15 @@ Every function is elementwise on arrays of shape (..., population, batch). The b
 particles or trials when time is stepped, and time itself when the counts are given. Single neurons
 use the same functions, with `Dynamics.of_neurons` turning the population axis into a neuron axis. So do all cohorts
 at once, with `Dynamics.of_cohorts` putting an axis of ages before the batch.
+
+An ``age`` is the steps since the last spike, a ``rise`` what one step adds to the voltage, and a ``trace`` the earlier
+spikes as adaptation counts them. Voltages are mV above the reset, and a ``hazard`` is the spikes expected in one step.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +26,13 @@ from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.network.parameters import under
 from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population is silent
 LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
 LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
 _MOST_SELECTION = 4.0  # expected spikes in a step, beyond which only a cohort's youngest neurons are left
 _TINY = 1e-6
-_MOST_FEEDBACK = 0.9  # the loop gain within a bin saturates here, so that the loop has one solution
 
 
 class Dynamics(NamedTuple):
@@ -44,32 +47,37 @@ class Dynamics(NamedTuple):
     threshold: Array
     adaptation: Array
     shape: hz.Shape
-    refractory: Any
-    adaptation_decay: Any  # None without adaptation
-    # The rest belongs to the network as a whole, so single neurons lack it.
-    size: Any  # None unless one is free
-    kernels: Any
-    plasticity: Any  # None without it
-    shared_steps: Any  # the time constant of each shared input, (shared input, 1)
+    refractory: AnyArray  # in steps
+    adaptation_decay: AnyArray  # the share of the adaptation that one step keeps
+    # The rest belongs to the network as a whole.
+    size: Array | None  # None unless one is free
+    kernels: synapses.Kernels
+    plasticity: synapses.Plasticity
+    shared_steps: Array  # the time constant of each shared input, (shared input, 1)
     conditions: tuple["Dynamics", ...] = ()  # what holds instead in each of the network's conditions
 
     def changed(self, change: Callable[["Dynamics"], "Dynamics"]) -> "Dynamics":
         """With the same ``change`` in every condition."""
         return change(self._replace(conditions=()))._replace(conditions=tuple(map(change, self.conditions)))
 
-    def of_neurons(self, population: Array) -> "Dynamics":
-        own = self.changed(lambda dyn: dyn._replace(size=None, kernels=None, plasticity=None, shared_steps=None))
-        return jax.tree.map(lambda x: jnp.asarray(x)[population], own)
+    def of_neurons(self, population: AnyArray) -> "Dynamics":
+        """With an axis of neurons, each of this ``population`` (neuron,), in place of that of the populations."""
+
+        def of_each(dyn: Dynamics) -> Dynamics:
+            own = {name: getattr(dyn, name) for name in dyn._fields[: dyn._fields.index("size")]}
+            return dyn._replace(**jax.tree.map(lambda x: jnp.asarray(x)[population], own))
+
+        return self.changed(of_each)
 
     def of_cohorts(self) -> "Dynamics":
         return jax.tree.map(lambda x: x[..., None, :], self)
 
-    def under(self, condition: Any) -> "Dynamics":
+    def under(self, condition: AnyArray) -> "Dynamics":
         """What holds in one bin, given its `Timeline.condition`."""
         return by_condition(lambda dyn: dyn, self, condition)
 
 
-def by_condition[T](run: Callable[[Dynamics], T], dyn: Dynamics, condition: Any) -> T:
+def by_condition[T](run: Callable[[Dynamics], T], dyn: Dynamics, condition: AnyArray) -> T:
     """What ``run`` gives under the `Timeline.condition` of one bin, or of all bins if its last axis is time."""
     chosen = run(dyn._replace(conditions=()))
     for k, other in enumerate(dyn.conditions):
@@ -78,16 +86,19 @@ def by_condition[T](run: Callable[[Dynamics], T], dyn: Dynamics, condition: Any)
 
 
 def dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
+    """The ``parameters`` on the ``grid``, in the usual trials and in those of each condition."""
     conditions = np.eye(len({slot.condition for slot in grid.differences}), dtype=bool)
     others = (usual_dynamics(under(parameters, grid.differences, condition), grid) for condition in conditions)
     return usual_dynamics(parameters, grid)._replace(conditions=tuple(others))
 
 
 def shape_of(parameters: Parameters, grid: Grid) -> hz.Shape:
+    """Those terms of the hazard's shape that any population has."""
     return hz.Shape(*(getattr(parameters, term) if term in grid.shape_terms else None for term in hz.Shape._fields))
 
 
 def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
+    """As `dynamics`, but without the conditions."""
     p = jax.tree.map(lambda x: x[..., None], parameters)
     steps = p.tau_mem / grid.dt
     tau_adaptation, xp = (p.tau_adaptation, jnp) if grid.tau_adaptation is None else (grid.tau_adaptation, np)
@@ -102,10 +113,10 @@ def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
         adaptation=p.adaptation,
         shape=shape_of(p, grid),
         refractory=grid.refractory,
-        adaptation_decay=xp.exp(-grid.dt / tau_adaptation) if grid.adapts else None,
+        adaptation_decay=xp.exp(-grid.dt / tau_adaptation),
         size=jnp.maximum(p.size, 1) if grid.free_size else None,
         kernels=synapses.kernels(p.tau_syn, p.delay, grid),
-        plasticity=synapses.plasticity(p.release, p.tau_depression, p.tau_facilitation, grid) if grid.plastic else None,
+        plasticity=synapses.plasticity(p.release, p.tau_depression, p.tau_facilitation, grid),
         shared_steps=p.tau_shared / grid.dt,
     )
 
@@ -127,8 +138,8 @@ class Cohort(NamedTuple):
     voltage: Array  # mV
     mass: Array  # S n: how many are expected to remain
     variance: Array  # (1 - S) S n: the variance of that number
-    trace: Any  # their earlier spikes, discounted by age; None without adaptation
-    resources: Any  # of their outgoing synapses, with an axis of targets before the populations; None unless plastic
+    trace: Array | None  # their earlier spikes, discounted by age; None without adaptation
+    resources: synapses.Resources | None  # of their outgoing synapses, with an axis of targets first, if plastic
 
 
 class Firing(NamedTuple):
@@ -161,8 +172,11 @@ class Moments(NamedTuple):
     variance: Array  # of the Gaussian form
 
 
-def shared_step(shared: Array, noise: Array, prescribed: Any, dyn: Dynamics) -> Array:
-    """The shared inputs (input, batch) one step on, with unit variance. A prescribed past draws them afresh."""
+def shared_step(shared: Array, noise: Array, prescribed: AnyArray | bool, dyn: Dynamics) -> Array:
+    """The ``shared`` inputs (input, batch) one step on, with unit variance, moved by standard normal ``noise``.
+
+    A ``prescribed`` past draws them afresh.
+    """
     renewed = jnp.sqrt(-jnp.expm1(-2 / dyn.shared_steps))
     return jnp.where(prescribed, noise, jnp.exp(-1 / dyn.shared_steps) * shared + renewed * noise)
 
@@ -179,14 +193,18 @@ def shared_path(noise: Array, timeline: Timeline, dyn: Dynamics) -> Array:
     return lax.scan(step, noise[0], (noise, timeline))[1]
 
 
-def trace_step(trace: Array, fraction: Array, prescribed: Array, dyn: Dynamics) -> Array:
+def trace_step(trace: Array, fraction: Array, prescribed: AnyArray | bool, dyn: Dynamics) -> Array:
     """The population's mean adaptation trace after a bin; prescribed activity has lasted for ever."""
     decay = dyn.adaptation_decay
-    return decay * jnp.where(prescribed, fraction / (1 - decay), trace + fraction)
+    return jnp.where(prescribed, fraction / (1 - decay), trace + fraction) * decay
 
 
-def voltage_rise(charge: Array, external: Array, stimulus: Array, shared: Array, dyn: Dynamics) -> Array:
-    """What one step adds to the voltage of a neuron that is not refractory, in mV."""
+def voltage_rise(charge: Array, external: AnyArray, stimulus: AnyArray, shared: Array, dyn: Dynamics) -> Array:
+    """What one step adds to the voltage of a neuron that is not refractory, in mV.
+
+    ``charge`` (source, batch) is what its synapses deliver, and ``external`` is in mV. The gains weigh the ``stimulus``
+    (stimulus, batch), and the strengths weigh the ``shared`` inputs (input, batch).
+    """
     drive = dyn.u_rest + external + (dyn.coupling * charge).sum(1)
     for weights, inputs in ((dyn.gain, stimulus), (dyn.strength, shared)):
         if len(inputs):
@@ -194,12 +212,12 @@ def voltage_rise(charge: Array, external: Array, stimulus: Array, shared: Array,
     return (1 - dyn.leak) * drive
 
 
-def integrate(voltage: Array, rise: Array, age: Any, dyn: Dynamics) -> Array:
-    """The voltage one step on. It stays at reset, zero, until the refractory period ends."""
+def integrate(voltage: Array, rise: Array, age: Numeric, dyn: Dynamics) -> Array:
+    """The ``voltage`` one ``rise`` on. It stays at reset, zero, until the ``age`` outlasts the refractory period."""
     return dyn.leak * voltage + jnp.clip(age - dyn.refractory, 0, 1) * rise
 
 
-def exposure(age: Any, dyn: Dynamics, grid: Grid) -> Array:
+def exposure(age: Numeric, dyn: Dynamics, grid: Grid) -> Array:
     """The share of this bin in which a neuron of that age, in steps, can fire."""
     free = jnp.clip(age - dyn.refractory, -1, 1)
     if not grid.midpoint:
@@ -208,13 +226,16 @@ def exposure(age: Any, dyn: Dynamics, grid: Grid) -> Array:
     return 0.5 + free - 0.5 * free * jnp.abs(free)
 
 
-def potential(voltage: Array, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
-    """What the threshold is compared with, in mV. In the paper's neuron it is the voltage."""
+def potential(voltage: Array, rise: Array, age: Numeric, dyn: Dynamics, grid: Grid) -> Array:
+    """What the threshold is compared with at this ``rise`` and ``age``. In the paper's neuron it is the ``voltage``."""
     return hz.with_direct(voltage, rise / (1 - dyn.leak), dyn.shape) + hz.afterpotential(age * grid.dt, dyn.shape)
 
 
 def excess(potential: Array, trace: Array | None, dyn: Dynamics, grid: Grid) -> Array:
-    """The mV by which the `potential` exceeds that at which the paper's neuron expects one spike in a step."""
+    """The mV by which the ``potential`` exceeds that at which the paper's neuron expects one spike in a step.
+
+    The ``trace`` raises the threshold, unless it is None.
+    """
     above = potential - (dyn.threshold - math.log(grid.dt))
     return above if trace is None else above - dyn.adaptation * trace
 
@@ -225,12 +246,13 @@ def log_hazard(excess: Array, dyn: Dynamics, grid: Grid) -> Array:
 
 
 def capped_exp(log_value: Array) -> Array:
+    """The exponential of a ``log_value``, up to a hazard at which firing is certain."""
     return jnp.exp(jnp.minimum(log_value, LOG_HAZARD_CAP))
 
 
 def within_bin_factor(
-    voltage: Array, rise: Array, excess: Array, hazard: Array, age: Any, dyn: Dynamics, grid: Grid
-) -> Any:
+    voltage: Array, rise: Array, excess: Array, hazard: Array, age: Numeric, dyn: Dynamics, grid: Grid
+) -> Array | float:
     """What multiplies a bin's ``hazard`` because both spikes of an interval lie anywhere in their bins.
 
     The hazard is convex in either time, the leak bends the voltage down, and the younger neurons outlast the older.
@@ -243,7 +265,8 @@ def within_bin_factor(
     def of_log_hazard(slope: Array) -> Array:
         return hz.steepness(excess, dyn.shape, grid.dt) * (hz.with_direct(slope, 0.0, dyn.shape) + (later - earlier))
 
-    loss, free = 1 - dyn.leak, jnp.maximum(age - dyn.refractory, 1)
+    loss = 1 - dyn.leak
+    free = jnp.maximum(age - dyn.refractory, 1)
     # The slopes per step: with time, and with the age at a fixed time, for the mean drive since the reset.
     by_time = of_log_hazard((rise - loss * voltage) * (1 + loss / 2))
     kept = jnp.exp(-free * dyn.leak_rate)
@@ -252,7 +275,7 @@ def within_bin_factor(
     return (1 + grid.bin_variance / 2 * change) ** 2
 
 
-def head_start(recent: Any, rise: Array, grid: Grid) -> Array:
+def head_start(recent: Array | Sequence[Array], rise: Array, grid: Grid) -> Array:
     """The mV that the neurons of age 2 are ahead because their spikes crowded to the start of their bin.
 
     ``recent`` holds the active fractions at lags 1, 2, ... Their slope about that bin tells of the slope within it in a
@@ -263,7 +286,7 @@ def head_start(recent: Any, rise: Array, grid: Grid) -> Array:
     return grid.bin_variance * fall / 2 * rise
 
 
-def at_bin_centre(voltage: Array, rise: Array, ahead: Any, age: Any, dyn: Dynamics) -> Array:
+def at_bin_centre(voltage: Array, rise: Array, ahead: Numeric, age: Numeric, dyn: Dynamics) -> Array:
     """`integrate` for neurons whose spike is known only by its bin; ``ahead`` is their `head_start`."""
     return integrate(voltage, rise, age, dyn) + (age == 2) * ahead
 
@@ -276,23 +299,28 @@ def newborn(count: Array, trace: Array | None, met: synapses.Resources | None, d
 
 
 def _corrected_exposure(
-    exposed: Array, voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid
+    exposed: Array, voltage: Array, trace: Array | None, rise: Array, age: Numeric, dyn: Dynamics, grid: Grid
 ) -> Array:
     above = excess(potential(voltage, rise, age, dyn, grid), trace, dyn, grid)
     hazard = exposed * capped_exp(log_hazard(above, dyn, grid))
     return exposed * within_bin_factor(voltage, rise, above, hazard, age, dyn, grid)
 
 
-def effective_exposure(voltage: Array, trace: Array | None, rise: Array, age: Any, dyn: Dynamics, grid: Grid) -> Array:
+def effective_exposure(
+    voltage: Array, trace: Array | None, rise: Array, age: Numeric, dyn: Dynamics, grid: Grid
+) -> Array:
     """What turns the hazard of a whole step into the spikes that a cohort expects in this bin."""
     return _corrected_exposure(exposure(age, dyn, grid), voltage, trace, rise, age, dyn, grid)
 
 
-def firing_probability(log_hazard: Array, exposed: Any = 1.0) -> Array:
+def firing_probability(log_hazard: Array, exposed: Numeric = 1.0) -> Array:
+    """That of a spike in a step with this ``log_hazard``, for a neuron that is ``exposed`` for this share of it."""
     return 1 - jnp.exp(-exposed * capped_exp(log_hazard))
 
 
-def expose(cohort: Cohort, rise: Array, age: Any, dyn: Dynamics, grid: Grid, ahead: Any = 0.0) -> tuple[Cohort, Firing]:
+def expose(
+    cohort: Cohort, rise: Array, age: Numeric, dyn: Dynamics, grid: Grid, ahead: Numeric = 0.0
+) -> tuple[Cohort, Firing]:
     """A cohort with this bin's voltage, and how it fires in this bin."""
     voltage = at_bin_centre(cohort.voltage, rise, ahead, age, dyn)
     exposed = effective_exposure(voltage, cohort.trace, rise, age, dyn, grid)
@@ -323,26 +351,26 @@ def resources_met(cohorts: Cohort, firing: Firing) -> synapses.Resources:
     return jax.tree.map(lambda each: (fired * each).sum(-2) / fired.sum(-2), cohorts.resources)
 
 
-def newcomers_share(pool_mass: Array, oldest_mass: Array, prescribed: Array) -> Array:
+def newcomers_share(pool_mass: Array, oldest_mass: Array, prescribed: AnyArray | bool) -> Array:
     """Of the pool, once the oldest cohort has joined it. A prescribed past has always been as it is."""
     return jnp.where(prescribed, 1.0, (oldest_mass + _TINY) / (pool_mass + oldest_mass + _TINY))
 
 
-def absorb(pool: Cohort, oldest: Cohort, share: Array, missing: Array, prescribed: Array) -> Cohort:
+def absorb(pool: Cohort, oldest: Cohort, share: Array, missing: Array, prescribed: AnyArray | bool) -> Cohort:
     """The pool after the oldest cohort joins it, with the `newcomers_share`.
 
     While the past is prescribed, the pool also takes the neurons that are ``missing`` from all cohorts.
     """
 
-    def mixed(field: str) -> Any:
-        return jax.tree.map(lambda own, new: own + share * (new - own), getattr(pool, field), getattr(oldest, field))
+    def mixed[T](of_pool: T, of_oldest: T) -> T:
+        return jax.tree.map(lambda own, new: own + share * (new - own), of_pool, of_oldest)
 
     return Cohort(
-        mixed("voltage"),
+        mixed(pool.voltage, oldest.voltage),
         pool.mass + oldest.mass + prescribed * missing,
         jnp.where(prescribed, 0.0, pool.variance + oldest.variance),
-        mixed("trace"),
-        mixed("resources"),
+        mixed(pool.trace, oldest.trace),
+        mixed(pool.resources, oldest.resources),
     )
 
 
@@ -358,79 +386,13 @@ def expected_count(totals: Totals, grid: Grid) -> Array:
 
 
 def count_moments(totals: Totals, grid: Grid) -> Moments:
+    """The distribution of a bin's count, from the ``totals`` of all cohorts."""
     mean = physical_count(expected_count(totals, grid), grid)
     if not grid.midpoint:
         return Moments(mean, mean / grid.size, mean + VARIANCE_FLOOR)
     # A count falls on the cohorts that are ready to fire, so it varies less than if all N were alike.
     chance = jnp.clip(totals.twice_fired_mass / (totals.fired_mass + _TINY), mean / grid.size, 1)
     return Moments(mean, chance, mean * (1 - chance) + VARIANCE_FLOOR)
-
-
-def _felt_at_once(dyn: Dynamics) -> Array:
-    """The share of a change in the drive that reaches the `potential` within one step."""
-    return hz.with_direct(1 - dyn.leak, 1.0, dyn.shape)
-
-
-def same_bin_voltage(change: Array, dyn: Dynamics, grid: Grid) -> Array:
-    """The `potential` owed to a bin's own spikes, for the ``change`` in count since the last bin."""
-    if not grid.same_bin:
-        return jnp.zeros_like(change)
-    return _felt_at_once(dyn) * (dyn.coupling * (dyn.kernels.same_bin * change / grid.size)).sum(1)
-
-
-def same_bin_feedback(moments: Moments, dyn: Dynamics, grid: Grid) -> Array:
-    """G (target, source, batch) in ``count = draw + G (count - last count)``."""
-    voltage = _felt_at_once(dyn)[:, None] * dyn.coupling * dyn.kernels.same_bin
-    steepness = hz.steepness(jnp.log(moments.chance + _TINY**2), dyn.shape, grid.dt)  # of the neurons that fire
-    slope = moments.mean * (1 - moments.chance / 2) * steepness  # spikes per mV
-    loop_gain = slope / grid.size * jnp.abs(voltage).sum(1) / _MOST_FEEDBACK
-    return (slope * lax.rsqrt(jnp.sqrt(1 + loop_gain**4)))[:, None] * (voltage / grid.size)
-
-
-def _eliminate(feedback: Array) -> tuple[Array, Array]:
-    """The inverse of 1 - G and its determinant, by Gauss and Jordan. Saturation keeps every pivot positive.
-
-    A library solver would take the batch's tiny matrices one call at a time.
-    """
-    identity = jnp.eye(len(feedback))[..., None]
-
-    def sweep(matrix: Array, k: Array) -> tuple[Array, Array]:
-        pivot, is_row, is_column = matrix[k, k], identity[k][:, None], identity[k][None]
-        row = (matrix[k] + is_column[0]) / pivot
-        return matrix - (matrix[:, k, None] - is_row) * row, pivot
-
-    inverse, pivots = lax.scan(sweep, identity - feedback, jnp.arange(len(feedback)))
-    return inverse, pivots.prod(0)
-
-
-@jax.custom_jvp
-def _closed_loop(feedback: Array) -> Array:
-    """The inverse of 1 - G, with a derivative that repeats no elimination."""
-    return _eliminate(feedback)[0]
-
-
-@_closed_loop.defjvp
-def _closed_loop_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _closed_loop(*primals)
-    return inverse, (inverse[:, :, None] * (tangents[0][:, :, None] * inverse).sum(1)).sum(1)
-
-
-def same_bin_amplification(moments: Moments, dyn: Dynamics, grid: Grid) -> Array | None:
-    """The inverse of 1 - G, (target, source, batch). None if no spike acts within its own bin."""
-    return _closed_loop(same_bin_feedback(moments, dyn, grid)) if grid.same_bin else None
-
-
-def count_from_draw(draw: Array, last: Array, amplification: Array | None) -> Array:
-    """The bin's count, once its spikes have acted on each other."""
-    return draw if amplification is None else last + (amplification * (draw - last)).sum(1)
-
-
-def draw_from_count(count: Array, last: Array, moments: Moments, dyn: Dynamics, grid: Grid) -> tuple[Array, Array]:
-    """The inverse of `count_from_draw`, and the log of its Jacobian determinant, (batch,)."""
-    if not grid.same_bin:
-        return count, jnp.zeros(count.shape[-1])
-    feedback = same_bin_feedback(moments, dyn, grid)
-    return count - (feedback * (count - last)).sum(1), jnp.log(_eliminate(feedback)[1])
 
 
 def physical_count(count: Array, grid: Grid) -> Array:
@@ -440,13 +402,17 @@ def physical_count(count: Array, grid: Grid) -> Array:
 
 def binomial_log_probability(count: Array, moments: Moments, grid: Grid) -> Array:
     """The paper's exact density of a count, Binomial(N, nbar / N), continued to counts that are not whole."""
-    count, chance = physical_count(count, grid), jnp.clip(moments.mean / grid.size, 1e-30, 1 - _TINY)
+    count = physical_count(count, grid)
+    chance = jnp.clip(moments.mean / grid.size, 1e-30, 1 - _TINY)
     ways = gammaln(grid.size + 1) - gammaln(count + 1) - gammaln(grid.size - count + 1)
     return ways + count * jnp.log(chance) + (grid.size - count) * jnp.log1p(-chance)
 
 
-def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Any = 0.0) -> Array:
-    """The log hazard of a neuron known only to belong to cohorts with these sums; the pool's if they are empty."""
+def first_spike_log_hazard(fired_mass: Array, mass: Array, pool_p_fire: Numeric = 0.0) -> Array:
+    """The log hazard of a neuron known only to belong to cohorts with this ``mass`` and ``fired_mass``.
+
+    If they are empty it fires as the pool does, with the probability ``pool_p_fire``.
+    """
     p_fire = jnp.clip((fired_mass + _TINY * pool_p_fire) / (mass + _TINY), 1e-9, 1 - 1e-6)
     return jnp.log(-jnp.log1p(-p_fire))
 
@@ -458,7 +424,7 @@ def unit_log_exposure(voltage: Array, trace: Array | None, rise: Array, age: Arr
 
 
 def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:
-    """The Bernoulli log probability for p = 1 - exp(-hazard), finite for every finite log hazard."""
+    """The Bernoulli log probability of whether a neuron ``spiked``, finite for every finite ``log_hazard``."""
     hazard = capped_exp(log_hazard)
     small = hazard < 0.01
     fired = jnp.where(small, log_hazard - hazard / 2, jnp.log(1 - jnp.exp(-jnp.where(small, 1.0, hazard))))
@@ -468,7 +434,10 @@ def spike_log_probability(log_hazard: Array, spiked: Array) -> Array:
 
 
 def spike_derivatives(log_hazard: Array, spiked: Array) -> tuple[Array, Array]:
-    """The slope of `spike_log_probability` in the log hazard, and its curvature with the sign turned."""
+    """The slope of `spike_log_probability` in the ``log_hazard``, and its curvature with the sign turned.
+
+    Both depend on whether the neuron ``spiked``.
+    """
     hazard = jnp.maximum(capped_exp(log_hazard), _TINY)
     ratio = hazard * jnp.exp(-hazard) / -jnp.expm1(-hazard)
     slope = jnp.where(spiked, ratio, -hazard)

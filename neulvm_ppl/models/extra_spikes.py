@@ -17,8 +17,12 @@ _QUANTILES = {"5%": 0.05, "95%": 0.95}
 
 
 def with_extra_spikes(trains: Sequence[np.ndarray], prior_means: np.ndarray, dt: float, seed: int) -> list[np.ndarray]:
-    """``trains`` of events, in s, with extra spikes spread evenly over the rest of each event's bin."""
-    rng, found = np.random.default_rng([seed, len(trains)]), []
+    """``trains`` of events, in s, with extra spikes spread evenly over the rest of each event's bin of ``dt``.
+
+    The ``seed`` draws each unit's extra spikes per event, about its entry of ``prior_means``.
+    """
+    rng = np.random.default_rng([seed, len(trains)])
+    found = []
     for events, mean in zip(trains, rng.exponential(prior_means), strict=True):
         spikes = 1 + rng.poisson(mean, len(events))
         gap = ((bin_index(events, 0.0, dt) + 1) * dt - events) / spikes

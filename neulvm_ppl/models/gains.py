@@ -39,7 +39,8 @@ def _scaled(
 ) -> list[Gain]:
     """The gains of one stimulus, which may come in any unit. Those that a user wrote change only where they must."""
     if not stimulus.is_covariate:
-        effect, size = _PULSE_EFFECT, np.abs(stimulus.amplitude).max(initial=0)
+        effect = _PULSE_EFFECT
+        size = np.abs(stimulus.amplitude).max(initial=0)
     elif any(gain.centre is not None or gain.time_course for gain in gains):
         return gains
     else:
@@ -50,7 +51,8 @@ def _scaled(
         centre = float(f"{mean:.12g}") if are_new or (is_open and abs(mean) > _FAR * sd) else 0.0
         gains = [gain.replace(centre=centre) for gain in gains]
         # What is left of a constant is rounding.
-        effect, size = _COVARIATE_EFFECT, np.hypot(sd, mean - centre) * (sd > 1e-9 * abs(mean) or not centre)
+        effect = _COVARIATE_EFFECT
+        size = np.hypot(sd, mean - centre) * (sd > 1e-9 * abs(mean) or not centre)
     if _ORDINARY[0] <= size <= _ORDINARY[1] and not (are_new and stimulus.is_covariate):
         return gains
     return [_with_prior(gain, effect, size) for gain in gains]
@@ -75,7 +77,7 @@ def _check_names(network: Network, stimuli: Sequence[Stimulus]) -> None:
 
 
 def with_circles(network: Network, stimuli: Sequence[Stimulus]) -> Network:
-    """Join the ends of each tuning that spans the whole circle of its covariate."""
+    """Join the ends of each tuning that spans the whole circle of its covariate among the ``stimuli``."""
     periods = {one.name: one.period for one in stimuli if one.period}
 
     def joined(tuning: Tuning) -> Tuning:
@@ -96,7 +98,8 @@ def with_circles(network: Network, stimuli: Sequence[Stimulus]) -> Network:
 def with_gains(network: Network, recording: Recording) -> Network:
     """Give each stimulus that the network does not know a free gain on its target, or on every recorded population."""
     _check_names(network, recording.stimuli)
-    heard, gains = set(network.heard), list(network.gains)
+    heard = set(network.heard)
+    gains = list(network.gains)
     recorded = [pop.name for pop in network.populations if pop.recorded]
     for stimulus in recording.stimuli:
         parts = components(stimulus)

@@ -47,15 +47,19 @@ def post_spike_scales(network: Network) -> tuple[float, ...]:
 
 def _delay_bounds(network: Network) -> np.ndarray:
     """The least and the most seconds that each population's delay can have, in any condition; (2, population, 1)."""
-    delays = [[p.delay for p in variant.populations] for variant in network.variants]
-    ends = np.array([[[prior_value(d, TABLE["delay"].prior, end) for d in own] for own in delays] for end in (0, 1)])
-    return np.stack([ends[0].min(0), ends[1].max(0)])[..., None]
+
+    def quantiles(share: float) -> list[list[float]]:
+        return [[prior_value(p.delay, TABLE["delay"].prior, share) for p in v.populations] for v in network.variants]
+
+    return np.stack([np.min(quantiles(0), axis=0), np.max(quantiles(1), axis=0)])[..., None]
 
 
 @lru_cache(maxsize=64)
 def make_grid(network: Network, dt: float | None = None) -> Grid:
     """The grid at ``dt`` seconds, by default the network's mesoscopic step."""
-    dt, midpoint, pops = dt or network.dt, network.scheme == "midpoint", network.populations
+    dt = dt or network.dt
+    midpoint = network.scheme == "midpoint"
+    pops = network.populations
 
     def column(field: str) -> np.ndarray:
         return np.array([[getattr(p, field)] for p in pops], dtype=float)
@@ -64,7 +68,8 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         differs = any(slot.kind == field for slot in condition_slots(network))
         return None if differs or any(isinstance(getattr(p, field), Free) for p in pops) else column(field)
 
-    ages, refractory = round(network.memory / dt), column("t_ref") / dt
+    ages = round(network.memory / dt)
+    refractory = column("t_ref") / dt
     shortest, longest = _delay_bounds(network) / dt
     if not midpoint:
         shortest, longest = np.where(shortest == longest, np.round(shortest), (shortest, longest))

@@ -1,7 +1,6 @@
 """Mesoscopic simulation: population counts, and the spikes of neurons that listen to them."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,9 @@ from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binomial import binomial_quantile
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.runtime.arrays import AnyArray
+
+_Recorded = tuple[un.Membranes, Array, Array]  # with their ages and histories
 
 
 def _binomial_draw(normal: Array, grid: Grid, moments: eq.Moments) -> Array:
@@ -28,21 +30,32 @@ def _draw_shared(key: Array, timeline: Timeline, dyn: eq.Dynamics, batch: int) -
 
 
 def draw_counts(
-    key: Array, past: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid, *, batch: int, binomial: bool,
+    key: Array,
+    past: AnyArray,
+    timeline: Timeline,
+    dyn: eq.Dynamics,
+    grid: Grid,
+    *,
+    batch: int,
+    binomial: bool,
     shared: Array | None = None,
-) -> tuple[Array, un.Surroundings]:  # fmt: skip
-    """Counts (time, population, batch), and what recorded neurons would feel.
+) -> tuple[Array, un.Surroundings]:
+    """Counts (time, population, ``batch``), and what recorded neurons would feel.
 
-    ``past`` (time, population) holds the counts of the prescribed bins, at the sizes of the ``grid``. The ``shared``
-    inputs are drawn unless given.
+    ``past`` (time, population) holds the counts of the prescribed bins, at the sizes of the ``grid``. The counts are
+    ``binomial`` or else Gaussian. The ``shared`` inputs (time, input, batch) are drawn from the ``key`` too, unless
+    given.
     """
-    usual_size, grid = grid.size, eq.sized(grid, dyn)
+    usual_size = grid.size
+    grid = eq.sized(grid, dyn)
     shared = _draw_shared(jax.random.fold_in(key, 2), timeline, dyn, batch) if shared is None else shared
     shape = (len(past), len(grid.size), batch)
     noise = jax.random.normal(key, shape)
     rounding = jax.random.uniform(jax.random.fold_in(key, 1), shape, minval=1e-3, maxval=1 - 1e-3) if binomial else None
 
-    def step(state: stepping.State, inputs: tuple[Any, ...]) -> tuple[stepping.State, Any]:
+    def step(
+        state: stepping.State, inputs: tuple[Timeline, Array, Array, Array, Array | None]
+    ) -> tuple[stepping.State, tuple[Array, un.Surroundings]]:
         now, given, common, normal, uniform = inputs
         draw = partial(_binomial_draw, normal, grid) if binomial else partial(stepping.gaussian_draw, normal)
         own = dyn.under(now.condition)
@@ -56,21 +69,23 @@ def draw_counts(
 def draw_spikes(
     key: Array, around: un.Surroundings, timeline: Timeline, units: un.Units, dyn: eq.Dynamics, grid: Grid
 ) -> Array:
-    """Spikes (time, unit, batch) of recorded neurons; ``around`` is (time, population, batch)."""
+    """Spikes (time, unit, batch) of recorded neurons, by a random ``key``; ``around`` is (time, population, batch)."""
     bins, _, batch = around.drive.rise.shape
-    shape, dyn = (len(units.population), batch), dyn.of_neurons(units.population)
+    shape = (len(units.population), batch)
+    dyn = dyn.of_neurons(units.population)
 
-    def step(carry: tuple[un.Membranes, Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Array]:
-        (state, age, history), (felt, now, threshold) = carry, inputs
-        felt, own, observed = un.of_units(felt, units), dyn.under(now.condition), now.observed[:, None]
-        state, known = un.membrane_step(state, age, felt.drive, own), tr.Known(history, now.tuning[:, None])
+    def step(carry: _Recorded, inputs: tuple[un.Surroundings, Timeline, Array]) -> tuple[_Recorded, Array]:
+        state, age, history = carry
+        felt, now, threshold = inputs
+        felt = un.of_units(felt, units)
+        own = dyn.under(now.condition)
+        observed = now.observed[:, None]
+        state = un.membrane_step(state, age, felt.drive, own)
+        known = tr.Known(history, now.tuning[:, None])
         log_hazard = un.log_hazard(state, age, felt, units, own, grid) + tr.known_effect(units.traits, known)
         spiked = observed & (log_hazard > threshold)
-        return (
-            state,
-            un.next_age(age, spiked, observed, grid),
-            un.next_history(history, spiked, observed, grid),
-        ), spiked
+        age = un.next_age(age, spiked, observed, grid)
+        return (state, age, un.next_history(history, spiked, observed, grid)), spiked
 
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))

@@ -1,8 +1,9 @@
 """The neuLVM as a NumPyro model."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +24,10 @@ from neulvm_ppl.network.parameters import assemble
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.arrays import AnyArray
 
 
-def _each(function: Any, value: Array, leading: tuple[int, ...]) -> Array:
+def _each(function: Callable[[Array], Array], value: Array, leading: tuple[int, ...]) -> Array:
     for _ in leading:
         function = jax.vmap(function)
     return function(value)
@@ -40,14 +42,17 @@ class PopulationCounts(dist.Distribution):
     """
 
     support = constraints.real_matrix
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("dyn", "past", "timeline", "shared")
     pytree_aux_fields = ("network",)
 
     def __init__(
         self, network: Network, dyn: eq.Dynamics, past: Array, timeline: Timeline, shared: Array | None = None
     ) -> None:
-        self.network, self.dyn, self.past, self.timeline = network, dyn, past, timeline
+        self.network = network
+        self.dyn = dyn
+        self.past = past
+        self.timeline = timeline
         self.shared = jnp.zeros((len(past), 0)) if shared is None else shared
         super().__init__(event_shape=past.shape, validate_args=False)
 
@@ -67,7 +72,8 @@ class PopulationCounts(dist.Distribution):
 
     def standardize(self, counts: Array) -> tuple[Array, Array]:
         """The noise (time, population) behind a path, and the log Jacobian of that map."""
-        found, prescribed = self.respond(counts), self.timeline.prescribed
+        found = self.respond(counts)
+        prescribed = self.timeline.prescribed
         log_jacobian = jnp.where(prescribed, 0.0, found.log_jacobian).sum()
         return jnp.where(prescribed[:, None], counts, found.innovation.T), log_jacobian
 
@@ -76,16 +82,17 @@ class PopulationCounts(dist.Distribution):
         each = eq.binomial_log_probability(counts.T, self.respond(counts).moments, self.grid)
         return jnp.where(self.timeline.prescribed, 0.0, each).sum()
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         key, padding_key = jax.random.split(key)
-        grid, batch = make_grid(self.network), math.prod(sample_shape)
+        grid = make_grid(self.network)
+        batch = math.prod(sample_shape)
         counts, _ = meso.draw_counts(
             key, self.past, self.timeline, self.dyn, grid, batch=batch, binomial=False, shared=self.shared[..., None]
         )
         counts = jnp.moveaxis(counts, -1, 0).reshape(*sample_shape, *self.event_shape)
         return jnp.where(self.timeline.prescribed[:, None], jax.random.normal(padding_key, counts.shape), counts)
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         def one(counts: Array) -> Array:
             noise, log_jacobian = self.standardize(counts)
             return log_jacobian - 0.5 * (noise**2 + math.log(2 * math.pi)).sum()
@@ -97,14 +104,18 @@ class RecordedSpikes(dist.Distribution):
     """Spike trains (time, unit), each bin Bernoulli given the unit's age and its population's input."""
 
     support = constraints.independent(constraints.boolean, 2)
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     pytree_data_fields = ("dyn", "around", "units", "timeline")
     pytree_aux_fields = ("network",)
 
     def __init__(
         self, network: Network, dyn: eq.Dynamics, around: un.Surroundings, units: un.Units, timeline: Timeline
     ) -> None:
-        self.network, self.dyn, self.around, self.units, self.timeline = network, dyn, around, units, timeline
+        self.network = network
+        self.dyn = dyn
+        self.around = around
+        self.units = units
+        self.timeline = timeline
         super().__init__(event_shape=timeline.observed.shape, validate_args=False)
 
     def log_hazards(self, spikes: Array) -> tuple[Array, Array]:
@@ -120,17 +131,18 @@ class RecordedSpikes(dist.Distribution):
         log_hazard, scored = self.log_hazards(spikes)
         return jnp.where(scored, eq.spike_log_probability(log_hazard, spikes > 0), 0.0)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         batch = math.prod(sample_shape)
         around = jax.tree.map(lambda x: jnp.repeat(x.T[..., None], batch, axis=-1), self.around)
         spikes = meso.draw_spikes(key, around, self.timeline, self.units, self.dyn, make_grid(self.network))
         return jnp.moveaxis(spikes, -1, 0).reshape(*sample_shape, *self.event_shape).astype(jnp.int8)
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         return _each(lambda spikes: self.pointwise(spikes).sum(), value, value.shape[:-2])
 
 
 def pooling_of(network: Network, parameters: Parameters, data: Observations) -> traits.Pooling:
+    """The prior of the traits of the units in ``data``."""
     return traits.Pooling.of(network, parameters, data.population, data.information)
 
 
@@ -143,7 +155,7 @@ def sample_parameters(network: Network, data: Observations) -> tuple[Parameters,
     pooling = pooling_of(network, parameters, data)
     prior = dist.Normal(0, pooling.width).to_event(1)
     standard = numpyro.sample(traits.site_name(network), prior) if traits.has_traits(network) else 0.0
-    return parameters, pooling.traits(standard)
+    return parameters, jnp.asarray(pooling.traits(standard))
 
 
 def past_rate_prior(network: Network, trials: int) -> dist.Distribution:
@@ -152,8 +164,8 @@ def past_rate_prior(network: Network, trials: int) -> dist.Distribution:
     return prior.expand((trials, len(network.names))).to_event(2)
 
 
-def counts_at_rate(rate: Any, grid: Grid) -> Any:
-    """Spikes per bin, for rates in Hz whose last axis is the population."""
+def counts_at_rate[A: AnyArray](rate: A, grid: Grid) -> A:
+    """Spikes per bin, for a ``rate`` in Hz whose last axis is the population."""
     return rate * (grid.size[:, 0] * grid.dt)
 
 
@@ -182,9 +194,11 @@ def model(network: Network, data: Observations) -> None:
     sites are ``J``, ``tau_mem``, ``threshold``, ``u_rest`` and ``activity`` (Hz per neuron). Shared inputs add the
     site ``shared_noise`` (time, input), the standard normal values that move them.
     """
-    grid, timeline = make_grid(network), jax.tree.map(jnp.asarray, data.timeline)
+    grid = make_grid(network)
+    timeline = jax.tree.map(jnp.asarray, data.timeline)
     parameters, own = sample_parameters(network, data)
-    dyn, units = eq.dynamics(parameters, grid), un.Units(jnp.asarray(data.population), traits.Traits.of(network, own))
+    dyn = eq.dynamics(parameters, grid)
+    units = un.Units(jnp.asarray(data.population), traits.Traits.of(network, own))
     trials = len(data.trial_starts)
     past_rate = jnp.asarray(numpyro.sample("past_rate", past_rate_prior(network, trials)))
     standard = jnp.log(past_rate / network.past_rate) / network.past_spread
@@ -196,7 +210,7 @@ def model(network: Network, data: Observations) -> None:
         noise = jnp.asarray(numpyro.sample("shared_noise", dist.Normal().expand(shape).to_event(2)))
         shared = eq.shared_path(noise[..., None], timeline, dyn)[..., 0]
     populations = PopulationCounts(network, dyn, past_counts(network, standard, timeline), timeline, shared)
-    counts: Any = numpyro.sample("counts", populations)
+    counts = jnp.asarray(numpyro.sample("counts", populations))
     spikes = eq.physical_count(counts.T, populations.grid).T
     numpyro.deterministic("activity", spikes / counts_at_rate(jnp.ones(1), populations.grid))
     around = populations.respond(counts).around

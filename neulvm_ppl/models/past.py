@@ -1,7 +1,6 @@
 """The unknown activity before a trial: a steady rate for each population, which may come in volleys."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from neulvm_ppl.network.schema import Network
+from neulvm_ppl.runtime.arrays import AnyArray
 
 _RHYTHM_SPREAD = 0.2  # the sd of the log frequency of past volleys
 _VOLLEY_SHARPNESS = 4.0  # a volley then lasts about a fifth of its cycle
@@ -19,7 +19,7 @@ def latent_size(network: Network) -> int:
     return len(network.names) + 2 * bool(network.past_rhythm)
 
 
-def past_rates(network: Network, standard: Array, elapsed: Any) -> Array:
+def past_rates(network: Network, standard: Array, elapsed: AnyArray) -> Array:
     """Rates in Hz (population, batch) in a prescribed bin.
 
     Parameters

@@ -22,7 +22,7 @@ def peak(shares: np.ndarray) -> np.ndarray:
 
 
 def crowded(shares: np.ndarray) -> np.ndarray:
-    """Whether the `peak` is most of a population. A step hides the order of its spikes, which then matters."""
+    """Whether the `peak` of the ``shares`` is most of a population. The order of a step's spikes then matters."""
     return peak(shares) > _CROWDED
 
 

@@ -5,10 +5,11 @@ population equations describe the hidden neurons alone; the recorded spikes join
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
@@ -21,13 +22,14 @@ from neulvm_ppl.models.past import latent_size, past_rates
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.arrays import AnyArray
 
 
 class Values(NamedTuple):
     """All that the likelihood depends on."""
 
     parameters: Parameters
-    traits: Any  # of the recorded units, as one vector that begins with their offsets in mV
+    traits: AnyArray  # of the recorded units, as one vector that begins with their offsets in mV
 
 
 class State(NamedTuple):
@@ -57,7 +59,10 @@ class Emission(NamedTuple):
     activity: Array  # the share of each whole population that fires, (population, batch)
 
 
-def _shares(population: Array, grid: Grid) -> Array:
+_Running = tuple[State, un.Membranes, Array, Array]  # with the units' ages and histories
+
+
+def _shares(population: AnyArray, grid: Grid) -> Array:
     """The share of each population that each unit is, (unit, population)."""
     return jax.nn.one_hot(population, len(grid.size)) / grid.size[:, 0]
 
@@ -70,7 +75,8 @@ def bins_of(data: Observations, network: Network, hidden: Array | None = None) -
     grid = make_grid(network)
     timeline = jax.tree.map(jnp.asarray, data.timeline)
     spiked = timeline.observed & (data.spikes > 0)
-    age, history = un.ages_of(spiked, timeline, grid), un.histories_of(spiked, timeline, grid)
+    age = un.ages_of(spiked, timeline, grid)
+    history = un.histories_of(spiked, timeline, grid)
     watched = timeline.observed if hidden is None else timeline.observed & ~hidden
     spiked &= watched
     scored = un.is_scored(age, watched, timeline.elapsed[:, None])
@@ -88,7 +94,7 @@ def _known(bins: Bin) -> tr.Known:
 
 
 def trait_design(bins: Bin, features: Array) -> Array:
-    """The derivatives (time, row, unit) of the log hazards by the traits, given all bins' `hidden_features`."""
+    """The derivatives (time, row, unit) of the log hazards by the traits, given all bins' hidden ``features``."""
     return jnp.moveaxis(tr.design(jnp.moveaxis(features, 0, -1), _known(bins)), -1, 0)
 
 
@@ -124,7 +130,9 @@ class StateSpace(NamedTuple):
     dilution: Array  # each population's usual size over its size, (population, 1)
 
     @classmethod
-    def of(cls, network: Network, values: Values, population: Array, *, counted_in: Any = True) -> "StateSpace":
+    def of(
+        cls, network: Network, values: Values, population: AnyArray, *, counted_in: Array | bool = True
+    ) -> "StateSpace":
         """``population`` is each unit's. Unless they are ``counted_in``, the equations describe every neuron."""
         grid = make_grid(network)
         recorded = counted_in * jax.nn.one_hot(population, len(grid.size)).sum(0)[:, None]
@@ -132,8 +140,7 @@ class StateSpace(NamedTuple):
         size = jnp.maximum(eq.sized(grid, dyn).size, recorded)
         # Before a trial and in gaps no unit is watched, so even a fully recorded population needs one stand-in.
         hidden = grid._replace(size=jnp.maximum(size - recorded, 1))
-        if grid.same_bin:
-            dyn = dyn.changed(partial(_with_hidden_share, 1 - recorded / size))
+        dyn = dyn.changed(partial(_with_hidden_share, 1 - recorded / size))
         units = un.Units(population, tr.Traits.of(network, values.traits))
         return cls(network, hidden, dyn, units, dyn.of_neurons(population), grid.size / size)
 
@@ -152,7 +159,9 @@ class StateSpace(NamedTuple):
         self, state: State, membranes: un.Membranes, this: Bin, noise: Array
     ) -> tuple[tuple[State, un.Membranes], Emission]:
         """One bin, under ``noise`` (`noise_size`, batch). It has the three stages of `stepping.step`."""
-        space, grid, age = self.under(this.now.condition), self.grid, this.age[:, None]
+        space = self.under(this.now.condition)
+        grid = self.grid
+        age = this.age[:, None]
         state, drive = space.integrate(state, this, noise)
         draw = partial(stepping.gaussian_draw, noise[: len(grid.size)])
         past = space.past_count(state.past, this)
@@ -165,7 +174,7 @@ class StateSpace(NamedTuple):
         log_hazard = un.log_hazard(membranes, age, around, self.units, space.unit_dyn, grid)
         return (state, membranes), Emission(log_hazard, state.populations.recent[0])
 
-    def under(self, condition: Array) -> "StateSpace":
+    def under(self, condition: AnyArray) -> "StateSpace":
         """What holds in one bin, given its `Timeline.condition`. The stages of `advance` need this done."""
         return self._replace(dyn=self.dyn.under(condition), unit_dyn=self.unit_dyn.under(condition))
 
@@ -203,12 +212,13 @@ class StateSpace(NamedTuple):
 
 
 def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
-    """One recording (time, unit) on the timeline of ``data``, whose spikes act on the network as they come."""
-    silent = bins_of(data._replace(spikes=jnp.zeros(data.timeline.observed.shape)), space.network)
+    """One recording (time, unit) by a random ``key``, on the timeline of ``data``. Its spikes act as they come."""
+    silent = bins_of(data._replace(spikes=np.zeros(data.timeline.observed.shape)), space.network)
     shares = _shares(data.population, make_grid(space.network))
 
-    def step(carry: tuple[State, un.Membranes, Array, Array], inputs: tuple[Bin, Array, Array]) -> tuple[Any, Array]:
-        (state, membranes, age, history), (this, noise, threshold) = carry, inputs
+    def step(carry: _Running, inputs: tuple[Bin, Array, Array]) -> tuple[_Running, Array]:
+        state, membranes, age, history = carry
+        this, noise, threshold = inputs
         (state, membranes), emitted = space.advance(state, membranes, this._replace(age=age), noise)
         observed = this.now.observed
         known = tr.known_effect(space.units.traits, tr.Known(history[..., None], this.now.tuning[:, None]))

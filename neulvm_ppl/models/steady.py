@@ -16,6 +16,7 @@ from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import stepping, synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.runtime.arrays import AnyArray
 
 LEAST_CHANCE = 1e-6  # of a spike in one bin; float32 cannot tell less from none
 _POOL_ITERATIONS = 30
@@ -27,16 +28,17 @@ def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -
 
     def pool_at(log_chance: Array) -> eq.Cohort:
         chance = jnp.exp(log_chance)
-        stay, mass = 1 - chance, oldest.mass / chance
+        stay = 1 - chance
+        mass = oldest.mass / chance
 
-        def discounted(value: Array, decay: Array) -> Array:
+        def discounted(value: Array, decay: AnyArray) -> Array:
             return chance * value / (1 - stay * decay)
 
         return eq.Cohort(
             (stay * rise + chance * oldest.voltage) / (1 - stay * dyn.leak),
             mass,
             (stay * oldest.mass + oldest.variance) / (chance * (1 + stay)),
-            discounted(oldest.trace, dyn.adaptation_decay) if grid.adapts else None,
+            None if oldest.trace is None else discounted(oldest.trace, dyn.adaptation_decay),
             jax.tree.map(discounted, oldest.resources, dyn.plasticity.decay) if grid.plastic else None,
         )
 
@@ -44,9 +46,8 @@ def _steady_pool(oldest: eq.Cohort, rise: Array, dyn: eq.Dynamics, grid: Grid) -
         chance = eq.expose(pool_at(log_chance), rise, grid.ages, dyn, grid)[1].p_fire
         return (log_chance + jnp.log(jnp.maximum(chance, LEAST_CHANCE))) / 2, None
 
-    return pool_at(
-        lax.scan(improve, jnp.full_like(rise, grid.usual_log_hazard).clip(max=0), length=_POOL_ITERATIONS)[0]
-    )
+    guess = jnp.full_like(rise, grid.usual_log_hazard).clip(max=0)
+    return pool_at(lax.scan(improve, guess, length=_POOL_ITERATIONS)[0])
 
 
 def _share_held(state: stepping.State, grid: Grid) -> Array:
@@ -104,7 +105,10 @@ def state_at(rate: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> step
 
 
 def imbalance(log_rate: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
-    """The log of each rate times the mean interval between its spikes, which is zero at a fixed point."""
+    """The log of each rate times the mean interval between its spikes, which is zero at a fixed point.
+
+    ``log_rate`` is of Hz, and the ``external`` input is in mV.
+    """
     return jnp.log(_share_held(state_at(jnp.exp(log_rate), external, dyn, grid), grid))[:, 0]
 
 
@@ -121,9 +125,9 @@ def linearised_step(rate: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
     The cohorts' variances are left out. They only scale a correction that vanishes there.
     """
     steady = state_at(rate, jnp.zeros_like(rate), dyn, grid)
-    now = Timeline(
-        False, 0, 0, jnp.zeros_like(rate), jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool), jnp.zeros(0, bool)
-    )
+    zero = np.zeros((), int)
+    none = np.zeros(0, bool)
+    now = Timeline(zero > 0, zero, zero, np.zeros(len(rate)), none, none, none, none)  # a free bin without input
 
     flat, unflatten = ravel_pytree(stepping.with_variance(steady, None))
     shared = jnp.zeros_like(dyn.strength[0])

@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import synapses
+from neulvm_ppl.models import same_bin, synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.models.traits import felt_inputs
 from neulvm_ppl.models.units import Drive, Surroundings
+from neulvm_ppl.runtime.arrays import AnyArray
 
 _LONGEST_SUM = 32
 
@@ -104,6 +105,7 @@ def potentials(voltage: Array, rise: Array, dyn: eq.Dynamics, grid: Grid) -> Arr
 
 
 def exposures(cohorts: eq.Cohort, drive: Drive, dyn: eq.Dynamics, grid: Grid) -> Array:
+    """The `effective_exposure` of all ``cohorts`` under this ``drive``, (population, age, batch)."""
     rise = drive.rise[:, None]
     return eq.effective_exposure(cohorts.voltage, cohorts.trace, rise, ages(grid), dyn.of_cohorts(), grid)
 
@@ -117,6 +119,7 @@ def _over_ages(values: Array) -> Array:
 
 def totals_of(cohorts: eq.Cohort, firing: eq.Firing, grid: Grid) -> eq.Totals:
     # Without a barrier XLA repeats such sums in each of their users.
+    """The sums over all ``cohorts``, each (population, batch)."""
     return lax.optimization_barrier(eq.Totals(*map(_over_ages, eq.contribution(cohorts, firing, grid))))
 
 
@@ -126,20 +129,33 @@ def silent_so_far(values: Array, now: Timeline, grid: Grid) -> Array:
 
 
 def last_count(state: State, grid: Grid) -> Array:
+    """That of the bin before, (population, batch)."""
     return state.recent[0] * grid.size
 
 
 def same_bin_voltage(state: State, spikes: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
-    return eq.same_bin_voltage(spikes - last_count(state, grid), within_bin(state, dyn), grid)
+    """The mV that this bin's ``spikes`` (population, batch) add to every potential at once."""
+    return same_bin.potential_change(spikes - last_count(state, grid), within_bin(state, dyn), grid)
 
 
 def missing_after(spikes: Array, totals: eq.Totals, grid: Grid) -> Array:
+    """The neurons that no cohort accounts for after these ``spikes``; both are (population, batch)."""
     return grid.size - (totals.mass - totals.fired_mass + spikes)
 
 
 def newcomers_share(cohorts: eq.Cohort, firing: eq.Firing, now: Timeline) -> Array:
+    """The share of the pool that the oldest cohort makes up once it has joined, (population, batch)."""
     left = cohorts.mass[:, -2:] - firing.fired[:, -2:]
     return eq.newcomers_share(left[:, 1], left[:, 0], now.prescribed)
+
+
+def paid_by_pool(firing: eq.Firing, added: Array, now: Timeline, grid: Grid) -> eq.Firing:
+    """With the spikes (population, batch) that were ``added`` to lift a Gaussian count to zero taken from the pool.
+
+    Otherwise a long silence would multiply a small population.
+    """
+    added = jnp.where(now.prescribed, 0, added)
+    return firing._replace(fired=firing.fired + added[:, None] * (ages(grid) == grid.ages))
 
 
 def fire(
@@ -161,21 +177,25 @@ def fire(
     moments = lax.optimization_barrier(eq.count_moments(totals, grid))
     count = past
     if draw is not None:
-        amplification = eq.same_bin_amplification(moments, within_bin(state, dyn), grid)
-        count = eq.count_from_draw(lax.optimization_barrier(draw(moments)), last_count(state, grid), amplification)
+        amplification = same_bin.amplification_of(moments, within_bin(state, dyn), grid)
+        count = same_bin.count_from_draw(
+            lax.optimization_barrier(draw(moments)), last_count(state, grid), amplification
+        )
         count = jnp.where(now.prescribed, past, count if rounding is None else jnp.floor(count + rounding))
     count = lax.optimization_barrier(count)
     spikes = eq.physical_count(count, grid)
     fired, silent = lax.optimization_barrier([silent_so_far(x, now, grid) for x in (firing.fired, cohorts.mass)])
     first_spike = eq.first_spike_log_hazard(fired, silent, pool_p_fire=p_fire[:, -1])
     share = newcomers_share(cohorts, firing, now)
+    if rounding is None:  # whole counts are never Gaussian
+        firing = paid_by_pool(firing, jnp.maximum(-count, 0), now, grid)
     spiking = Spiking(firing, spikes, missing_after(spikes, totals, grid), share, first_spike)
     around = Surroundings(drive, same_bin_voltage(state, spikes, dyn, grid), first_spike)
     return spiking, Outcome(moments, count, around)
 
 
 def _unless_prescribed(
-    met: synapses.Resources, pool: eq.Cohort, fraction: Array, prescribed: Array, dyn: eq.Dynamics, grid: Grid
+    met: synapses.Resources, pool: eq.Cohort, fraction: Array, prescribed: AnyArray, dyn: eq.Dynamics, grid: Grid
 ) -> tuple[synapses.Resources, eq.Cohort]:
     """The resources that a bin's spikes ``met``, and the pool; prescribed activity has been Poisson for ever."""
     steady = synapses.amid_poisson_spikes(fraction, dyn.plasticity)
@@ -193,7 +213,8 @@ def grow_older(state: State, spiking: Spiking, now: Timeline, dyn: eq.Dynamics, 
     left = eq.survivors(state.cohorts, spiking.firing, dyn.of_cohorts())
     young, oldest, pool = _split(left)
     pool = eq.absorb(pool, oldest, spiking.newcomers_share, spiking.missing, now.prescribed)
-    met, efficacy = None, None
+    met = None
+    efficacy = None
     if state.efficacy is not None:
         met = eq.resources_met(state.cohorts, spiking.firing)
         met, pool = _unless_prescribed(met, pool, fraction, now.prescribed, dyn, grid)
@@ -212,7 +233,7 @@ def nonnegative(cohorts: eq.Cohort) -> eq.Cohort:
 
 
 def with_variance(state: State, variance: Array | None) -> State:
-    """The state with these variances of its cohorts. None leaves them out of a linearisation."""
+    """The state with this ``variance`` of its cohorts. None leaves that out of a linearisation."""
     return state._replace(cohorts=state.cohorts._replace(variance=variance))  # type: ignore[arg-type]
 
 
@@ -247,6 +268,6 @@ def salient(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
     charge = change.charge.mean(0) if grid.plastic else change.charge
     coming = synapses.synaptic_step(charge, change.recent, dyn.kernels)
     parts = [change.cohorts.voltage.mean(1), coming / grid.dt, change.recent[0] / grid.dt]
-    if grid.plastic:
+    if change.cohorts.resources is not None:
         parts += [each[:, :, -1].mean(0) for each in change.cohorts.resources]
     return parts if change.trace is None else [*parts, change.trace]

@@ -1,13 +1,16 @@
 """The synapses' equations, written once: their kernels on a grid, and their short-term plasticity."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 _SERIES = np.array([(-1) ** n / math.factorial(n + 3) for n in reversed(range(12))])  # exact in float64 up to x = 0.5
 
@@ -15,18 +18,18 @@ _SERIES = np.array([(-1) ** n / math.factorial(n + 3) for n in reversed(range(12
 class Kernels(NamedTuple):
     """How each source's spikes arrive. Arrays are (source, batch)."""
 
-    decay: Any  # the share of the charge that one step keeps
-    taps: tuple[Any, ...]  # what the counts at lags 1, 2, ... add to it; None where that is nothing
-    same_bin: Any  # the share of a spike's charge that acts within its own bin; None if nothing does
+    decay: AnyArray  # the share of the charge that one step keeps
+    taps: tuple[AnyArray | None, ...]  # what the counts at lags 1, 2, ... add to it; None where that is nothing
+    same_bin: AnyArray  # the share of a spike's charge that acts within its own bin, where the grid says that any does
 
 
-def _triple_integral(x: Any, xp: Any) -> Any:
+def _triple_integral(x: AnyArray, xp: ModuleType) -> AnyArray:
     """Of exp(-x), from 0. For small x the closed form would lose all its digits."""
     near = xp.minimum(x, 0.5)
     return xp.where(x < 0.5, near**3 * xp.polyval(xp.asarray(_SERIES), near), x**2 / 2 - x - xp.expm1(-x))
 
 
-def _midpoint_kernels(steps: Any, delay: Any, grid: Grid, xp: Any) -> Kernels:
+def _midpoint_kernels(steps: AnyArray, delay: AnyArray, grid: Grid, xp: ModuleType) -> Kernels:
     # The share of a bin's charge by which the mean over a bin exceeds the last one's, from lag 0. Spikes are uniform
     # in their bin, so this is a third difference of the kernel's triple integral.
     since = np.arange(-2, grid.lags + 3)[:, None, None] - delay
@@ -36,21 +39,24 @@ def _midpoint_kernels(steps: Any, delay: Any, grid: Grid, xp: Any) -> Kernels:
     padded = xp.pad(kernel * xp.clip(4 * since[2:-1], 0, 1), ((1, 0), (0, 0), (0, 0)))
     kernel = kernel[:-1] - grid.bin_variance / 2 * xp.diff(padded, 2, axis=0)
     # A bin's own count is not known yet: the last one stands in, and the next step settles the difference.
-    lag, decay = np.arange(1, grid.lags + 1)[:, None, None], xp.exp(-1 / steps)
-    same_bin, later = kernel[0], kernel[1:] + kernel[0] * (2 * (lag == 1) - (lag == 2))
+    lag = np.arange(1, grid.lags + 1)[:, None, None]
+    decay = xp.exp(-1 / steps)
+    same_bin = kernel[0]
+    later = kernel[1:] + kernel[0] * (2 * (lag == 1) - (lag == 2))
     taps = later - decay * xp.concatenate([0 * later[:1], later[:-1]])
     # Only the lags around a source's delay have a tap; the others hold rounding errors.
     acts = (lag - grid.shortest_delay > -1 + 1e-6) & (lag - grid.longest_delay < 3 + bool(grid.bin_variance) + 1e-6)
     acting = tuple(tap * mask if mask.any() else None for tap, mask in zip(taps, acts, strict=True))
-    return Kernels(decay, acting, same_bin if grid.same_bin else None)
+    return Kernels(decay, acting, same_bin)
 
 
-def _euler_kernels(steps: Any, delay: Any, grid: Grid, xp: Any) -> Kernels:
+def _euler_kernels(steps: AnyArray, delay: AnyArray, grid: Grid, xp: ModuleType) -> Kernels:
     # A free delay is shared between the two nearest lags.
-    decay, lag = xp.exp(-1 / steps), np.arange(grid.lags)[:, None, None]
+    decay = xp.exp(-1 / steps)
+    lag = np.arange(grid.lags)[:, None, None]
     taps = (1 - decay) * xp.maximum(1 - xp.abs(lag - delay), 0)
     acts = (lag > grid.shortest_delay - 1) & (lag < grid.longest_delay + 1)
-    return Kernels(decay, tuple(tap if mask.any() else None for tap, mask in zip(taps, acts, strict=True)), None)
+    return Kernels(decay, tuple(tap if mask.any() else None for tap, mask in zip(taps, acts, strict=True)), 0 * decay)
 
 
 def kernels(tau_syn: Array, delay: Array, grid: Grid) -> Kernels:
@@ -62,8 +68,8 @@ def kernels(tau_syn: Array, delay: Array, grid: Grid) -> Kernels:
     return (_midpoint_kernels if grid.midpoint else _euler_kernels)(tau / grid.dt, delay_steps, grid, xp)
 
 
-def synaptic_step(charge: Array, recent: Any, kernels: Kernels) -> Array:
-    """The charge arriving in this step, from the last one and the active fractions at lags 1, 2, ..."""
+def synaptic_step(charge: Array, recent: Array | Sequence[Array], kernels: Kernels) -> Array:
+    """That arriving in this step, from the last ``charge`` and the ``recent`` active fractions at lags 1, 2, ..."""
     return kernels.decay * charge + sum(tap * recent[lag] for lag, tap in enumerate(kernels.taps) if tap is not None)
 
 
@@ -82,6 +88,7 @@ class Plasticity(NamedTuple):
 
 
 def plasticity(release: Array, tau_depression: Array, tau_facilitation: Array, grid: Grid) -> Plasticity:
+    """The constants on a grid, from the share ``release``, and ``tau_depression`` and ``tau_facilitation`` in s."""
     kept = (jnp.exp(-grid.dt / jnp.maximum(tau, 1e-3 * grid.dt)) for tau in (tau_depression, tau_facilitation))
     return Plasticity(release, Resources(*kept))
 
@@ -91,7 +98,7 @@ def efficacy(state: Resources, constants: Plasticity) -> Array:
     return (1 - state.used) * (1 + state.raised / constants.release)
 
 
-def after_spike(state: Resources, spiked: Any, constants: Plasticity) -> Resources:
+def after_spike(state: Resources, spiked: Numeric, constants: Plasticity) -> Resources:
     """``spiked`` is 1 or 0, or the chance of a spike."""
     u = constants.release + state.raised
     return Resources(state.used + spiked * u * (1 - state.used), state.raised + spiked * constants.release * (1 - u))
@@ -101,7 +108,8 @@ def after_rest(state: Resources, constants: Plasticity, steps: int = 1) -> Resou
     return Resources(*(part * decay**steps for part, decay in zip(state, constants.decay, strict=True)))
 
 
-def resources_step(state: Resources, spiked: Any, constants: Plasticity) -> Resources:
+def resources_step(state: Resources, spiked: Numeric, constants: Plasticity) -> Resources:
+    """The ``state`` one step on, in which the source ``spiked`` with this chance."""
     return after_rest(after_spike(state, spiked, constants), constants)
 
 

@@ -1,7 +1,7 @@
 """The bins of a recording or a simulation, with trials laid end to end."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,14 +22,14 @@ class Timeline(NamedTuple):
     A trial is a stretch of prescribed past, then unobserved warm-up bins, then its own bins.
     """
 
-    prescribed: Any  # bool
-    trial: Any  # int
-    elapsed: Any  # bins since the trial's first own bin; negative before it
-    external: Any  # mV, (time, population)
-    stimulus: Any  # (time, stimulus)
-    tuning: Any  # the value of each bump of the tunings, (time, bump)
-    observed: Any  # bool, (time, unit)
-    condition: Any  # bool, (time, condition of the network); where none is true, the usual parameters hold
+    prescribed: np.ndarray  # bool
+    trial: np.ndarray  # int
+    elapsed: np.ndarray  # bins since the trial's first own bin; negative before it
+    external: np.ndarray  # mV, (time, population)
+    stimulus: np.ndarray  # (time, stimulus)
+    tuning: np.ndarray  # the value of each bump of the tunings, (time, bump)
+    observed: np.ndarray  # bool, (time, unit)
+    condition: np.ndarray  # bool, (time, condition of the network); where none is true, the usual parameters hold
 
 
 def _mean_level(stimuli: Sequence[Stimulus], left: np.ndarray, dt: float) -> np.ndarray:
@@ -39,7 +39,8 @@ def _mean_level(stimuli: Sequence[Stimulus], left: np.ndarray, dt: float) -> np.
     edges = np.concatenate([part for s in stimuli for part in (s.start, s.stop)])
     jumps = np.concatenate([part for s in stimuli for part in (s.amplitude, -s.amplitude)])
     order = np.argsort(edges)
-    edges, level = edges[order], np.cumsum(jumps[order])
+    edges = edges[order]
+    level = np.cumsum(jumps[order])
     area = np.concatenate([[0], np.cumsum(level[:-1] * np.diff(edges))])
     return (np.interp(left + dt, edges, area) - np.interp(left, edges, area)) / dt
 
@@ -63,9 +64,11 @@ def components(stimulus: Stimulus) -> list[Stimulus]:
 
 def _weighed(stimulus: Stimulus, gain: Gain) -> Stimulus:
     """What the weight of a gain multiplies."""
-    start, stop = stimulus.start, stimulus.stop
+    start = stimulus.start
+    stop = stimulus.stop
     if gain.time_course is not None:
-        start, stop = start + gain.time_course[0], start + gain.time_course[1]
+        stop = start + gain.time_course[1]
+        start = start + gain.time_course[0]
     return Stimulus(gain.label, start, stop, stimulus.amplitude - (gain.centre or 0))
 
 
@@ -78,13 +81,15 @@ def _mean_angle(stimuli: Sequence[Stimulus], period: float, low: float, left: np
 
 def _bumps(tuning: Tuning, covariates: Sequence[Sequence[Stimulus]], left: np.ndarray, dt: float) -> np.ndarray:
     """The value of each bump, (time, bump). Beyond its range a tuning is flat, unless it is circular."""
-    ranges, columns = np.subtract(tuning.high, tuning.low), []
+    ranges = np.subtract(tuning.high, tuning.low)
+    columns = []
     for own, wraps, low, size in zip(covariates, tuning.wraps, tuning.low, ranges, strict=True):
         period = size if wraps else own[0].period
         columns.append(
             _mean_angle(own, period, low + (size - period) / 2, left, dt) if period else _mean_level(own, left, dt)
         )
-    values, squares = np.clip(np.column_stack(columns), tuning.low, tuning.high), []
+    values = np.clip(np.column_stack(columns), tuning.low, tuning.high)
+    squares = []
     for centre in tuning.centres:
         distance = np.abs(values - centre)
         distance = np.where(tuning.wraps, np.minimum(distance, ranges - distance), distance)
@@ -93,7 +98,7 @@ def _bumps(tuning: Tuning, covariates: Sequence[Sequence[Stimulus]], left: np.nd
 
 
 def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
-    """The fields ``external``, ``stimulus`` and ``tuning`` of a `Timeline` whose bins start at ``left``."""
+    """The fields ``external``, ``stimulus`` and ``tuning`` that ``stimuli`` give to bins which start at ``left`` s."""
     heard = set(network.heard)
     for stimulus in stimuli:
         if heard.isdisjoint(one.name for one in (stimulus, *components(stimulus))):
@@ -127,7 +132,7 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
 
 
 def condition_rows(network: Network, labels: Sequence[str | None]) -> np.ndarray:
-    """A row of `Timeline.condition` for each trial's label."""
+    """A row of `Timeline.condition` for each of the trials' ``labels``."""
     for label in set(labels) - {None, *network.condition_names}:
         for name in (name for name in network.condition_names if is_slip(str(label), name)):
             raise InputError(
@@ -146,9 +151,13 @@ def lay_out(
     *,
     warmup: float,
     units: int,
-    conditions: Sequence[str] | None = None,  # of the trials
+    conditions: Sequence[str] | None = None,
 ) -> tuple[Timeline, np.ndarray]:
-    """The timeline of trials given as (start in s, bins), and each bin's left edge in s."""
+    """The timeline of ``trials`` given as (start in s, bins), and each bin's left edge in s.
+
+    Each trial has a ``warmup`` of so many seconds and one of the ``conditions``, and all its ``units`` are observed.
+    The ``stimuli`` are on the same clock as the starts.
+    """
     warmup_bins = round(warmup / grid.dt)
     pieces = [np.arange(-grid.past - warmup_bins, bins) for _, bins in trials]
     elapsed = np.concatenate(pieces)

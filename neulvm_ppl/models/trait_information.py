@@ -28,8 +28,9 @@ def _swing(spikes: np.ndarray, dt: float) -> float:
 def trait_information(network: Network, timeline: Timeline, population: np.ndarray, spikes: np.ndarray) -> np.ndarray:
     """Fisher's information per mV squared, (trait,), with the unit's other traits summed out under typical spreads.
 
-    A hazard's information is the sum of the features' products over the spikes. That of the gain, whose feature is
-    hidden, is guessed from how much the units swing together. A shared input has unit variance.
+    The ``spikes`` (time, unit) are of units of this ``population`` (unit,). A hazard's information is the sum of the
+    features' products over the spikes. That of the gain, whose feature is hidden, is guessed from how much the units
+    swing together. A shared input has unit variance.
     """
     medians = {slot.name: slot.prior.quantile(0.5) for slot in free_slots(network)}
     spread = traits.Pooling.of(network, assemble_draws(network, medians, 1), population).spread

@@ -8,7 +8,8 @@ Outside this file the traits are one flat vector. It has a row of all units for 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from neulvm_ppl.network.parameters import labels_of
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.network.table import SPREADS, TABLE, Parameters
+from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 _MOST_HISTORY = 10.0  # spikes; beyond them a filter saturates, so that no neuron excites itself without bound
 
@@ -43,13 +45,15 @@ class Kind(NamedTuple):
 
 def _pool(network: Network, field: str, entry: int = 0) -> int:
     """Where a spread stands in `pooled`."""
-    labels, earlier = labels_of(network), SPREADS[: SPREADS.index(field)]
+    labels = labels_of(network)
+    earlier = SPREADS[: SPREADS.index(field)]
     return sum(len(labels[TABLE[other].axes[0]]) for other in earlier) + entry
 
 
 def kinds_of(network: Network) -> list[Kind]:
     """The offsets are always there, even if their spread is zero."""
-    scales, has_gain = post_spike_scales(network), any(p.gain_sd != 0 for p in network.populations)
+    scales = post_spike_scales(network)
+    has_gain = any(p.gain_sd != 0 for p in network.populations)
     kinds = [Kind("offset", None, 0, True)]
     kinds += [Kind("unit_gain", None, _pool(network, "gain_sd"), True)] * has_gain
     for k, shared in enumerate(network.shared_inputs):
@@ -68,6 +72,7 @@ def rows_of(network: Network) -> list[Kind]:
 
 
 def has_traits(network: Network) -> bool:
+    """Whether the neurons of any population differ from each other."""
     return len(kinds_of(network)) > 1 or any(p.offset_sd != 0 for p in network.populations)
 
 
@@ -76,13 +81,13 @@ def site_name(network: Network) -> str:
     return "standard_traits" if len(kinds_of(network)) > 1 else "standard_offset"
 
 
-def pooled(parameters: Parameters) -> Any:
+def pooled(parameters: Parameters) -> np.ndarray:
     """All spreads side by side."""
     spreads = [getattr(parameters, field) for field in SPREADS]
     return spreads[0].__array_namespace__().concatenate(spreads, axis=-1)
 
 
-def pools_of(network: Network, population: Any) -> Any:
+def pools_of(network: Network, population: AnyArray) -> np.ndarray:
     """Where each trait's spread stands in `pooled`, for units of this ``population`` (unit,)."""
     first, by_population = np.array([(row.pool, row.by_population) for row in rows_of(network)]).T[..., None]
     return (first + by_population * population).ravel()
@@ -103,24 +108,26 @@ class Pooling(NamedTuple):
     traits summed out, where the plain forms would drive the spread to zero or far too high.
     """
 
-    spread: Any
-    width: Any
-    mean: Any  # that of an offset keeps the mean hazard at the population's
+    spread: np.ndarray
+    width: np.ndarray
+    mean: np.ndarray  # that of an offset keeps the mean hazard at the population's
 
     @classmethod
-    def of(cls, network: Network, parameters: Parameters, population: Any, information: Any = None) -> "Pooling":
+    def of(
+        cls, network: Network, parameters: Parameters, population: AnyArray, information: np.ndarray | None = None
+    ) -> "Pooling":
         """``information`` is roughly what the spikes tell of each trait whose spread is free, per mV squared."""
         spread = pooled(parameters)[..., pools_of(network, population)]
         width = (1 + spread**2 * (0 if information is None else information)) ** 0.5
         return cls(spread, width, (np.arange(spread.shape[-1]) < len(population)) * -(spread**2) / 2)
 
-    def traits(self, standard: Any) -> Any:
+    def traits(self, standard: Numeric) -> np.ndarray:
         return self.mean + self.spread * standard / self.width
 
     def standard(self, traits: np.ndarray) -> np.ndarray:
         return (traits - self.mean) * self.width / np.maximum(self.spread, 1e-12)
 
-    def log_density(self, standard: Any, xp: Any = np) -> Any:
+    def log_density(self, standard: AnyArray, xp: ModuleType = np) -> np.ndarray:
         """That of the prior, (...), by NumPy or by JAX's ``xp``."""
         return -((standard / self.width) ** 2 / 2 + xp.log(self.width * math.sqrt(2 * math.pi))).sum(-1)
 
@@ -135,7 +142,7 @@ class Traits(NamedTuple):
     tuning: Array  # mV
 
     @classmethod
-    def of(cls, network: Network, flat: Array) -> "Traits":
+    def of(cls, network: Network, flat: AnyArray) -> "Traits":
         """From (trait,) or (trait, batch)."""
         names = [row.name.partition("[")[0] for row in rows_of(network)]
         table = jnp.reshape(flat, (len(names), len(flat) // len(names), flat.shape[1] if flat.ndim > 1 else 1))
@@ -147,18 +154,20 @@ class Known(NamedTuple):
     """The features that do not depend on the hidden activity."""
 
     history: Array  # the neuron's earlier spikes, discounted by their age on each scale, (scale, unit, batch)
-    bumps: Array  # of the tunings, (bump, batch)
+    bumps: AnyArray  # of the tunings, (bump, batch)
 
 
 def no_history(units: int, batch: int, grid: Grid) -> Array:
+    """That of so many ``units`` before any spike, (scale, unit, ``batch``)."""
     return jnp.zeros((len(grid.history_decay), units, batch))
 
 
 def history_step(history: Array, spiked: Array, grid: Grid) -> Array:
+    """The ``history`` (scale, unit, batch) after a step in which some units ``spiked``."""
     return grid.history_decay * (history + spiked)
 
 
-def compressed(history: Any, xp: Any = jnp) -> Any:
+def compressed[A: AnyArray](history: A, xp: ModuleType = jnp) -> A:
     """The feature of a post-spike filter: about the logarithm of one more than the recent spikes."""
     return xp.log1p(history) - xp.log1p(history / _MOST_HISTORY)
 
@@ -187,7 +196,7 @@ def hidden_features(traits: Traits, log_hazard: Array, inputs: Sequence[Array], 
 
 
 def hidden_effect(traits: Traits, features: Array) -> Array | int:
-    """What the traits with `hidden_features` add to the log hazard, (unit, batch)."""
+    """What the traits with these hidden ``features`` (row, unit, batch) add to the log hazard, (unit, batch)."""
     weights = *traits.gain, *traits.strength
     return sum(weight * feature for weight, feature in zip(weights, features, strict=True))
 

@@ -1,7 +1,7 @@
 """The table of a network's description that says which parameters differ in the trials of a condition."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator
 
@@ -20,7 +20,7 @@ class Difference(Table):
     parameter: Parameter
 
 
-def _differences(conditions: Any) -> Any:
+def _differences(conditions: object) -> object:
     """From {condition: {name: parameter}}, in which a list of names frees each."""
     if isinstance(conditions, list | tuple) and all(isinstance(one, Difference) for one in conditions):
         return conditions
@@ -40,9 +40,9 @@ def _differences(conditions: Any) -> Any:
     return sorted(found, key=lambda one: (one.condition, one.name))  # TOML does not keep their order
 
 
-def nested(differences: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+def nested(differences: list[dict[str, str]]) -> dict[str, dict[str, object]]:
     """Dumped differences in the form in which they are given."""
-    table: dict[str, dict[str, Any]] = {}
+    table: dict[str, dict[str, object]] = {}
     for one in differences:
         table.setdefault(one["condition"], {})[one["name"]] = one["parameter"]
     return table

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Mapping
 from math import inf
 from numbers import Real
-from typing import Annotated, Any, Self, cast
+from typing import Annotated, Self, cast
 
 from numpyro.distributions import Distribution
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -16,7 +16,7 @@ MOST_POPULATIONS = 100
 _MOST_EXPLAINED = 5  # mistakes in one message
 
 
-def not_boolean(value: Any) -> Any:
+def not_boolean[T](value: T) -> T:
     if isinstance(value, bool):
         raise ValueError("give a number, not true or false")
     return value
@@ -25,7 +25,7 @@ def not_boolean(value: Any) -> Any:
 def at_most(most: int) -> BeforeValidator:
     """A limit on a list that is met before any of its entries is checked."""
 
-    def check(entries: Any) -> Any:
+    def check(entries: object) -> object:
         if isinstance(entries, list | tuple) and len(entries) > most:
             raise ValueError(f"there are {len(entries):,}, and the limit is {most:,}; merge or remove some")
         return entries
@@ -51,7 +51,7 @@ _PLAINER = {
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about a name that does not exist."""
+    """The end of a message about a ``word`` that is none of the ``known`` names."""
     choices = list(known)
     close = difflib.get_close_matches(word, choices, n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
@@ -71,7 +71,7 @@ def _explain(error: ValidationError) -> str:
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    def __init__(self, /, **fields: Any) -> None:
+    def __init__(self, /, **fields: object) -> None:
         try:
             super().__init__(**fields)
         except ValidationError as error:
@@ -79,18 +79,18 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, data: Any) -> Any:
+    def _refuse_unknown_keys(cls, data: object) -> object:
         for key in data if isinstance(data, Mapping) else ():
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}; {suggestion(key, cls.model_fields)}")
         return data
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some fields changed."""
         return type(self)(**{**dict(self), **changes})
 
 
-def _as_text(prior: Any) -> Any:
+def _as_text(prior: object) -> object:
     return prior_text(prior) if isinstance(prior, Distribution) else prior
 
 
@@ -111,7 +111,7 @@ class Free(Table):
         return prior
 
 
-def as_parameter(value: Any) -> Any:
+def as_parameter(value: object) -> object:
     # Chosen here so that a mistake is reported once, not once per member of the union.
     if isinstance(value, Mapping):
         return Free(**value)
@@ -132,7 +132,10 @@ def value_of(parameter: float | Free) -> float | None:
 
 
 def prior_value(parameter: float | Free, default_prior: str, share: float) -> float:
-    """A fixed parameter's value, or the one below which that ``share`` of a free one's prior lies."""
+    """A fixed ``parameter``'s value, or the one below which that ``share`` of a free one's prior lies.
+
+    The ``default_prior`` serves a free one that states none.
+    """
     if isinstance(parameter, Free):
         return float(Prior.parse(parameter.prior or default_prior).quantile(share))
     return parameter
@@ -177,6 +180,6 @@ def require_spread(parameter: float | Free | None, what: str) -> None:
     require_positive_prior(parameter, what)
 
 
-def without_zeros(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+def without_zeros[T](table: dict[str, T], *keys: str) -> dict[str, T]:
     """Without those of the ``keys`` that are off, so that a file shows only the terms that it uses."""
     return {key: value for key, value in table.items() if key not in keys or value != 0}

@@ -21,6 +21,7 @@ _TOO_DEEP = "its keys or lists are nested far more deeply than those of any netw
 
 
 def network_from_toml(text: str, name: str = "network") -> Network:
+    """The network that the ``text`` of a file describes. It has this ``name`` unless it states one."""
     if _DEEP_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from itertools import pairwise, product
-from math import inf
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from neulvm_ppl.network.fields import (
     Free,
@@ -18,11 +17,10 @@ from neulvm_ppl.network.fields import (
     Table,
     at_most,
     not_boolean,
-    require_duration,
-    require_spread,
     value_of,
     without_zeros,
 )
+from neulvm_ppl.network.table import TABLE
 
 _MOST_PIECES = 200  # of a time course or a tuning curve
 
@@ -118,7 +116,7 @@ class Tuning(Table):
             raise ValueError("circular must name some of the tuning's covariates")
         if self.bumps ** len(self.covariate) > _MOST_PIECES:
             raise ValueError(f"a tuning has at most {_MOST_PIECES} bumps in all; lower bumps")
-        require_spread(self.sd, "sd")
+        TABLE["tuning_sd"].check(self.sd, "sd")
         return self
 
 
@@ -137,12 +135,12 @@ class SharedInput(Table):
     strength_sd: NonNegative = 0.0  # never free: the mode of a weak pattern's spread lies at zero
 
     @model_serializer(mode="wrap")
-    def _plain(self, handler: Any) -> dict[str, Any]:
+    def _plain(self, handler: SerializerFunctionWrapHandler) -> dict[str, object]:
         return without_zeros(handler(self), "strength_sd")
 
     @model_validator(mode="before")
     @classmethod
-    def _one_for_each_target(cls, data: Any) -> Any:
+    def _one_for_each_target(cls, data: object) -> object:
         if not isinstance(data, Mapping) or isinstance(strength := data.get("strength", Free()), list | tuple):
             return data
         targets = data.get("target")
@@ -154,5 +152,5 @@ class SharedInput(Table):
             raise ValueError(f"{len(self.strength)} strengths for {len(self.target)} targets; give one for each")
         if (value_of(self.strength[0]) or 0) < 0:
             raise ValueError("the first strength cannot be negative; flip the sign of all, which is the same noise")
-        require_duration(self.tau, "tau", inf)
+        TABLE["tau_shared"].check(self.tau, "tau")
         return self

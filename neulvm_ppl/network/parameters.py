@@ -14,6 +14,7 @@ from neulvm_ppl.network.fields import Free, value_of
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, all_slots, condition_slots, free_slots
 from neulvm_ppl.network.table import TABLE, Parameters
+from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 
 def labels_of(network: Network) -> dict[str, tuple[str, ...]]:
@@ -43,9 +44,12 @@ def _layout(network: Network) -> dict[str, _Field]:
         layout[name] = _Field(np.full(shape, row.absent), np.zeros(shape), np.zeros(shape, int))
     numbers = itertools.count()
     for slot in all_slots(network):
-        field, entries = layout[slot.field], tuple(np.transpose(slot.entries))
+        field = layout[slot.field]
+        entries = tuple(np.transpose(slot.entries))
         if isinstance(slot.parameter, Free):
-            field.fixed[entries], field.sign[entries], field.site[entries] = 0, slot.sign, next(numbers)
+            field.fixed[entries] = 0
+            field.sign[entries] = slot.sign
+            field.site[entries] = next(numbers)
         else:
             field.fixed[entries] = slot.parameter
     return layout
@@ -53,19 +57,19 @@ def _layout(network: Network) -> dict[str, _Field]:
 
 def assemble_vector(network: Network, free: Array) -> Parameters:
     """`Parameters` from the fixed values and those of the ``free`` sites, in the order of `free_slots`."""
-    layout = _layout(network).items()
-    return Parameters(**{
-        field: fixed + sign * free[site] if sign.any() else jnp.asarray(fixed) for field, (fixed, sign, site) in layout
-    })  # fmt: skip
+    fields = {}
+    for name, (fixed, sign, site) in _layout(network).items():
+        fields[name] = fixed + sign * free[site] if sign.any() else jnp.asarray(fixed)
+    return Parameters(**fields)
 
 
-def assemble(network: Network, sites: Mapping[str, Any]) -> Parameters:
-    """`Parameters` from the fixed values and one value for each free site."""
+def assemble(network: Network, sites: Mapping[str, Numeric]) -> Parameters:
+    """`Parameters` from the fixed values and one value for each of the free ``sites``."""
     return assemble_vector(network, jnp.array([sites[slot.name] for slot in free_slots(network)], float))
 
 
-def assemble_draws(network: Network, sites: Mapping[str, Any], count: int) -> Parameters:
-    """`Parameters` of NumPy arrays, with a leading axis of ``count`` draws."""
+def assemble_draws(network: Network, sites: Mapping[str, Numeric], count: int) -> Parameters:
+    """`Parameters` of NumPy arrays, with a leading axis for the ``count`` draws of each of the free ``sites``."""
     draws = np.array([np.reshape(sites[slot.name], count) for slot in free_slots(network)] or [np.zeros(count)]).T
     fields: dict[str, Any] = {
         field: np.float32(fixed + np.where(sign == 0, 0, sign * draws[:, site]))
@@ -74,11 +78,15 @@ def assemble_draws(network: Network, sites: Mapping[str, Any], count: int) -> Pa
     return Parameters(**fields)
 
 
-def under(parameters: Parameters, differences: Sequence[Slot], condition: Any) -> Parameters:
-    """The parameters that hold in a trial. ``condition`` is a row of `Timeline.condition`, or one for each draw."""
+def under(parameters: Parameters, differences: Sequence[Slot], condition: AnyArray) -> Parameters:
+    """The ``parameters`` that hold in a trial, given the network's ``differences`` (`condition_slots`).
+
+    ``condition`` is a row of `Timeline.condition`, or one for each draw.
+    """
     for slot in differences:
         assert slot.usual is not None
-        field, where = jnp.asarray(getattr(parameters, slot.kind)), (..., *np.transpose(slot.usual.entries))
+        field = jnp.asarray(getattr(parameters, slot.kind))
+        where = (..., *np.transpose(slot.usual.entries))
         own = jnp.where(condition[..., slot.condition], slot.entry(parameters), field[where][..., 0])
         parameters = parameters._replace(**{slot.kind: field.at[where].set(own[..., None])})
     return parameters
@@ -104,25 +112,25 @@ def _with_free_values(network: Network, values: Mapping[str, float | None]) -> N
     return Network(**network.table_with({(*slot.place, "value"): values[slot.name] for slot in slots}))
 
 
-def with_values(network: Network, sites: Mapping[str, Any]) -> Network:
-    """The network with new values for some free sites."""
+def with_values(network: Network, sites: Mapping[str, Numeric]) -> Network:
+    """The network with new values for some of its free ``sites``."""
     slots = [slot for slot in free_slots(network) if slot.name in sites]
     return _with_free_values(network, {slot.name: slot.sign * float(sites[slot.name]) + 0.0 for slot in slots})
 
 
 def within_limits(network: Network, sites: Mapping[str, float]) -> dict[str, float]:
-    """The nearest values that the description can hold, for those of a fit that has failed."""
+    """The nearest values that the description can hold, for the ``sites`` of a fit that has failed."""
     ceilings = {slot.name: top for slot in free_slots(network) if (top := TABLE[slot.kind].ceiling)}
     return {**sites} | {name: float(np.clip(sites[name], 1e-6, 0.995 * top)) for name, top in ceilings.items()}
 
 
-def inside_priors(network: Network, sites: Mapping[str, Any]) -> dict[str, Any]:
+def inside_priors(network: Network, sites: Mapping[str, Numeric]) -> dict[str, Numeric]:
     """The ``sites`` with a very weak connection for each absent one, which searches and samplers cannot start from."""
     return {**sites} | {slot.name: slot.prior.inside(sites[slot.name]) for slot in free_slots(network)}
 
 
 def with_draw(network: Network, sites: Mapping[str, np.ndarray], index: int | np.integer) -> Network:
-    """The network with the values of one draw of the ``sites``, counted through all chains."""
+    """The network with one draw of the ``sites``, whose ``index`` counts through all chains."""
     return with_values(network, within_limits(network, {name: float(x.flat[index]) for name, x in sites.items()}))
 
 

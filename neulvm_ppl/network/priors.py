@@ -3,12 +3,17 @@
 import math
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+from numpy.typing import ArrayLike
 from scipy import special
+
+from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 _SCORES = np.linspace(-6, 6, 97)  # at which a prior's standard score is tabulated
 
@@ -19,7 +24,7 @@ def _truncated_quantile(share: np.ndarray, mean: float, sd: float, low: float, h
     return truncnorm.ppf(share, (low - mean) / sd, (high - mean) / sd, mean, sd)
 
 
-def _truncated_normal(mean: float, sd: float, low: float, high: float, **options: Any) -> dist.Distribution:
+def _truncated_normal(mean: float, sd: float, low: float, high: float, **options: bool) -> dist.Distribution:
     bounds = {name: bound for name, bound in (("low", low), ("high", high)) if math.isfinite(bound)}
     return dist.TruncatedNormal(mean, sd, **bounds, **options)
 
@@ -56,7 +61,8 @@ _FORMS = ", ".join(f"{name}({family.numbers})" for name, family in _FAMILIES.ite
 
 def prior_text(distribution: dist.Distribution) -> str:
     """A scalar NumPyro distribution as a network file writes it."""
-    name, given = type(distribution).__name__.lower(), distribution
+    name = type(distribution).__name__.lower()
+    given = distribution
     if distribution.shape():
         raise ValueError("a prior is that of one number; give each parameter a scalar distribution of its own")
     if name.endswith("truncateddistribution") and isinstance(base := getattr(given, "base_dist", None), dist.Normal):
@@ -114,29 +120,35 @@ class Prior(NamedTuple):
     def is_positive(self) -> bool:
         return self.bounds[0] >= 0
 
-    def quantile(self, share: Any) -> np.ndarray:
+    def quantile(self, share: ArrayLike) -> np.ndarray:
         return _FAMILIES[self.family].quantile(np.asarray(share), *self.numbers)
 
-    def unbounded(self, value: Any, xp: Any = np) -> Any:
+    def unbounded[A: Numeric](self, value: A, xp: ModuleType = np) -> A:
         """``value`` on a rising scale without ends, by NumPy or by JAX's ``xp``."""
         low, high = self.bounds
         if self.support == "real":
             return value
-        return (xp.log(value - low) if low > -math.inf else 0) - (xp.log(high - value) if high < math.inf else 0)
+        if high == math.inf:
+            return xp.log(value - low)
+        if low == -math.inf:
+            return -xp.log(high - value)
+        return xp.log(value - low) - xp.log(high - value)
 
     def bounded(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `unbounded`."""
         low, high = self.bounds
         if math.isfinite(high - low):
             return low + (high - low) * special.expit(value)
-        return value if self.support == "real" else low + np.exp(value) if low > -math.inf else high - np.exp(-value)
+        if self.support == "real":
+            return value
+        return low + np.exp(value) if low > -math.inf else high - np.exp(-value)
 
-    def inside(self, value: Any) -> Any:
+    def inside(self, value: Numeric) -> np.ndarray:
         """The ``value``, or if the prior has no density there, as at an absent weight, one at its nearer end."""
         low, high = self.bounds
         return np.where((low < value) & (value < high), value, np.clip(value, *self.quantile([0.001, 0.999])))
 
-    def standard_score(self, value: Any) -> Any:
+    def standard_score(self, value: AnyArray) -> Array:
         """The standard normal value of the same rank: exact for a normal or lognormal prior, else interpolated."""
         with np.errstate(divide="ignore"):
             knots = self.unbounded(self.quantile(special.ndtr(_SCORES)))

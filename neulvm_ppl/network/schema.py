@@ -12,6 +12,7 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    SerializerFunctionWrapHandler,
     TypeAdapter,
     create_model,
     model_serializer,
@@ -57,7 +58,7 @@ _MOST_EXTRA_SPIKES = 3  # in one bin, on average
 _Count = TypeAdapter(Annotated[int, Field(gt=0, le=MOST_NEURONS), BeforeValidator(not_boolean)])
 
 
-def _as_size(size: Any) -> Any:
+def _as_size(size: object) -> object:
     return as_parameter(size) if isinstance(size, Mapping | Free | Distribution) else _Count.validate_python(size)
 
 
@@ -70,8 +71,7 @@ def _with_keys(title: str, names: Iterable[str]) -> Any:
 
     def possible(table: Table) -> Table:
         for name, row in rows.items():
-            if row.check:
-                row.check(getattr(table, name), name)
+            row.check(getattr(table, name), name)
         return table
 
     validators: Any = {"_possible": model_validator(mode="after")(possible)}
@@ -82,7 +82,7 @@ _Neuron = _with_keys("Neuron", (name for name in OF_NEURONS if name != "size"))
 _Synapse = _with_keys("Synapse", OF_SYNAPSES)
 
 
-def _leading(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+def _leading(table: dict[str, object], *keys: str) -> dict[str, object]:
     """With these ``keys`` first, as a person would write it."""
     return {key: table[key] for key in keys} | table
 
@@ -102,15 +102,16 @@ class Population(_Neuron):  # type: ignore[misc, valid-type]
     recorded: bool = True
 
     @model_serializer(mode="wrap")
-    def _plain(self, handler: Any) -> dict[str, Any]:
+    def _plain(self, handler: SerializerFunctionWrapHandler) -> dict[str, object]:
         off_by_default = (name for name in OF_NEURONS if TABLE[name].default == 0)
         return without_zeros(_leading(handler(self), "name", "size", "sign"), "extra_spikes", *off_by_default)
 
     @model_validator(mode="before")
     @classmethod
-    def _sign_by_name(cls, data: Any) -> Any:
-        is_stated = isinstance(data, Mapping) and (sign := sign_in(str(data.get("name"))))
-        return {"sign": sign, **data} if is_stated else data
+    def _sign_by_name(cls, data: object) -> object:
+        if isinstance(data, Mapping) and (sign := sign_in(str(data.get("name")))):
+            return {"sign": sign, **data}
+        return data
 
     @property
     def usual_size(self) -> int:
@@ -144,7 +145,7 @@ class Connection(_Synapse):  # type: ignore[misc, valid-type]
     probability: Annotated[Positive, Field(le=1)] = _EVEN_ODDS
 
     @model_serializer(mode="wrap")
-    def _plain(self, handler: Any) -> dict[str, Any]:
+    def _plain(self, handler: SerializerFunctionWrapHandler) -> dict[str, object]:
         table = _leading(handler(self), "source", "target", "weight")
         return {key: value for key, value in table.items() if (key, value) != ("probability", _EVEN_ODDS)}
 
@@ -194,7 +195,7 @@ class Network(Table):
     past_rhythm: NonNegative = 0.0
 
     @model_serializer(mode="wrap")
-    def _versioned(self, handler: Any) -> dict[str, Any]:
+    def _versioned(self, handler: SerializerFunctionWrapHandler) -> dict[str, object]:
         table = handler(self)
         table["conditions"] = nested(table.get("conditions", []))
         for key in ("shared_inputs", "tunings", "conditions"):  # a file shows only what it uses
@@ -202,7 +203,7 @@ class Network(Table):
                 table.pop(key, None)
         return {"format_version": NETWORK_FORMAT, **table}
 
-    def table_with(self, changes: Mapping[tuple[str | int, ...], Any]) -> dict[str, Any]:
+    def table_with(self, changes: Mapping[tuple[str | int, ...], object]) -> dict[str, Any]:
         """The arguments that make this network, with new values at some places."""
         table = self.model_dump(mode="json")
         del table["format_version"]
@@ -217,10 +218,9 @@ class Network(Table):
 
     def _in_condition(self, name: str) -> "Network":
         own = [s for s in condition_slots(self) if self.condition_names[s.condition] == name]
+        changes = {slot.usual.place: slot.parameter for slot in own if slot.usual}
         try:
-            return Network(
-                **self.table_with({s.usual.place: s.parameter for s in own if s.usual} | {("conditions",): ()})
-            )
+            return Network(**self.table_with(changes | {("conditions",): ()}))
         except InputError as error:
             raise ValueError(f"in the condition {name!r}, {error}") from None
 
@@ -311,7 +311,8 @@ class Network(Table):
             least = f"{_SHORTEST_MICRO_DT:.6f} at least"
             raise ValueError(f"micro_dt is {self.micro_dt}; give it in seconds, {least} (0.0002 is usual)")
         t_ref = max(p.t_ref for p in self.populations)
-        shortest, longest = t_ref + 3 * self.dt, MOST_AGES * self.dt
+        shortest = t_ref + 3 * self.dt
+        longest = MOST_AGES * self.dt
         if shortest > longest:
             raise ValueError(f"a t_ref of {t_ref:g} s outlasts the longest memory, {MOST_AGES:,} steps; raise dt")
         if not shortest <= self.memory <= longest:
@@ -323,7 +324,8 @@ class Network(Table):
         return self.populations[self.names.index(connection.source[0])].sign
 
     def _check_dale(self, connection: Connection) -> None:
-        label, sign = ", ".join(connection.source), self.sign_of(connection)
+        label = ", ".join(connection.source)
+        sign = self.sign_of(connection)
         if any(self.populations[self.names.index(s)].sign != sign for s in connection.source):
             raise ValueError(f"{label} differ in sign, so they cannot share a weight; split the connection")
         if sign == "mixed":

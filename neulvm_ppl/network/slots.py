@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+from jax import Array
 
 from neulvm_ppl.network.fields import Free, suggestion
 from neulvm_ppl.network.priors import Prior
@@ -15,6 +17,7 @@ from neulvm_ppl.network.table import (
     SPREADS,
     TABLE,
     UNSIGNED_WEIGHT_PRIOR,
+    Parameters,
 )
 
 if TYPE_CHECKING:  # a network checks its conditions against its slots
@@ -44,7 +47,7 @@ class Slot(NamedTuple):
         assert isinstance(self.parameter, Free)
         return Prior.parse(self.parameter.prior or self.default_prior)
 
-    def entry(self, parameters: Any) -> Any:
+    def entry(self, parameters: Parameters) -> Array:
         """Its value with its sign, from `Parameters` with any leading axes."""
         return getattr(parameters, self.field)[(..., *self.entries[0])]
 
@@ -66,6 +69,11 @@ def _connection_slots(network: Network, key: str) -> Iterator[Slot]:
         )
 
 
+def _slot(field: str, label: str, entry: tuple[int, ...], parameter: float | Free, *place: str | int) -> Slot:
+    """One that fills a single ``entry``, and has the prior of its row."""
+    return Slot(f"{field}[{label}]", field, (entry,), 1.0, parameter, TABLE[field].prior, place)
+
+
 def _input_slots(network: Network) -> Iterator[Slot]:
     index = network.names.index
     for k, gain in enumerate(network.gains):
@@ -73,18 +81,14 @@ def _input_slots(network: Network) -> Iterator[Slot]:
         name = f"gain[{gain.label}->{'+'.join(gain.target)}]"
         yield Slot(name, "gain", entries, 1.0, gain.weight, TABLE["gain"].prior, ("gains", k, "weight"))
     for k, shared in enumerate(network.shared_inputs):
+        table = "shared_inputs", k
         for n, (target, strength) in enumerate(zip(shared.target, shared.strength, strict=True)):
-            name, prior = f"strength[{shared.name}->{target}]", TABLE["strength"].prior if n else FIRST_STRENGTH_PRIOR
-            yield Slot(
-                name, "strength", ((index(target), k),), 1.0, strength, prior, ("shared_inputs", k, "strength", n)
-            )
-        name, prior = f"tau_shared[{shared.name}]", TABLE["tau_shared"].prior
-        yield Slot(name, "tau_shared", ((k,),), 1.0, shared.tau, prior, ("shared_inputs", k, "tau"))
-        name, place = f"strength_sd[{shared.name}]", ("shared_inputs", k, "strength_sd")
-        yield Slot(name, "strength_sd", ((k,),), 1.0, shared.strength_sd, "", place)
+            slot = _slot("strength", f"{shared.name}->{target}", (index(target), k), strength, *table, "strength", n)
+            yield slot if n else slot._replace(default_prior=FIRST_STRENGTH_PRIOR)
+        yield _slot("tau_shared", shared.name, (k,), shared.tau, *table, "tau")
+        yield _slot("strength_sd", shared.name, (k,), shared.strength_sd, *table, "strength_sd")
     for k, tuning in enumerate(network.tunings):
-        name, prior = f"tuning_sd[{tuning.name}]", TABLE["tuning_sd"].prior
-        yield Slot(name, "tuning_sd", ((k,),), 1.0, tuning.sd, prior, ("tunings", k, "sd"))
+        yield _slot("tuning_sd", tuning.name, (k,), tuning.sd, "tunings", k, "sd")
 
 
 def usual_slots(network: Network) -> Iterator[Slot]:
@@ -95,8 +99,7 @@ def usual_slots(network: Network) -> Iterator[Slot]:
     yield from _connection_slots(network, "weight")
     for field in OF_NEURONS:
         for k, pop in enumerate(network.populations):
-            name, place = f"{field}[{pop.name}]", ("populations", k, field)
-            yield Slot(name, field, ((k,),), 1.0, getattr(pop, field), TABLE[field].prior, place)
+            yield _slot(field, pop.name, (k,), getattr(pop, field), "populations", k, field)
     yield from _input_slots(network)
     for key in OF_SYNAPSES:
         yield from _connection_slots(network, key)
@@ -108,7 +111,8 @@ def condition_slots(network: Network) -> tuple[Slot, ...]:
     known = {slot.name: slot for slot in usual_slots(network)} if network.conditions else {}
     slots = []
     for k, difference in enumerate(network.conditions):
-        condition, name = difference.condition, difference.name
+        condition = difference.condition
+        name = difference.name
         if name not in known:
             raise ValueError(f"the condition {condition!r} names no parameter {name!r}; {suggestion(name, known)}")
         usual = known[name]
@@ -135,6 +139,7 @@ def all_slots(network: Network) -> tuple[Slot, ...]:
 
 @lru_cache(maxsize=64)
 def free_slots(network: Network) -> tuple[Slot, ...]:
+    """Those of the parameters to infer, in the order of every axis of sites or coordinates."""
     return tuple(s for s in all_slots(network) if isinstance(s.parameter, Free))
 
 
@@ -147,3 +152,8 @@ def presence(network: Network, slot: Slot) -> float:
     if slot.field != "J" or not low <= 0 <= high or any(other.usual == slot for other in condition_slots(network)):
         return 1.0
     return network.connections[int(slot.place[1])].probability
+
+
+def weight_slots(network: Network) -> list[Slot]:
+    """The free weights of the connections, which are the first of the `free_slots`."""
+    return [slot for slot in free_slots(network) if slot.field == "J"]

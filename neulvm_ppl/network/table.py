@@ -30,7 +30,7 @@ class Row(NamedTuple):
     axes: tuple[str, ...]
     prior: str  # for a free one that states none. They are broad on purpose, and hold orders of magnitude.
     default: float | Free | None = 0.0  # where a network does not state it
-    check: Callable[[float | Free | None, str], None] | None = None  # raises ValueError at an impossible value
+    check: Callable[[float | Free | None, str], None] = lambda *_: None  # raises ValueError at an impossible value
     ceiling: float | None = None  # only for one that must be above zero
     absent: float = 0.0  # its entry for a pair of populations that does not state it
     is_spread: bool = False  # whether it is the sd of a trait of single neurons

@@ -1,10 +1,10 @@
 """The draws of the parameters in a result: from the model's sites to labelled variables, and back."""
 
 from collections.abc import Mapping
-from typing import Any, cast
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.neulvm import pooling_of
@@ -14,10 +14,9 @@ from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, free_slots
 from neulvm_ppl.network.table import TABLE
 from neulvm_ppl.results.tree import ResultLike, load, network_of
+from neulvm_ppl.runtime.arrays import Numeric
 
 LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
-
-
 Sites = dict[str, np.ndarray]
 
 
@@ -30,13 +29,17 @@ def _change_name(slot: Slot) -> str:
 
 
 def parameter_dataset(
-    network: Network, sites: Mapping[str, Any], shape: tuple[int, int], binned: Binned | None = None
+    network: Network, sites: Mapping[str, Numeric], shape: tuple[int, int], binned: Binned | None = None
 ) -> xr.Dataset:
-    """Draws of the sites, each (chain, draw, ...), as labelled parameters."""
+    """Draws of the ``sites`` as labelled parameters, with this ``shape`` of chains and draws.
+
+    Given the ``binned`` recording, they include its units' traits.
+    """
     values = assemble_draws(network, sites, shape[0] * shape[1])
-    free, labels = {slot.field for slot in free_slots(network)}, labels_of(network)
+    free = {slot.field for slot in free_slots(network)}
+    labels = labels_of(network)
     fields = [field for field in TABLE if field == "J" or (field in free and field != "by_condition")]
-    coords: dict[str, Any] = {
+    coords: dict[str, ArrayLike] = {
         "chain": np.arange(shape[0]),
         "draw": np.arange(shape[1]),
         "population": list(network.names),
@@ -49,7 +52,8 @@ def parameter_dataset(
         variables[field] = (("chain", "draw", *TABLE[field].axes), array, {"units": TABLE[field].unit})
     # ArviZ labels an entry of J by target and then source, so each weight also stands under its name with the arrow.
     for slot in (slot for slot in free_slots(network) if slot.usual or len(TABLE[slot.field].axes) > 1):
-        named, attrs = slot.entry(values).astype(float).reshape(shape), {"units": TABLE[slot.kind].unit}
+        named = slot.entry(values).astype(float).reshape(shape)
+        attrs = {"units": TABLE[slot.kind].unit}
         variables[stored_name(slot.name)] = (("chain", "draw"), named, attrs)
         if slot.usual is not None:
             change = named - slot.usual.entry(values).reshape(shape)
@@ -66,7 +70,8 @@ def _labelled_traits(traits: np.ndarray, binned: Binned) -> xr.Dataset:
     found = xr.Dataset(coords={"unit": list(binned.recording.units)})
     rows = list(np.moveaxis(traits.reshape(*traits.shape[:2], -1, found.sizes["unit"]), 2, 0))
     for kind in kinds_of(binned.network):
-        name, attrs = stored_name(kind.name), {"units": "1" if kind.name == "unit_gain" else "mV"}
+        name = stored_name(kind.name)
+        attrs = {"units": "1" if kind.name == "unit_gain" else "mV"}
         if kind.labels is None:
             found[name] = ("chain", "draw", "unit"), rows.pop(0) + (kind.name == "unit_gain"), attrs
         else:
@@ -77,7 +82,8 @@ def _labelled_traits(traits: np.ndarray, binned: Binned) -> xr.Dataset:
 
 def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.ndarray:
     """The traits of the ``binned`` units as standard values (chain, draw, trait); NaN where the ``draws`` lack them."""
-    network, shape = binned.network, (draws.sizes["chain"], draws.sizes["draw"])
+    network = binned.network
+    shape = (draws.sizes["chain"], draws.sizes["draw"])
     pooling = pooling_of(network, assemble_draws(network, sites, shape[0] * shape[1]), binned.observations)
     if "offset" not in draws:
         return np.full((*shape, pooling.spread.shape[1]), np.nan if has_traits(network) else 0.0)
@@ -89,7 +95,7 @@ def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.nd
 def _entry(draws: xr.Dataset, slot: Slot) -> np.ndarray:
     if slot.usual is not None:
         return draws[stored_name(slot.name)].values
-    return cast(Any, draws[slot.field].values)[(..., *slot.entries[0])]
+    return draws[slot.field][(..., *slot.entries[0])].values
 
 
 def sites_of(result: xr.DataTree, binned: Binned | None = None, group: str = "posterior") -> Sites:
@@ -113,11 +119,11 @@ def draw_count(result: xr.DataTree, group: str = "posterior") -> int:
 
 def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
     """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
-    draws, slots = result[group].to_dataset(), free_slots(network_of(result))
+    draws = result[group].to_dataset()
+    slots = free_slots(network_of(result))
     changes = [_change_name(slot) for slot in slots if slot.usual is not None]
-    return {slot.name: _entry(draws, slot) for slot in slots} | {
-        name: draws[stored_name(name)].values for name in changes
-    }
+    parameters = {slot.name: _entry(draws, slot) for slot in slots}
+    return parameters | {name: draws[stored_name(name)].values for name in changes}
 
 
 def uncertainty_group(result: xr.DataTree) -> str | None:

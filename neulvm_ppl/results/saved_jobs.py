@@ -96,7 +96,8 @@ class SavedJobs:
         """The saved values of the jobs whose inputs have not changed."""
         found: dict[str, Any] = {}
         for name in self._records:
-            tree, text = self._file(name, ".nc"), check_writable(self._file(name, ".json"), overwrite=True)
+            tree = self._file(name, ".nc")
+            text = check_writable(self._file(name, ".json"), overwrite=True)
             if not self._is_current(name):
                 continue
             if tree.exists():

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +17,7 @@ from neulvm_ppl.network.schema import Network
 from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.runtime import netcdf
 from neulvm_ppl.runtime.files import PathLike
+from neulvm_ppl.upgrade import stored_notes
 
 RESULT_FORMAT = 1
 CONNECTIONS = "connections"  # the group that says which connections exist
@@ -41,7 +41,9 @@ def activity_dataset(network: Network, time: np.ndarray, activity: np.ndarray) -
 
 
 def data_groups(binned: Binned) -> dict[str, xr.Dataset]:
-    data, coords = binned.observations, {"unit": list(binned.recording.units), "time": binned.time}
+    """The groups of a result that hold the ``binned`` spikes, with the account of those that did not fit."""
+    data = binned.observations
+    coords = {"unit": list(binned.recording.units), "time": binned.time}
     constant = {
         "observed": (("unit", "time"), data.timeline.observed[binned.inside].T.astype(np.int8)),
         "unit_population": ("unit", np.array(binned.network.names)[data.population]),
@@ -64,10 +66,11 @@ def make_result(
     recording: Recording | None,
     groups: Mapping[str, xr.Dataset],
     *,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     seed: int,
     problems: list[str] | None = None,
 ) -> xr.DataTree:
+    """A result of this ``kind`` from its ``groups``. It keeps all that is needed to repeat it, and its ``problems``."""
     tree = xr.DataTree.from_dict({**groups, **({"recording": recording.to_dataset()} if recording else {})})
     packages = ("neulvm-ppl", "jax", "numpyro", "arviz", "numpy")
     tree.attrs = {
@@ -126,9 +129,10 @@ def network_of(result: ResultLike) -> Network:
     """A result's network. After a fit, its values are the estimates (for a posterior, the medians)."""
     result = load(result)
     network = network_from_toml(result.attrs["network"])
-    if "recording" not in result.children or "is_covariate" not in (own := result["recording"].to_dataset()):
+    recording = result.children.get("recording", xr.DataTree()).to_dataset()
+    if "is_covariate" not in recording:
         return network
-    return with_stated_centres(network, own["stimulus"].values[own["is_covariate"].values > 0].tolist())
+    return with_stated_centres(network, recording["stimulus"].values[recording["is_covariate"].values > 0].tolist())
 
 
 def recording_of(result: ResultLike) -> Recording:
@@ -144,6 +148,4 @@ def problems_of(result: ResultLike) -> list[Note]:
 
     Each is a string with a ``code`` for its kind, which is ``"other"`` where the result stores none.
     """
-    attrs = load(result).attrs
-    texts, codes = json.loads(attrs["problems"]), json.loads(attrs.get("problem_codes", "[]"))
-    return list(map(Note, codes, texts) if len(codes) == len(texts) else map(Note.of, texts))
+    return stored_notes(load(result).attrs, "problems", "problem_codes")

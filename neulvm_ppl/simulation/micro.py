@@ -1,7 +1,7 @@
 """Neuron-by-neuron simulation: the ground truth that the mesoscopic model approximates."""
 
 from dataclasses import astuple, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +51,17 @@ class State(NamedTuple):
     shared: Array  # (shared input, 1)
 
 
+_Inputs = tuple[Array, Array, Array, Array, Array | None]  # those of `timeline.inputs`, the shared noise, forced spikes
+
+
 def make_neurons(
     rng: np.random.Generator, network: Network, parameters: Parameters, grid: Grid, spread: Heterogeneity
 ) -> Neurons:
     population = np.repeat(np.arange(len(grid.size)), grid.size[:, 0].astype(int))
-    mean, count = jax.tree.map(np.asarray, parameters), len(population)
-    pooling, tau_mem = tr.Pooling.of(network, mean, population), mean.tau_mem[population]
+    mean = jax.tree.map(np.asarray, parameters)
+    count = len(population)
+    pooling = tr.Pooling.of(network, mean, population)
+    tau_mem = mean.tau_mem[population]
     # A scatter of the thresholds is one of the offsets, with the sign turned.
     offsets = -rng.normal(-pooling.mean[:count], np.hypot(spread.threshold, pooling.spread[:count]))
     own = {
@@ -73,21 +78,24 @@ def make_neurons(
 
 def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
     """With an axis of neurons in place of the populations; for plasticity, in place of the sources."""
-    population, whole = neurons.population, eq.usual_dynamics(neurons.parameters, grid)
+    population = neurons.population
+    whole = eq.usual_dynamics(neurons.parameters, grid)
     own = eq.usual_dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
     return whole.of_neurons(population)._replace(
         **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling")},
-        kernels=whole.kernels,
         plasticity=jax.tree.map(lambda x: x[:, population], whole.plasticity),
-        shared_steps=whole.shared_steps,
     )
 
 
 def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> State:
     """Neurons at reset, adapted to ``rate`` (population,) in Hz."""
-    dyn, fraction = _dynamics(neurons, grid), rate[neurons.population, None] * grid.dt
-    populations, shape = len(grid.size), fraction.shape
-    channels = populations if grid.plastic else 1 if neurons.scatter is None else 1 + len(fraction)
+    dyn = _dynamics(neurons, grid)
+    fraction = rate[neurons.population, None] * grid.dt
+    populations = len(grid.size)
+    shape = fraction.shape
+    channels = populations if grid.plastic else 1
+    if neurons.scatter is not None:
+        channels += len(fraction)
     return State(
         voltage=jnp.zeros(shape),
         age=jnp.ones(shape),
@@ -101,13 +109,13 @@ def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> Stat
     )
 
 
-def _scattered_input(spiked: Array, neurons: Neurons, grid: Grid) -> Array:
+def _scattered_input(spiked: Array, scatter: Array, population: Array, grid: Grid) -> Array:
     """Summed deviations of the synapses that fired, (source population, target neuron)."""
-    scatter: Any = neurons.scatter
 
     def deliver(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        source = jnp.argmax(carry[0])
-        return carry[0].at[source].set(False), carry[1].at[neurons.population[source]].add(scatter[source])
+        waiting, summed = carry
+        source = jnp.argmax(waiting)
+        return waiting.at[source].set(False), summed.at[population[source]].add(scatter[source])
 
     blank = jnp.zeros((len(grid.size), len(spiked)))
     return lax.while_loop(lambda carry: carry[0].any(), deliver, (spiked, blank))[1]
@@ -122,20 +130,22 @@ def _arrivals(spiked: Array, efficacy: Array | None, neurons: Neurons, grid: Gri
     sent = spiked.astype(float) if efficacy is None else spiked * efficacy[..., 0].T
     arrived = jnp.stack([part.sum(0) for part in jnp.split(sent, np.cumsum(grid.size[:-1, 0]).astype(int))])
     if neurons.scatter is not None:
-        arrived = jnp.concatenate([arrived, _scattered_input(spiked[:, 0], neurons, grid)], axis=1)
+        deviations = _scattered_input(spiked[:, 0], neurons.scatter, neurons.population, grid)
+        arrived = jnp.concatenate([arrived, deviations], axis=1)
     return arrived / grid.size
 
 
 def advance(
-    key: Array, state: State, neurons: Neurons, inputs: tuple[Array, ...], forced: Any, grid: Grid
+    key: Array, state: State, neurons: Neurons, inputs: tuple[Array, ...], forced: Array | None, grid: Grid
 ) -> tuple[State, Array]:
     """Run one step for each row of `timeline.inputs`; return the spikes (step, neuron).
 
     ``forced`` (step, neuron), unless None, dictates the spikes.
     """
-    dyn, sizes = _dynamics(neurons, grid), grid.size[:, 0].astype(int)
+    dyn = _dynamics(neurons, grid)
+    sizes = grid.size[:, 0].astype(int)
 
-    def step(state: State, now: tuple[Any, ...], fresh: Array) -> tuple[State, Array]:
+    def step(state: State, now: _Inputs, fresh: Array) -> tuple[State, Array]:
         drive, signal, bumps, noise, dictated = now
         charge = synapses.synaptic_step(state.charge, state.recent, dyn.kernels)
         shared = eq.shared_step(state.shared, noise[:, None], False, dyn)
@@ -146,32 +156,37 @@ def advance(
         rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
         voltage = eq.integrate(state.voltage, rise, state.age, dyn)
         excess = eq.excess(eq.potential(voltage, rise, state.age, dyn, grid), state.trace, dyn, grid)
-        typical, known = eq.log_hazard(excess, dyn, grid), tr.Known(state.history, bumps[:, None])
+        typical = eq.log_hazard(excess, dyn, grid)
+        known = tr.Known(state.history, bumps[:, None])
         own_inputs = [one[neurons.population] for one in tr.felt_inputs(shared, grid)]
         hidden = tr.hidden_features(neurons.traits, typical, own_inputs, grid)
         log_hazard = typical + tr.hidden_effect(neurons.traits, hidden) + tr.known_effect(neurons.traits, known)
         hazard = eq.exposure(state.age, dyn, grid) * eq.capped_exp(log_hazard)
-        patience, trace = state.patience, state.trace
+        patience = state.patience
+        trace = state.trace
         if dictated is None:
             patience -= hazard
             spiked = patience < 0
-            trace = None if trace is None else dyn.adaptation_decay * (trace + spiked)
+            trace = None if trace is None else (trace + spiked) * dyn.adaptation_decay
         else:
             spiked = dictated[:, None]
-        efficacy, resources = None, state.resources
+        efficacy = None
+        resources = state.resources
         if resources is not None:
             efficacy = synapses.efficacy(resources, dyn.plasticity)
             resources = synapses.resources_step(resources, spiked, dyn.plasticity)
         recent = jnp.concatenate([_arrivals(spiked, efficacy, neurons, grid)[None], state.recent[:-1]])
-        age, patience = jnp.where(spiked, 1, state.age + 1), jnp.where(spiked, fresh, patience)
-        voltage, history = jnp.where(spiked, 0, voltage), tr.history_step(state.history, spiked, grid)
+        age = jnp.where(spiked, 1, state.age + 1)
+        patience = jnp.where(spiked, fresh, patience)
+        voltage = jnp.where(spiked, 0, voltage)
+        history = tr.history_step(state.history, spiked, grid)
         return State(voltage, age, patience, trace, history, recent, charge, resources, shared), spiked[:, 0]
 
     # No neuron fires twice within a refractory period, so one random number each lasts that long.
     steps = len(inputs[0])
     block = max(n for n in range(1, max(int(grid.refractory.min() + 1e-6), 1) + 1) if steps % n == 0)
 
-    def run_block(state: State, now: tuple[Array, Any]) -> tuple[State, Array]:
+    def run_block(state: State, now: tuple[Array, _Inputs]) -> tuple[State, Array]:
         fresh = jax.random.exponential(now[0], state.patience.shape)
         return lax.scan(lambda s, x: step(s, x, fresh), state, now[1])
 

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import OF_NEURONS, Parameters
 from neulvm_ppl.recording.stimulus import Stimulus
 from neulvm_ppl.simulation.simulate import as_stimuli, draws_for_trials
+
+type NodeCollection = Any  # NEST's, which is an optional library
 
 _MS = 1000.0  # per second
 _CAPACITANCE = 250.0  # pF; it cancels
@@ -58,9 +61,19 @@ def _two_time_constants(values: Parameters, target: int) -> dict[str, float] | N
     return found
 
 
-def _population(nest: Any, network: Network, values: Parameters, k: int, level: str, rng: np.random.Generator) -> Any:
-    population, tau_mem = network.populations[k], float(values.tau_mem[k]) * _MS
-    own: dict[str, Any] = {"C_m": _CAPACITANCE, "lambda_0": 1.0, "Delta_V": 1.0, "V_reset": 0.0, "V_m": 0.0, "I_e": 0.0}
+def _population(
+    nest: ModuleType, network: Network, values: Parameters, k: int, level: str, rng: np.random.Generator
+) -> NodeCollection:
+    population = network.populations[k]
+    tau_mem = float(values.tau_mem[k]) * _MS
+    own: dict[str, object] = {
+        "C_m": _CAPACITANCE,
+        "lambda_0": 1.0,
+        "Delta_V": 1.0,
+        "V_reset": 0.0,
+        "V_m": 0.0,
+        "I_e": 0.0,
+    }
     own |= {"E_L": float(values.u_rest[k]), "V_T_star": float(values.threshold[k]), "t_ref": population.t_ref * _MS}
     # The populations' memory in NEST follows the slowest time constant that they are given.
     tau_adaptation = float(values.tau_adaptation[k]) * _MS if values.adaptation[k] else tau_mem
@@ -87,15 +100,17 @@ def _population(nest: Any, network: Network, values: Parameters, k: int, level: 
     return neurons
 
 
-def _connect(nest: Any, groups: list[Any], values: Parameters) -> None:
+def _connect(nest: ModuleType, groups: list[NodeCollection], values: Parameters) -> None:
     for target, source in np.argwhere(values.J):
-        pair, delay = (target, source), float(values.delay[source]) * _MS + nest.resolution
+        pair = (target, source)
+        delay = float(values.delay[source]) * _MS + nest.resolution
         current = values.J[pair] / values.size[source] * _CAPACITANCE / (values.tau_syn[source] * _MS)
-        synapse: dict[str, Any] = {"weight": float(current), "delay": delay}
+        synapse: dict[str, object] = {"weight": float(current), "delay": delay}
         if groups[target][0].model == "gif_psc_exp_multisynapse":
             synapse["receptor_type"] = int(source) + 1
         if values.tau_depression[pair] or values.tau_facilitation[pair]:
-            release, recovery = float(values.release[pair]), max(float(values.tau_depression[pair]) * _MS, 1e-6)
+            release = float(values.release[pair])
+            recovery = max(float(values.tau_depression[pair]) * _MS, 1e-6)
             synapse |= {"synapse_model": "tsodyks2_synapse", "weight": float(current) / release, "U": release}
             synapse |= {"u": release, "tau_rec": recovery, "tau_fac": float(values.tau_facilitation[pair]) * _MS}
         nest.Connect(groups[source], groups[target], "all_to_all", synapse)
@@ -105,18 +120,18 @@ def _drive(
     network: Network, values: Parameters, stimuli: Sequence[Stimulus], dt: float, steps: int, rng: np.random.Generator
 ) -> np.ndarray:
     """All input from outside in mV, (step, population)."""
-    external, weighed, _ = inputs(
-        network, stimuli, np.arange(steps) * dt, make_grid(network, dt)._replace(midpoint=False)
-    )
+    grid = make_grid(network, dt)._replace(midpoint=False)
+    external, weighed, _ = inputs(network, stimuli, np.arange(steps) * dt, grid)
     drive = external + weighed @ values.gain.T
     for strength, tau in zip(values.strength.T, values.tau_shared, strict=True):
-        kept, noise = math.exp(-dt / tau), rng.standard_normal(steps)
+        kept = math.exp(-dt / tau)
+        noise = rng.standard_normal(steps)
         noise[1:] *= math.sqrt(1 - kept**2)
         drive += np.outer(signal.lfilter([1], [1, -kept], noise), strength)
     return drive
 
 
-def _inject(nest: Any, group: Any, current: np.ndarray) -> None:
+def _inject(nest: ModuleType, group: NodeCollection, current: np.ndarray) -> None:
     """A ``current`` for each step. It arrives two steps late, since NEST sends none at time zero, nor without delay."""
     current = np.append(current, 0)  # or the last value would hold for ever
     if len(changes := np.flatnonzero(np.abs(np.diff(current, prepend=0)) > 1e-6)):
@@ -132,7 +147,7 @@ def to_nest(
     duration: float | None = None,
     stimuli: Sequence[Stimulus] = (),
     seed: int = 0,
-) -> dict[str, Any]:
+) -> dict[str, NodeCollection]:
     """Reset NEST's kernel, and build a network in it. Then add your recorders, and call ``nest.Simulate``.
 
     Parameters
@@ -155,7 +170,8 @@ def to_nest(
     Each population's ``NodeCollection``, by its name. All neurons start at their reset, without adaptation.
     """
     checks.one_of("level", level, ("meso", "micro"))
-    seed, stimuli = checks.seed(seed), as_stimuli(stimuli)
+    seed = checks.seed(seed)
+    stimuli = as_stimuli(stimuli)
     network, sites = draws_for_trials(source, 1, seed)
     dt = network.micro_dt if dt is None else checks.positive("dt", dt)
     _refuse_what_nest_lacks(network, level)
@@ -166,15 +182,14 @@ def to_nest(
     values = jax.tree.map(lambda x: np.asarray(x[0], float), assemble_draws(network, sites, 1))
     needed = _BYTES_PER_INPUT * steps * len(network.heard)
     if level == "micro":
-        needed += (
-            _BYTES_PER_NEURON * values.size.sum() + _BYTES_PER_SYNAPSE * values.size @ (values.J != 0) @ values.size
-        )
+        synapses = values.size @ (values.J != 0) @ values.size
+        needed += _BYTES_PER_NEURON * values.size.sum() + _BYTES_PER_SYNAPSE * synapses
     checks.memory(needed, "this network in NEST", "lower the sizes or duration, or use level='meso'")
     rng = np.random.default_rng(seed)
     drive = _drive(network, values, stimuli, dt, steps, rng)
 
     os.environ.setdefault("PYNEST_QUIET", "1")
-    nest: Any = require("nest", "nest")
+    nest: ModuleType = require("nest", "nest")
     try:
         nest.ResetKernel()
         nest.set(resolution=round(dt * _MS, 9), rng_seed=seed + 1)

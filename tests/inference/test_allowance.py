@@ -3,7 +3,7 @@ import pytest
 
 import neulvm_ppl as nl
 from inference import small
-from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.inference.density import Evaluation
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import expand
@@ -29,7 +29,7 @@ def weight_spread(recording, network, information):
     problem = Problem.of(recording, network)
     point = problem.points_at({"J[E->E]": 9.0, "threshold[E]": 4.5, "u_rest[E]": 6.0}, 1)[0]
     curvature = Curvature.of_blocks(information * np.eye(3), np.zeros((small.UNITS, 0, 0)))
-    mode = Mode(point, GaussianFilter(), Slope(expand(problem, point), 0.0, np.zeros(3)), curvature)
+    mode = Mode(point, GaussianFilter(), Evaluation(expand(problem, point), 0.0, np.zeros(3)), curvature)
     return np.std(ModelReduction(problem, mode, np.random.default_rng(0)).laplace_draws()["J[E->E]"]) / 9
 
 
@@ -57,7 +57,7 @@ def test_draws_spread_as_if_the_spikes_counted_for_less(recording, monkeypatch):
     problem, point, rng = Problem.of(recording, small.SMALL), np.array([-1.0, 0.0, 7.0]), np.random.default_rng(0)
     root = np.array([[30.0, 0], [20, 40], [0, 10]])  # the spikes say nothing of one direction
     here, information = expand(problem, point), Curvature.of_blocks(root @ root.T, np.zeros((small.UNITS, 0, 0)))
-    mode = Mode(point, GaussianFilter(), Slope(here, 0.0, np.zeros(3)), information)
+    mode = Mode(point, GaussianFilter(), Evaluation(here, 0.0, np.zeros(3)), information)
     draws = rng.multivariate_normal(point, mode.precision.solve(np.eye(3)), 20_000)
     wider = coarsening.Coarsening.at(problem, mode).widened(draws)
     np.testing.assert_allclose(wider.mean(0), draws.mean(0), atol=1e-6)

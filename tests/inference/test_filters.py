@@ -62,7 +62,7 @@ def test_a_watched_unit_is_a_known_part_of_its_population():
 
 def test_the_gradient_agrees_with_differences(problem):
     density, point, steps = LogDensity.of(problem), problem.points_at(SITES, 1)[0], 0.02 * np.eye(3)
-    slope = density.slope(expand(problem, point))
+    slope = density.evaluate(expand(problem, point))
     assert slope.log_posterior == pytest.approx(density(point[None]).item(), rel=1e-5)
     differences = (density(point + steps) - density(point - steps)) / 0.04
     np.testing.assert_allclose(slope.posterior_gradient, differences, rtol=0.02, atol=0.05)
@@ -71,7 +71,7 @@ def test_the_gradient_agrees_with_differences(problem):
 def test_a_small_fit_takes_differences_that_are_as_good_as_the_gradient(problem):
     density, here = LogDensity.of(problem).for_one_climb(), expand(problem, np.array([0.0, 0, 7]))
     information = density.information(here, None, 1)
-    exact, found = density.slope(here), density.slope(here, information)
+    exact, found = density.evaluate(here), density.evaluate(here, information)
     assert density.takes_differences and found.log_likelihood == pytest.approx(exact.log_likelihood, rel=1e-5)
     errors = here.precision_with(information).root.transposed_times(found.posterior_gradient - exact.posterior_gradient)
     assert 0 < abs(errors).max() < 0.05  # nats per standard deviation
@@ -83,7 +83,7 @@ def test_the_information_is_the_variance_of_the_score(problem):
     drawn = Predictive(nl.marginal_model, sites)(jax.random.key(0), problem.network, data._replace(spikes=None))
     windows = (windows_of(data._replace(spikes=spikes), problem.network) for spikes in np.asarray(drawn["spikes"]))
     densities = list(map(LogDensity.of(problem).on, windows))
-    scores = np.array([one.slope(here).gradient for one in densities])
+    scores = np.array([one.evaluate(here).gradient for one in densities])
     information = np.mean([one.information(here, None, 1) @ np.eye(3) for one in densities[:10]], axis=0)
     assert (abs(scores.mean(0)) < 0.25 * scores.std(0)).all()
     np.testing.assert_allclose(np.sqrt(np.diag(information)), scores.std(0), rtol=0.15)
@@ -103,7 +103,7 @@ def test_the_likelihood_is_smooth_through_a_weight_of_zero(problem):
 
 
 def test_a_belief_stays_finite_where_the_network_is_unstable(problem):
-    slope = LogDensity.of(problem).slope(expand(problem, np.array([2.0, 0, 7])))  # a loop gain of 7
+    slope = LogDensity.of(problem).evaluate(expand(problem, np.array([2.0, 0, 7])))  # a loop gain of 7
     assert np.isfinite(slope.log_likelihood) and slope.gradient.any()
 
 

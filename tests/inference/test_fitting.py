@@ -120,7 +120,7 @@ def test_a_time_limit_holds_amid_a_pass_that_does_not_end(fitted, monkeypatch):
 
 
 def test_a_fit_that_resumes_after_its_time_limit_is_the_whole_fit(fitted, tmp_path, monkeypatch):
-    slope, calls = LogDensity.slope, itertools.count()
+    slope, calls = LogDensity.evaluate, itertools.count()
 
     def for_a_while(*arguments):
         if next(calls) > 2:
@@ -128,7 +128,7 @@ def test_a_fit_that_resumes_after_its_time_limit_is_the_whole_fit(fitted, tmp_pa
         return slope(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(LogDensity, "slope", for_a_while)
+        patch.setattr(LogDensity, "evaluate", for_a_while)
         assert nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False).attrs["converged"] == 0
     resumed = nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)
     assert resumed.attrs["converged"] == 1 and resumed["posterior"].equals(fitted["posterior"])

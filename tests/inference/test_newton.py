@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.inference.density import Evaluation
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
-from neulvm_ppl.inference.optimizers.newton import Ascent, Surface, ascend
+from neulvm_ppl.inference.optimizers.newton import Ascent, Objective, ascend
 
 NO_TRAITS, EYE = np.zeros((1, 0, 0)), np.eye(3)
 INFORMATION = Curvature.of_blocks(100 * EYE, NO_TRAITS)
@@ -24,10 +24,10 @@ def steps(cliff=np.inf):
 
     def slope(here, guess=None):
         fall = 1e6 * (np.abs(here.point).max() > cliff)
-        return Slope(here, -here.point @ CURVATURE @ here.point / 2 - fall, -CURVATURE @ here.point)
+        return Evaluation(here, -here.point @ CURVATURE @ here.point / 2 - fall, -CURVATURE @ here.point)
 
     start = Ascent(slope(under_a_normal_prior(np.array([0.1, 0.1, 0.01]))), INFORMATION)
-    return ascend(start, Surface(under_a_normal_prior, slope, lambda *_: INFORMATION))
+    return ascend(start, Objective(under_a_normal_prior, slope, lambda *_: INFORMATION))
 
 
 def test_a_step_that_overshoots_teaches_the_curvature():

@@ -82,9 +82,7 @@ def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recordin
         assert table["estimate"][name] == pytest.approx(median, abs=0.5 * table["sd"][name])
 
 
-@pytest.mark.parametrize(
-    "method", ["laplace", "particle", *(pytest.param(name, marks=pytest.mark.slow) for name in ("nuts", "svi"))]
-)
+@pytest.mark.parametrize("method", ["laplace", "particle", "nuts", "svi"])
 def test_the_other_methods_agree_with_the_default(fit, posterior, method):
     other = nl.sample(fit, method=method, chains=2, draws=100, ess=100, restarts=0, progress=False)
     ours, theirs = nl.summary(posterior), nl.summary(other)
@@ -97,7 +95,6 @@ def test_the_other_methods_agree_with_the_default(fit, posterior, method):
     assert method in ("nuts", "svi") or evidence[0] == pytest.approx(evidence[1], abs=0.5)
 
 
-@pytest.mark.slow
 def test_a_posterior_resumes_from_its_checkpoint_without_filtering(fit, tmp_path, monkeypatch):
     options = {"ess": 10, "draws": 20, "effort": 0.2, "restarts": 0, "progress": False, "checkpoint": tmp_path}
     first = nl.sample(fit, **options)
@@ -111,8 +108,8 @@ def test_a_transport_learns_a_curved_ridge_and_has_the_density_of_its_draws():
     z = rng.standard_normal((200, 3))
     across = z[:, 1] - 0.3 * z[:, 0] ** 2
     gradient = -np.column_stack([z[:, 0] - 0.6 * across * z[:, 0], across, z[:, 2]])
-    lessons = transport.TrainingSet(z, -(z[:, 0] ** 2 + across**2 + z[:, 2] ** 2) / 2, gradient)
-    proposal = transport.Proposal(transport.fitted(transport.identity(3), lessons))
+    training = transport.TrainingSet(z, -(z[:, 0] ** 2 + across**2 + z[:, 2] ** 2) / 2, gradient)
+    proposal = transport.Proposal(transport.fitted(transport.identity(3), training))
     z = proposal.draw(4000, rng)
     exact = stats.norm.logpdf([z[:, 0], z[:, 1] - 0.3 * z[:, 0] ** 2, z[:, 2]]).sum(0)
     assert np.quantile(abs(proposal.log_density(z) - exact), 0.9) < 0.2
@@ -122,10 +119,10 @@ def test_a_transport_learns_a_curved_ridge_and_has_the_density_of_its_draws():
 def test_a_cliff_does_not_bend_the_ground_before_it():
     z = np.random.default_rng(0).standard_normal((600, 3))
     fallen = z[:, 0] > 1
-    lessons = transport.TrainingSet(
+    training = transport.TrainingSet(
         z, np.where(fallen, -1e7, -(z**2).sum(1) / 2), np.where(fallen[:, None], np.nan, -z)
     )
-    error = transport.predicted(transport.fitted(transport.identity(3), lessons), z).height + (z**2).sum(1) / 2
+    error = transport.predicted(transport.fitted(transport.identity(3), training), z).height + (z**2).sum(1) / 2
     assert np.quantile(abs(error[z[:, 0] < 0.7]), 0.95) < 0.3
 
 
@@ -147,15 +144,15 @@ def test_a_few_heavy_proposals_fail_the_chains_checks():
     assert ess < 80
 
 
-def test_a_mode_that_the_transport_has_not_learnt_is_a_failure(fit):
+def test_a_mode_that_the_transport_has_not_explored_is_a_failure(fit):
     problem = Problem.behind(fit)
     mode = mode_behind(fit, LogDensity.of(problem), Options(np.random.default_rng(0), Budget()))
-    learnt = modes.Learnt(mode, whitening_at(problem, mode), transport.identity(3))
-    near, far = (mode._replace(point=mode.point + steps * learnt.whitening.active[:, -1]) for steps in (0.5, 8))
-    assert not modes.missed_modes(problem, learnt, [near])
-    (failure,) = modes.missed_modes(problem, learnt, [near, far])
+    explored = modes.Explored(mode, whitening_at(problem, mode), transport.identity(3))
+    near, far = (mode._replace(point=mode.point + steps * explored.whitening.active[:, -1]) for steps in (0.5, 8))
+    assert not modes.missed_modes(problem, explored, [near])
+    (failure,) = modes.missed_modes(problem, explored, [near, far])
     assert failure.code == "second_mode" and "about 50%" in failure
-    higher = far._replace(slope=far.slope._replace(log_likelihood=far.slope.log_likelihood + 5))
+    higher = far._replace(evaluation=far.evaluation._replace(log_likelihood=far.evaluation.log_likelihood + 5))
     assert modes.higher_mode(mode, [near, far]) is None and modes.higher_mode(mode, [near, higher]) is higher
 
 

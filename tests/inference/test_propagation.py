@@ -9,6 +9,9 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl.likelihood.guide import Gaussian
 from neulvm_ppl.likelihood.propagation import Belief, propagate, with_variance
+from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import stepping
+from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.state_space import StateSpace, Values, bins_of
 from neulvm_ppl.network.parameters import stated_parameters
 
@@ -67,3 +70,19 @@ def test_a_long_silence_does_not_multiply_a_small_population(unoptimised):
     guide, noise = Gaussian.standard(1), jnp.zeros((space.noise_size, 1))
     end, _ = jax.lax.scan(lambda last, now: propagate(space, last, guide, now, noise), belief, bins_of(data, network))
     assert end.mean.populations.cohorts.mass.sum() == pytest.approx(30, abs=3)
+
+
+def test_nor_does_it_where_the_counts_are_given(unoptimised):
+    network = small.TRUE.uncoupled().replace(populations=[CELL.replace(size=30, u_rest=-5.0)])
+    timeline = nl.bin_recording(nl.Recording(["1"], [[0.01]], ["E"], [[0, 5]]), network).observations.timeline
+    grid = make_grid(network)
+    dyn = eq.dynamics(stated_parameters(network), grid)
+    counts = np.resize(np.float32([0.2, -0.2]), (len(timeline.prescribed), 1, 1))
+    counts[timeline.prescribed] = 1
+
+    def step(state, inputs):
+        now, count = inputs
+        return stepping.step(state, now, count, jnp.zeros((0, 1)), None, dyn, grid)[0], None
+
+    end, _ = jax.lax.scan(step, stepping.empty_state(grid, 1), (timeline, counts))
+    assert end.cohorts.mass.sum() == pytest.approx(30, abs=3)

@@ -7,7 +7,7 @@ import neulvm_ppl as nl
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.geometry.starts import starting_traits
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.samplers import noisy
+from neulvm_ppl.inference.samplers import particle_tuning
 from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.network.parameters import stated_sites
 
@@ -30,8 +30,8 @@ def test_steering_quietens_the_particles_amid_bursts(recording):
     traits = starting_traits(problem.data, problem.network)
     points = np.tile(problem.with_traits(problem.points_at(stated_sites(NETWORK), 1)[0], traits), (8, 1))
     plain = LogDensity.of(problem, ParticleFilter(32))
-    steered, variance = noisy.quietest(plain, points[0], points, grow=False)
-    assert variance < noisy.variance_at(plain, points) / 2
+    steered, variance = particle_tuning.least_noisy(plain, points[0], points, grow=False)
+    assert variance < particle_tuning.variance_at(plain, points) / 2
     assert steered(points).mean() > plain(points).mean() + 4
 
 

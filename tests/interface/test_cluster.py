@@ -103,7 +103,7 @@ def test_a_worker_with_other_code_is_refused(client, start_workers, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 def test_a_fit_survives_one_worker_of_two_and_gives_its_best_without_both(client, start_workers, monkeypatch):
-    recording, slope = small.from_prior(3)[0], LogDensity.slope
+    recording, slope = small.from_prior(3)[0], LogDensity.evaluate
     alone = nl.fit(recording, small.SMALL, progress=False)
 
     def fit_that_loses(worker):
@@ -112,7 +112,7 @@ def test_a_fit_survives_one_worker_of_two_and_gives_its_best_without_both(client
             worker.kill()
             return found
 
-        monkeypatch.setattr(LogDensity, "slope", and_then_kill)
+        monkeypatch.setattr(LogDensity, "evaluate", and_then_kill)
         return nl.fit(recording, small.SMALL, scheduler=client, progress=False)
 
     first, second = start_workers(2, PYTHONPATH=str(Path(nl.__file__).parents[1]))

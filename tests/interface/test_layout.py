@@ -10,7 +10,19 @@ from neulvm_ppl.network.table import OF_NEURONS, OF_SYNAPSES, TABLE
 
 PACKAGE = Path(nl.__file__).parent
 LAYERS = [
-    *("errors", "checks", "runtime", "recording", "io", "network", "models", "likelihood", "results", "simulation"),
+    *(
+        "errors",
+        "upgrade",
+        "checks",
+        "runtime",
+        "recording",
+        "io",
+        "network",
+        "models",
+        "likelihood",
+        "results",
+        "simulation",
+    ),
     *("inference", "grouping", "analysis", "plots", "scaffolding", "cli"),
 ]
 
@@ -37,3 +49,11 @@ def test_imports_run_down_the_layers():
 def test_the_manual_states_each_parameter_with_its_prior(name, pytestconfig):
     manual = (pytestconfig.rootpath / "docs" / "networks.md").read_text("utf-8")
     assert any(f"`{name}`" in line and TABLE[name].prior in line for line in manual.splitlines())
+
+
+def test_optimisers_and_samplers_know_nothing_of_checkpoints_bars_or_deadlines():
+    methods = [*PACKAGE.glob("inference/optimizers/*.py"), *PACKAGE.glob("inference/samplers/*.py")]
+    assert methods
+    for path in [*methods, PACKAGE / "inference/joint/baum_viterbi.py"]:
+        used = {node.attr for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Attribute)}
+        assert not used & {"runner", "stage", "until", "budget"}, path.name

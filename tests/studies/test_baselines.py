@@ -33,8 +33,8 @@ def test_the_settings_are_the_best_on_the_tuning_segments(study):
 
 @pytest.mark.slow
 def test_the_page_is_written(study):
-    assert "| SLDS |" in (study.out / "baselines.md").read_text(encoding="utf-8")
-    assert (study.out / "baselines-example.png").exists()
+    assert "| SLDS |" in (study.out / "activity.md").read_text(encoding="utf-8")
+    assert (study.out / "figures/baselines-example.png").exists()
 
 
 def test_the_gaussian_chain_matches_a_dense_inverse():

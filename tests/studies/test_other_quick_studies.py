@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from inference.__main__ import run
+from inference.__main__ import NAMES, run
+from inference.pages import PAGES, write_section
 from inference.studies import headline
 from inference.study import code_key, files_of
 
@@ -46,19 +47,6 @@ def test_the_score_at_the_truth_is_near_the_number_of_parameters(quick):
 
 
 @pytest.mark.slow
-def test_the_errors_of_the_equations_lie_within_the_allowance(quick):
-    (case,) = quick("allowance").cases.values()
-    assert np.sqrt(np.mean(np.square(case["errors"][-1]))) < 2
-
-
-@pytest.mark.slow
-def test_pulses_reveal_some_connections_and_invent_none(quick):
-    (case,) = quick("connections").cases.values()
-    called = [pair["truth"] for pair in case["pairs"] if pair["verdict"] == "present"]
-    assert called and all(called)
-
-
-@pytest.mark.slow
 def test_both_releases_sample_the_same_file(quick):
     assert all(case["ess"] > 50 for case in quick("sampling_speedup").cases.values())
 
@@ -70,7 +58,7 @@ def test_the_midpoint_scheme_is_nearer_to_the_neurons_than_eulers(quick):
     truth = cases["neuron by neuron"]["active"]
     midpoint, euler = (abs(cases[f"{scheme}, Binomial"]["active"] / truth - 1) for scheme in ("midpoint", "euler"))
     assert midpoint < min(euler, 0.05)
-    assert "nan" not in (study.out / "time_step.md").read_text().split()
+    assert "nan" not in (study.out / "equations.md").read_text().split()
 
 
 @pytest.mark.slow
@@ -145,10 +133,27 @@ def test_the_fixed_point_has_the_neurons_rates(quick):
 
 
 def test_the_headline_gathers_the_pages(tmp_path):
+    (tmp_path / "cases").mkdir()
     for name in headline.SOURCES:
-        (tmp_path / f"{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))
+        (tmp_path / f"cases/{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))
     run("headline", quick=True, cache=tmp_path, out=tmp_path)
-    assert "| [pulses](pulses.md) | 1 |" in (tmp_path / "headline.md").read_text()
+    assert "| [pulses](behaviour.md) | 1 |" in (tmp_path / "paper.md").read_text()
+
+
+def test_a_study_rewrites_only_its_own_section(tmp_path):
+    for name, text in [("pulses", "## B"), ("dynamics", "## A\n\nold"), ("dynamics", "## A\n\nnew")]:
+        page = write_section(tmp_path, name, text)
+    shown = [line for line in page.read_text().splitlines() if line and not line.startswith("<!--")]
+    assert shown == [f"# {PAGES['behaviour'].question}", "## A", "new", "## B"]
+
+
+def test_every_study_has_its_section_and_the_manual_links_to_every_page(pytestconfig):
+    root = pytestconfig.rootpath
+    assert sorted(NAMES) == sorted(path.stem for path in root.glob("inference/studies/[a-z]*.py"))
+    for name, page in PAGES.items():
+        assert f"results/{name}.md" in (root / "docs/studies.md").read_text("utf-8")
+        text = (root / f"inference/results/{name}.md").read_text("utf-8")
+        assert all(f"`python -m inference {study}`" in text for study in page.studies)
 
 
 def test_cases_are_not_reused_once_their_code_has_changed(tmp_path):

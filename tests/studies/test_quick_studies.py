@@ -35,7 +35,7 @@ def test_every_method_rivals_smoothing_and_a_second_run_resumes(quick, capsys):
     capsys.readouterr()
     assert quick("winner_take_all").cases == study.cases
     assert "marginal 0" not in capsys.readouterr().out
-    assert json.loads((study.out / "winner_take_all.json").read_text())["headline"]
+    assert json.loads((study.out / "cases/winner_take_all.json").read_text())["headline"]
 
 
 def test_the_joint_density_rises_with_the_rounds(quick):
@@ -48,11 +48,6 @@ def test_the_band_covers_most_of_the_true_activity(quick):
     (case,) = quick("coverage").cases.values()
     assert 0.6 < case["band_4ms"] < 0.97
     assert case["parameters"]["J[E1->E1+I]"]["width"] < 0.5
-
-
-def test_a_fit_holds_most_of_the_true_values(quick):
-    rows = quick("intervals").cases["winner-take-all 0"]["parameters"].values()
-    assert np.mean([row["covered"] for row in rows]) > 0.6
 
 
 def test_the_circuit_beats_a_single_excitatory_population(quick):

@@ -71,7 +71,8 @@ def compare_filters(density: LogDensity, values: Values, leeway: float = 1.0) ->
     gaussian = density.by(GaussianFilter(), windows).log_likelihood([values]).item()
     each = (density.by(CHECKING_FILTER, [window]).log_likelihood([values] * RUNS) for window in windows)
     estimates = np.maximum(list(each), -1e30)
-    particle, noise = pf.pooled(estimates).sum(), np.sqrt(estimates.var(1, ddof=1).sum())
+    particle = pf.pooled(estimates).sum()
+    noise = np.sqrt(estimates.var(1, ddof=1).sum())
     return FilterComparison(
         gaussian, particle, noise, constant_rate_likelihood(windows), tolerance_for(windows, leeway)
     )

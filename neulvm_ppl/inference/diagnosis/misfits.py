@@ -51,9 +51,11 @@ def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> 
     """The parameters whose ``draws`` lie where their prior does, and spread nearly as widely."""
 
     def prior_share(slot: Slot) -> float:
-        ends = np.quantile(draws[slot.name], [0.05, 0.95]), slot.prior.quantile(np.array([0.05, 0.95]))
-        widths = np.diff(np.log(slot.prior.inside(np.array(ends))) if slot.prior.support == "positive" else ends)[:, 0]
-        return widths[0] / widths[1]
+        ends = np.array([np.quantile(draws[slot.name], [0.05, 0.95]), slot.prior.quantile([0.05, 0.95])])
+        if slot.prior.support == "positive":
+            ends = np.log(slot.prior.inside(ends))
+        of_draws, of_prior = ends[:, 1] - ends[:, 0]
+        return of_draws / of_prior
 
     def is_unmoved(slot: Slot) -> bool:
         low, high = slot.prior.quantile(np.array([0.05, 0.95]))
@@ -68,13 +70,16 @@ def uninformed_parameters(network: Network, draws: Mapping[str, np.ndarray]) -> 
 
 def missed_fluctuations(binned: Binned, activity: np.ndarray) -> list[Note]:
     """A model may explain each unit's bursts by its own past, and leave the population flat."""
-    width, data, found = max(round(SHARED_BIN / binned.network.dt), 1), binned.observations, []
+    width = max(round(SHARED_BIN / binned.network.dt), 1)
+    data = binned.observations
+    found = []
     for k, name in enumerate(binned.network.names):
         own = (data.population == k) & data.timeline.observed[binned.inside].all(0)
         spikes = data.spikes[binned.inside][:, own].T
         if spikes.sum(dtype=int) < 200 or spikes.shape[1] < 20 * width:
             continue
-        shared, inferred = shared_variance(rebin(spikes, width)), rebin(activity[k], width)
+        shared = shared_variance(rebin(spikes, width))
+        inferred = rebin(activity[k], width)
         if shared > MUCH_SHARED and inferred.var() < 0.1 * shared * inferred.mean() ** 2:
             text = (
                 f"the units of {name} fluctuate together far more than the inferred activity does; give the "

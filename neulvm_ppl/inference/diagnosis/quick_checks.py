@@ -35,7 +35,8 @@ _MOST_MISSED = 0.5  # of the response's power
 def _recorded_rates(window: Window, network: Network, exposure: np.ndarray) -> np.ndarray:
     """The least and the most rate in Hz that each population's spikes allow, (2, population); NaN if unwatched."""
     member = np.equal.outer(window.data.population, np.arange(len(network.names)))
-    spikes, seconds = window.data.spikes.sum(0, dtype=int) @ member, exposure @ member * network.dt
+    spikes = window.data.spikes.sum(0, dtype=int) @ member
+    seconds = exposure @ member * network.dt
     counts = np.stack([np.nan_to_num(gammaincinv(spikes, 0.001)), gammaincinv(spikes + 1, 0.999)])
     return counts / np.where(seconds > 0, seconds, np.nan)
 
@@ -49,24 +50,26 @@ def _exposure(traits: Array, data: Observations, network: Network) -> Array:
 
 def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
     """Run the model through a window's stimuli without its spikes, and compare its rates with theirs."""
-    network, window = density.problem.network, max(compared_windows(density), key=lambda one: one.data.spikes.sum())
+    network = density.problem.network
+    window = max(compared_windows(density), key=lambda one: one.data.spikes.sum())
     seed = int(density.rng.integers(2**31))
-    shares, exposure = density.run([
-        partial(CHECKING_FILTER.free_run, unwatched(window), network, values, seed),
-        partial(_exposure, values.traits, window.data, network)
-    ])  # fmt: skip
+    free_run = partial(CHECKING_FILTER.free_run, unwatched(window), network, values, seed)
+    shares, exposure = density.run([free_run, partial(_exposure, values.traits, window.data, network)])
     rates = np.nan_to_num(shares[window.data.timeline.observed.any(1)[:: pf.STRETCH]], nan=1.0) / network.dt
     if not len(rates):
         return []
     failures = []
     for k, (least, most) in enumerate(_recorded_rates(window, network, exposure).T):
-        name, whole, late = network.names[k], rates[:, k].mean(0), rates[-len(rates) // 4 :, k].mean(0)
+        name = network.names[k]
+        whole = rates[:, k].mean(0)
+        late = rates[-len(rates) // 4 :, k].mean(0)
         # Runs may settle in different states, and the recording shows only one of them.
         low, high = np.quantile(whole, [0.1, 0.9])
         recorded = f"where its recorded units fire at about {(least + most) / 2:.2g} Hz"
         remedy = "give the network a shared input, as 'shared-input' has, or inhibition or adaptation"
         ceiling = max(1 / (network.populations[k].t_ref + network.dt), 2 * most)  # where refractoriness stops it
-        if (peak := np.quantile(late, 0.75)) > min(_RUNAWAY * most, (most + ceiling) / 2):
+        peak = np.quantile(late, 0.75)
+        if peak > min(_RUNAWAY * most, (most + ceiling) / 2):
             text = f"left to itself, the fitted {name} runs away to {peak:.0f} Hz, {recorded}; {remedy}"
             failures.append(Note("runaway", text))
         elif low > _WRONG_RATE * most or high < least / _WRONG_RATE:
@@ -77,7 +80,8 @@ def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
 
 def _spikes_by_age(window: Window, network: Network, values: Values) -> np.ndarray:
     """Those that were fired, and those that were expected, in each span of `_AGES`; (2, population, span)."""
-    found, spiked = filtered(window, network, values), window.data.spikes > 0
+    found = filtered(window, network, values)
+    spiked = window.data.spikes > 0
     chance = -np.expm1(-np.exp(np.minimum(found.trace.expected.log_hazard, 10))).reshape(spiked.shape)
     index = np.arange(len(spiked))[:, None]
     last = np.maximum.accumulate(np.where(spiked, index, -len(spiked)), axis=0)
@@ -119,7 +123,8 @@ def _misses(binned: Binned, stimulus: Stimulus, series: np.ndarray) -> np.ndarra
         recorded, modelled, flat = np.moveaxis(_after_pulses(binned, onsets, series), 2, 0)
         error = (recorded - modelled).sum(0) ** 2
         noise = np.maximum(len(onsets) * (recorded - modelled).var(0), modelled.sum(0)) + 1
-        power, weight = (recorded - flat).sum(0) ** 2, 1 / (flat.sum(0) + 1)
+        power = (recorded - flat).sum(0) ** 2
+        weight = 1 / (flat.sum(0) + 1)
         is_large = (weight * (error - noise)).sum(0) > _MOST_MISSED * (weight * power).sum(0)
         missed |= is_large & ((error / noise).mean(0) > _LEAST_SURPRISE)
     return missed
@@ -127,7 +132,8 @@ def _misses(binned: Binned, stimulus: Stimulus, series: np.ndarray) -> np.ndarra
 
 def missed_responses(density: LogDensity, values: Values) -> list[Note]:
     """Run the model through the pulses without its spikes, and compare the mean responses of the two."""
-    binned, data = density.problem.binned, density.problem.data
+    binned = density.problem.binned
+    data = density.problem.data
     pulsed = [s for s in binned.recording.stimuli if not s.is_covariate and len(s.start) >= _LEAST_PULSES]
     if not pulsed:
         return []

@@ -19,13 +19,15 @@ _ROOMY = 0.3  # the peak share that a finer step aims at, since the coarser one 
 def _resolves(binned: Binned, dt: float) -> bool:
     """Whether the spikes tell the halves of a bin apart, which those from a coarser clock do not."""
     recording = binned.recording
-    times, starts = np.concatenate(recording.spike_times), recording.epochs[:, 0]
+    times = np.concatenate(recording.spike_times)
+    starts = recording.epochs[:, 0]
     began = starts[np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)]
     return 0.25 < (bin_index(times, began, dt / 2) % 2).mean() < 0.75
 
 
 def _finer_network(density: LogDensity, mode: Mode) -> Network:
-    problem, values = density.problem, density.problem.values_of(mode.point)
+    problem = density.problem
+    values = density.problem.values_of(mode.point)
     network = problem.network
 
     def can_halve(network: Network) -> bool:
@@ -44,7 +46,8 @@ def _finer_network(density: LogDensity, mode: Mode) -> Network:
 
 def refined(density: LogDensity, mode: Mode) -> tuple[LogDensity, np.ndarray] | None:
     """The density with a finer step or a longer memory, and the ``mode``'s point in it; or None if neither helps."""
-    problem, network = density.problem, _finer_network(density, mode)
+    problem = density.problem
+    network = _finer_network(density, mode)
     if network == problem.network:
         return None
     try:

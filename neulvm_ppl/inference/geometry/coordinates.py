@@ -18,12 +18,12 @@ This is a change of variables alone: the priors are untouched.
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from numpyro.distributions import biject_to
 
 from neulvm_ppl.inference.geometry.operating_point import (
@@ -120,7 +120,8 @@ def _stiffness(network: Network, operating: OperatingPoint, values: Parameters) 
 
 def _susceptibilities(network: Network, operating: OperatingPoint, stiffness: Array, values: Parameters) -> Array:
     """The coordinate per mV of each weight that is measured as a gain or as noise, and 1 for other sites, (site,)."""
-    slots, count = free_slots(network), len(network.names)
+    slots = free_slots(network)
+    count = len(network.names)
     shares = np.zeros((len(slots), 2, count, count))  # of the mean over a weight's entries, as a gain or as noise
     for share, slot in zip(shares, slots, strict=True):
         if is_gain(slot, network):
@@ -152,7 +153,8 @@ def _origins(network: Network, operating: OperatingPoint, free: Array, field: st
 
 def _feedback(network: Network, operating: OperatingPoint, free: Array, stiffness: Array) -> Array:
     """The thresholds' changes per mV of their effect once the network has answered; lower triangular."""
-    values, own = assemble_vector(network, free), _indices(_rate_following(network, "threshold")[1])
+    values = assemble_vector(network, free)
+    own = _indices(_rate_following(network, "threshold")[1])
     weights = values.J * steady_efficacy(network, operating, values)
     closed = (jnp.eye(len(stiffness)) - values.tau_mem[:, None] * weights / stiffness)[np.ix_(own, own)]
     return jnp.linalg.cholesky(closed @ closed.T + _CRITICAL**2 * jnp.eye(len(own)))
@@ -207,15 +209,14 @@ def to_point(network: Network, operating: OperatingPoint, free: Array) -> Array:
     values = assemble_vector(network, plain)
     stiffness = _stiffness(network, operating, values)
     thresholds = _indices(_rate_following(network, "threshold")[0])
-    plain = plain.at[thresholds].set(
-        jnp.linalg.solve(_feedback(network, operating, free, stiffness), plain[thresholds])
-    )
+    feedback = _feedback(network, operating, free, stiffness)
+    plain = plain.at[thresholds].set(jnp.linalg.solve(feedback, plain[thresholds]))
     plain *= _susceptibilities(network, operating, stiffness, values)
     relative, usual = _relatives(network)
     return by_prior(network, _unbounded, plain) - jnp.where(relative, by_prior(network, _unbounded, free)[usual], 0)
 
 
-def named(network: Network, free: Any) -> dict[str, Any]:
+def named[A: (Array, np.ndarray)](network: Network, free: A) -> dict[str, A]:
     """The sites by name, from an array whose last axis is the site."""
     return {slot.name: free[..., k] for k, slot in enumerate(free_slots(network))}
 
@@ -238,7 +239,7 @@ def _many_to_points(operating: OperatingPoint, values: Array, network: Network) 
     return jax.vmap(lambda free: to_point(network, operating, free))(values)
 
 
-def points_at(network: Network, operating: OperatingPoint, sites: Mapping[str, Any]) -> np.ndarray:
+def points_at(network: Network, operating: OperatingPoint, sites: Mapping[str, ArrayLike]) -> np.ndarray:
     """`to_point` for sites that each hold any number of values."""
     values = np.stack([np.ravel(sites[slot.name]) for slot in free_slots(network)], axis=1)
     return in_blocks(lambda block: _many_to_points(operating, block, network), values).astype(float)

@@ -7,15 +7,17 @@ takes a time in proportion to the units.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from types import ModuleType
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
 
-def _by_blocks(corner: Any, blocks: Any, vectors: Any, xp: Any = np) -> Any:
+def _by_blocks(corner: np.ndarray, blocks: np.ndarray, vectors: np.ndarray, xp: ModuleType = np) -> np.ndarray:
     """A block-diagonal matrix times ``vectors`` (coordinate, ...). The traits come row by row, as in `traits`."""
-    (units, rows, _), rest = blocks.shape, vectors.shape[1:]
+    units, rows, _ = blocks.shape
+    rest = vectors.shape[1:]
     flat = vectors.reshape(len(vectors), int(np.prod(rest)))
     traits = flat[len(corner) :].reshape(rows, units, flat.shape[1]).swapaxes(0, 1)
     moved = (blocks @ traits).swapaxes(0, 1).reshape(rows * units, flat.shape[1])
@@ -28,15 +30,15 @@ class Root(NamedTuple):
     R is the block-diagonal matrix of ``corner`` and ``blocks``, times a scaling of the orthonormal ``axes``.
     """
 
-    corner: Any
-    blocks: Any
-    axes: Any  # (coordinate, axis)
-    scales: Any  # (axis,)
+    corner: np.ndarray
+    blocks: np.ndarray
+    axes: np.ndarray  # (coordinate, axis)
+    scales: np.ndarray  # (axis,)
 
-    def _scaled(self, vectors: Any) -> Any:
+    def _scaled(self, vectors: np.ndarray) -> np.ndarray:
         return vectors + (self.axes * (self.scales - 1)) @ (self.axes.T @ vectors)
 
-    def times(self, noise: Any, xp: Any = np) -> Any:
+    def times(self, noise: np.ndarray, xp: ModuleType = np) -> np.ndarray:
         """R times ``noise`` (coordinate, ...), by NumPy or by JAX's ``xp``."""
         return _by_blocks(self.corner, self.blocks, self._scaled(noise), xp)
 
@@ -78,7 +80,8 @@ class Curvature:
     def plus(self, basis: np.ndarray, core: np.ndarray) -> "Curvature":
         """With one more term of low rank."""
         cores = np.zeros((len(self.core) + len(core),) * 2)
-        cores[: len(self.core), : len(self.core)], cores[len(self.core) :, len(self.core) :] = self.core, core
+        cores[: len(self.core), : len(self.core)] = self.core
+        cores[len(self.core) :, len(self.core) :] = core
         return Curvature(self.corner, self.blocks, np.hstack([self.basis, basis]), cores)
 
     def through(self, by_parameters: np.ndarray, by_traits: np.ndarray) -> "Curvature":

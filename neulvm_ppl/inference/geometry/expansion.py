@@ -4,7 +4,8 @@ A *point* is one of `coordinates`, followed by the units' standard traits if the
 `coordinates.linear` and the traits themselves, in which the likelihood is nearly quadratic.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,13 @@ from neulvm_ppl.network.parameters import assemble_vector
 from neulvm_ppl.network.priors import Prior
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import Parameters
+from neulvm_ppl.runtime.arrays import AnyArray
 from neulvm_ppl.runtime.compiling import compiled
 
 
 class Expansion(NamedTuple):
+    """A point, with the first derivatives of all that it stands for."""
+
     point: np.ndarray
     log_prior: float
     prior_gradient: np.ndarray
@@ -36,7 +40,14 @@ class Expansion(NamedTuple):
     values: Values
     jacobian: np.ndarray  # of the flattened `Parameters` by the linear coordinates, (value, parameter)
     sites: np.ndarray  # the free parameters, (site,)
-    slopes: dict[str, np.ndarray]  # of the "sites", their standard "scores" and their "log_prior"s, (site, parameter)
+    # The derivatives (site, parameter) of those, of their standard scores, and of their terms of the log prior:
+    site_slopes: np.ndarray
+    score_slopes: np.ndarray
+    prior_slopes: np.ndarray
+
+    def gradients_of(self, sites: Sequence[int]) -> np.ndarray:
+        """Those of the ``sites`` with these numbers, by the whole point; (coordinate, site)."""
+        return np.pad(self.site_slopes[list(sites)], ((0, 0), (0, len(self.by_traits)))).T
 
     def gradient_from(self, by_linear: np.ndarray) -> np.ndarray:
         """A gradient by the linear coordinates, as one by the point's."""
@@ -53,14 +64,14 @@ def _expand(
     standard: Array,
     operating: OperatingPoint,
     population: Array,
-    information: Array | None,
+    information: np.ndarray | None,
     network: Network,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    def at(shared: Array) -> tuple[dict[str, Array], dict[str, Any]]:
+    def at(shared: Array) -> tuple[dict[str, AnyArray], Mapping[str, object]]:
         sites, log_prior = coordinates.to_sites(network, operating, shared)
         parameters = assemble_vector(network, sites)
         pooling = Pooling.of(network, parameters, population, information)
-        moving = {
+        moving: dict[str, AnyArray] = {
             "sites": sites,
             "scores": coordinates.by_prior(network, Prior.standard_score, sites),
             "log_prior": log_prior,
@@ -70,39 +81,45 @@ def _expand(
             "log_width": jnp.log(pooling.width) + 0 * standard,
             "traits_prior": pooling.log_density(standard, jnp),
         }
-        return moving, moving | {"fields": parameters._asdict(), "scale": pooling.spread / pooling.width}
+        return moving, {**moving, "fields": parameters._asdict(), "scale": pooling.spread / pooling.width}
 
     return jax.jacfwd(at, has_aux=True)(shared)
 
 
 def expand(problem: Problem, point: np.ndarray) -> Expansion:
-    network, data, size = problem.network, problem.data, problem.dimension
-    standard, count = problem.standard_traits(point), len(point) - size
+    """The `Expansion` at a ``point`` (coordinate,)."""
+    network = problem.network
+    data = problem.data
+    size = problem.dimension
+    standard = problem.standard_traits(point)
+    count = len(point) - size
     slopes, found = _expand(point[:size], standard, problem.operating, data.population, data.information, network)
     slopes = {name: slope.astype(float) for name, slope in slopes.items()}
-    standard, width, log_width = (
-        standard[:count],
-        np.exp(found["log_width"][:count], dtype=float),
-        slopes["log_width"][:count],
-    )
+    standard = standard[:count]
+    width = np.exp(found["log_width"][:count], dtype=float)
+    log_width = slopes["log_width"][:count]
 
     # The prior is a sum of squares of standard scores. A spread also shows in the normaliser of its traits.
-    rows = len(rows_of(network)) * has_traits(network)
+    with_traits = has_traits(network)
+    rows = len(rows_of(network)) * with_traits
     identity = np.tile(np.eye(rows), (len(data.population), 1, 1))
     squares = Curvature.of_blocks(np.zeros((size, size)), identity)
     squares = squares.through(np.vstack([np.eye(size), -(standard / width)[:, None] * log_width]), 1 / width)
     own = slopes["scores"].T @ slopes["scores"] + log_width.T @ log_width
-    with_traits = has_traits(network)
     return Expansion(
         point,
-        float(found["log_prior"].sum(dtype=float) + with_traits * found["traits_prior"]),
-        np.append(slopes["log_prior"].sum(0) + with_traits * slopes["traits_prior"], -standard / width**2),
-        squares + Curvature.of_blocks(own, 0 * identity),
-        np.append(found["linear"], found["traits"][:count]).astype(float),
-        np.vstack([slopes["linear"], slopes["traits"][:count]]),
-        found["scale"][:count].astype(float),
-        Values(Parameters(**found["fields"]), found["traits"]),
-        slopes["parameters"] / np.diag(slopes["linear"]),
-        found["sites"].astype(float),
-        {name: slopes[name] for name in ("sites", "scores", "log_prior")},
+        log_prior=float(found["log_prior"].sum(dtype=float) + with_traits * found["traits_prior"]),
+        prior_gradient=np.append(
+            slopes["log_prior"].sum(0) + with_traits * slopes["traits_prior"], -standard / width**2
+        ),
+        prior_precision=squares + Curvature.of_blocks(own, 0 * identity),
+        linear=np.append(found["linear"], found["traits"][:count]).astype(float),
+        by_parameters=np.vstack([slopes["linear"], slopes["traits"][:count]]),
+        by_traits=found["scale"][:count].astype(float),
+        values=Values(Parameters(**found["fields"]), found["traits"]),
+        jacobian=slopes["parameters"] / np.diag(slopes["linear"]),
+        sites=found["sites"].astype(float),
+        site_slopes=slopes["sites"],
+        score_slopes=slopes["scores"],
+        prior_slopes=slopes["log_prior"],
     )

@@ -24,7 +24,8 @@ def shared_traits(problem: Problem, here: Expansion) -> np.ndarray:
     """The changes (trait, direction) that the units share: each row, in each pattern in which they follow anything."""
     if not has_traits(problem.network):
         return np.zeros((0, 0))
-    rows, population = rows_of(problem.network), problem.data.population
+    rows = rows_of(problem.network)
+    population = problem.data.population
     table = here.values.traits.reshape(len(rows), len(population))
     gain = 1 + table[[row.name == "unit_gain" for row in rows]].sum(0)
     patterns = [*(gain * np.equal.outer(np.unique(population), population)), *table[[row.is_strength for row in rows]]]
@@ -47,8 +48,10 @@ class Steps(NamedTuple):
 
 def steps_at(problem: Problem, here: Expansion, guess: Curvature | None) -> Steps:
     """Each is a tenth of a standard deviation long, given a ``guess`` at the information."""
-    size, of_traits = problem.dimension, shared_traits(problem, here)
-    directions, scale = linalg.block_diag(np.eye(size), of_traits), np.diag(here.by_parameters[:size])
+    size = problem.dimension
+    of_traits = shared_traits(problem, here)
+    directions = linalg.block_diag(np.eye(size), of_traits)
+    scale = np.diag(here.by_parameters[:size])
     prior = linalg.block_diag(here.prior_precision.corner / np.outer(scale, scale), np.eye(of_traits.shape[1]))
     precision = _FIRST_GUESS * prior if guess is None else prior + directions.T @ (guess @ directions)
     inverse = linalg.cholesky(precision) / _DIFFERENCE

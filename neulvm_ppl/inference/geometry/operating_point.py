@@ -1,7 +1,7 @@
 """The recorded rates, and what they imply for thresholds and weights. `coordinates` are centred on them."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +25,8 @@ _SATURATION = 2.5  # sds of a noisy input, beyond which the rate no longer follo
 class OperatingPoint(NamedTuple):
     """The summary of a recording on which the coordinates are centred, in Hz."""
 
-    rate: Any  # (population,)
-    levels: Any  # the mean of the slow rate when it is low and when it is high, (2, population)
+    rate: np.ndarray  # (population,)
+    levels: np.ndarray  # the mean of the slow rate when it is low and when it is high, (2, population)
 
 
 def smoothed_rates(data: Observations, network: Network, sigma: float) -> np.ndarray:
@@ -41,6 +41,7 @@ def smoothed_rates(data: Observations, network: Network, sigma: float) -> np.nda
 
 
 def operating_point_of(binned: Binned) -> OperatingPoint:
+    """From the mean rate of each population's recorded units, smoothed in time."""
     slow = smoothed_rates(binned.observations, binned.network, _STATE_SMOOTHING)[binned.inside]
     rate = np.maximum(slow.mean(0), 0.1)
     low, high = np.quantile(slow, [0.02, 0.98], axis=0)
@@ -50,9 +51,10 @@ def operating_point_of(binned: Binned) -> OperatingPoint:
     return OperatingPoint(rate, np.stack([np.clip(low, 0.2 * rate, 0.95 * rate), np.clip(high, 1.05 * rate, 5 * rate)]))
 
 
-def _threshold_for(network: Network, rate: Array, drive: Array, values: Parameters) -> tuple[Array, Array]:
+def _threshold_for(network: Network, rate: np.ndarray, drive: Array, values: Parameters) -> tuple[Array, Array]:
     """By renewal theory, the threshold at which a steady ``drive`` gives ``rate``, and its slope in the drive."""
-    t_ref, shape = np.array([p.t_ref for p in network.populations]), shape_of(values, make_grid(network))
+    t_ref = np.array([p.t_ref for p in network.populations])
+    shape = shape_of(values, make_grid(network))
     free_time = jnp.maximum(1 / rate - t_ref, 0.2 / rate)
     charged = hz.with_direct(-jnp.expm1(-_NODES * free_time / values.tau_mem), 1.0, shape)
     potential = drive * charged + hz.afterpotential(t_ref + _NODES * free_time, shape)
@@ -61,7 +63,8 @@ def _threshold_for(network: Network, rate: Array, drive: Array, values: Paramete
     def newton(threshold: Array, _: None) -> tuple[Array, Array]:
         excess = potential - threshold
         hazard = jnp.exp(jnp.minimum(hz.bent(excess, shape), 20)) * free_time * _SPACING
-        survival, sensitivity = jnp.exp(-integrated(hazard)), hazard * hz.steepness(excess, shape)
+        survival = jnp.exp(-integrated(hazard))
+        sensitivity = hazard * hz.steepness(excess, shape)
         lengthening, shortening = ((survival * integrated(sensitivity * x)).sum(0) + 1e-3 for x in (1, charged))
         return threshold + jnp.clip((1 / _SPACING - survival.sum(0)) / lengthening, -2, 2), shortening / lengthening
 
@@ -74,7 +77,8 @@ def threshold_and_stiffness(
     network: Network, operating: OperatingPoint, drive: Array, values: Parameters
 ) -> tuple[Array, Array]:
     """The threshold, and the drive in mV per Hz about ``drive``, at which both of the operating point's levels hold."""
-    excess, stiffness = operating.levels - operating.rate, jnp.zeros_like(drive)
+    excess = operating.levels - operating.rate
+    stiffness = jnp.zeros_like(drive)
     for _ in range(2):
         threshold, slope = _threshold_for(network, operating.levels, drive + stiffness * excess, values)
         change = (threshold[0] - threshold[1]) / (slope[1] * excess[1] - slope[0] * excess[0])

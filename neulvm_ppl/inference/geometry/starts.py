@@ -67,7 +67,8 @@ def usual_points(network: Network) -> np.ndarray:
 
     The latter have no drive, or else a membrane that soon forgets its reset.
     """
-    slots, central = free_slots(network), central_points(network, 4)
+    slots = free_slots(network)
+    central = central_points(network, 4)
     poisson = np.where([follows_rates(slot) for slot in slots], 0, central[0])
     short = _point(network, np.full(len(slots), 0.05), _WEAKEST)
     quick = np.where([slot.field == "tau_mem" for slot in slots], short, central[1])
@@ -79,11 +80,13 @@ def with_apparent_gains(data: Observations, network: Network, points: np.ndarray
 
     Without any gain the pulses tell nothing of the weights, and the first steps would be blind.
     """
-    points, stimuli = points.copy(), data.timeline.stimulus
+    points = points.copy()
+    stimuli = data.timeline.stimulus
     for k, slot in enumerate(free_slots(network)):
         if slot.field == "gain" and slot.prior.support == "real":
             own = np.isin(data.population, [target for target, _ in slot.entries])
-            spikes, watched = data.spikes[:, own].sum(1), data.timeline.observed[:, own].sum(1)
+            spikes = data.spikes[:, own].sum(1)
+            watched = data.timeline.observed[:, own].sum(1)
             signal = stimuli[:, slot.entries[0][1]]
             expected = watched * spikes.sum() / max(watched.sum(), 1)
             centred = signal - expected @ signal / max(spikes.sum(), 1)
@@ -103,7 +106,8 @@ def random_points(network: Network, rng: np.random.Generator, count: int) -> np.
 
 def at_recorded_rates(network: Network, point: np.ndarray) -> np.ndarray:
     """A point near ``point`` at which the network fires near the recorded rates, and does not run away."""
-    moved, critical = point.copy(), central_points(network, 2)[-1]
+    moved = point.copy()
+    critical = central_points(network, 2)[-1]
     for k, slot in enumerate(free_slots(network)):
         if follows_rates(slot):
             moved[k] = 0 if slot.field == "threshold" else np.clip(point[k], *_DRIVES)
@@ -138,7 +142,8 @@ def _patterns(data: Observations, network: Network, count: int) -> np.ndarray:
 
 def starting_traits(data: Observations, network: Network) -> np.ndarray:
     """Standard traits (trait,): offsets from the units' log rates, strengths from their patterns, and else zero."""
-    spread, units = network.offset_sds[data.population], len(data.population)
+    spread = network.offset_sds[data.population]
+    units = len(data.population)
     spikes = data.spikes.sum(0, dtype=int) + 0.5
     log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
     centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])

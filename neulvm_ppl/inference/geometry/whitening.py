@@ -5,7 +5,8 @@ units' traits. Given those, the rest of the traits is close to Gaussian. It lies
 transport need not grow with the number of units.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +15,7 @@ from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.geometry.curvature import Root
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.traits import pools_of
+from neulvm_ppl.runtime.arrays import AnyArray
 
 
 class Whitening(NamedTuple):
@@ -22,25 +24,27 @@ class Whitening(NamedTuple):
     The first active axes are those of which least is known.
     """
 
-    centre: Any  # (coordinate,), the mode with its traits
+    centre: np.ndarray  # (coordinate,), the mode with its traits
     root: Root
-    axes: Any  # orthonormal, (noise, axis)
-    prior_share: Any  # of the precision along each active axis, (axis,)
+    axes: np.ndarray  # orthonormal, (noise, axis)
+    prior_share: np.ndarray  # of the precision along each active axis, (axis,)
 
     @property
     def active(self) -> np.ndarray:
         """What each value of z adds to a point, (coordinate, axis)."""
         return self.root.times(self.axes)
 
-    def points(self, z: Any, noise: Any, xp: Any = np) -> Any:
+    def points(self, z: AnyArray, noise: AnyArray, xp: ModuleType = np) -> np.ndarray:
         """For each row of z, the point whose passive part is that of this row of ``noise``; by NumPy or JAX."""
-        return self.centre + self.root.times((noise + (z - noise @ self.axes) @ self.axes.T).T, xp).T
+        whole = xp.asarray(noise + (z - noise @ self.axes) @ self.axes.T)
+        return self.centre + self.root.times(whole.T, xp).T
 
 
 def _summaries(problem: Problem, mode: Mode) -> np.ndarray:
     """Rows that read the parameters' coordinates off a point, and the level and spread of each pool of traits."""
     rows = list(np.eye(problem.dimension, len(mode.point)))
-    pools, traits = pools_of(problem.network, problem.data.population), problem.standard_traits(mode.point)
+    pools = pools_of(problem.network, problem.data.population)
+    traits = problem.standard_traits(mode.point)
     spread = problem.pooling_at(problem.sites_at(mode.point), 1).spread[0]
     known = np.diagonal(mode.precision.blocks, axis1=1, axis2=2).T.ravel()
     for pool in np.unique(pools[spread > 0]):
@@ -50,9 +54,9 @@ def _summaries(problem: Problem, mode: Mode) -> np.ndarray:
 
 
 def whitening_at(problem: Problem, mode: Mode) -> Whitening:
-    assert mode.slope is not None
+    assert mode.evaluation is not None
     root = mode.precision.root
     axes = linalg.orth(root.transposed_times(_summaries(problem, mode).T))
     active = root.times(axes)
-    shares, turn = np.linalg.eigh(active.T @ (mode.slope.at.prior_precision @ active))
+    shares, turn = np.linalg.eigh(active.T @ (mode.evaluation.at.prior_precision @ active))
     return Whitening(mode.point, root, axes @ turn[:, ::-1], shares[::-1])

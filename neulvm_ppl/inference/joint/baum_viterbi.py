@@ -1,7 +1,6 @@
 """Baum-Viterbi: the joint mode of parameters and counts, by SVI with a Delta guide. See ``docs/fitting.md``."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,9 @@ import optax
 from jax import Array, lax
 from numpyro import handlers
 from numpyro.infer import SVI
+from numpyro.infer.svi import SVIState
 from numpyro.primitives import mutable
 
-from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.geometry.coordinates import named, to_sites
 from neulvm_ppl.inference.geometry.operating_point import OperatingPoint, smoothed_rates
 from neulvm_ppl.inference.geometry.starts import at_recorded_rates, at_usual_sizes, starting_traits
@@ -27,6 +26,7 @@ from neulvm_ppl.models.neulvm import PopulationCounts, counts_at_rate, model
 from neulvm_ppl.models.traits import has_traits, site_name
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.runtime.arrays import Numeric
 from neulvm_ppl.runtime.compiling import compiled
 from neulvm_ppl.runtime.journal import Arrays
 
@@ -51,6 +51,14 @@ class Restart(NamedTuple):
     values: Arrays  # the "point", the "standard_traits", the "counts" (time, population), and the other latents
     log_joint: tuple[float, ...] = ()  # after each round
     converged: bool = False
+
+
+class _Descent(NamedTuple):
+    state: SVIState
+    best: dict[str, Array]  # the guide's parameters
+    terms: Array  # of their loss
+    steps: Array
+    idle: Array  # steps since the loss last fell
 
 
 def _count_term(populations: PopulationCounts, counts: Array, objective: str) -> Array:
@@ -79,7 +87,8 @@ def _climb(
     """
 
     def joint() -> None:
-        counts: Any = numpyro.sample("path", dist.Normal().expand(values["counts"].shape).to_event(2).mask(False))
+        flat = dist.Normal().expand(values["counts"].shape).to_event(2).mask(False)
+        counts = jnp.asarray(numpyro.sample("path", flat))
         with handlers.block(hide=["counts"]), handlers.trace() as trace, handlers.substitute(data={"counts": counts}):
             model(network, data)
         term = count_weight * _count_term(trace["counts"]["fn"], counts, objective)
@@ -92,46 +101,50 @@ def _climb(
             numpyro.sample(name, dist.Delta(value))
         if has_traits(network):
             numpyro.sample(site_name(network), dist.Delta(at["standard_traits"], event_dim=1))
-        numpyro.sample(
-            "past_rate", dist.Delta(network.past_rate * jnp.exp(network.past_spread * at["past"]), event_dim=2)
-        )
+        past_rate = network.past_rate * jnp.exp(network.past_spread * at["past"])
+        numpyro.sample("past_rate", dist.Delta(past_rate, event_dim=2))
         if network.past_rhythm:
             numpyro.sample("past_volleys", dist.Delta(at["volleys"], event_dim=2))
         if network.shared_inputs:
             numpyro.sample("shared_noise", dist.Delta(at["shared_noise"], event_dim=2))
         numpyro.sample("path", dist.Delta(at["counts"], event_dim=2))
 
-    def moved(change: dict[str, Any]) -> dict[str, Array]:
+    def moved(change: Mapping[str, Any]) -> dict[str, Array]:
         return {name: values[name] + scales[name] * change[name] for name in values}
 
     adam = objective == "gaussian"
     optimiser = numpyro.optim.optax_to_numpyro(optax.adam(_ADAM_RATE) if adam else lbfgs())
-    svi, patience = SVI(joint, guide, optimiser, OrderedELBO()), 3 if adam else 12
+    svi = SVI(joint, guide, optimiser, OrderedELBO())
+    patience = 3 if adam else 12
 
-    def update(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, best, best_terms, step, idle = carry
-        tried = svi.get_params(state)
-        state, loss = svi.update(state)
+    def update(last: _Descent) -> _Descent:
+        tried = svi.get_params(last.state)
+        state, loss = svi.update(last.state)
         population = state.mutable_state["population_term"]["loss"]
         # The authors keep an iterate of their E-step only if it improves the spikes' and the counts' term.
         terms = jnp.stack([loss - population, population] if adam else [loss, 0 * loss])
-        better = (terms <= best_terms).all()
-        idle = jnp.where(better & (loss < best_terms.sum() - 1e-3), 0, idle + 1)
-        return state, *optax.tree.where(better, (tried, terms), (best, best_terms)), step + 1, idle
+        better = (terms <= last.terms).all()
+        idle = jnp.where(better & (loss < last.terms.sum() - 1e-3), 0, last.idle + 1)
+        best, terms = optax.tree.where(better, (tried, terms), (last.best, last.terms))
+        return _Descent(state, best, terms, last.steps + 1, idle)
 
     state = svi.init(jax.random.key(0))
-    start = (state, svi.get_params(state), jnp.full(2, jnp.inf), 0, 0)
-    _, best, terms, _, _ = lax.while_loop(lambda c: (c[3] < steps) & (c[4] < patience), update, start)
+    start = _Descent(state, svi.get_params(state), jnp.full(2, jnp.inf), jnp.array(0), jnp.array(0))
+    _, best, terms, _, _ = lax.while_loop(lambda now: (now.steps < steps) & (now.idle < patience), update, start)
     return moved({name: best[f"{name}_change"] for name in values}) | {"log_joint": -terms.sum()}
 
 
-def _round(
-    values: Arrays, first: bool, data: Observations, operating: OperatingPoint, network: Network, plan: Schedule
+def one_round(
+    restart: Restart, data: Observations, operating: OperatingPoint, network: Network, plan: Schedule
 ) -> Arrays:
-    size, spikes = make_grid(network).size[:, 0], np.asarray(data.spikes).sum(0, dtype=int)
+    """An E-step, unless it is the first round, and an M-step. It returns the new `Restart.values`."""
+    values = restart.values
+    first = not restart.log_joint
+    size = make_grid(network).size[:, 0]
+    spikes = np.asarray(data.spikes).sum(0, dtype=int)
     spread = network.offset_sds[data.population]
 
-    def climb(moving: dict[str, Any], steps: int, start: Arrays, count_weight: float = 1.0) -> Arrays:
+    def climb(moving: Mapping[str, Numeric], steps: int, start: Arrays, count_weight: float = 1.0) -> Arrays:
         objective = ("gaussian" if "counts" in moving else "binomial") if plan.paper else "noise"
         now = {name: np.asarray(value, float) for name, value in start.items() if name != "log_joint"}
         scales = {name: np.zeros_like(value) + moving.get(name, 0) for name, value in now.items()}
@@ -170,14 +183,8 @@ def restart_at(point: np.ndarray, sigma: float, data: Observations, network: Net
     return Restart(values)
 
 
-def baum_viterbi(restart: Restart, data: Observations, density: LogDensity, plan: Schedule) -> Iterator[Restart]:
-    """The ``restart`` after each round. The ``density`` lends its problem, and runs the rounds."""
-    problem, least_gain = density.problem, plan.tolerance * data.spikes.sum(dtype=int)
-
-    def run_round(values: Arrays, first: bool) -> Arrays:
-        return density.run([partial(_round, values, first, data, problem.operating, problem.network, plan)], 0)[0]
-
-    while len(restart.log_joint) < plan.rounds and not restart.converged:
-        values = density.runner.journal.step(run_round, restart.values, not restart.log_joint)
-        history = (*restart.log_joint, float(values["log_joint"]))
-        yield (restart := Restart(values, history, len(history) > 1 and history[-1] - history[-2] < least_gain))
+def after_round(restart: Restart, values: Arrays, data: Observations, plan: Schedule) -> Restart:
+    """With the ``values`` that `one_round` has given."""
+    history = (*restart.log_joint, float(values["log_joint"]))
+    least_gain = plan.tolerance * data.spikes.sum(dtype=int)
+    return Restart(values, history, len(history) > 1 and history[-1] - history[-2] < least_gain)

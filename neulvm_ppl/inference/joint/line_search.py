@@ -4,7 +4,7 @@ Optax's own line searches call the loss themselves, which SVI does not allow. So
 accepts the trial point by the weak Wolfe conditions and takes Optax's next direction, or bisects.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ _SUFFICIENT, _CURVATURE = 1e-4, 0.9
 
 
 class Search(NamedTuple):
-    memory: Any
-    origin: Any
+    memory: optax.OptState
+    origin: optax.Params
     value: Array
-    direction: Any
+    direction: optax.Params
     slope: Array
     low: Array
     length: Array
@@ -28,14 +28,19 @@ class Search(NamedTuple):
 def lbfgs() -> optax.GradientTransformationExtraArgs:
     newton = optax.scale_by_lbfgs()
 
-    def init(params: Any) -> Search:
-        zero, one, infinite = jnp.zeros(()), jnp.ones(()), jnp.full((), jnp.inf)
+    def init(params: optax.Params) -> Search:
+        zero = jnp.zeros(())
+        one = jnp.ones(())
+        infinite = jnp.full((), jnp.inf)
         return Search(newton.init(params), params, infinite, optax.tree.zeros_like(params), zero, zero, one, infinite)
 
-    def update(gradient: Any, state: Any, params: Any = None, *, value: Any, **_: Any) -> tuple[Any, Search]:
+    def update(
+        gradient: optax.Params, state: Search, params: optax.Params, *, value: Array, **_: object
+    ) -> tuple[optax.Updates, Search]:
         slope = optax.tree.vdot(gradient, state.direction)
         lower = (value <= state.value + _SUFFICIENT * state.length * state.slope) & jnp.isfinite(slope)
-        low, high = jnp.where(lower, state.length, state.low), jnp.where(lower, state.high, state.length)
+        low = jnp.where(lower, state.length, state.low)
+        high = jnp.where(lower, state.high, state.length)
         length = jnp.where(jnp.isfinite(high), low + 0.3 * (high - low), 4 * low)
         uphill, memory = newton.update(gradient, state.memory, params)
         direction = optax.tree.scale(-1.0, uphill)

@@ -1,6 +1,8 @@
 """The methods "joint" and "paper" of `fit`: restarts of Baum-Viterbi, of which the best joint density wins."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, Estimate, Mode, Optio
 from neulvm_ppl.inference.geometry.starts import random_points
 from neulvm_ppl.inference.joint import baum_viterbi as bv
 from neulvm_ppl.models.binning import Observations
+from neulvm_ppl.runtime.journal import Arrays
 
 _BIASED = Note(
     "biased_weights",
@@ -17,11 +20,24 @@ _BIASED = Note(
 )
 
 
+def _rounds(restart: bv.Restart, data: Observations, density: LogDensity, plan: bv.Schedule) -> Iterator[bv.Restart]:
+    """The ``restart`` after each round."""
+    problem = density.problem
+
+    def run(restart: bv.Restart) -> Arrays:
+        return density.run([partial(bv.one_round, restart, data, problem.operating, problem.network, plan)], 0)[0]
+
+    while len(restart.log_joint) < plan.rounds and not restart.converged:
+        restart = bv.after_round(restart, density.once(partial(run, restart), restart), data, plan)
+        yield restart
+
+
 def restarts_of(
     density: LogDensity, data: Observations, options: Options, schedule: bv.Schedule = bv.DEFAULT
 ) -> list[bv.Restart]:
     """Baum-Viterbi on ``data`` from each start, or from as many as there is time for."""
-    problem, width = density.problem, options.smoothing or SMOOTHING_STEPS * density.problem.network.dt
+    problem = density.problem
+    width = options.smoothing or SMOOTHING_STEPS * density.problem.network.dt
     starts = options.starts
     if starts is None:
         starts = random_points(problem.network, options.rng, options.restarts)
@@ -32,7 +48,7 @@ def restarts_of(
         for point in starts:
             found.append(bv.restart_at(point, width, data, problem.network))
             with options.budget.while_it_lasts():
-                for better in bv.baum_viterbi(found[-1], data, density, schedule):
+                for better in _rounds(found[-1], data, density, schedule):
                     found[-1] = better
                     bar.update()
             if options.budget.failures:

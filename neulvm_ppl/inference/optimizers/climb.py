@@ -12,7 +12,7 @@ from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.density import GRADIENT_COST, LogDensity
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.geometry.expansion import expand
-from neulvm_ppl.inference.optimizers.newton import Ascent, Surface, ascend
+from neulvm_ppl.inference.optimizers.newton import Ascent, Objective, ascend
 from neulvm_ppl.likelihood.filters import GaussianFilter
 from neulvm_ppl.likelihood.windows import spread_over
 
@@ -44,10 +44,10 @@ def _interval_windows(density: LogDensity) -> int:
     return int(np.clip(_INTERVAL_PASSES / (1 + density.problem.dimension), *_INTERVAL_WINDOWS))
 
 
-def _surface(density: LogDensity) -> Surface:
+def _objective(density: LogDensity) -> Objective:
     most = _interval_windows(density)
     windows = int(np.clip(len(density.windows) // _GROWTH, 2 if most > _INTERVAL_WINDOWS[0] else 1, most))
-    return Surface(partial(expand, density.problem), density.slope, partial(density.information, windows=windows))
+    return Objective(partial(expand, density.problem), density.evaluate, partial(density.information, windows=windows))
 
 
 def ranked(density: LogDensity, points: np.ndarray) -> np.ndarray:
@@ -55,27 +55,32 @@ def ranked(density: LogDensity, points: np.ndarray) -> np.ndarray:
     return points if len(points) < 2 else points[np.argsort(-density.on(spread_over(density.windows, 2))(points))]
 
 
-def _foothold(surface: Surface, points: np.ndarray) -> Ascent | None:
+def _first_with_derivatives(objective: Objective, points: np.ndarray) -> Ascent | None:
     """At the first of the ``points`` where the filter has derivatives."""
-    for at in map(surface.expand, points):
-        information = surface.information(at, None)
-        if information is not None and (here := surface.slope(at, information)).log_likelihood > -np.inf:
+    for at in map(objective.expand, points):
+        information = objective.information(at, None)
+        if information is None:
+            continue
+        here = objective.evaluate(at, information)
+        if here.log_likelihood > -np.inf:
             return Ascent(here, information)
     return None
 
 
-def _carried_over(surface: Surface, states: Sequence[Ascent], factor: float) -> Ascent | None:
+def _carried_over(objective: Objective, states: Sequence[Ascent], factor: float) -> Ascent | None:
     """The first of an excerpt's ``states`` at which the filter follows ``factor`` times as much of the recording."""
     for state in states:
-        if (here := surface.slope(state.here.at, state.curvature * factor)).log_likelihood > -np.inf:
+        here = objective.evaluate(state.here.at, state.curvature * factor)
+        if here.log_likelihood > -np.inf:
             return state.on_more_data(here, factor)
     return None
 
 
-def _until(tolerance: float, state: Ascent, surface: Surface) -> Iterator[Ascent]:
-    states = ascend(state, surface)
+def _until(tolerance: float, state: Ascent, objective: Objective) -> Iterator[Ascent]:
+    states = ascend(state, objective)
     while state.remaining_gain > tolerance and not state.is_stuck:
-        yield (state := next(states))
+        state = next(states)
+        yield state
 
 
 @dataclass
@@ -95,11 +100,11 @@ class _Record:
 
 
 def _stage(
-    first: Ascent, surface: Surface, tolerance: float, most_steps: int, record: _Record
+    first: Ascent, objective: Objective, tolerance: float, most_steps: int, record: _Record
 ) -> Generator[Mode, None, Ascent]:
     """The estimate after each further gradient. It returns the last state."""
     state = first
-    for state in islice(_until(tolerance, first, surface), most_steps):
+    for state in islice(_until(tolerance, first, objective), most_steps):
         record.add(state)
         yield record.mode(state)
     return state
@@ -118,14 +123,19 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
     It begins at the first of the ``starts`` that has derivatives, and yields nothing if none has. A start that is
     already ``near`` the mode needs no excerpts.
     """
-    total, most_steps = len(density.windows), math.ceil(effort * _MOST_STEPS)
+    total = len(density.windows)
+    most_steps = math.ceil(effort * _MOST_STEPS)
     stages = [total] if near else _stages(total)
-    reserve, record = list[Ascent](), _Record()
+    reserve = list[Ascent]()
+    record = _Record()
     for stage, count in enumerate(stages):
         measuring = (1 + density.problem.dimension) * min(total, _interval_windows(density))
-        density.runner.progress.expect(2 * _USUAL_STEPS * GRADIENT_COST * sum(stages[stage:]) + measuring)
-        surface = _surface(density.on(spread_over(density.windows, count)))
-        first = _carried_over(surface, reserve, count / stages[stage - 1]) if stage else _foothold(surface, starts)
+        density.expect(2 * _USUAL_STEPS * GRADIENT_COST * sum(stages[stage:]) + measuring)
+        objective = _objective(density.on(spread_over(density.windows, count)))
+        if stage:
+            first = _carried_over(objective, reserve, count / stages[stage - 1])
+        else:
+            first = _first_with_derivatives(objective, starts)
         if first is None:
             if stage:
                 yield Mode(reserve[0].here.at.point, GaussianFilter(), failures=[_ROUGH])
@@ -133,7 +143,7 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
         record.history = []
         record.add(first)
         yield record.mode(first)
-        state = yield from _stage(first, surface, _AT_MODE if count == total else _NEAR, most_steps, record)
+        state = yield from _stage(first, objective, _AT_MODE if count == total else _NEAR, most_steps, record)
         # What suits an excerpt may run away on the rest, so the beginning of this stage stays in reserve.
         reserve = [state, first]
 
@@ -143,8 +153,9 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
         if measured is None:
             yield record.mode(state)._replace(failures=_failures(state), remarks=[_GUESSED])
             return
-        seemed_left, state = state.remaining_gain, Ascent(state.here, measured.information, state.radius)
+        seemed_left = state.remaining_gain
+        state = Ascent(state.here, measured.information, state.radius)
         if is_last or not seemed_left <= _AT_MODE < _NEAR <= state.remaining_gain:
             yield record.mode(state)._replace(failures=_failures(state), level_pulls=measured.level_pulls)
             return
-        state = yield from _stage(state, surface, _AT_MODE, most_steps, record)
+        state = yield from _stage(state, objective, _AT_MODE, most_steps, record)

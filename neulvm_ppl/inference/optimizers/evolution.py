@@ -37,7 +37,8 @@ def evolve(
     density: Density, candidates: np.ndarray, generations: int, step: float, rng: np.random.Generator
 ) -> Iterator[Peak]:
     """The best point after each generation, from the best of the ``candidates``. ``step`` is the first one's sd."""
-    tried, heights = [], []
+    tried = []
+    heights = []
 
     def height(points: np.ndarray, repeats: int = 1) -> np.ndarray:
         tried.append(np.repeat(points, repeats, axis=0))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.inference.density import Slope
+from neulvm_ppl.inference.density import Evaluation
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
 
@@ -20,11 +20,11 @@ _INNER_STEPS = 8
 _LEAST_RADIUS = 1e-4
 
 
-class Surface(NamedTuple):
+class Objective(NamedTuple):
     """What the ascent asks of a log posterior. Each curvature that it hands over is a guess at the information."""
 
     expand: Callable[[np.ndarray], Expansion]
-    slope: Callable[[Expansion, Curvature], Slope]
+    evaluate: Callable[[Expansion, Curvature], Evaluation]
     information: Callable[[Expansion, Curvature | None], Curvature | None]
 
 
@@ -34,7 +34,7 @@ class Secant(NamedTuple):
 
 
 class Ascent(NamedTuple):
-    here: Slope
+    here: Evaluation
     information: Curvature
     radius: float = 1.0  # of the region, in the prior's standard deviations
     secants: tuple[Secant, ...] = ()
@@ -46,7 +46,8 @@ class Ascent(NamedTuple):
         curvature = self.information
         for step, fall in self.secants:
             expected = curvature @ step
-            assumed, seen = step @ expected + 1e-9, step @ fall
+            assumed = step @ expected + 1e-9
+            seen = step @ fall
             if seen < 0.2 * assumed:
                 fall = expected + (fall - expected) * 0.8 * assumed / (assumed - seen)
             signs = np.diag([-1 / assumed, 1 / (step @ fall + 1e-9)])
@@ -63,17 +64,17 @@ class Ascent(NamedTuple):
     def is_stuck(self) -> bool:
         return self.radius < _LEAST_RADIUS
 
-    def on_more_data(self, here: Slope, factor: float) -> "Ascent":
+    def on_more_data(self, here: Evaluation, factor: float) -> "Ascent":
         """What has been learnt of the curvature, for a likelihood of ``factor`` times as many data."""
         secants = tuple(Secant(step, factor * fall) for step, fall in self.secants)
         return Ascent(here, self.information * factor, secants=secants, age=self.age)
 
 
-def extrapolated(here: Slope, curvature: Curvature, there: Expansion) -> Slope:
+def extrapolated(here: Evaluation, curvature: Curvature, there: Expansion) -> Evaluation:
     """What a quadratic likelihood gives ``there``."""
     step = there.linear - here.at.linear
     fall = curvature @ step
-    return Slope(there, here.log_likelihood + (here.gradient - fall / 2) @ step, here.gradient - fall)
+    return Evaluation(there, here.log_likelihood + (here.gradient - fall / 2) @ step, here.gradient - fall)
 
 
 def _metric(here: Expansion) -> Curvature:
@@ -83,10 +84,10 @@ def _metric(here: Expansion) -> Curvature:
 
 
 @np.errstate(all="ignore")  # a trial may go so far that a weight underflows
-def _damped_mode(here: Slope, curvature: Curvature, penalty: Curvature, surface: Surface) -> Slope:
+def _damped_mode(here: Evaluation, curvature: Curvature, penalty: Curvature, objective: Objective) -> Evaluation:
     """The mode of the model, less a quadratic ``penalty`` on leaving ``here``."""
 
-    def height(one: Slope) -> float:
+    def height(one: Evaluation) -> float:
         step = one.at.point - here.at.point
         return np.nan_to_num(one.log_posterior - step @ (penalty @ step) / 2, nan=-np.inf)
 
@@ -94,32 +95,36 @@ def _damped_mode(here: Slope, curvature: Curvature, penalty: Curvature, surface:
     for _ in range(_INNER_STEPS):
         pull = best.posterior_gradient - penalty @ (best.at.point - here.at.point)
         step = (best.at.precision_with(curvature) + penalty).solve(pull)
-        tried = (extrapolated(here, curvature, surface.expand(best.at.point + step / 3**k)) for k in range(6))
-        last, best = best, next((one for one in tried if height(one) > height(best)), best)
+        tried = (extrapolated(here, curvature, objective.expand(best.at.point + step / 3**k)) for k in range(6))
+        last = best
+        best = next((one for one in tried if height(one) > height(best)), best)
         if height(best) - height(last) < 0.01 * (height(best) - height(here)) + 1e-3:
             break
     return best
 
 
-def _best_step(state: Ascent, surface: Surface) -> tuple[Slope, float]:
+def _best_step(state: Ascent, objective: Objective) -> tuple[Evaluation, float]:
     """The best point of the model within the region, and its distance."""
-    here, curvature = state.here, state.curvature
-    metric, precision, damping = _metric(here.at), here.at.precision_with(curvature), 0.0
+    here = state.here
+    curvature = state.curvature
+    metric = _metric(here.at)
+    precision = here.at.precision_with(curvature)
+    damping = 0.0
 
     def length(step: np.ndarray) -> float:
         return float(np.sqrt(step @ (metric @ step)))
 
     while (first := length((precision + metric * damping).solve(here.posterior_gradient))) > state.radius:
         damping = max(damping, 1) * max(first / state.radius, 1.5)
-    best = _damped_mode(here, curvature, metric * damping, surface)
+    best = _damped_mode(here, curvature, metric * damping, objective)
     return best, length(best.at.point - here.at.point)
 
 
-def _advance(state: Ascent, surface: Surface) -> Ascent:
+def _advance(state: Ascent, objective: Objective) -> Ascent:
     """Try one step, at the cost of one gradient."""
     here, information, radius, secants, age = state
-    hoped, length = _best_step(state, surface)
-    there = surface.slope(hoped.at, state.curvature)
+    hoped, length = _best_step(state, objective)
+    there = objective.evaluate(hoped.at, state.curvature)
     promised, gain = (one.log_posterior - here.log_posterior for one in (hoped, there))
     if not gain > promised / 4:
         radius = min(length, radius) / (2 if gain > 0 else 3)
@@ -127,19 +132,21 @@ def _advance(state: Ascent, surface: Surface) -> Ascent:
         radius = max(radius, 3 * length)
     # Along a parabola the two gradients imply the rise exactly. Beyond a cliff they say nothing of this side.
     step = there.at.linear - here.at.linear
-    implied, rise = (here.gradient + there.gradient) @ step / 2, there.log_likelihood - here.log_likelihood
+    implied = (here.gradient + there.gradient) @ step / 2
+    rise = there.log_likelihood - here.log_likelihood
     if abs(implied - rise) < 2 * promised + abs(gain) / 4 < np.inf:
         secants = (*secants, Secant(step, here.gradient - there.gradient))[-_MEMORY:]
     if gain > _STALE_GAIN:
-        secants, age = (), _STALE_AGE
+        secants = ()
+        age = _STALE_AGE
     return Ascent(there if gain > 0 else here, information, radius, secants, age + (gain > 0))
 
 
-def ascend(state: Ascent, surface: Surface) -> Iterator[Ascent]:
+def ascend(state: Ascent, objective: Objective) -> Iterator[Ascent]:
     """The state after each further gradient, until it `Ascent.is_stuck`."""
     while not state.is_stuck:
         if state.age >= _STALE_AGE:
-            measured = surface.information(state.here.at, state.information)
+            measured = objective.information(state.here.at, state.information)
             state = state._replace(information=measured or state.information, age=0)
-        state = _advance(state, surface)
+        state = _advance(state, objective)
         yield state

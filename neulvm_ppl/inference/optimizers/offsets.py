@@ -10,12 +10,16 @@ _NEWTON_STEPS = 4
 
 def with_best_offsets(density: LogDensity, point: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """The ``point`` with the offset of each ``moving`` unit where it expects about as many spikes as it fired."""
-    problem, point = density.problem, point.copy()
+    problem = density.problem
+    point = point.copy()
     if not has_traits(problem.network):
         return point
-    units, observed = len(moving), problem.data.timeline.observed
-    pooling, standard = problem.pooling_at(problem.sites_at(point), 1), problem.standard_traits(point)[:units]
-    width, spikes = pooling.width[0, :units], problem.data.spikes.sum(0, dtype=int)
+    units = len(moving)
+    observed = problem.data.timeline.observed
+    pooling = problem.pooling_at(problem.sites_at(point), 1)
+    standard = problem.standard_traits(point)[:units]
+    width = pooling.width[0, :units]
+    spikes = problem.data.spikes.sum(0, dtype=int)
     scale = pooling.spread[0, :units] / width
     for _ in range(_NEWTON_STEPS):
         chances = density.chances(problem.values_of(point), np.zeros(units, bool))

@@ -5,22 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
-from scipy.stats import median_abs_deviation
 
 from neulvm_ppl.errors import Note
-from neulvm_ppl.inference.density import LogDensity, Slope
-from neulvm_ppl.inference.estimate import Estimate, Mode, Options, path_count
+from neulvm_ppl.inference.density import Evaluation, LogDensity
+from neulvm_ppl.inference.estimate import Mode, Options
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.optimizers.evolution import Peak, curvature_at, evolve, population_size
 from neulvm_ppl.inference.optimizers.offsets import with_best_offsets
-from neulvm_ppl.inference.paths import as_counts
 from neulvm_ppl.likelihood.filters import ParticleFilter
 from neulvm_ppl.likelihood.particles import pooled
-from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.trait_information import trait_information
 
-_LOST = 8.0  # an sd of the log likelihood at which the filter often loses the activity
 _PARTICLES = 256
 _STEPS = (0.01, 0.002)  # the first of each search. Every coordinate is a gain, a logarithm or in mV.
 _CHANGED_OVER = Note(
@@ -35,20 +31,20 @@ def peaks(
     """One search over the parameters, from the ``candidates`` (candidate, parameter), at these standard ``traits``."""
     problem = density.problem
     generations = max(math.ceil(options.effort * (10 + 3 * problem.dimension)), 2)
-    with density.stage(
-        "Particle search", len(candidates) + (4 + generations) * population_size(problem.dimension)
-    ) as shown:
+    density.expect(len(candidates) + (4 + generations) * population_size(problem.dimension))
 
-        def height(shared: np.ndarray) -> np.ndarray:
-            return shown(problem.with_traits(shared, np.tile(traits, (len(shared), 1))))
+    def height(shared: np.ndarray) -> np.ndarray:
+        return density(problem.with_traits(shared, np.tile(traits, (len(shared), 1))))
 
-        yield from evolve(height, candidates, generations, step, options.rng)
+    return evolve(height, candidates, generations, step, options.rng)
 
 
 def _with_intervals(density: LogDensity, mode: Mode, peak: Peak) -> Mode:
     """The parameters' information is that of a quadratic through the tried points, and the traits' is rough."""
-    problem, here = density.problem, expand(density.problem, mode.point)
-    prior, scale = here.prior_precision.corner, np.diag(here.by_parameters[: problem.dimension])
+    problem = density.problem
+    here = expand(density.problem, mode.point)
+    prior = here.prior_precision.corner
+    scale = np.diag(here.by_parameters[: problem.dimension])
     curvatures, directions = linalg.eigh(curvature_at(peak), prior)
     root = prior @ directions / scale[:, None]
     units, rows, _ = here.prior_precision.blocks.shape
@@ -59,7 +55,7 @@ def _with_intervals(density: LogDensity, mode: Mode, peak: Peak) -> Mode:
     # At the mode the likelihood's slope balances the prior's.
     gradient = -here.prior_gradient / np.append(scale, np.where(here.by_traits > 0, here.by_traits, np.inf))
     stats = {"particle_log_likelihood": log_likelihood, "particles": density.filter.particles}
-    return mode._replace(slope=Slope(here, log_likelihood, gradient), information=information, stats=stats)
+    return mode._replace(evaluation=Evaluation(here, log_likelihood, gradient), information=information, stats=stats)
 
 
 def search(density: LogDensity, start: np.ndarray, options: Options) -> Iterator[Mode]:
@@ -67,43 +63,19 @@ def search(density: LogDensity, start: np.ndarray, options: Options) -> Iterator
 
     Of the traits only the offsets move.
     """
-    problem, density = density.problem, density.by(ParticleFilter(_PARTICLES))
+    problem = density.problem
+    density = density.by(ParticleFilter(_PARTICLES))
     mode = Mode(start, density.filter, remarks=[_CHANGED_OVER])
     yield mode
     point = with_best_offsets(density, start, np.ones(len(problem.data.population), bool))
-    traits, candidates = problem.standard_traits(point), point[None, : problem.dimension]
+    traits = problem.standard_traits(point)
+    candidates = point[None, : problem.dimension]
     for step in _STEPS:
         for peak in peaks(density, candidates, traits, step, options):
-            yield (mode := mode._replace(point=problem.with_traits(peak.point, traits)))
+            mode = mode._replace(point=problem.with_traits(peak.point, traits))
+            yield mode
         if peak.is_settled:
             break
         candidates = np.vstack([peak.point, peak.tried[np.argsort(-peak.heights)[:6]]])
     text = f"the search was still gaining {peak.gain:.0f} nats; raise effort (--effort)"
     yield _with_intervals(density, mode, peak).failing([Note("still_climbing", text)] * (not peak.is_settled))
-
-
-def particle_estimate(density: LogDensity, mode: Mode, values: Values, options: Options) -> Estimate:
-    """The activity of the whole recording at the ``values`` that a ``mode`` gives, from particle smoothers."""
-    problem, wanted = (
-        density.problem,
-        math.ceil(min(options.effort, 1) * path_count(len(density.problem.data.spikes)) / 2),
-    )
-    runs = 2 if options.budget.failures else max(wanted, 8)
-    with density.stage("Activity", runs) as shown:
-        found = shown.activity([values] * runs, 1)
-    estimates = np.nan_to_num([one.log_likelihood for one in found], nan=-1e30)
-    noise = median_abs_deviation(estimates, scale="normal")
-    # The log of an unbiased estimate is too low by half its variance, here by a tenth of a nat for each spike.
-    if noise > _LOST and noise**2 / 2 > problem.data.spikes.sum(dtype=int) / 10:
-        text = (
-            f"the particle filter keeps losing the activity (its log likelihood varies by {noise:.0f} nats); "
-            "raise effort (--effort), use fewer units, or lower dt if the spikes are tightly synchronous"
-        )
-        mode = mode.failing([Note("lost_filter", text)])
-    # A run that lost the activity lies far further below the median than any lies above it.
-    on_track = [
-        one for one, own in zip(found, estimates, strict=True) if own >= 4 * np.median(estimates) - 3 * estimates.max()
-    ]
-    stats = mode.stats | {"log_likelihood": estimates.mean(), "log_likelihood_sd": estimates.std(ddof=1)}
-    mean, paths = np.mean([one.mean for one in on_track], 0), np.concatenate([one.paths for one in on_track])
-    return Estimate(problem, mode._replace(stats=stats), as_counts(density, mean), as_counts(density, paths))

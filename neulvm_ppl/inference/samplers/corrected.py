@@ -15,8 +15,8 @@ from neulvm_ppl.inference.blocks import block_sums
 from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.samplers.importance import evidence, log_weights_of
-from neulvm_ppl.inference.samplers.learning import joined, rounds
 from neulvm_ppl.inference.samplers.target import Draws, Target
+from neulvm_ppl.inference.samplers.training import joined, rounds
 from neulvm_ppl.inference.samplers.transport import Proposal, predicted
 from neulvm_ppl.likelihood import derivatives
 
@@ -30,7 +30,8 @@ def round_size(target: Target) -> int:
 
 def _scores_by_noise(target: Target) -> np.ndarray:
     """The derivatives (noise, block) of the blocks' scores by the passive noise, which moves only traits."""
-    density, problem = target.density, target.density.problem
+    density = target.density
+    problem = target.density.problem
     here = expand(problem, target.whitening.centre)
     ask = partial(derivatives.trait_scores, network=problem.network, values=here.values)
     by_bin = np.concatenate(density.run([partial(ask, window) for window in density.windows]))
@@ -44,7 +45,7 @@ def _scores(target: Target, seen: Draws, drawn: Draws, log_posterior: np.ndarray
     One block is a hundredth of the data, so its score is close to linear across the posterior.
     """
     by_noise = _scores_by_noise(target)
-    exact = target.evaluate(seen.points)
+    exact = target.score(seen.points)
     known = exact.scores - seen.noise @ by_noise
     usable = np.isfinite(known).all(1)
 
@@ -58,7 +59,8 @@ def _scores(target: Target, seen: Draws, drawn: Draws, log_posterior: np.ndarray
 
 
 def sample_corrected(target: Target, shape: tuple[int, int], effort: float, rng: np.random.Generator) -> Chains:
-    done, count = [], round_size(target)
+    done = []
+    count = round_size(target)
     for last in rounds(target, count, repeat(1.0, max(math.ceil(effort * _MOST_ROUNDS), LEAST_ROUNDS)), rng):
         done.append(last)
         if len(done) >= LEAST_ROUNDS and last.gradient_error < MOST_GRADIENT_ERROR:
@@ -67,7 +69,7 @@ def sample_corrected(target: Target, shape: tuple[int, int], effort: float, rng:
     log_posterior = target.level + predicted(last.transport, drawn.z).height - (drawn.noise**2).sum(1) / 2
     scores = _scores(target, reduce(joined, [one.draws for one in done]), drawn, log_posterior)
 
-    log_weights = log_weights_of(last.lessons.z, last.lessons.height, [(one.proposal, count) for one in done])
+    log_weights = log_weights_of(last.training.z, last.training.height, [(one.proposal, count) for one in done])
     summary = evidence(target, log_weights) | {"gradient_error": last.gradient_error, "evaluations": len(log_weights)}
     text = (
         f"the corrected Laplace approximation misses the posterior's shape (its gradient errs by "

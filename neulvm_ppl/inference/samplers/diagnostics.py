@@ -32,17 +32,19 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
 
 def mixing_of(draws: np.ndarray) -> tuple[float, float]:
-    """R-hat and bulk ESS of (chain, draw); a chain that never moved has the worst of both."""
+    """R-hat and bulk ESS of ``draws`` (chain, draw); a chain that never moved has the worst of both."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        r_hat, ess = float(array_stats.rhat(draws)), float(array_stats.ess(draws))
+        r_hat = float(array_stats.rhat(draws))
+        ess = float(array_stats.ess(draws))
     return (r_hat, ess) if np.isfinite(r_hat + ess) else (np.inf, 1.0)
 
 
 def failures(method: str, sites: results.Sites, stats: results.Sites, summary: Mapping[str, float]) -> list[Note]:
     """Each failed check, with what to try."""
     mixing = pd.DataFrame({name: mixing_of(draws) for name, draws in sites.items()}, ["r_hat", "ess"]).T
-    found, remedy = {}, _REMEDIES[method]
+    found = {}
+    remedy = _REMEDIES[method]
     if mixing.r_hat.max() >= MOST_R_HAT:
         found["r_hat"] = f"the chains disagree (R-hat {mixing.r_hat.max():.2f} on {mixing.r_hat.idxmax()}); {remedy}"
     if mixing.ess.min() <= LEAST_ESS:

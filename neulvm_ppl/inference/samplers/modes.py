@@ -19,7 +19,7 @@ from neulvm_ppl.likelihood.windows import spread_over
 NEGLIGIBLE = math.log(20)  # nats of mass below the main mode
 
 
-class Learnt(NamedTuple):
+class Explored(NamedTuple):
     """A mode, and what a sampler has learnt of its surroundings."""
 
     mode: Mode
@@ -38,7 +38,7 @@ class Learnt(NamedTuple):
 
 
 def _height(mode: Mode) -> float:
-    return -math.inf if mode.slope is None else mode.slope.log_posterior
+    return -math.inf if mode.evaluation is None else mode.evaluation.log_posterior
 
 
 def log_mass(mode: Mode) -> float:
@@ -53,23 +53,25 @@ def _is_new(point: np.ndarray, known: list[Mode]) -> bool:
 
 
 def _new_mode(
-    density: LogDensity, start: np.ndarray, known: list[Mode], effort: float, is_learnt: Callable[[Mode], bool]
+    density: LogDensity, start: np.ndarray, known: list[Mode], effort: float, is_explored: Callable[[Mode], bool]
 ) -> Mode | None:
-    """The mode above ``start``, unless the way there fails, or leads into a ``known`` mode or to learnt ground."""
+    """The mode above ``start``, unless the way there fails, or leads into a ``known`` mode or to explored ground."""
     here = None
     for here in climb(density, start[None], effort, near=True):
-        if not _is_new(here.point, known) or is_learnt(here):
+        if not _is_new(here.point, known) or is_explored(here):
             return None
     return here if here and not here.failures else None
 
 
-def other_modes(density: LogDensity, learnt: Learnt, options: Options) -> list[Mode]:
-    """The modes that `Options.restarts` random starts reach, if they lie apart from the learnt one and may matter.
+def other_modes(density: LogDensity, explored: Explored, options: Options) -> list[Mode]:
+    """The modes that `Options.restarts` random starts reach, if they lie apart from the explored one and may matter.
 
     Each start climbs on an excerpt, and goes on to the whole recording only if it ends elsewhere.
     """
-    problem, mode = density.problem, learnt.mode
-    part, known = density.on(spread_over(density.windows, 2)), [mode]
+    problem = density.problem
+    mode = explored.mode
+    part = density.on(spread_over(density.windows, 2))
+    known = [mode]
     traits = starting_traits(problem.data, problem.network)
     starts = [problem.with_traits(p, traits) for p in random_points(problem.network, options.rng, options.restarts)]
     if len(part.windows) < len(density.windows):
@@ -78,7 +80,7 @@ def other_modes(density: LogDensity, learnt: Learnt, options: Options) -> list[M
             near += filter(None, [_new_mode(part, start, near, options.effort, lambda _: False)])
         starts = [one.point for one in near[1:] if log_mass(one) > log_mass(near[0]) - 2 * NEGLIGIBLE]
     for start in starts:
-        known += filter(None, [_new_mode(density, start, known, options.effort, learnt.covers)])
+        known += filter(None, [_new_mode(density, start, known, options.effort, explored.covers)])
     return [other for other in known[1:] if log_mass(other) > log_mass(mode) - NEGLIGIBLE]
 
 
@@ -87,11 +89,11 @@ def higher_mode(mode: Mode, others: list[Mode]) -> Mode | None:
     return max((one for one in others if _height(one) > _height(mode) + NEGLIGIBLE), key=log_mass, default=None)
 
 
-def missed_modes(problem: Problem, learnt: Learnt, others: list[Mode]) -> list[Note]:
+def missed_modes(problem: Problem, explored: Explored, others: list[Mode]) -> list[Note]:
     """A failure for the heaviest of the ``others`` that the transport has not learnt of, and so never proposes."""
     for other in sorted(others, key=log_mass, reverse=True):
-        excess = log_mass(other) - log_mass(learnt.mode)
-        if excess > -NEGLIGIBLE and not learnt.expected(other.point) > _height(other) - NEGLIGIBLE:
+        excess = log_mass(other) - log_mass(explored.mode)
+        if excess > -NEGLIGIBLE and not explored.expected(other.point) > _height(other) - NEGLIGIBLE:
             place = ", ".join(f"{name} = {value.item():.3g}" for name, value in problem.sites_at(other.point).items())
             text = (
                 f"the draws miss a second mode with about {1 / (1 + math.exp(-excess)):.0%} of the posterior, at "

@@ -25,7 +25,7 @@ class Draws(NamedTuple):
     points: np.ndarray
 
 
-class Evaluated(NamedTuple):
+class Scored(NamedTuple):
     log_posterior: np.ndarray  # (draw,)
     scores: np.ndarray  # (draw, block)
     tie: np.ndarray  # (draw,); see `level`
@@ -43,9 +43,8 @@ class Target:
     @cached_property
     def level(self) -> float:
         """The log posterior at the centre, which a height of 0 stands for."""
-        return float(
-            pooled(self.density(np.tile(self.whitening.centre, (8 if self.density.filter.particles else 1, 1))))
-        )
+        runs = 8 if self.density.filter.particles else 1
+        return float(pooled(self.density(np.tile(self.whitening.centre, (runs, 1)))))
 
     @property
     def log_volume(self) -> float:
@@ -65,23 +64,23 @@ class Target:
         noise -= noise @ self.whitening.axes @ self.whitening.axes.T
         return Draws(z, noise, self.whitening.points(z, noise))
 
-    def evaluate(self, points: np.ndarray) -> Evaluated:
+    def score(self, points: np.ndarray) -> Scored:
         problem = self.density.problem
         values, log_prior = problem.values_at(points)
         scores, tie = self.density.scores(values, partial(block_sums, problem))
         with np.errstate(invalid="ignore"):
             total = scores.sum(1) + tie + log_prior
-        return Evaluated(np.where(np.isfinite(total), total, IMPOSSIBLE), scores, tie)
+        return Scored(np.where(np.isfinite(total), total, IMPOSSIBLE), scores, tie)
 
     def heights(self, draws: Draws, log_posterior: np.ndarray) -> np.ndarray:
         """Above the centre, and with the density of the passive noise taken out."""
         return np.maximum(log_posterior, IMPOSSIBLE) - self.level + (draws.noise**2).sum(1) / 2
 
-    def lessons(self, draws: Draws) -> TrainingSet:
+    def training_set(self, draws: Draws) -> TrainingSet:
         """With gradients, if the filter has them."""
         if self.density.filter.particles:
             return TrainingSet(draws.z, self.heights(draws, self.density(draws.points)), np.nan * draws.z)
-        slopes = self.density.slopes([expand(self.density.problem, point) for point in draws.points])
-        heights = self.heights(draws, np.nan_to_num([slope.log_posterior for slope in slopes], nan=IMPOSSIBLE))
-        gradients = np.array([slope.posterior_gradient for slope in slopes]) @ self.whitening.active
+        found = self.density.evaluate_all([expand(self.density.problem, point) for point in draws.points])
+        heights = self.heights(draws, np.nan_to_num([one.log_posterior for one in found], nan=IMPOSSIBLE))
+        gradients = np.array([one.posterior_gradient for one in found]) @ self.whitening.active
         return TrainingSet(draws.z, heights, np.where(np.abs(gradients) < 1e6, gradients, np.nan))

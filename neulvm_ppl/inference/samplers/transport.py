@@ -22,19 +22,19 @@ _REACH = 6.0  # sds beyond which the bends level off
 _MOST_SKEW = 0.7
 _RIDGE = {"centre": 0.3, "log_scale": 0.3, "linear": 0.3, "quadratic": 10.0, "widening": 10.0, "skew": 10.0, "level": 0}
 _CAPACITY = 1024  # the latest points, in a fixed number so that the fit compiles once
-_FALL = 4.0  # nats below the bulk over which a lesson's weight falls by a factor of e
+_FALL = 4.0  # nats below the bulk over which a point's weight falls by a factor of e
 
 
 class Transport(NamedTuple):
     """The first axis of each array is that of z. With all of them zero it is the identity."""
 
-    centre: Any
-    log_scale: Any
-    linear: Any  # (axis, earlier axis)
-    quadratic: Any  # (axis, pair of earlier bending axes)
-    widening: Any  # (axis, earlier bending axis)
-    skew: Any
-    level: Any  # what the training heights have beyond the log density
+    centre: np.ndarray
+    log_scale: np.ndarray
+    linear: np.ndarray  # (axis, earlier axis)
+    quadratic: np.ndarray  # (axis, pair of earlier bending axes)
+    widening: np.ndarray  # (axis, earlier bending axis)
+    skew: np.ndarray
+    level: np.ndarray  # what the training heights have beyond the log density
 
     def _given_earlier(self, z: Array) -> tuple[Array, Array, Array]:
         """Each axis's location, log scale and skew."""
@@ -67,7 +67,8 @@ class Transport(NamedTuple):
 
 def _triangular(axes: int) -> Transport:
     """1 for each entry that may differ from zero."""
-    ones, earlier = np.ones(axes), np.tri(axes, k=-1)
+    ones = np.ones(axes)
+    earlier = np.tri(axes, k=-1)
     second = np.triu_indices(min(axes, _BENDING))[1]
     return Transport(ones, ones, earlier, earlier[:, second], earlier[:, :_BENDING], ones, np.ones(()))
 
@@ -79,9 +80,9 @@ def identity(axes: int) -> Transport:
 class TrainingSet(NamedTuple):
     """Exact evaluations. A gradient that was not measured is NaN."""
 
-    z: Any  # (point, axis)
-    height: Any  # the log posterior above that at the mode
-    gradient: Any  # by z
+    z: np.ndarray  # (point, axis)
+    height: np.ndarray  # the log posterior above that at the mode
+    gradient: np.ndarray  # by z
 
 
 @compiled()
@@ -106,7 +107,7 @@ class Proposal(NamedTuple):
     freedom: float = math.inf
     scale: float = 1.0
 
-    def _noise(self) -> Any:
+    def _noise(self) -> Any:  # SciPy names no type for it
         axes = len(self.transport.centre)
         return stats.multivariate_t(np.zeros(axes), self.scale**2 * np.eye(axes), self.freedom)
 
@@ -126,28 +127,28 @@ def _bounded(squared_error: Array, scale: float) -> Array:
 
 
 @compiled()
-def _misfit(flat: Array, lessons: TrainingSet, weights: Array) -> tuple[Array, Array]:
-    axes = lessons.z.shape[1]
+def _misfit(flat: Array, training: TrainingSet, weights: Array) -> tuple[Array, Array]:
+    axes = training.z.shape[1]
     allowed, unflatten = ravel_pytree(_triangular(axes))
 
     def misfit(flat: Array) -> Array:
         transport = unflatten(flat * allowed)
-        heights, gradients = jax.vmap(jax.value_and_grad(transport.height))(lessons.z)
+        heights, gradients = jax.vmap(jax.value_and_grad(transport.height))(training.z)
         # A proposal too many costs one evaluation, and one too few spoils the tails.
-        error = heights - lessons.height
+        error = heights - training.height
         each = jnp.where(error > 0, _bounded(error**2, 2.0), error**2)
-        is_known = jnp.isfinite(lessons.gradient).all(1)
-        each += is_known * _bounded(((gradients - jnp.nan_to_num(lessons.gradient)) ** 2).sum(1), axes / 2)
+        is_known = jnp.isfinite(training.gradient).all(1)
+        each += is_known * _bounded(((gradients - jnp.nan_to_num(training.gradient)) ** 2).sum(1), axes / 2)
         return weights @ each + sum(_RIDGE[name] * (part**2).sum() for name, part in transport._asdict().items())
 
     return jax.value_and_grad(misfit)(flat)
 
 
-def fitted(transport: Transport, lessons: TrainingSet) -> Transport:
-    """The transport after more training, on the latest ``lessons`` and first on those with a gradient."""
-    order = np.argsort(np.isfinite(lessons.gradient).all(1), kind="stable")[-_CAPACITY:]
-    padded = TrainingSet(*(np.resize(part[order], (_CAPACITY, *part.shape[1:])) for part in lessons))
-    bulk = max(lessons.z.shape[1], 8)  # nats below the mode that the posterior's draws reach
+def fitted(transport: Transport, training: TrainingSet) -> Transport:
+    """The transport fitted to the latest points of a ``training`` set, and first to those with a gradient."""
+    order = np.argsort(np.isfinite(training.gradient).all(1), kind="stable")[-_CAPACITY:]
+    padded = TrainingSet(*(np.resize(part[order], (_CAPACITY, *part.shape[1:])) for part in training))
+    bulk = max(training.z.shape[1], 8)  # nats below the mode that the posterior's draws reach
     padded = padded._replace(height=np.maximum(padded.height, -100.0 - bulk))
     weights = (np.arange(_CAPACITY) < len(order)) * np.exp(np.minimum(padded.height + bulk, 0) / _FALL)
 

@@ -24,7 +24,7 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.level import tied_populations
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.network.schema import Network
-from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.network.slots import free_slots, weight_slots
 
 TRUSTED_SPIKES = 50_000  # N
 _LEAST_ERROR = 0.02  # that share. Strong pulses tell more with each spike, and the equations are least exact there.
@@ -41,16 +41,17 @@ def _loop_errors(network: Network) -> np.ndarray:
 
 def _trust(problem: Problem, here: Expansion, precision: Curvature) -> float:
     """The weight of the likelihood, from the posterior's ``precision`` without it."""
-    is_weight = np.array([slot.field == "J" for slot in free_slots(problem.network)], bool)
-    slopes = np.pad(here.slopes["sites"][is_weight], ((0, 0), (0, len(here.point) - problem.dimension))).T
+    count = len(weight_slots(problem.network))
+    slopes = here.gradients_of(range(count))
     after, before = (1 / (slopes * each.solve(slopes)).sum(0) for each in (precision, here.prior_precision))
-    sharpest = ((after - before) * here.sites[is_weight] ** 2).max(initial=0)  # 1 / (a weight's relative sd)^2
+    sharpest = ((after - before) * here.sites[:count] ** 2).max(initial=0)  # 1 / (a weight's relative sd)^2
     return 1 / (1 + np.count_nonzero(problem.data.spikes) / TRUSTED_SPIKES + _LEAST_ERROR**2 * sharpest)
 
 
 def level_errors(problem: Problem, mode: Mode) -> np.ndarray:
     """The sd of the log ratio of each population's rate to that of its recorded units, where it is tied to them."""
-    values, count = problem.values_of(mode.point).parameters, len(problem.network.names)
+    values = problem.values_of(mode.point).parameters
+    count = len(problem.network.names)
     units = np.bincount(problem.data.population, minlength=count)
     unrecorded = np.maximum(1 - units / values.size, 0)
     return tied_populations(problem.network) * (units > 0) * values.offset_sd * np.sqrt(unrecorded / units.clip(1))
@@ -69,13 +70,14 @@ class Coarsening(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, mode: Mode) -> Self:
         """What the prior alone determines stays as it is, and so do the traits of single units."""
-        assert mode.slope is not None
-        precision, whitening = mode.precision, whitening_at(problem, mode)
-        trust = _trust(problem, mode.slope.at, precision)
+        assert mode.evaluation is not None
+        precision = mode.precision
+        whitening = whitening_at(problem, mode)
+        trust = _trust(problem, mode.evaluation.at, precision)
         share = whitening.prior_share.clip(0, 1)
         errors = np.zeros((len(mode.point), 0))
         if mode.level_pulls is not None:
-            pulls = np.transpose([mode.slope.at.gradient_from(pull) for pull in mode.level_pulls])
+            pulls = np.transpose([mode.evaluation.at.gradient_from(pull) for pull in mode.level_pulls])
             errors = precision.solve(pulls) * level_errors(problem, mode)
         return cls(precision, trust, whitening.active, (share + trust * (1 - share)) ** -0.5, errors, problem.network)
 
@@ -92,7 +94,8 @@ class Coarsening(NamedTuple):
     def with_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Those of the levels and the loops. They come last, so that neither the priors nor the wiring have a say."""
         points = points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
-        sds, is_logarithm = _loop_errors(self.network), magnitudes(self.network)
+        sds = _loop_errors(self.network)
+        is_logarithm = magnitudes(self.network)
         for k in np.flatnonzero(sds):
             error = sds[k] * rng.standard_normal(len(points))
             points[:, k] = points[:, k] + error if is_logarithm[k] else points[:, k] * np.exp(error)

@@ -20,7 +20,7 @@ from neulvm_ppl.inference.uncertainty.coarsening import Coarsening
 from neulvm_ppl.inference.uncertainty.spike_and_slab import Odds, sample_weights
 from neulvm_ppl.network.parameters import assemble_draws
 from neulvm_ppl.network.schema import Network
-from neulvm_ppl.network.slots import Slot, free_slots, presence
+from neulvm_ppl.network.slots import Slot, presence, weight_slots
 from neulvm_ppl.results import Sites
 
 SURE = 0.9  # the probability from which a connection is called present, or absent
@@ -31,13 +31,10 @@ _MIMICKED = 0.3
 _EDGE = 1e-6  # of a prior, within which a present weight is kept
 
 
-def _weight_slots(network: Network) -> list[Slot]:
-    return [slot for slot in free_slots(network) if slot.field == "J"]
-
-
 def _driven_alone(problem: Problem) -> np.ndarray:
     """Whether each population has a known input that changes in time, and that reaches no other; (population,)."""
-    network, timeline = problem.network, problem.data.timeline
+    network = problem.network
+    timeline = problem.data.timeline
     driven = np.ptp(timeline.external, axis=0) > 0
     for label, signal in zip(network.stimulus_names, timeline.stimulus.T, strict=True):
         targets = [name for gain in network.gains if gain.label == label and gain.weight != 0 for name in gain.target]
@@ -56,12 +53,12 @@ class ModelReduction:
 
     @property
     def _here(self) -> Expansion:
-        assert self.mode.slope is not None
-        return self.mode.slope.at
+        assert self.mode.evaluation is not None
+        return self.mode.evaluation.at
 
     @cached_property
     def _slots(self) -> list[Slot]:
-        return _weight_slots(self.problem.network)
+        return weight_slots(self.problem.network)
 
     @cached_property
     def _coarsening(self) -> Coarsening:
@@ -75,7 +72,7 @@ class ModelReduction:
     @cached_property
     def _scale(self) -> np.ndarray:
         """Each weight's mV for a unit of its coordinate."""
-        return np.diag(self._here.slopes["sites"])[: len(self._slots)]
+        return np.diag(self._here.site_slopes)[: len(self._slots)]
 
     @cached_property
     def _covariance(self) -> np.ndarray:
@@ -84,15 +81,19 @@ class ModelReduction:
 
     def _likelihood(self) -> tuple[np.ndarray, np.ndarray]:
         """The information about the weights and the pull on them, with all else summed out and the allowance made."""
-        assert self.mode.slope is not None
-        size, count = self.problem.dimension, len(self._slots)
-        scores, log_prior = (self._here.slopes[name][:count] for name in ("scores", "log_prior"))
-        own, rest = slice(count), slice(count, None)
+        assert self.mode.evaluation is not None
+        size = self.problem.dimension
+        count = len(self._slots)
+        scores = self._here.score_slopes[:count]
+        log_prior = self._here.prior_slopes[:count]
+        own = slice(count)
+        rest = slice(count, None)
 
         # Laplace's approximation with the traits summed out, and then without the weights' own priors.
-        asked = np.column_stack([self.mode.slope.posterior_gradient, np.eye(len(self.mode.point), size)])
+        asked = np.column_stack([self.mode.evaluation.posterior_gradient, np.eye(len(self.mode.point), size)])
         solved = self._coarsening.precision.solve(asked)
-        marginal, scale = np.linalg.inv(solved[:size, 1:]), np.append(self._scale, np.ones(size - count))
+        marginal = np.linalg.inv(solved[:size, 1:])
+        scale = np.append(self._scale, np.ones(size - count))
         precision = (marginal - scores.T @ scores) / np.outer(scale, scale)
         gradient = (marginal @ solved[:size, 0] - log_prior.sum(0)) / scale
 
@@ -110,9 +111,8 @@ class ModelReduction:
         is_short = any(map(is_short_of_mode, self.mode.failures))
         chances = np.array([1.0 if is_short else presence(self.problem.network, slot) for slot in self._slots])
         is_driven = _driven_alone(self.problem)
-        mimicked = np.array(
-            [_MIMICKED * (not is_driven[[source for _, source in s.entries]].all()) for s in self._slots]
-        )
+        is_shown = np.array([all(is_driven[source] for _, source in slot.entries) for slot in self._slots], bool)
+        mimicked = _MIMICKED * ~is_shown
         priors = [slot.prior for slot in self._slots]
         return sample_weights(priors, Odds(chances, mimicked), *self._likelihood(), self._at_mode, self.rng)
 
@@ -136,7 +136,8 @@ class ModelReduction:
 
     def _moved(self, points: np.ndarray, weights: np.ndarray, chosen: np.ndarray, to: np.ndarray | float) -> np.ndarray:
         """The ``points``, which have these ``weights``, once the ``chosen`` have moved and all else has followed."""
-        count, covariance = len(self._slots), self._covariance[:, chosen]
+        count = len(self._slots)
+        covariance = self._covariance[:, chosen]
         among = (self._scale[:, None] * covariance[:count])[chosen]
         change = np.linalg.solve(among, (to - weights[:, chosen]).T).T @ covariance.T
         weights = weights + self._scale * change[:, :count]
@@ -153,7 +154,8 @@ class ModelReduction:
 
         One that is only in doubt keeps its weight, since zero may lie further than the quadratic reaches.
         """
-        points, absent = self.mode.point[None], (self._drawn[:DRAWS] != 0).mean(0) < 1 - SURE
+        points = self.mode.point[None]
+        absent = (self._drawn[:DRAWS] != 0).mean(0) < 1 - SURE
         if absent.any():
             points = self._moved(points, self._at_mode[None], absent, 0.0)
         return self._sites(points, absent[None])
@@ -164,7 +166,8 @@ class ModelReduction:
         One that no parameters stand for is replaced.
         """
         noise = self._coarsening.precision.root.times(self.rng.standard_normal((len(self.mode.point), DRAWS))).T
-        points, drawn = self._coarsening.widened(self.mode.point + noise), self._drawn[:DRAWS]
+        points = self._coarsening.widened(self.mode.point + noise)
+        drawn = self._drawn[:DRAWS]
         linear = self._at_mode + self._scale * (points - self.mode.point)[:, : len(self._slots)]
         points = self._moved(points, linear, np.ones(len(self._slots), bool), drawn)
         sites = self._sites(self._coarsening.with_errors(points, self.rng), drawn == 0)
@@ -178,7 +181,8 @@ class ModelReduction:
         A draw that is moved to where no parameters stand for it stays as it was.
         """
         own = chains.reshape(-1, chains.shape[-1])
-        points, absent = self._coarsening.widened(own), np.resize(self._drawn == 0, (len(own), len(self._slots)))
+        points = self._coarsening.widened(own)
+        absent = np.resize(self._drawn == 0, (len(own), len(self._slots)))
         weights = self._weights(points)
         for diagram in np.unique(absent[absent.any(1)], axis=0):
             rows = (absent == diagram).all(1)
@@ -206,7 +210,7 @@ def connection_dataset(network: Network, mode: Mode, estimate: Sites, draws: Sit
     )
     low, high = np.quantile(drawn, [0.05, 0.95], axis=0)
     found = {"probability": (drawn != 0).mean(0), "low": low, "median": np.median(central, axis=0), "high": high}
-    for slot in _weight_slots(network) if any(map(is_short_of_mode, mode.failures)) else ():
+    for slot in weight_slots(network) if any(map(is_short_of_mode, mode.failures)) else ():
         for values in found.values():
             values[*np.transpose(slot.entries)] = np.nan
     coords = {"target": list(network.names), "source": list(network.names)}

@@ -70,7 +70,8 @@ def sample_weights(
     """
     if not priors:
         return np.zeros((_CHAINS * _SWEEPS, 0))
-    mixture, chains = _mixture(priors, odds, information), np.arange(_CHAINS)
+    mixture = _mixture(priors, odds, information)
+    chains = np.arange(_CHAINS)
     chosen = np.tile(_ABSENT + np.abs(mixture.mean[:, _ABSENT:] - start[:, None]).argmin(1), (_CHAINS, 1))
     draws = []
     for _ in range(_SWEEPS):
@@ -79,7 +80,8 @@ def sample_weights(
         draws.append((mean + noise[..., 0]) * (chosen >= _ABSENT))
         for k, (log_weight, centre, variance) in enumerate(zip(*mixture, strict=True)):
             # What the likelihood and the other values say of this one, as a precision and a pull.
-            held, column = chosen[:, k].copy(), covariance[:, k]
+            held = chosen[:, k].copy()
+            column = covariance[:, k]
             precision = np.maximum(1 / column[:, k] - 1 / variance[held], 0)[:, None]
             own_pull = (mean[:, k] / column[:, k] - centre[held] / variance[held])[:, None]
             widening = 1 + precision * variance

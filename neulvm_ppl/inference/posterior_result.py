@@ -1,0 +1,77 @@
+"""A sampler's chains as a result, with the groups that ArviZ looks for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from neulvm_ppl import results
+from neulvm_ppl.inference import blocks, predictive
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.estimate import Mode, path_count
+from neulvm_ppl.inference.fitting import fit_stats
+from neulvm_ppl.inference.paths import paths_at
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.inference.samplers import diagnostics
+from neulvm_ppl.inference.samplers.chains import Chains
+from neulvm_ppl.inference.uncertainty import coarsening, model_reduction
+from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import Slot, free_slots, presence
+
+_PRIOR_DRAWS = 1000
+
+
+def _sample_stats(found: Chains) -> xr.Dataset:
+    chains, draws = found.points.shape[:2]
+    attrs = {"particles": 0, "log_likelihood_variance": 0.0} | found.summary
+    stats = {name: (("chain", "draw"), value) for name, value in found.stats.items()}
+    return xr.Dataset(stats, {"chain": np.arange(chains), "draw": np.arange(draws)}, attrs)
+
+
+def _log_prior(network: Network, slot: Slot, draws: np.ndarray) -> np.ndarray:
+    """A density where the parameter is present, and a probability where it is absent."""
+    chance = presence(network, slot)
+    density = slot.prior.distribution().log_prob(slot.prior.inside(draws))
+    return np.where(draws == 0, np.log(max(1 - chance, 1e-30)), np.log(chance) + density)
+
+
+def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    network = problem.network
+    shape = sites["standard_traits"].shape
+    drawn = {}
+    for slot in free_slots(network):
+        rank, chance = rng.uniform(1e-9, 1, (2, 1, _PRIOR_DRAWS))
+        drawn[slot.name] = slot.prior.quantile(rank) * (chance <= presence(network, slot))
+    drawn["standard_traits"] = rng.normal(0, problem.pooling_at(drawn, _PRIOR_DRAWS).width)[None]
+    densities = {s.name: (("chain", "draw"), _log_prior(network, s, sites[s.name])) for s in free_slots(network)}
+    return {
+        "prior": results.parameter_dataset(problem.network, drawn, (1, _PRIOR_DRAWS), problem.binned),
+        "log_prior": xr.Dataset(densities, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}),
+    }
+
+
+def posterior_result(
+    density: LogDensity, mode: Mode, found: Chains, settings: Mapping[str, Any], rng: np.random.Generator
+) -> xr.DataTree:
+    problem = density.problem
+    chains, draws, size = found.points.shape
+    sites = model_reduction.ModelReduction(problem, mode, rng).sampled_draws(found.points)
+    # The activity and the scores predict the spikes, for which the sampler's draws are right as they are.
+    count = 2 * path_count(len(problem.data.spikes))
+    values, _ = problem.values_at(predictive.evenly(found.points.reshape(-1, size), count))
+    with density.by(found.filter).stage("Activity") as shown:
+        paths = paths_at(shown, values, count)
+    paths = coarsening.at_uncertain_levels(problem, mode, paths, rng)
+    groups = _prior_groups(problem, sites, rng) | {
+        "sample_stats": _sample_stats(found),
+        "log_likelihood": predictive.untied(blocks.labelled(problem, found.scores)).to_dataset(name="spikes"),
+        "posterior_predictive": predictive.replicated_spikes(problem, sites, settings["seed"]),
+        "latent": problem.activity(paths),
+        "fit_stats": fit_stats(mode),
+        results.CONNECTIONS: model_reduction.connection_dataset(problem.network, mode, sites, sites),
+    }
+    free = problem.sites_at(found.points)
+    failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)
+    failures += found.failures
+    return problem.result("posterior", sites, (chains, draws), groups, settings, failures, mode.remarks)
