@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from neulvm_ppl.errors import InputError
 
@@ -67,10 +66,10 @@ def _allow(size: int) -> None:
 
 
 def try_hdf5(path: Path) -> None:
-    """Refuse the file if HDF5 hangs or crashes on its attributes, its texts or its small datasets."""
+    """Refuse the file at ``path`` if HDF5 hangs or crashes on its attributes, its texts or its small datasets."""
     import h5py
 
-    def visit(node: Any, seen: set[Any]) -> None:
+    def visit(node: h5py.HLObject, seen: set[object]) -> None:
         seen.add(node.id)
         _allow(0)
         for name in node.attrs:

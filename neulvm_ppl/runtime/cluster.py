@@ -7,19 +7,24 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.runtime.traced import code_hash
 
-Job = Callable[[], Any]
+if TYPE_CHECKING:
+    from distributed import Client
+
+Job = Callable[[], object]
+Outcome = tuple[str, object, BaseException | None]  # a job's name, and its value or else its error
 _LOOPBACK = "127.0.0.1"
 _POLL = 1.0  # s between looks at the workers
 
 
 def require_dask() -> None:
+    """Refuse to go on without Dask."""
     try:
         import distributed  # noqa: F401
     except ImportError:
@@ -27,7 +32,7 @@ def require_dask() -> None:
 
 
 @contextmanager
-def dask_client(scheduler: Any, workers: int) -> Iterator[Any]:
+def dask_client(scheduler: object, workers: int) -> Iterator["Client"]:
     """A `distributed.Client`. Whatever is opened for it is closed afterwards.
 
     Parameters
@@ -52,10 +57,11 @@ def dask_client(scheduler: Any, workers: int) -> Iterator[Any]:
                     silence_logs=logging.CRITICAL, env={"JAX_ENABLE_X64": str(jax.config.jax_enable_x64)},
                 )
             )  # fmt: skip
+        if isinstance(scheduler, Client):
+            yield scheduler
+            return
         try:
-            client = scheduler
-            if not isinstance(client, Client):
-                client = stack.enter_context(Client(scheduler, set_as_default=False))
+            client = stack.enter_context(Client(scheduler, set_as_default=False))
         except (OSError, TypeError, ValueError) as error:
             raise InputError(f"cannot reach the Dask scheduler {scheduler} ({error}); check its address") from None
         yield client
@@ -74,7 +80,8 @@ def _sealed(job: Job) -> Callable[[], bytes | str]:
     """
     import cloudpickle
 
-    payload, wanted = cloudpickle.dumps(job), _setup()
+    payload = cloudpickle.dumps(job)
+    wanted = _setup()
 
     def run() -> bytes | str:
         try:
@@ -88,7 +95,7 @@ def _sealed(job: Job) -> Callable[[], bytes | str]:
     return run
 
 
-def _threads(client: Any) -> int:
+def _threads(client: "Client") -> int:
     """How many threads the workers have. If there is no worker, waits as long as Dask does for a connection."""
     import dask
 
@@ -98,9 +105,8 @@ def _threads(client: Any) -> int:
         while not (threads := sum(client.nthreads().values())) and time.monotonic() < deadline:
             time.sleep(_POLL)
     except (AttributeError, OSError, RuntimeError):  # a client that has lost its scheduler raises any of these
-        raise InputError(
-            "the Dask scheduler is gone, and its workers too; start them again", code="no_workers"
-        ) from None
+        gone = "the Dask scheduler is gone, and its workers too; start them again"
+        raise InputError(gone, code="no_workers") from None
     if not threads:
         raise InputError(
             f"the Dask cluster has had no worker for {patience:g} s; start some, or wait for those in a queue with "
@@ -110,7 +116,7 @@ def _threads(client: Any) -> int:
     return threads
 
 
-def _outcome(client: Any, future: Future[bytes | str]) -> tuple[Any, BaseException | None]:
+def _outcome(client: "Client", future: Future[bytes | str]) -> tuple[object, BaseException | None]:
     """The value of a finished job, or else its error."""
     import cloudpickle
     from distributed import KilledWorker
@@ -130,8 +136,8 @@ def _outcome(client: Any, future: Future[bytes | str]) -> tuple[Any, BaseExcepti
     )
 
 
-def _finished(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
-    """(name, value, error) as jobs end. Only free threads get one, so that few go down with a dying worker."""
+def _finished(client: "Client", jobs: Mapping[str, Job], most: int | None) -> Iterator[Outcome]:
+    """Only free threads get a job, so that few go down with a dying worker."""
     # Its futures are done only once the value is here, so none can be lost with its worker while we wait for it.
     executor = client.get_executor(pure=False)
     waiting = deque(jobs)
@@ -153,8 +159,8 @@ def _finished(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterato
             future.cancel()
 
 
-def outcomes_on(client: Any, jobs: Mapping[str, Job], most: int | None) -> Iterator[tuple[str, Any, Any]]:
-    """(name, value, error) for each job as it ends, with at ``most`` so many at once.
+def outcomes_on(client: "Client", jobs: Mapping[str, Job], most: int | None) -> Iterator[Outcome]:
+    """The outcome of each of the ``jobs`` as it ends on the ``client``, with at ``most`` so many at once.
 
     A job whose worker died may be blameless, so it gets another run, alone.
 

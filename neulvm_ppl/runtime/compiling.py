@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 from neulvm_ppl.runtime.traced import traced_once
 
+# It takes NumPy arrays where its signature says `jax.Array`, and returns them, which no type can say.
+_Compiled = Callable[..., Any]
 _BLOCK = 256
 _MOST_CELLS_AT_ONCE = 60_000_000  # about 2 GB
 _WAKE = 0.2  # s; Windows delivers Ctrl-C only between two waits
@@ -31,9 +33,11 @@ _CPU_OPTIONS = {
 
 
 @cache
-def _supported_options() -> dict[str, Any]:
-    supported: dict[str, Any] = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+def _supported_options() -> dict[str, object]:
+    if jax.default_backend() != "cpu":
+        return {}
+    supported = {}
+    for name, value in _CPU_OPTIONS.items():
         try:
             jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
         except (RuntimeError, ValueError):  # XLA renames its options between releases
@@ -42,20 +46,18 @@ def _supported_options() -> dict[str, Any]:
     return supported
 
 
-def compiled(
-    *static: str, stored: bool = False, brief: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*static: str, stored: bool = False, brief: bool = False) -> Callable[[Callable[..., object]], _Compiled]:
     """`jax.jit` for outermost functions, with these ``static`` arguments, deferred so that importing runs nothing.
 
     The results are NumPy arrays. XLA is deaf to Ctrl-C, so the main thread only waits for it. A function that is
     ``stored`` is `traced_once`. One that is ``brief`` is not worth optimising, since it has no long loop.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., object]) -> _Compiled:
         lock = threading.Lock()
 
         @cache
-        def jitted() -> Callable[..., Any]:
+        def jitted() -> _Compiled:
             exact = jax.default_matmul_precision("highest")(function)  # a GPU would otherwise drop half the digits
             inner = traced_once(exact, static) if stored else exact
             options = _supported_options()
@@ -63,8 +65,8 @@ def compiled(
             return jax.jit(inner, static_argnames=static, compiler_options=options)
 
         @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            def run(_: None = None) -> Any:
+        def call(*args: object, **kwargs: object) -> object:
+            def run(_: None = None) -> object:
                 with lock:  # or each thread would make, and compile, a function of its own
                     shared = jitted()
                 return jax.device_get(shared(*args, **kwargs))
@@ -76,7 +78,7 @@ def compiled(
     return decorate
 
 
-def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
+def in_blocks[T](function: Callable[[np.ndarray], T], rows: np.ndarray) -> T:
     """A row-wise ``function`` applied in blocks of one size, so that any number of rows compiles once."""
     some = np.asarray(rows if len(rows) else np.ones((1, rows.shape[1])), float)  # no rows still have a shape
     padded = np.pad(some, [(0, -len(some) % _BLOCK), (0, 0)], mode="edge")
@@ -85,6 +87,7 @@ def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
 
 
 def cores() -> int:
+    """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -93,7 +96,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
+def single_threaded_blas() -> AbstractContextManager[object]:
     """OpenBLAS's threads spin between our many small products, on the cores that the filters need."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
@@ -123,7 +126,7 @@ def _in_threads[T, R](
 def on_all_cores[T, R](
     function: Callable[[T], R], items: Iterable[T], cells: int = 1, deadline: float = np.inf
 ) -> list[R]:
-    """The results in order. XLA runs such loops on one core, so threads share the items.
+    """``function`` of each of the ``items``, in order. XLA runs such loops on one core, so threads share them.
 
     Items of many ``cells`` (bins x units) get fewer threads, so that memory does not grow with the cores. Ctrl-C ends
     the wait at once, and so does the ``deadline`` on `time.monotonic`, with a `TimeoutError`. Items that have begun

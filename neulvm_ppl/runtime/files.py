@@ -44,12 +44,12 @@ def plain_text(text: str) -> str:
 
 
 def decoded(data: bytes) -> str:
-    """The `plain_text` of a file in UTF-8, UTF-16 or the encoding of Windows."""
+    """The `plain_text` of a file's ``data`` in UTF-8, UTF-16 or the encoding of Windows."""
     return plain_text(UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or "") if data else ""
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:
-    """Refuse now what would fail, or replace a file, after the work is done."""
+    """Refuse a ``path`` now that could not be written after the work, or that exists without ``overwrite``."""
     path = Path(path)
     try:
         if path.is_dir():
@@ -65,7 +65,7 @@ def check_writable(path: PathLike, *, overwrite: bool) -> Path:
 
 
 def check_outputs(outputs: Iterable[PathLike], sources: Iterable[object], *, overwrite: bool) -> list[Path]:
-    """As `check_writable`, and no output may be another, or a file among the ``sources`` or their lists."""
+    """`check_writable` with ``overwrite``; and none of the ``outputs`` may be another, or among the ``sources``."""
     inputs = [one for source in sources for one in (source if isinstance(source, list | tuple) else [source])]
     taken = {os.path.realpath(one) for one in inputs if isinstance(one, str | os.PathLike) and os.path.exists(one)}
     paths = []
@@ -79,7 +79,7 @@ def check_outputs(outputs: Iterable[PathLike], sources: Iterable[object], *, ove
 
 @contextmanager
 def atomic(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
-    """A draft beside ``path`` that takes its place only once it is whole."""
+    """A draft beside ``path`` that takes its place only once it is whole; an old file's only with ``overwrite``."""
     path = check_writable(path, overwrite=overwrite)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -4,10 +4,9 @@ import hashlib
 import io
 import json
 import shutil
-import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -18,18 +17,20 @@ import numpy as np
 from tqdm import tqdm
 
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.runtime import bars
 from neulvm_ppl.runtime.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic
 
 CHECKPOINT_FORMAT = 8  # raise it whenever a step gives other values for the same inputs
 _HEADER = "checkpoint.json"
-_STEPS, _DRAFTS = "step-*.npz", f"{DRAFT_PREFIX}*"
+_STEPS = "step-*.npz"
+_DRAFTS = f"{DRAFT_PREFIX}*"
 _ATTEMPTS = 8
 _MARK = b"neulvm_ppl step"
 _SEAL_LENGTH = hashlib.sha256().digest_size + len(_MARK)
 Arrays = dict[str, np.ndarray]
 
 
-def _inputs_of(compute: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+def _inputs_of(compute: Callable[..., object], arguments: object) -> bytes:
     """A hash of the function's name, and of the arrays, numbers and strings in the pytree of its arguments."""
     if isinstance(compute, partial):
         return _inputs_of(compute.func, (compute.args, compute.keywords, arguments))
@@ -44,7 +45,7 @@ def _inputs_of(compute: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes
     return digest.digest()
 
 
-def _as_arrays(values: Mapping[str, Any]) -> Arrays:
+def _as_arrays(values: Mapping[str, object]) -> Arrays:
     return {name: np.asarray(value) for name, value in values.items()}
 
 
@@ -59,17 +60,11 @@ def _read_step(path: Path, inputs: bytes) -> Arrays | None:
         stored = path.read_bytes()
     except OSError:
         return None
-    archive, seal = stored[:-_SEAL_LENGTH], stored[-_SEAL_LENGTH:]
-    if seal != _seal(inputs, archive):
+    archive = stored[:-_SEAL_LENGTH]
+    if stored[-_SEAL_LENGTH:] != _seal(inputs, archive):
         return None
     with np.load(io.BytesIO(archive)) as arrays:
         return dict(arrays)
-
-
-def _packed_step(inputs: bytes, arrays: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue() + _seal(inputs, buffer.getvalue())
 
 
 def _write(path: Path, content: bytes, attempts: int = _ATTEMPTS) -> None:
@@ -101,7 +96,8 @@ def _claim(folder: Path, run: str) -> None:
     """Refuse a folder that is not this run's, and empty one of an earlier format."""
     try:
         found = json.loads((folder / _HEADER).read_bytes())
-        age, same = CHECKPOINT_FORMAT - found["format_version"], found["run"] == run
+        age = CHECKPOINT_FORMAT - found["format_version"]
+        same = found["run"] == run
     except (FileNotFoundError, NotADirectoryError):
         if folder.is_file() or not all(map(_is_own, folder.glob("*"))):
             raise InputError(f"{folder} exists and is no checkpoint; name a new or empty folder") from None
@@ -110,16 +106,16 @@ def _claim(folder: Path, run: str) -> None:
         raise InputError(f"the checkpoint {folder} is damaged; delete it to start over", code="damaged") from None
     if age < 0:
         raise InputError(f"the checkpoint {folder} has format {found['format_version']}; upgrade neulvm_ppl")
-    if not (same or age):
+    if age == 0 and not same:
         raise InputError(f"the checkpoint {folder} belongs to other data or settings; delete it or name another")
-    if age:
+    if age > 0:
         note = f"the steps in {folder} are those of an earlier version of the method, so they are done again"
         warnings.warn(note, CheckpointWarning, stacklevel=4)
         discard(folder)
 
 
 def discard(folder: PathLike) -> None:
-    """Remove a checkpoint, and nothing else that its folder may hold."""
+    """Remove the checkpoint in ``folder``, and nothing else that it may hold."""
     folder = Path(folder)
     with suppress(OSError):  # an identical run may have been faster, or may still be writing
         for draft in list(folder.glob(_DRAFTS)):
@@ -152,7 +148,7 @@ class Journal:
             _claim(self.folder, run)
             _ensure_header(self.folder, run)
 
-    def step(self, compute: Callable[..., Mapping[str, Any]], *arguments: Any) -> Arrays:
+    def step(self, compute: Callable[..., Mapping[str, object]], *arguments: object) -> Arrays:
         """``compute(*arguments)``, or what that gave in an earlier run, at the same step and from the same inputs.
 
         It must draw no random numbers that later steps depend on.
@@ -164,26 +160,22 @@ class Journal:
         inputs = self.run.encode() + _inputs_of(compute, arguments)
         if (arrays := _read_step(path, inputs)) is None:
             arrays = _as_arrays(compute(*arguments))
-            self._keep(path, _packed_step(inputs, arrays))
+            self._keep(path, inputs, arrays)
         return arrays
 
-    def _keep(self, path: Path, content: bytes) -> None:
+    def _keep(self, path: Path, inputs: bytes, arrays: Mapping[str, Any]) -> None:
         """Write a step. A failure is no reason to give up the run."""
+        archive = io.BytesIO()
+        np.savez(archive, **arrays)
         try:
             _ensure_header(path.parent, self.run)  # again, if an identical run has discarded it
-            _write(path, content)
+            _write(path, archive.getvalue() + _seal(inputs, archive.getvalue()))
         except (OSError, InputError) as error:
             if not self._warned:
                 note = f"the run goes on, but may not be able to resume: {error}"
                 warnings.warn(note, CheckpointWarning, stacklevel=3)
             self._warned = True
 
-    @contextmanager
-    def stage(self, name: str, total: float) -> Iterator[Any]:
-        """A progress bar of ``total`` units, which the caller moves with ``update``."""
-        # A log file gets few updates.
-        interval = 0.2 if sys.stderr.isatty() else 10.0
-        form = "{desc:<22}{percentage:3.0f}%|{bar:25}| {elapsed}<{remaining}"
-        with tqdm(desc=name, total=total, disable=not self.progress, mininterval=interval, bar_format=form) as bar:
-            yield bar
-            bar.n = bar.total  # the caller may have revised the total
+    def stage(self, name: str, total: float) -> AbstractContextManager[tqdm]:
+        """`bars.stage`, shown if this run shows its progress."""
+        return bars.stage(name, total, progress=self.progress)

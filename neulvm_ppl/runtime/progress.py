@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import deque
+from copy import copy
 
 from tqdm import tqdm
 
@@ -10,15 +11,15 @@ from tqdm import tqdm
 class Progress:
     """The number of passes is not known beforehand, so the plan is renewed as the run goes on."""
 
-    def __init__(self, bar: tqdm | None = None) -> None:
-        self._bar = bar
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
         self._lock = threading.Lock()
         self._recent: deque[tuple[float, float]] = deque(maxlen=16)  # the clock as a job ended, and its passes
 
     def shown_on(self, bar: tqdm) -> "Progress":
         """One with this ``bar``, which shares the pace."""
-        shown = Progress(bar)
-        shown._lock, shown._recent = self._lock, self._recent
+        shown = copy(self)
+        shown._bar = bar
         return shown
 
     def expect(self, passes: float) -> None:

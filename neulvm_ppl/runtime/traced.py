@@ -10,7 +10,6 @@ from contextlib import suppress
 from functools import cache, wraps
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax import export
@@ -30,7 +29,7 @@ def code_hash() -> str:
     return digest.hexdigest()
 
 
-def _serialized(function: Callable[..., Any], key: str, shapes: Sequence[Any], folder: Path) -> bytes:
+def _serialized(function: Callable[..., object], key: str, shapes: list[jax.ShapeDtypeStruct], folder: Path) -> bytes:
     """The traced ``function``, from its file if that is whole, and otherwise made anew."""
     setting = f"{code_hash()} {jax.__version__} {version('numpyro')} {jax.default_backend()} {jax.config.values}"
     path = folder / f"traced-{hashlib.sha256((setting + key).encode()).hexdigest()}-cache"
@@ -44,12 +43,12 @@ def _serialized(function: Callable[..., Any], key: str, shapes: Sequence[Any], f
     return content
 
 
-def traced_once(function: Callable[..., Any], static: Sequence[str]) -> Callable[..., Any]:
+def traced_once(function: Callable[..., object], static: Sequence[str]) -> Callable[..., object]:
     """``function``, traced only once for all processes while JAX's cache is on. It must return plain containers."""
     signature = inspect.signature(function)
 
     @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         arguments = signature.bind(*args, **kwargs).arguments
         folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
         if not folder or "://" in folder:
@@ -58,7 +57,7 @@ def traced_once(function: Callable[..., Any], static: Sequence[str]) -> Callable
         leaves, tree = jax.tree.flatten(arguments)
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: jax.Array) -> object:
             return function(**jax.tree.unflatten(tree, leaves), **fixed)
 
         key = f"{function.__module__}.{function.__name__} {fixed!r} {tree} {shapes}"

@@ -20,13 +20,20 @@ class Workers(Protocol):
 
 
 def on_cores(jobs: Sequence[Job], finished: Callable[[], object], deadline: float, cells: int) -> list[Any]:
-    return on_all_cores(lambda job: (job(), finished())[0], jobs, cells, deadline)
+    """The `Workers` of this machine, with their ``jobs``, ``finished``, ``deadline`` and ``cells``."""
+
+    def run(job: Job) -> object:
+        value = job()
+        finished()
+        return value
+
+    return on_all_cores(run, jobs, cells, deadline)
 
 
 def _on_cluster(client: Any, jobs: Sequence[Job], finished: Callable[[], object], deadline: float, _: int) -> list[Any]:
     abandoned = threading.Event()
 
-    def gather(_: None) -> list[Any]:
+    def gather(_: None) -> list[object]:
         values = {}
         for name, value, error in outcomes_on(client, {str(k): job for k, job in enumerate(jobs)}, None):
             if abandoned.is_set():
@@ -47,7 +54,7 @@ def _on_cluster(client: Any, jobs: Sequence[Job], finished: Callable[[], object]
 
 
 @contextmanager
-def workers_of(scheduler: Any) -> Iterator[Workers]:
+def workers_of(scheduler: object) -> Iterator[Workers]:
     """The workers of a Dask ``scheduler``, or without one a thread for each core."""
     if scheduler is None:
         yield on_cores
