@@ -29,9 +29,11 @@ def van_rossum(recording: Recording, tau: float, scales: np.ndarray, *, progress
     decay = [1.0, -np.exp(-step / tau)]
     n_steps = int(recording.duration / step) + 1
     chunk = max(_CELLS_PER_CHUNK // n, 100)
-    f_state, w_state = np.zeros((n, 1)), np.zeros((len(exposures), 1))
+    f_state = np.zeros((n, 1))
+    w_state = np.zeros((len(exposures), 1))
     products = np.zeros((n, n), order="F")
-    squares, weights = np.zeros((n, len(exposures))), np.zeros((len(exposures), len(exposures)))
+    squares = np.zeros((n, len(exposures)))
+    weights = np.zeros((len(exposures), len(exposures)))
     for first in shown(range(0, n_steps, chunk), "distances", progress=progress):
         edges = np.arange(first, min(first + chunk, n_steps) + 1) * step
         counts = np.diff([np.searchsorted(train, edges) for train in trains]) / scales[:, None]
@@ -59,7 +61,8 @@ def _distinct_exposures(recording: Recording) -> tuple[list[np.ndarray], np.ndar
 def _from_sums(lower: np.ndarray, squares: np.ndarray, weights: np.ndarray, exposure_of: np.ndarray) -> np.ndarray:
     """Turn the lower triangle of products into the distances, in place, since the matrix may take gigabytes."""
     for first in range(0, len(lower), _ROWS_PER_BLOCK):
-        rows, columns = slice(first, first + _ROWS_PER_BLOCK), slice(first + _ROWS_PER_BLOCK)
+        rows = slice(first, first + _ROWS_PER_BLOCK)
+        columns = slice(first + _ROWS_PER_BLOCK)
         total = squares[rows][:, exposure_of[columns]] + squares[columns][:, exposure_of[rows]].T
         total -= 2 * lower[rows, columns]
         weight = weights[np.ix_(exposure_of[rows], exposure_of[columns])]

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
+from neulvm_ppl import checks
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.grouping import mixture
 from neulvm_ppl.grouping.distances import van_rossum
@@ -82,6 +83,8 @@ def group_units(
 
     Parameters
     ----------
+    recording
+        As `read` returns it.
     n_populations
         The number of groups. By default, the number of cell types or, without labels, the number up
         to 8 that the method finds best, which may be one.
@@ -118,14 +121,14 @@ def group_units(
 
     types = np.array(recording.populations or ["P"] * len(rates))
     active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
-    if n_populations is not None or recording.populations is not None:
-        groups = _split_types(distances, active, n_populations or len(active), seed, progress)
-        if by_prediction and (better := _better_split(recording, groups["P"], seed)):
-            groups = {"P": better}
-        else:
-            by_prediction = False
+    if predicted:
+        groups = {"P": predicted}
+    elif n_populations is None and recording.populations is None:
+        groups = {"P": _best_split(distances, active["P"], seed, progress)}
     else:
-        groups = {"P": predicted or _best_split(distances, active["P"], seed, progress)}
+        groups = _split_types(distances, active, n_populations or len(active), seed, progress)
+        if by_prediction and (predicted := _better_split(recording, groups["P"], seed)):
+            groups = {"P": predicted}
 
     labels = types.astype(object)
     for kind, found in groups.items():
@@ -135,7 +138,7 @@ def group_units(
             for name, members in zip(names, sorted(found, key=lambda m: rates[m].mean()), strict=True):
                 labels[members] = name
     score = _silhouette(distances, labels, np.flatnonzero(counts))
-    if score < _WEAK and len(set(labels)) > len(active) and not by_prediction:
+    if score < _WEAK and len(set(labels)) > len(active) and not predicted:
         notes.append(
             f"The groups are poorly separated (silhouette {score:.2f}). "
             "Try fewer populations, another tau= (--tau) or a longer recording."
@@ -149,17 +152,13 @@ def _check(recording: Recording, n_populations: int | None, method: str, tau: fl
     if not isinstance(recording, Recording):
         raise InputError(f"Grouping needs a Recording, not a {type(recording).__name__}. Call read() first.")
     if not any(map(len, recording.spike_times)):
-        raise InputError(
-            "There are no spikes to group the units by. Select other units or another window.", code="no_spikes"
-        )
-    if n_populations is not None and (not isinstance(n_populations, Integral) or n_populations < 1):
-        raise InputError(f"The number of populations must be a whole number from 1 up, not {n_populations!r}.")
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"method= (--method) must be {' or '.join(map(repr, METHODS))}, not {method!r}.")
+        raise InputError("There are no spikes to group by. Select other units or another window.", code="no_spikes")
+    if n_populations is not None:
+        checks.whole("the number of populations", n_populations)
+    checks.one_of("method", method, METHODS)
+    checks.whole("seed", seed, 0, 2**32 - 1)
     if not isinstance(tau, Real) or not 1e-3 <= tau <= 1e3:
         raise InputError(f"tau= (--tau) must lie between 0.001 and 1000 s, not {tau!r}.")
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**32:
-        raise InputError(f"seed= (--seed) must be a whole number from 0 to 2**32 - 1, not {seed!r}.")
 
 
 def _predictive_split(
@@ -176,17 +175,19 @@ def _predictive_split(
     return [members[labels == k] for k in np.unique(labels)], tuple(map(float, gains))
 
 
-def _better_split(recording: Recording, groups: list[np.ndarray], seed: int) -> list[np.ndarray] | None:
+def _better_split(recording: Recording, groups: list[np.ndarray], seed: int) -> list[np.ndarray]:
     """As many groups that predict held-out spikes clearly better than these, if there are such."""
-    members, count = np.concatenate(groups), len(groups)
+    members = np.concatenate(groups)
+    count = len(groups)
     if count == 1 or len(members) < count * mixture.LEAST_UNITS:
-        return None
+        return []
     model = mixture.Mixture(recording, members, seed)
     given = model.score_of(np.repeat(np.arange(count), list(map(len, groups))))
     own = list(islice(model.scores(), count - 1, count))
-    if own and mixture.is_clearly_better(own[0], given) and (labels := model.labels(count)).max() == count - 1:
-        return [members[labels == k] for k in range(count)]
-    return None
+    if not own or not mixture.is_clearly_better(own[0], given):
+        return []
+    labels = model.labels(count)
+    return [members[labels == k] for k in range(count)] if labels.max() == count - 1 else []
 
 
 def _embed(distances: np.ndarray) -> np.ndarray:
@@ -215,23 +216,26 @@ def _k_means(points: np.ndarray, members: np.ndarray, k: int, seed: int) -> list
     from threadpoolctl import threadpool_limits
 
     # On so few points, threads only wait for each other.
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), threadpool_limits(1):
         found = KMeans(k, n_init=30, random_state=seed).fit_predict(points[members])
     return [members[found == i] for i in np.unique(found)]
 
 
 def _best_split(distances: np.ndarray, members: np.ndarray, seed: int, progress: bool) -> list[np.ndarray]:
     points = _embed(distances)
-    best, best_score = [members], _WEAK
+    candidates = [(_WEAK, [members])]
     for k in shown(range(2, min(_MOST_GROUPS, len(members) - 1) + 1), "grouping", progress=progress):
         groups = _k_means(points, members, k, seed)
         labels = np.zeros(len(points), dtype=int)
         for i, group in enumerate(groups):
             labels[group] = i
-        if (score := _silhouette(distances, labels, members)) > best_score:
-            best, best_score = groups, score
-    return best
+        candidates.append((_silhouette(distances, labels, members), groups))
+    return max(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _too_few(possible: int, wanted: int) -> InputError:
+    text = f"The active units form only {possible} population(s), not {wanted}. Ask for fewer."
+    return InputError(text, code="populations")
 
 
 def _split_types(
@@ -250,10 +254,7 @@ def _split_types(
         return groups
     possible = sum(max(len(members), 1) for members in active.values())
     if n_populations > possible:
-        raise InputError(
-            f"The active units form only {possible} population(s), not {n_populations}. Ask for fewer.",
-            code="populations",
-        )
+        raise _too_few(possible, n_populations)
     points = _embed(distances)
 
     def scatter(groups: list[np.ndarray]) -> float:
@@ -264,12 +265,10 @@ def _split_types(
         return _k_means(points, active[kind], k, seed) if len(active[kind]) >= k else []
 
     for count in shown(range(len(active), n_populations), "grouping", progress=progress):
-        finer = {kind: found for kind, own in groups.items() if len(found := split(kind, len(own) + 1)) > len(own)}
+        tried = {kind: split(kind, len(own) + 1) for kind, own in groups.items()}
+        finer = {kind: found for kind, found in tried.items() if len(found) > len(groups[kind])}
         if not finer:
-            raise InputError(
-                f"The active units form only {count} population(s), not {n_populations}. Ask for fewer.",
-                code="populations",
-            )
+            raise _too_few(count, n_populations)
         kind = max(finer, key=lambda kind: scatter(groups[kind]) - scatter(finer[kind]))
         groups[kind] = finer[kind]
     return groups

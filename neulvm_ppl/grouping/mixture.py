@@ -4,7 +4,6 @@ The rate alone never parts two units here. They differ if they recover different
 shared activity.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -16,8 +15,11 @@ from neulvm_ppl.grouping.regressors import moments_of, regressors_of
 from neulvm_ppl.recording.recording import Recording
 
 _RIDGE = 0.01  # the prior precision of each coefficient, which keeps those of the refractory period finite
-_NEWTON_STEPS, _LLOYD_STEPS, _STARTS = 7, 10, 12
-LEAST_UNITS, _LEAST_SHARE = 2, 0.05  # in a group; and its share of all units
+_NEWTON_STEPS = 7
+_LLOYD_STEPS = 10
+_STARTS = 12
+LEAST_UNITS = 2  # in a group
+_LEAST_SHARE = 0.05  # of all units in a group
 
 
 class Score(NamedTuple):
@@ -71,7 +73,8 @@ def _damped(data: _Data, log_odds: np.ndarray, target: np.ndarray) -> np.ndarray
 
 def _regression(data: _Data, labels: np.ndarray) -> _Regression:
     """Newton's method, with the units' intercepts eliminated from each step."""
-    x, spikes = data.regressors, (data.is_spike & data.used).sum(1)
+    x = data.regressors
+    spikes = (data.is_spike & data.used).sum(1)
     intercept = np.log((spikes + 0.5) / (data.used.sum(1) - spikes + 0.5))
     log_odds = np.broadcast_to(intercept[:, None], data.used.shape).astype(np.float32)
     for _ in range(_NEWTON_STEPS):
@@ -97,15 +100,16 @@ def _lloyd(near: _Regression, labels: np.ndarray) -> tuple[float, np.ndarray]:
     for _ in range(_LLOYD_STEPS):
         b = _pooled(labels, near.pull, near.curvature)
         scores = near.pull @ b.T - (near.curvature @ b.T * b.T).sum(1) / 2
-        last, labels = labels, scores.argmax(1)
-        if (labels == last).all():
+        if (scores.argmax(1) == labels).all():
             break
+        labels = scores.argmax(1)
     return float(scores.max(1).sum()), labels
 
 
 def _splits(near: _Regression, labels: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Labels with one more group: each group is cut across directions in which its units' slopes vary most."""
-    slopes, count = _slopes(labels, near.pull, near.curvature), labels.max() + 1
+    slopes = _slopes(labels, near.pull, near.curvature)
+    count = labels.max() + 1
     for group in range(count):
         own = labels == group
         root = np.linalg.cholesky(near.curvature[own].sum(0) + _RIDGE * np.eye(slopes.shape[1]))
@@ -121,7 +125,8 @@ def _groupings(data: _Data, rng: np.random.Generator) -> Iterator[tuple[np.ndarr
     labels = np.zeros(len(data.used), int)
     least = max(LEAST_UNITS, _LEAST_SHARE * len(labels))
     while True:
-        near, count = _regression(data, labels), labels.max() + 2
+        near = _regression(data, labels)
+        count = labels.max() + 2
         yield labels, near
         found = [_lloyd(near, split) for split in _splits(near, labels, rng)]
         found = [one for one in found if np.bincount(one[1], minlength=count).min() >= least]
@@ -154,7 +159,8 @@ class Mixture:
         """With 1, 2, ... groups, until two more have gained nothing."""
         totals = []
         for found in zip(*(_groupings(fold, self._rng) for fold in self._folds), strict=False):
-            yield (score := self._held_out([fit for _, fit in found]))
+            score = self._held_out([fit for _, fit in found])
+            yield score
             totals.append(score.grouped.sum())
             if np.argmax(totals) < len(totals) - 2:
                 return
@@ -165,7 +171,7 @@ class Mixture:
 
     def labels(self, count: int) -> np.ndarray:
         """From all of the time. There are fewer than ``count`` groups if more would be too small."""
-        return deque(islice(_groupings(self._whole, self._rng), count), maxlen=1)[0][0]
+        return [labels for labels, _ in islice(_groupings(self._whole, self._rng), count)][-1]
 
 
 def is_clearly_better(score: Score, other: Score) -> bool:

@@ -16,8 +16,10 @@ _BIN = 0.01  # s
 _RECOVERIES = np.array([0.004, 0.012, 0.036, 0.108])  # s; their exponentials span a neuron's recovery from a spike
 _WIDTHS = (0.01, 0.05, 0.25)  # s, over which the other units' spikes are smoothed
 _MOST_MODES = 3  # of shared activity, for each width
-_BLOCK, _PIECE = 1.0, 10.0  # s; the folds take turns by blocks, and a long recording is sampled by pieces
-_MOST_CELLS, _MOST_MOMENTS = 5_000_000, 300_000  # units x bins, and units x moments
+_BLOCK = 1.0  # s, by which the folds take turns
+_PIECE = 10.0  # s, by which a long recording is sampled
+_MOST_CELLS = 5_000_000  # units x bins
+_MOST_MOMENTS = 300_000  # of all units together
 _LEAST_MOMENTS = 150
 _UNITS_AT_ONCE = 100  # smoothing takes a dozen copies of what it is given
 _LEAST_PIECES = 5  # more units do not make up for time: slow shared activity must change often within each fold
@@ -89,7 +91,8 @@ def _modes(activity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def regressors_of(moments: Moments, known: list[np.ndarray], rng: np.random.Generator) -> list[np.ndarray]:
     """An array (unit, moment, regressor) for each mask of ``known`` bins, from which alone the modes are learnt."""
     recovery = np.exp(-moments.age[..., None] / _RECOVERIES)
-    columns, bins = [[recovery] for _ in known], moments.bin
+    columns = [[recovery] for _ in known]
+    bins = moments.bin
     activity = np.empty_like(moments.excess)
     for width in _WIDTHS:
         for first in range(0, len(activity), _UNITS_AT_ONCE):
