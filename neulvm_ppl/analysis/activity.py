@@ -1,11 +1,10 @@
 """The hidden activity and each spike's probability under a result's parameters, for its own or new spikes."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis.sources import even_draws
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.choice import filter_behind
 from neulvm_ppl.inference.density import LogDensity
@@ -20,7 +19,7 @@ _MOST_PATH_BINS = 4_000_000  # samples x bins by default
 _BYTES_PER_VALUE = 32  # a few copies in double precision
 
 
-def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
+def problem_for(result: xr.DataTree, spikes: object) -> Problem:
     """The result's network on its own spikes, or on others."""
     if spikes is None:
         return Problem.behind(result)
@@ -31,16 +30,16 @@ def problem_for(result: xr.DataTree, spikes: Any) -> Problem:
     fitted = results.recording_of(result).stimuli if "recording" in result.children else ()
     given = {one.name for one in problem.binned.recording.stimuli}
     for missing in (one for one in fitted if one.name not in given and one.amplitude.any()):
-        kind, remedy = "stimulus", "(--stimuli), with an amplitude of 0 if it was off"
-        if missing.is_covariate:
-            kind, remedy = "covariate", "(--covariates)"
+        kind = "covariate" if missing.is_covariate else "stimulus"
+        remedy = "(--covariates)" if missing.is_covariate else "(--stimuli), with an amplitude of 0 if it was off"
         raise InputError(f"the result rests on the {kind} {missing.name!r}; give it with these spikes too {remedy}")
     return problem
 
 
 def grouped_as_in(result: xr.DataTree, recording: Recording) -> Recording:
     """The ``recording`` with the result's populations, if the result knows all of its units."""
-    own, recording = results.recording_of(result), recording.without_copies()
+    own = results.recording_of(result)
+    recording = recording.without_copies()
     if own.populations and set(recording.units) <= set(own.units):
         return recording.with_populations([own.populations[own.units.index(unit)] for unit in recording.units])
     return recording
@@ -53,15 +52,16 @@ def draws_of(
 
     A unit that is new gets its most probable offset. ``particles`` asks for the particle filter.
     """
-    sites, total = results.sites_of(result), results.draw_count(result)
-    chosen = np.linspace(0, total - 1, min(count, total)).round().astype(int)
-    shared = problem.points_at({name: values.ravel()[chosen] for name, values in sites.items()}, len(chosen))
-    known = results.standard_traits_of(result["posterior"].to_dataset(), sites, problem.binned)
-    known = known.reshape(total, -1)[chosen]
+    chosen, sites = even_draws(result, "posterior", count)
+    shared = problem.points_at(sites, len(chosen))
+    known = results.standard_traits_of(result["posterior"].to_dataset(), results.sites_of(result), problem.binned)
+    known = known.reshape(results.draw_count(result), -1)[chosen]
     traits = np.where(np.isnan(known), starting_traits(problem.data, problem.network), known)
-    points, density = problem.with_traits(shared, traits), LogDensity.of(problem, seed=seed)
+    points = problem.with_traits(shared, traits)
+    density = LogDensity.of(problem, seed=seed)
     density = density.by(filter_behind(result, density, points[0], particles))
-    if (is_new := np.isnan(known[0, : len(problem.data.population)])).any():
+    is_new = np.isnan(known[0, : len(problem.data.population)])
+    if is_new.any():
         best = problem.standard_traits(with_best_offsets(density, points[0], is_new))
         points = problem.with_traits(shared, np.where(np.isnan(known), best, known))
     return density, problem.values_at(points)[0]
@@ -69,7 +69,7 @@ def draws_of(
 
 def infer_activity(
     result: results.ResultLike,
-    spikes: Any = None,
+    spikes: object = None,
     *,
     mode: str = "smooth",
     samples: int | None = None,
@@ -91,15 +91,17 @@ def infer_activity(
         100, or fewer on a long recording.
     particles
         Use the particle filter, with so many. By default the filter is the one that the result's fit used.
+    seed
+        Of the samples.
     """
     checks.one_of("mode", mode, ("smooth", "filter"))
-    result, seed = results.load(result), checks.seed(seed)
+    result = results.load(result)
     particles = None if particles is None else checks.particles(particles)
     problem = problem_for(result, spikes)
     default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))
     count = default if samples is None else checks.whole("samples", samples, 1, 100_000)
     values = count * (len(problem.data.spikes) * len(problem.network.names) + problem.trait_count)
     checks.memory(_BYTES_PER_VALUE * values, f"{count:,} samples", "lower samples, or give a shorter window")
-    density, draws = draws_of(result, problem, count, seed, particles)
+    density, draws = draws_of(result, problem, count, checks.seed(seed), particles)
     counts = paths_at(density, draws, count, so_far=mode == "filter")
     return problem.activity(counts)["activity"]

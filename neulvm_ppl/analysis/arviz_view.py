@@ -25,21 +25,29 @@ def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int
 
     Parameters
     ----------
+    result
+        A posterior, or a fit by the default method.
     draws
         Keep only so many of each chain, which spares simulations of a long recording.
+    seed
+        Of the new recordings.
     """
-    result, seed = results.load(result), checks.seed(seed)
+    result = results.load(result)
     if (group := results.uncertainty_group(result)) is None:
         raise InputError(f"this {result.attrs['kind']} has no draws; give a result of sample, or a default fit")
-    problem, kept = Problem.behind(result), np.arange(result[group].sizes["draw"])
+    problem = Problem.behind(result)
+    kept = np.arange(result[group].sizes["draw"])
     kept = kept if draws is None else predictive.evenly(kept, checks.whole("draws", draws, 2))
     sites = {name: values[:, kept] for name, values in results.sites_of(result, problem.binned, group).items()}
-    replicated = blocks.labelled(problem, predictive.replicated_counts(problem, sites, seed)).assign_coords(draw=kept)
+    counts = predictive.replicated_counts(problem, sites, checks.seed(seed))
+    replicated = blocks.labelled(problem, counts).assign_coords(draw=kept)
     recorded = blocks.block_sums(problem, problem.data.spikes.sum(1, dtype=int)).astype(int)
 
-    groups = {name: result[name].to_dataset() for name in ("sample_stats", "log_likelihood") if name in result.children}
-    groups["posterior"] = _scalars(result, group)
-    groups = {name: dataset.isel(draw=kept) for name, dataset in groups.items()}
+    drawn = {name: result[name].to_dataset() for name in ("sample_stats", "log_likelihood") if name in result.children}
+    drawn["posterior"] = _scalars(result, group)
+    groups = {name: dataset.isel(draw=kept) for name, dataset in drawn.items()}
     groups["posterior_predictive"] = replicated.to_dataset()
     groups["observed_data"] = xr.Dataset({"spikes": ("block", recorded)}, {"block": replicated["block"]})
-    return xr.DataTree.from_dict(groups | ({"prior": _scalars(result, "prior")} if "prior" in result.children else {}))
+    if "prior" in result.children:
+        groups["prior"] = _scalars(result, "prior")
+    return xr.DataTree.from_dict(groups)

@@ -33,7 +33,8 @@ def _past(series: np.ndarray, scale: float, dt: float) -> np.ndarray:
 def _levels(trains: Trains, sources: np.ndarray, rates: np.ndarray, *, causal: bool) -> list[np.ndarray]:
     """The log of the ``sources``' spikes over what their ``rates`` would give, on each scale."""
     average = _past if causal else smooth
-    spikes, usual = trains.spiked[:, sources].sum(1), trains.observed[:, sources] @ rates[sources]
+    spikes = trains.spiked[:, sources].sum(1)
+    usual = trains.observed[:, sources] @ rates[sources]
     least = 1e-3 * rates.min()  # where no source is observed, the level is the usual one
     sums = ((average(spikes, scale, trains.dt), average(usual, scale, trains.dt)) for scale in _SCALES)
     return [np.log(np.maximum(seen + least, 0) / np.maximum(due + least, least) + _LEAST_LEVEL) for seen, due in sums]

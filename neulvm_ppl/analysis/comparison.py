@@ -7,8 +7,8 @@ block informs its own activity. Leave-one-block-out then takes it out of the par
 import json
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import arviz as az
 import numpy as np
@@ -23,14 +23,14 @@ from neulvm_ppl.inference import fitting, sampling
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.io.read import read
 from neulvm_ppl.network.parameters import stated_sites
-from neulvm_ppl.network.schema import Network
-from neulvm_ppl.runtime.journal import Journal
+from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.recording import Recording
 
 FLOOR = "no coupling"
-_Score = tuple[str, ELPDData]  # its kind, and its values
+_Candidates = Sequence[results.ResultLike] | Mapping[str, results.ResultLike]
 
 
-def _named(candidates: Any) -> dict[str, xr.DataTree]:
+def _named(candidates: _Candidates | results.ResultLike) -> dict[str, xr.DataTree]:
     if isinstance(candidates, Mapping) and not isinstance(candidates, xr.DataTree):
         return {str(name): results.load(result) for name, result in candidates.items()}
     if isinstance(candidates, str) or not isinstance(candidates, Sequence):
@@ -58,10 +58,23 @@ def _check_alike(models: dict[str, xr.DataTree]) -> None:
                 raise InputError(f"{first} and {name} saw different spikes; refit with the same units and window")
 
 
-def _elpd(pointwise: xr.DataArray, penalty: float, draws: int) -> ELPDData:
+def _check_groupings(models: dict[str, xr.DataTree], held_out: Recording) -> None:
+    """Spikes with new units keep their own labels under every model, which would hide that the groupings differ."""
+    labels = [result["constant_data/unit_population"].to_series() for result in models.values()]
+    groupings = {frozenset(own.items()) for own in labels if own.nunique() > 1}
+    new = [unit for unit in held_out.without_copies().units if unit not in labels[0].index]
+    if new and len(groupings) > 1:
+        raise InputError(
+            f"the results group their units differently, and none has a group for the held-out unit(s) {listing(new)}; "
+            "leave those out (units, --units)",
+            code="populations",
+        )
+
+
+def _elpd(pointwise: xr.DataArray, penalty: float = 0.0) -> ELPDData:
     values = pointwise - penalty / pointwise.size
-    total, error = float(values.sum()), float(np.sqrt(values.size * values.var()))
-    fields = {"elpd": total, "se": error, "p": penalty, "n_samples": draws, "n_data_points": values.size}
+    error = float(np.sqrt(values.size * values.var()))
+    fields = {"elpd": float(values.sum()), "se": error, "p": penalty, "n_samples": 1, "n_data_points": values.size}
     return ELPDData(**fields, scale="log", warning=False, good_k=None, elpd_i=values, pareto_k=None)  # type: ignore[arg-type]
 
 
@@ -74,46 +87,63 @@ def _parameter_count(result: xr.DataTree, problem: Problem) -> float:
 
 
 def _leave_block_out(result: xr.DataTree) -> ELPDData:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the table has a column for Pareto k
+    with warnings.catch_warnings(action="ignore"):  # the table has a column for Pareto k
         found = az.loo(result, pointwise=True)
-    # Scores that a chain has kept are unbiased under the harmonic mean. The first release drew them afresh, which
-    # lowers the total by their variance. Its posteriors have no fit_stats.
-    if "fit_stats" not in result.children:
+    if "fit_stats" not in result.children:  # an old file, whose scores were drawn afresh and lie low by their variance
         variance = result["sample_stats"].attrs.get("log_likelihood_variance", 0.0)
-        found.elpd, found.p = found.elpd + variance, found.p - variance
-        found.elpd_i = found.elpd_i + variance / found.elpd_i.size
+        found.elpd += variance
+        found.p -= variance
+        found.elpd_i += variance / found.elpd_i.size
     return found
 
 
-def _score(name: str, result: xr.DataTree, held_out: Any, folds: int | None, seed: int, journal: Journal) -> _Score:
+def _score(
+    name: str, result: xr.DataTree, held_out: Recording | None, folds: int | None, seed: int, *, progress: bool
+) -> tuple[str, ELPDData]:
+    """The kind of the score, and its values."""
     if folds is not None:
-        found, converged = scores.cross_validated(result, folds, seed, journal)
+        found, converged = scores.cross_validated(result, folds, seed, progress=progress)
         if not converged:
             warnings.warn(f"a fold of {name} failed a check, so its rank is unsure", InferenceWarning, stacklevel=3)
-        return f"{folds}-fold", _elpd(found, 0.0, 1)
+        return f"{folds}-fold", _elpd(found)
     if held_out is not None:
-        new = activity.grouped_as_in(result, read(held_out))
-        return "held-out", _elpd(scores.predicted(result, activity.problem_for(result, new), seed), 0.0, 1)
+        problem = activity.problem_for(result, activity.grouped_as_in(result, held_out))
+        return "held-out", _elpd(scores.predicted(result, problem, seed))
     if "log_likelihood" in result.children:
         return "leave-block-out", _leave_block_out(result)
     problem = Problem.behind(result)
-    return "Akaike", _elpd(scores.predicted(result, problem, seed), _parameter_count(result, problem), 1)
+    return "Akaike", _elpd(scores.predicted(result, problem, seed), _parameter_count(result, problem))
 
 
-def _floor(like: xr.DataTree, network: Network, seed: int, *, progress: bool, folded: bool) -> xr.DataTree:
-    spikes, uncoupled = results.recording_of(like), network.uncoupled()
-    options: dict[str, Any] = {"restarts": 0, "seed": seed, "progress": progress}
-    options["effort"] = json.loads(like.attrs["settings"])["effort"]
-    if like.attrs["kind"] == "posterior" and not folded and Problem.of(spikes, uncoupled).dimension:
-        return sampling.sample(spikes, uncoupled, **options)
-    return fitting.fit(spikes, uncoupled, **options)
+def _floor(like: xr.DataTree, seed: int, *, progress: bool, folded: bool) -> xr.DataTree:
+    """The result ``like`` inferred anew without any connection."""
+    spikes = results.recording_of(like)
+    uncoupled = results.network_of(like).uncoupled()
+    needs_draws = like.attrs["kind"] == "posterior" and not folded and Problem.of(spikes, uncoupled).dimension
+    verb = sampling.sample if needs_draws else fitting.fit
+    effort = json.loads(like.attrs["settings"])["effort"]
+    return verb(spikes, uncoupled, restarts=0, effort=effort, seed=seed, progress=progress)
+
+
+def _ranked(found: dict[str, ELPDData]) -> pd.DataFrame:
+    if unscored := [name for name, score in found.items() if not np.isfinite(score.elpd)]:
+        raise InputError(f"{', '.join(unscored)} runs away on these spikes and has no score; leave it out, or refit")
+    # A score shared by all models cancels in every difference, and would underflow ArviZ's stacking.
+    common = np.max([score.elpd_i.values for score in found.values()], axis=0)
+    shifted = {}
+    for name, score in found.items():
+        kept = {field: getattr(score, field) for field in ("p", "n_samples", "pareto_k", "good_k")}
+        shifted[name] = replace(_elpd(score.elpd_i - common), **kept)
+    table = az.compare(shifted, round_to="none")
+    for column in ("elpd", "se"):
+        table[column] = pd.Series({name: getattr(score, column) for name, score in found.items()})
+    return table
 
 
 def compare(
-    candidates: Sequence[results.ResultLike] | Mapping[str, results.ResultLike],
+    candidates: _Candidates,
     *,
-    held_out: Any = None,
+    held_out: object = None,
     folds: int | None = None,
     floor: bool = True,
     seed: int = 0,
@@ -132,44 +162,34 @@ def compare(
         those. With neither, posteriors are scored by leaving out each block of time, and fits by Akaike's penalty.
     floor
         Unless a candidate has no connections, add the first one's network without any.
+    seed, progress
+        As for `fit`.
 
     Returns
     -------
     ArviZ's comparison table, best first, in nats. Trust a difference (``elpd_diff``) beyond 4 and beyond
     twice its error (``dse``). ``score`` names the kind of score; ``log_evidence`` is given where known.
     """
-    models, seed = _named(candidates), checks.seed(seed)
+    models = _named(candidates)
+    seed = checks.seed(seed)
     _check_alike(models)
     folds = None if folds is None else checks.whole("folds", folds, 2, 100)
     if folds and held_out is not None:
         raise InputError("held_out and folds are two ways of scoring; give one of them")
-    networks = [results.network_of(result) for result in models.values()]
-    if len(models) < 2 and not (floor and networks[0].connections):
+    adds_floor = floor and all(results.network_of(result).connections for result in models.values())
+    if len(models) < 2 and not adds_floor:
         raise InputError("a comparison needs two models; give another result")
-    if floor and all(network.connections for network in networks):
-        models[FLOOR] = _floor(next(iter(models.values())), networks[0], seed, progress=progress, folded=bool(folds))
-    if doubtful := [name for name, result in models.items() if not result.attrs["converged"]]:
+    new = None if held_out is None else read(held_out)
+    if new is not None:
+        _check_groupings(models, new)
+    if adds_floor:
+        models[FLOOR] = _floor(next(iter(models.values())), seed, progress=progress, folded=bool(folds))
+    if doubtful := [name for name, result in models.items() if results.has_failed(result)]:
         warnings.warn(f"{', '.join(doubtful)} failed a check, so the ranking is unsure", InferenceWarning, stacklevel=2)
-    journal = Journal(progress=progress)
-    kinds, found = zip(*(_score(*model, held_out, folds, seed, journal) for model in models.items()), strict=True)
-    if unscored := [name for name, score in zip(models, found, strict=True) if not np.isfinite(score.elpd)]:
-        raise InputError(f"{', '.join(unscored)} runs away on these spikes and has no score; leave it out, or refit")
-    # A score shared by all models cancels in every difference, and would underflow ArviZ's stacking.
-    common = np.max([score.elpd_i.values for score in found], axis=0)
-    shifted = {name: _shifted(score, common) for name, score in zip(models, found, strict=True)}
-    table = az.compare(shifted, round_to="none")
-    for column in ("elpd", "se"):
-        table[column] = pd.Series({name: getattr(score, column) for name, score in zip(models, found, strict=True)})
-    table["score"] = pd.Series(dict(zip(models, kinds, strict=True)))
+    scored = {name: _score(name, result, new, folds, seed, progress=progress) for name, result in models.items()}
+    table = _ranked({name: values for name, (_, values) in scored.items()})
+    table["score"] = pd.Series({name: kind for name, (kind, _) in scored.items()})
+    sampled = {name: one["sample_stats"].attrs for name, one in models.items() if "sample_stats" in one.children}
     for column in ("log_evidence", "log_evidence_error"):
-        known = {
-            name: r["sample_stats"].attrs.get(column) for name, r in models.items() if "sample_stats" in r.children
-        }
-        table[column] = pd.Series(known, dtype=float)
+        table[column] = pd.Series({name: attrs.get(column) for name, attrs in sampled.items()}, dtype=float)
     return table
-
-
-def _shifted(score: ELPDData, common: np.ndarray) -> ELPDData:
-    plain = _elpd(score.elpd_i - common, 0.0, score.n_samples)
-    plain.p, plain.pareto_k, plain.good_k = score.p, score.pareto_k, score.good_k
-    return plain

@@ -10,7 +10,7 @@ from scipy import stats
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis import activity
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.analysis.sources import load_inferred
 from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.state_space import bins_of
@@ -19,6 +19,8 @@ from neulvm_ppl.recording.measures import count_switches, rebin, smooth
 _CORRELATION_BIN = 0.1  # s
 _SWITCH_SMOOTHING = 0.2  # s; a few neurons are far noisier than their population
 _LEVEL = 0.01
+_Statistic = tuple[str, str]  # its kind, and one population or two joined by "and"
+_Row = dict[str, float | bool]
 _NAMES = {
     "rate": "rate of {} (Hz)",
     "median_interval": "median interval of {} (s)",
@@ -27,15 +29,6 @@ _NAMES = {
     "switches": "switches between {}",
     "rescaling": "time rescaling of {} (KS)",
 }
-
-
-class _Statistic(NamedTuple):
-    kind: str
-    populations: str  # one name, or two joined by "and"
-
-    @property
-    def name(self) -> str:
-        return _NAMES[self.kind].format(self.populations)
 
 
 class Checks(NamedTuple):
@@ -61,15 +54,16 @@ def _intervals(spikes: np.ndarray, run: np.ndarray) -> np.ndarray:
 
 
 def _statistics(problem: Problem, spikes: np.ndarray, observed: np.ndarray, run: np.ndarray) -> dict[_Statistic, float]:
-    network, found = problem.network, {}
+    network = problem.network
+    found = {}
     members = {name: problem.data.population == k for k, name in enumerate(network.names)}
     members = {name: rows for name, rows in members.items() if observed[rows].any()}
     for name, rows in members.items():
-        found[_Statistic("rate", name)] = spikes[rows].sum() / observed[rows].sum() / network.dt
+        found["rate", name] = spikes[rows].sum() / observed[rows].sum() / network.dt
         intervals = _intervals(spikes[rows], run[rows]) * network.dt
         enough = len(intervals) > 2
-        found[_Statistic("median_interval", name)] = np.median(intervals) if enough else np.nan
-        found[_Statistic("interval_cv", name)] = intervals.std() / intervals.mean() if enough else np.nan
+        found["median_interval", name] = np.median(intervals) if enough else np.nan
+        found["interval_cv", name] = intervals.std() / intervals.mean() if enough else np.nan
     centred = observed * (spikes - spikes.sum(1, keepdims=True) / np.maximum(observed.sum(1, keepdims=True), 1))
     counts = rebin(centred, min(max(round(_CORRELATION_BIN / network.dt), 1), spikes.shape[1]))
     unit_length = counts / (np.linalg.norm(counts, axis=1, keepdims=True) + 1e-12)
@@ -77,15 +71,11 @@ def _statistics(problem: Problem, spikes: np.ndarray, observed: np.ndarray, run:
     for first, second in itertools.combinations_with_replacement(members, 2):
         pairs = np.outer(members[first], members[second]) & ~np.eye(len(spikes), dtype=bool)
         if pairs.any():
-            found[_Statistic("correlation", f"{first} and {second}")] = correlation[pairs].mean()
-    rates = {
-        pop.name: smooth(spikes[rows].mean(0) / network.dt, _SWITCH_SMOOTHING, network.dt)
-        for pop in network.populations
-        if pop.sign != "inhibitory" and (rows := members.get(pop.name)) is not None
-    }
+            found["correlation", f"{first} and {second}"] = correlation[pairs].mean()
+    rivals = [pop.name for pop in network.populations if pop.sign != "inhibitory" and pop.name in members]
+    rates = {name: smooth(spikes[members[name]].mean(0) / network.dt, _SWITCH_SMOOTHING, network.dt) for name in rivals}
     for first, second in itertools.combinations(rates, 2):
-        switches = count_switches(rates[first], rates[second], network.dt)
-        found[_Statistic("switches", f"{first} and {second}")] = int(switches)
+        found["switches", f"{first} and {second}"] = int(count_switches(rates[first], rates[second], network.dt))
     return found
 
 
@@ -96,7 +86,7 @@ def rescale(spikes: np.ndarray, probability: np.ndarray, rng: np.random.Generato
     return -np.expm1(-np.diff(np.cumsum(used)[hit], prepend=0))
 
 
-def _row(observed: float, replicates: np.ndarray) -> dict[str, float | bool]:
+def _row(observed: float, replicates: np.ndarray) -> _Row:
     low, middle, high = np.quantile(replicates, [0.05, 0.5, 0.95])
     tail = min((replicates >= observed).sum(), (replicates <= observed).sum())
     p = min(2 * (tail + 0.5) / (len(replicates) + 1), 1.0)
@@ -106,49 +96,58 @@ def _row(observed: float, replicates: np.ndarray) -> dict[str, float | bool]:
     return {"observed": observed, "5%": low, "median": middle, "95%": high, "p": p, "ok": bool(tail or p > _LEVEL)}
 
 
+def _interval_densities(problem: Problem, trains: list[np.ndarray], run: np.ndarray) -> xr.DataArray:
+    network = problem.network
+    edges = np.unique(np.geomspace(1, min(5 / network.dt, run.shape[1] + 1), 28).round()) - 0.5
+    members = [problem.data.population == k for k in range(len(network.names))]
+    counts = np.array([[np.histogram(_intervals(s[m], run[m]), edges)[0] for m in members] for s in trains])
+    shares = counts / np.maximum(counts.sum(-1, keepdims=True), 1) / np.diff(np.log(edges))
+    coords = {"population": list(network.names), "interval": np.sqrt(edges[1:] * edges[:-1]) * network.dt}
+    return xr.DataArray(shares, coords, ("source", "population", "interval"))
+
+
+def _rescaled_intervals(result: xr.DataTree, problem: Problem, seed: int) -> dict[str, np.ndarray]:
+    """Those of each population that has any."""
+    data = problem.data
+    density, draws = activity.draws_of(result, problem, int(np.clip(50_000 // len(data.spikes), 1, 8)), seed)
+    nobody = np.zeros(len(data.population), bool)
+    chances = np.mean([density.chances(values, nobody) for values in draws], 0)
+    chances = np.asarray(bins_of(data, problem.network).scored) * chances.astype(float)
+    rng = np.random.default_rng(seed)
+    each = [rescale(spikes, chance, rng) for spikes, chance in zip(data.spikes.T, chances.T, strict=True)]
+    names = problem.network.names
+    pooled = [np.concatenate([[], *itertools.compress(each, data.population == k)]) for k in range(len(names))]
+    return {name: values for name, values in zip(names, pooled, strict=True) if len(values)}
+
+
 def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
-    """Rates, intervals, correlations and switches against free runs of the model, and time rescaling."""
-    result, seed = results.load(result), checks.seed(seed)
-    if result.attrs["kind"] == "simulation":
-        raise InputError("a simulation has nothing to check; give a result of fit or sample")
-    problem, rng = Problem.behind(result), np.random.default_rng(seed)
-    network, data, inside = problem.network, problem.data, problem.binned.inside
+    """Rates, intervals, correlations and switches against free runs of the model, and time rescaling.
+
+    ``result`` is a fit or a posterior. ``seed`` serves the runs and the rescaling.
+    """
+    result = load_inferred(result, "a simulation has nothing to check")
+    seed = checks.seed(seed)
+    problem = Problem.behind(result)
     if "posterior_predictive" in result.children:
         drawn = np.asarray(result["posterior_predictive/spikes"])
     else:
         drawn = predictive.replicated_spikes(problem, results.sites_of(result, problem.binned), seed)["spikes"].values
-    trains = [data.spikes[inside].T, *drawn.reshape(-1, *drawn.shape[2:])]
-    observed, run = (
-        data.timeline.observed[inside].T,
-        np.cumsum(~data.timeline.observed, axis=0, dtype=np.int32)[inside].T,
-    )
-    recorded, *replicates = (_statistics(problem, spikes, observed, run) for spikes in trains)
+    inside = problem.binned.inside
+    trains = [problem.data.spikes[inside].T, *drawn.reshape(-1, *drawn.shape[2:])]
+    observed = problem.data.timeline.observed
+    run = np.cumsum(~observed, axis=0, dtype=np.int32)[inside].T
+    recorded, *replicates = (_statistics(problem, spikes, observed[inside].T, run) for spikes in trains)
     rows = {}
     for statistic, value in recorded.items():
         replicated = np.array([found[statistic] for found in replicates], dtype=float)
         if np.isfinite(value) and not np.isnan(replicated).all():
             rows[statistic] = _row(value, replicated[~np.isnan(replicated)])
-
-    edges = np.unique(np.geomspace(1, min(5 / network.dt, observed.shape[1] + 1), 28).round()) - 0.5
-    members = [data.population == k for k in range(len(network.names))]
-    counts = np.array([[np.histogram(_intervals(s[m], run[m]), edges)[0] for m in members] for s in trains])
-    shares = counts / np.maximum(counts.sum(-1, keepdims=True), 1) / np.diff(np.log(edges))
-    coords = {"population": list(network.names), "interval": np.sqrt(edges[1:] * edges[:-1]) * network.dt}
-
-    density, draws = activity.draws_of(result, problem, int(np.clip(50_000 // len(inside), 1, 8)), seed)
-    nobody = np.zeros(len(data.population), bool)
-    probability = np.asarray(bins_of(data, network).scored) * np.mean(
-        [density.chances(values, nobody) for values in draws], 0
-    )
-    each = [rescale(data.spikes[:, unit], probability[:, unit].astype(float), rng) for unit in range(len(observed))]
-    rescaled = {}
-    for name, member in zip(network.names, members, strict=True):
-        if len(values := np.concatenate([[], *itertools.compress(each, member)])):
-            rescaled[name], test = values, stats.kstest(values, "uniform")
-            row = {"observed": test.statistic, "95%": stats.kstwo.ppf(0.95, len(values)), "p": test.pvalue}
-            rows[_Statistic("rescaling", name)] = row | {"ok": bool(test.pvalue > _LEVEL)}
-    intervals = xr.DataArray(shares, coords, ("source", "population", "interval"))
-    table = pd.DataFrame(list(rows.values()), [statistic.name for statistic in rows])
-    table[list(_Statistic._fields)] = list(rows)
+    rescaled = _rescaled_intervals(result, problem, seed)
+    for name, values in rescaled.items():
+        distance, p = stats.kstest(values, "uniform")
+        bound = stats.kstwo.ppf(0.95, len(values))
+        rows["rescaling", name] = {"observed": distance, "95%": bound, "p": p, "ok": bool(p > _LEVEL)}
+    table = pd.DataFrame(list(rows.values()), [_NAMES[kind].format(whose) for kind, whose in rows])
+    table[["kind", "populations"]] = list(rows)
     table.attrs = {"failed": results.has_failed(result)}
-    return Checks(table, intervals, rescaled)
+    return Checks(table, _interval_densities(problem, trains, run), rescaled)

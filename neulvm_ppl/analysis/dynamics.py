@@ -1,5 +1,6 @@
 """`fixed_points`: the rates at which a circuit can rest, whether it stays there, and how it answers to input."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,28 +11,35 @@ from jax import Array, lax
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis.noisy_points import with_noise
+from neulvm_ppl.analysis.sources import Circuit, CircuitLike, even_draws
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.inference.predictive import evenly
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import steady
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.timeline import condition_rows
 from neulvm_ppl.network.fields import suggestion
-from neulvm_ppl.network.files import NetworkLike, load_network
 from neulvm_ppl.network.parameters import assemble_draws, stated_sites, structure, under
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import condition_slots
 from neulvm_ppl.network.table import Parameters
 from neulvm_ppl.runtime.compiling import compiled, on_all_cores
-from neulvm_ppl.runtime.files import is_result
 
-_STARTS, _NEWTON_STEPS = 128, 40
+_STARTS = 128
+_NEWTON_STEPS = 40
 _LOWEST_START = 0.1  # Hz
-_SOLVED, _DISTINCT = 1e-3, 0.02  # in log rate
+_SOLVED = 1e-3  # in log rate
+_DISTINCT = 0.02  # in log rate
 _NEUTRAL = 0.01  # per second; slower growth is rounding
 _SEEDS = 8  # of `with_noise` for the points themselves; each draw has one
 _FAR = 2.0  # the factor by which noise may move a rate before the point's own stability says nothing
 _MOST_COHORTS = 800  # ages x populations; the eigenvalues' cost grows as the cube
+# The axes and the unit of each field of a point. A flag has no unit.
+_VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    **dict.fromkeys(["rate", "noiseless_rate"], (("population",), "Hz")),
+    **dict.fromkeys(["response", "noiseless_response"], (("population", "driven"), "Hz / mV")),
+    "frequency": ((), "Hz"),
+    **dict.fromkeys(["stable", "inhibition_stabilised", "saturated"], ((), "")),
+}
 
 
 class _Point(NamedTuple):
@@ -72,7 +80,8 @@ def _jacobian(parameters: Parameters, rate: Array, inhibited: Array, network: Ne
     grid = make_grid(network)
     dyn = eq.usual_dynamics(parameters, grid)
     held = steady.without_inhibition(rate, dyn, grid)
-    coupling, u_rest = jnp.where(inhibited, dyn.coupling, held.coupling), jnp.where(inhibited, dyn.u_rest, held.u_rest)
+    coupling = jnp.where(inhibited, dyn.coupling, held.coupling)
+    u_rest = jnp.where(inhibited, dyn.u_rest, held.u_rest)
     return steady.linearised_step(rate, dyn._replace(coupling=coupling, u_rest=u_rest), grid)
 
 
@@ -116,28 +125,19 @@ def _noisy_points(parameters: Parameters, network: Network, seeds: range) -> lis
 
 
 def _points_of_draws(
-    network: Network, sites: results.Sites, count: int, condition: str | None, seeds: int = 1
+    network: Network, sites: Mapping[str, float | np.ndarray], count: int, condition: str | None, seeds: int = 1
 ) -> list[list[_Point]]:
     drawn = under(assemble_draws(network, sites, count), condition_slots(network), condition_rows(network, [condition]))
-    each = [Parameters(*(np.asarray(field)[k] for field in drawn)) for k in range(count)]  # type: ignore[arg-type]
+    each = [Parameters._make(np.asarray(field)[k] for field in drawn) for k in range(count)]
     return on_all_cores(lambda k: _noisy_points(each[k], structure(network), range(k, k + seeds)), range(count))
 
 
 def _dataset(points: list[_Point], names: list[str]) -> xr.Dataset:
-    def column(field: str, axes: tuple[str, ...], kind: type, **attrs: str) -> xr.DataArray:
-        values: np.ndarray = np.array([getattr(point, field) for point in points], kind)
-        return xr.DataArray(values.reshape(-1, *[len(names)] * len(axes)), dims=("point", *axes), attrs=attrs)
-
-    variables = {
-        **{field: column(field, ("population",), float, units="Hz") for field in ("rate", "noiseless_rate")},
-        **{
-            field: column(field, ("population", "driven"), float, units="Hz / mV")
-            for field in ("response", "noiseless_response")
-        },
-        "frequency": column("frequency", (), float, units="Hz"),
-        **{field: column(field, (), bool) for field in ("stable", "inhibition_stabilised", "saturated")},
-    }
-    return xr.Dataset(variables, {"point": np.arange(len(points)), "population": names, "driven": names})
+    found = xr.Dataset(coords={"point": np.arange(len(points)), "population": names, "driven": names})
+    for field, (axes, unit) in _VARIABLES.items():
+        values = np.array([getattr(point, field) for point in points], float if unit else bool)
+        found[field] = ("point", *axes), values.reshape(-1, *[len(names)] * len(axes)), {"units": unit} if unit else {}
+    return found
 
 
 def _uncertainty(draws: list[list[_Point]], recorded: np.ndarray) -> xr.Dataset:
@@ -150,10 +150,9 @@ def _uncertainty(draws: list[list[_Point]], recorded: np.ndarray) -> xr.Dataset:
     lasting = ([point for point in own if np.isfinite(point.rate).all()] for own in resting)
     nearest = [min(own, key=lambda p: np.linalg.norm(p.rate**0.5 - recorded**0.5), default=absent) for own in lasting]
     response = np.array([point.response for point in nearest], float)
-    is_far = np.mean(
-        [(np.abs(np.log((p.rate + 0.1) / (p.noiseless_rate + 0.1))) > np.log(_FAR)).any() for p in nearest]
-    )
-    needs_inhibition = np.mean([point.inhibition_stabilised for point in nearest]) if is_far <= 0.5 else np.nan
+    moved = [np.abs(np.log((point.rate + 0.1) / (point.noiseless_rate + 0.1))).max() for point in nearest]
+    is_far = np.mean(np.greater(moved, np.log(_FAR))) > 0.5
+    needs_inhibition = np.nan if is_far else np.mean([point.inhibition_stabilised for point in nearest])
     return xr.Dataset({
         "probability_stable": np.mean([point.stable for point in nearest]),
         "probability_bistable": np.mean([len(own) > 1 for own in resting]),
@@ -165,10 +164,11 @@ def _uncertainty(draws: list[list[_Point]], recorded: np.ndarray) -> xr.Dataset:
 
 
 def is_affordable(network: Network) -> bool:
+    """Whether the ``network`` is small enough for `fixed_points`."""
     return make_grid(network).ages * len(network.names) <= _MOST_COHORTS
 
 
-def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, condition: str | None = None) -> xr.Dataset:
+def fixed_points(source: CircuitLike, *, draws: int = 100, condition: str | None = None) -> xr.Dataset:
     """The steady states of the population equations without any stimulus.
 
     Parameters
@@ -196,8 +196,7 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
     the first probability if noise carries a rate to over twice or under half that of its point.
     """
     draws = checks.whole("draws", draws, 1, 10_000)
-    result = results.load(source) if is_result(source) else None  # type: ignore[arg-type]
-    network = load_network(source) if result is None else results.typical_network(result)  # type: ignore[arg-type]
+    network, result = circuit = Circuit.of(source)
     if condition is not None and condition not in network.condition_names:
         known = suggestion(str(condition), network.condition_names) if network.conditions else "leave it out"
         raise InputError(f"no parameter of the network differs in a condition {condition!r}; {known}")
@@ -206,11 +205,10 @@ def fixed_points(source: NetworkLike | xr.DataTree, *, draws: int = 100, conditi
             f"populations x memory / dt is over {_MOST_COHORTS}, too much to judge stability; lower memory or raise dt",
             code="too_large",
         )
-    found = _dataset(_points_of_draws(network, stated_sites(network), 1, condition, _SEEDS)[0], list(network.names))  # type: ignore[arg-type]
-    found.attrs["failed"] = int(result is not None and results.has_failed(result))
+    (points,) = _points_of_draws(network, stated_sites(network), 1, condition, _SEEDS)
+    found = _dataset(points, list(network.names)).assign_attrs(failed=int(circuit.has_failed))
     if result is None or (group := results.uncertainty_group(result)) is None:
         return found
-    chosen = evenly(np.arange(results.draw_count(result, group)), draws)
-    sites = {name: values.ravel()[chosen] for name, values in results.sites_of(result, group=group).items()}
+    chosen, sites = even_draws(result, group, draws)
     inferred = np.asarray(result["latent/activity"]).mean((0, 2))
     return found.merge(_uncertainty(_points_of_draws(network, sites, len(chosen), condition), inferred))

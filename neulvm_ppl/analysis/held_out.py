@@ -16,8 +16,7 @@ Predictor = Callable[[np.ndarray], np.ndarray]  # from which units are hidden, t
 
 def _trains(problem: Problem, units: Iterable[str]) -> Trains:
     order = [problem.binned.recording.units.index(unit) for unit in units]
-    data = problem.data
-    return Trains(data.spikes[:, order] > 0, data.timeline.observed[:, order], problem.network.dt)
+    return Trains(problem.data.spikes[:, order] > 0, problem.data.timeline.observed[:, order], problem.network.dt)
 
 
 def _folds(population: np.ndarray) -> list[np.ndarray]:
@@ -48,7 +47,8 @@ class HeldOut(NamedTuple):
         The first is the gain over constant rates. The second is the gain over hiding all units, which leaves each its
         own past: it counts only what the others tell of it.
         """
-        everyone, bits = np.ones(self.test.spiked.shape[1], bool), []
+        everyone = np.ones(self.test.spiked.shape[1], bool)
+        bits = []
         for hidden in (~everyone, everyone, *self.folds):
             bits.append(self._bits(predictor(hidden), hidden if hidden.any() else everyone))
             tick()

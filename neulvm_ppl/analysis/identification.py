@@ -10,6 +10,7 @@ from scipy import linalg
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference.predictive import untied
 from neulvm_ppl.network.slots import Slot, free_slots
 
 _VERDICTS = ((0.5, "identified"), (0.8, "weakly identified"), (np.inf, "not identified"))  # by the ratio of sds
@@ -47,12 +48,9 @@ def _sensitivities(result: xr.DataTree, draws: np.ndarray) -> dict[str, np.ndarr
     """Power scaling sensitivities of ``draws`` (parameter, chain, draw)."""
     import arviz as az  # a fit does without
 
-    from neulvm_ppl.inference.predictive import untied
-
     posterior = xr.Dataset({f"p{k}": (("chain", "draw"), values) for k, values in enumerate(draws)})
     groups = {name: untied(result[name].to_dataset()) for name in ("log_prior", "log_likelihood")}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         tree = xr.DataTree.from_dict({"posterior": posterior.assign_coords(groups["log_prior"].coords), **groups})
         moved = {f"{g}_sensitivity": az.psense(tree, group=g) for g in ("prior", "likelihood")}
     return {column: np.array([float(found[name]) for name in posterior]) for column, found in moved.items()}
@@ -68,13 +66,13 @@ def _combinations(covariance: np.ndarray, names: list[str]) -> pd.DataFrame:
 
 
 def identifiability(result: results.ResultLike) -> Identifiability:
-    """Compare a posterior, or a fit's Laplace approximation of it, with the prior."""
+    """Compare the ``result``, a posterior or a fit with Laplace's approximation of it, with the prior."""
     result = results.load(result)
     if (group := results.uncertainty_group(result)) is None:
-        raise InputError(
-            f"this {result.attrs['kind']} has no uncertainty; give a result of sample, or of fit by its default method"
-        )
-    slots, sites = free_slots(results.network_of(result)), results.sites_of(result, group=group)
+        kind = result.attrs["kind"]
+        raise InputError(f"this {kind} has no uncertainty; give a result of sample, or of fit by its default method")
+    slots = free_slots(results.network_of(result))
+    sites = results.sites_of(result, group=group)
     if not slots:
         raise InputError("the network has no free parameter to identify; free one, and fit again")
     names = [slot.name for slot in slots]

@@ -19,7 +19,9 @@ from neulvm_ppl.network.table import Parameters
 from neulvm_ppl.runtime.compiling import compiled
 
 _BLOCK = 0.25  # s, over which the circuit is judged to be at one point or at another
-_SETTLING, _BLOCKS, _RUNS = 4, 16, 8
+_SETTLING = 4  # blocks that do not count
+_BLOCKS = 16
+_RUNS = 8
 _MOST_INPUT = 0.25  # mV
 _MOST_CHANGE = 0.2  # of a rate, by the input; more could push the circuit out of its state
 
@@ -27,9 +29,12 @@ _MOST_CHANGE = 0.2  # of a rate, by the input; more could push the circuit out o
 @compiled("network", stored=True)
 def _block_rates(seed: Array, parameters: Parameters, rate: Array, inputs: Array, network: Network) -> Array:
     """In Hz, (input, block, population, run). All ``inputs`` (input, population) get the same random numbers."""
-    grid, steps = make_grid(network), round(_BLOCK / network.dt)
-    dyn, elapsed = eq.usual_dynamics(parameters, grid), np.arange(-grid.past, (_SETTLING + _BLOCKS) * steps)
-    external, nothing = np.zeros((len(elapsed), len(rate))), np.zeros((len(elapsed), 0))
+    grid = make_grid(network)
+    steps = round(_BLOCK / network.dt)
+    dyn = eq.usual_dynamics(parameters, grid)
+    elapsed = np.arange(-grid.past, (_SETTLING + _BLOCKS) * steps)
+    external = np.zeros((len(elapsed), len(rate)))
+    nothing = np.zeros((len(elapsed), 0))
     timeline = Timeline(elapsed < 0, 0 * elapsed, elapsed, external, nothing, nothing, nothing, nothing)
     past = external + counts_at_rate(rate, grid)
 

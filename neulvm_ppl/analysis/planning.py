@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from neulvm_ppl import checks, results
+from neulvm_ppl.analysis.sources import Circuit, CircuitLike
 from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.inference import design
@@ -19,13 +20,11 @@ from neulvm_ppl.likelihood.windows import Window, excerpt, windows_of
 from neulvm_ppl.models.gains import with_stated_centres
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.network.fields import suggestion
-from neulvm_ppl.network.files import load_network
 from neulvm_ppl.network.parameters import stated_sites
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.recording.names import as_names
 from neulvm_ppl.recording.stimulus import Stimulus
-from neulvm_ppl.runtime.files import is_result
 from neulvm_ppl.runtime.journal import Journal
 from neulvm_ppl.simulation.simulate import as_stimuli, recorded_counts, simulate
 
@@ -68,7 +67,7 @@ class _Protocol(NamedTuple):
         return [(self.name, round(t, 6), round(t + self.width, 6), amplitude) for t, amplitude in onsets]
 
 
-def _protocols(drive: Any, network: Network, duration: float, duty: float) -> list[_Protocol]:
+def _protocols(drive: object, network: Network, duration: float, duty: float) -> list[_Protocol]:
     known = list(dict.fromkeys([*network.names, *(gain.stimulus for gain in network.gains)]))
     if not isinstance(drive, Mapping) or not drive:
         raise InputError("drive must map populations to their strongest inputs in mV, as in {'E': 3, 'PV': (-2, 3)}")
@@ -80,7 +79,8 @@ def _protocols(drive: Any, network: Network, duration: float, duty: float) -> li
         if not amplitudes:
             raise InputError(f"the drive of {name} is zero; give the strongest input of either sign, or leave it out")
         found += [_Protocol(name, (amplitude,), width) for amplitude in sorted(amplitudes) for width in _WIDTHS]
-        if (low := min(amplitudes)) < 0 < (high := max(amplitudes)):  # a change of sign is the largest step there is
+        low, high = min(amplitudes), max(amplitudes)
+        if low < 0 < high:  # a change of sign is the largest step there is
             found += [_Protocol(name, pair, min(_WIDTHS)) for pair in ((low, high), (high, low))]
     room = min(duration, _TRYOUT)
     if not (found := [protocol for protocol in found if protocol.period(duty) <= room]):
@@ -88,13 +88,13 @@ def _protocols(drive: Any, network: Network, duration: float, duty: float) -> li
     return found
 
 
-def _chosen(parameters: Any, network: Network) -> list[str]:
+def _chosen(parameters: object, network: Network) -> list[str]:
+    """The names of those ``parameters``; by default of the free weights, or of all if no weight is free."""
     names = [slot.name for slot in free_slots(network)]
-    if parameters is None:
-        return [slot.name for slot in free_slots(network) if slot.field == "J"] or names
-    for name in set(chosen := as_names(parameters)) - set(names):
+    chosen = [] if parameters is None else as_names(parameters)
+    for name in set(chosen) - set(names):
         raise InputError(f"parameters names no free parameter {name!r}; {suggestion(name, names)}")
-    return chosen or _chosen(None, network)
+    return chosen or [slot.name for slot in free_slots(network) if slot.field == "J"] or names
 
 
 def _check_size(network: Network, seconds: float, record: int | Mapping[str, int]) -> None:
@@ -108,11 +108,12 @@ class _Planner(NamedTuple):
     network: Network
     record: int | Mapping[str, int]
     covariates: list[Stimulus]
-    journal: Journal
+    progress: bool
     rng: np.random.Generator
 
-    def problem(self, duration: float, pulses: Any) -> Problem:
-        seed, stimuli = int(self.rng.integers(2**31)), [*as_stimuli(pulses), *self.covariates]
+    def problem(self, duration: float, pulses: Sequence[Stimulus] | pd.DataFrame) -> Problem:
+        seed = int(self.rng.integers(2**31))
+        stimuli = [*as_stimuli(pulses), *self.covariates]
         run = simulate(self.network, duration=duration, record=self.record, stimuli=stimuli, seed=seed)
         recording = results.recording_of(run)
         if not any(map(len, recording.spike_times)):
@@ -120,26 +121,26 @@ class _Planner(NamedTuple):
                 f"the recorded neurons never fire in {duration:g} s of this network, so there is nothing to plan from; "
                 "record more of them or for longer, or raise u_rest if the circuit is not meant to be silent"
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # about spikes that the user never sees
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # about spikes that the user never sees
             return Problem.of(recording, self.network)
 
     def widths(self, problem: Problem) -> pd.Series:
-        with LogDensity.of(problem, runner=Runner(self.journal)).stage("Intervals") as density:
+        with LogDensity.of(problem, runner=Runner(Journal(progress=self.progress))).stage("Intervals") as density:
             draws = design.expected_draws(density, stated_sites(self.network), self.rng)
         return pd.Series({s.name: np.ptp(np.quantile(draws[s.name], [0.05, 0.95])) for s in free_slots(self.network)})
 
     def shares(self, protocols: list[_Protocol], chosen: list[str], duty: float, like: Problem) -> np.ndarray:
         """Each protocol is tried for one window of the length that ``like`` has, which spares a compilation."""
-        network, length = self.network, len(windows_of(like.data, like.network)[0].data.spikes)
-        seconds, lead = length * network.dt, STRETCH * (make_grid(network).past // STRETCH + 1)
+        length = len(windows_of(like.data, like.network)[0].data.spikes)
+        seconds = length * self.network.dt
+        lead = STRETCH * (make_grid(self.network).past // STRETCH + 1)
         rows = [row for k, one in enumerate(protocols) for row in one.pulses(k * seconds, (k + 1) * seconds, duty)]
         probe = self.problem(len(protocols) * seconds, pd.DataFrame(rows, columns=_COLUMNS))
         firsts = probe.binned.inside.argmax() + length * np.arange(len(protocols))
         windows = [Window(excerpt(probe.data, probe.network, k, length), k, slice(lead, length)) for k in firsts]
         repeats = like.binned.inside.sum() / (length - lead)
-        with LogDensity.of(probe, runner=Runner(self.journal)).stage("Stimuli") as density:
-            return design.best_shares(density.on(windows), stated_sites(network), chosen, repeats)
+        with LogDensity.of(probe, runner=Runner(Journal(progress=self.progress))).stage("Stimuli") as density:
+            return design.best_shares(density.on(windows), stated_sites(self.network), chosen, repeats)
 
     def schedule(self, protocols: list[_Protocol], shares: np.ndarray, duration: float, duty: float) -> pd.DataFrame:
         """Short blocks in random order, so that a slow drift of the recording favours no protocol."""
@@ -152,14 +153,14 @@ class _Planner(NamedTuple):
 
 
 def plan(
-    source: Any,
+    source: CircuitLike,
     *,
     duration: float,
     record: int | Mapping[str, int],
     drive: Mapping[str, float | tuple[float, float]] | None = None,
     parameters: str | Sequence[str] | None = None,
     duty: float = 0.2,
-    stimuli: Any = (),
+    stimuli: Stimulus | Sequence[Stimulus] | pd.DataFrame = (),
     seed: int = 0,
     progress: bool = True,
 ) -> Plan:
@@ -180,28 +181,29 @@ def plan(
         The share of the time for which a pulse is on.
     stimuli
         In place of ``drive``, your own, as for `simulate`. Covariates among them go with ``drive`` too.
+    seed, progress
+        As for `fit`.
 
     Examples
     --------
     >>> found = plan("excitatory-inhibitory", duration=60, record=20, drive={"I": (-2, 2)}, parameters="J[I->E]")
     >>> found.stimuli.to_csv("light.csv", index=False)
     """
-    network = results.typical_network(source) if is_result(source) else load_network(source)
-    network, stimuli = network.replace(conditions={}), as_stimuli(stimuli)
-    duration, duty = checks.positive("duration", duration), checks.positive("duty", duty, 1.0)
+    network = Circuit.of(source).network.replace(conditions={})
+    stimuli = as_stimuli(stimuli)
+    duration = checks.positive("duration", duration)
+    duty = checks.positive("duty", duty, 1.0)
     if not free_slots(network):
         raise InputError("the network has no free parameter, so there is nothing to learn; free one")
-    covariates, pulses = ([one for one in stimuli if one.is_covariate == kind] for kind in (True, False))
+    covariates = [one for one in stimuli if one.is_covariate]
+    pulses = [one for one in stimuli if not one.is_covariate]
     network = with_stated_centres(network, [one.name for one in covariates])
     if drive is not None and pulses:
         raise InputError("drive chooses the stimuli, so it does not go with stimuli of your own; leave one out")
     protocols = [] if drive is None else _protocols(drive, network, duration, duty)
     _check_size(network, max(duration, len(protocols) * _TRYOUT), record)
     chosen = _chosen(parameters, network)
-    planner = _Planner(
-        network, record, covariates, Journal(progress=progress), np.random.default_rng(checks.seed(seed))
-    )
-
+    planner = _Planner(network, record, covariates, progress, np.random.default_rng(checks.seed(seed)))
     spontaneous = planner.problem(duration, [])
     if protocols:
         shares = planner.shares(protocols, chosen, duty, spontaneous)
@@ -221,7 +223,9 @@ def as_table(stimuli: Sequence[Stimulus]) -> pd.DataFrame:
 
 
 def rehearse(planned: Plan, *, level: str = "micro", seed: int = 0, progress: bool = True) -> pd.DataFrame:
-    """Simulate a planned experiment, by default neuron by neuron, and fit it without knowing the assumed values.
+    """Simulate the ``planned`` experiment, and fit it without knowing the assumed values.
+
+    ``level`` and ``seed`` go to `simulate`, and ``progress`` to `fit`.
 
     Returns
     -------
@@ -231,11 +235,14 @@ def rehearse(planned: Plan, *, level: str = "micro", seed: int = 0, progress: bo
     if not isinstance(planned, Plan):
         raise InputError("rehearse takes what plan returns")
     stimuli = [*as_stimuli(planned.stimuli), *planned.covariates]
-    options: dict[str, Any] = {"duration": planned.duration, "record": planned.record, "stimuli": stimuli}
-    found = fit(simulate(planned.network, level=level, seed=seed, **options), planned.network, progress=progress)
+    run = simulate(
+        planned.network, duration=planned.duration, record=planned.record, stimuli=stimuli, level=level, seed=seed
+    )
+    found = fit(run, planned.network, progress=progress)
     table = summary(found).reindex(index=planned.intervals.index, columns=["estimate", "5%", "95%"])
     table.insert(0, "truth", planned.intervals["value"])
     table["covered"] = table["truth"].between(table["5%"], table["95%"])
-    table["width"], table["foreseen"] = table["95%"] - table["5%"], planned.intervals["width"]
+    table["width"] = table["95%"] - table["5%"]
+    table["foreseen"] = planned.intervals["width"]
     table.attrs = {"failed": results.has_failed(found)}
     return table

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from neulvm_ppl.network.cell_types import sign_in
 from neulvm_ppl.recording.names import as_names, listing
 from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.recording.spans import within
-from neulvm_ppl.runtime.journal import Journal
+from neulvm_ppl.runtime.bars import stage
 
 _MOST_DRAWS = 16
 _SEEN = 0.9  # the share of spike times that agree when two stretches are the same recording
@@ -27,8 +26,10 @@ _SEEN = 0.9  # the share of spike times that agree when two stretches are the sa
 
 def _check_labels(new: Recording, own: Recording) -> None:
     """Another animal's units may have the same names. Their populations can give that away."""
-    fitted = dict(zip(own.units, own.populations or (), strict=False))
-    for unit, label in zip(new.units if fitted else (), new.populations or (), strict=False):
+    if not (own.populations and new.populations):
+        return
+    fitted = dict(zip(own.units, own.populations, strict=True))
+    for unit, label in zip(new.units, new.populations, strict=True):
         # A group may be a part of a cell type, as E1 is of E, and an unknown word or a pool of types says nothing.
         is_other_type = label in fitted.values() or None not in (sign_in(label), sign_in(fitted[unit]))
         if is_other_type and not fitted[unit].casefold().startswith(label.casefold()):
@@ -39,9 +40,10 @@ def _check_labels(new: Recording, own: Recording) -> None:
             )
 
 
-def _problem(result: xr.DataTree, spikes: Any) -> Problem:
+def _problem(result: xr.DataTree, spikes: object) -> Problem:
     """The result's network on ``spikes``, whose units must be among its own."""
-    new, own = read(spikes).without_copies(), results.recording_of(result)
+    new = read(spikes).without_copies()
+    own = results.recording_of(result)
     if unknown := [unit for unit in new.units if unit not in own.units]:
         raise InputError(
             f"the result knows nothing of the unit(s) {listing(unknown)}; its own are {listing(own.units)}, "
@@ -53,7 +55,9 @@ def _problem(result: xr.DataTree, spikes: Any) -> Problem:
 
 def _predictor(result: xr.DataTree, problem: Problem, seed: int) -> Predictor:
     """The result's predictions, averaged over its draws."""
-    density, draws = activity.draws_of(result, problem, _MOST_DRAWS, seed)
+    if results.has_failed(result):
+        warnings.warn("the result failed a check, so it may predict poorly", InferenceWarning, stacklevel=3)
+    density, draws = activity.draws_of(result, problem, _MOST_DRAWS, checks.seed(seed))
 
     def predictor(hidden: np.ndarray) -> np.ndarray:
         total = np.zeros(problem.data.spikes.shape, np.float32)
@@ -66,12 +70,9 @@ def _predictor(result: xr.DataTree, problem: Problem, seed: int) -> Predictor:
     return predictor
 
 
-def _warn_if_failed(result: xr.DataTree) -> None:
-    if results.has_failed(result):
-        warnings.warn("the result failed a check, so it may predict poorly", InferenceWarning, stacklevel=3)
-
-
-def predict(result: results.ResultLike, spikes: Any, hidden: Iterable[Any] = (), *, seed: int = 0) -> xr.DataArray:
+def predict(
+    result: results.ResultLike, spikes: object, hidden: Iterable[str | int] = (), *, seed: int = 0
+) -> xr.DataArray:
     """Each unit's probability of a spike in each bin, given all earlier spikes, as (unit, time).
 
     Parameters
@@ -87,13 +88,14 @@ def predict(result: results.ResultLike, spikes: Any, hidden: Iterable[Any] = (),
     seed
         Of the particles, for a result that needs them.
     """
-    result, seed = results.load(result), checks.seed(seed)
-    problem, names = _problem(result, spikes), as_names(hidden)
+    result = results.load(result)
+    problem = _problem(result, spikes)
+    names = as_names(hidden)
     units = list(problem.binned.recording.units)
     if unknown := [name for name in names if name not in units]:
         raise InputError(f"there is no unit {listing(unknown)} to hide; choose from {listing(units)}")
-    _warn_if_failed(result)
-    predictor, is_hidden = _predictor(result, problem, seed), np.isin(units, names)
+    predictor = _predictor(result, problem, seed)
+    is_hidden = np.isin(units, names)
     found = predictor(np.zeros_like(is_hidden))
     if is_hidden.any():
         found = np.where(is_hidden, predictor(is_hidden), found)
@@ -112,10 +114,11 @@ def _warn_if_seen(new: Recording, own: Recording) -> None:
         warnings.warn(text, DataWarning, stacklevel=3)
 
 
-def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
+def score(result: results.ResultLike, spikes: object, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
     """How well a result predicts ``spikes`` that it has not seen, beside two simple methods.
 
-    The arguments are those of `predict`. Both baselines learn from the result's own recording.
+    ``result``, ``spikes`` and ``seed`` are as for `predict`, and ``progress`` shows a bar. Both baselines learn from
+    the result's own recording.
 
     Returns
     -------
@@ -124,16 +127,15 @@ def score(result: results.ResultLike, spikes: Any, *, seed: int = 0, progress: b
     gain over the same method with every unit hidden, so independent units score zero. The rows are the ``model``,
     ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
     """
-    result, seed = results.load(result), checks.seed(seed)
+    result = results.load(result)
     problem = _problem(result, spikes)
-    _warn_if_failed(result)
     _warn_if_seen(problem.binned.recording, results.recording_of(result))
     held_out = HeldOut.of(Problem.behind(result), problem)
     predictors: dict[str, Predictor] = {
         "model": _predictor(result, problem, seed),
         "smoothing": partial(baselines.smoothing, held_out.training, held_out.test),
     }
-    with Journal(progress=progress).stage("Predicting", len(predictors) * (2 + len(held_out.folds))) as bar:
+    with stage("Predicting", len(predictors) * (2 + len(held_out.folds)), progress=progress) as bar:
         rows = {name: held_out.bits_per_spike(predictor, bar.update) for name, predictor in predictors.items()}
     rows["constant rates"] = np.zeros(2)
     return pd.DataFrame.from_dict(rows, "index", columns=["held-out time", "held-out neurons"])

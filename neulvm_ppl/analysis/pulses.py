@@ -1,21 +1,21 @@
 """`predict_pulse`: what a brief input would do to two competing populations."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from neulvm_ppl import checks, results
-from neulvm_ppl.analysis.protocols import drawn_networks
+from neulvm_ppl import checks
+from neulvm_ppl.analysis.sources import Circuit, CircuitLike
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.network.files import load_network
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.recording.measures import SWITCH_HYSTERESIS, count_switches
 from neulvm_ppl.recording.stimulus import Stimulus
-from neulvm_ppl.runtime.files import is_result
 from neulvm_ppl.simulation.simulate import simulate
 
-_SETTLE, _BEFORE, _VERDICT = 0.5, 0.3, 0.3  # s: unshown lead-in, shown before the pulse, judged at the end
+_SETTLE = 0.5  # s that are not shown
+_BEFORE = 0.3  # s before the pulse, which decide who leads
+_VERDICT = 0.3  # s at the end, which decide who has won
 _LEAST_SWITCHES = 10  # in a recording
 
 
@@ -40,8 +40,13 @@ def _check_switches(result: xr.DataTree, pair: list[int], dt: float) -> None:
         )
 
 
+def _lead(rates: np.ndarray) -> np.ndarray:
+    """By how much the first role's mean exceeds the second's, in each trial of ``rates`` (trial, role, time)."""
+    return rates[:, 0].mean(-1) - rates[:, 1].mean(-1)
+
+
 def predict_pulse(
-    source: Any,
+    source: CircuitLike,
     *,
     target: str,
     amplitude: float,
@@ -71,7 +76,7 @@ def predict_pulse(
         Two populations; by default the two recorded ones that are not inhibitory.
     trials, draws
         Trials for each draw, and how many draws of a posterior, or of a fit's approximation to it, to use.
-    level
+    level, seed
         As for `simulate`.
 
     Returns
@@ -80,45 +85,48 @@ def predict_pulse(
     trials; it is NaN for a draw in which neither rival ever leads. ``trials`` (draw) counts the trials, and
     ``response`` (draw, role, time) is the mean activity in Hz of the first active and first silent population.
     """
-    width, after, seed = checks.positive("width", width), checks.positive("after", after), checks.seed(seed)
-    trials, draws = checks.whole("trials", trials), checks.whole("draws", draws, 1, 10_000)
+    width = checks.positive("width", width)
+    after = checks.positive("after", after)
+    trials = checks.whole("trials", trials)
+    draws = checks.whole("draws", draws, 1, 10_000)
+    rng = np.random.default_rng(checks.seed(seed))
     if after < width + _VERDICT:
         raise InputError(f"after must be at least {width + _VERDICT:g} s, so that the winner can be told")
-    result = results.load(source) if is_result(source) else None
-    networks = [load_network(source)] if result is None else drawn_networks(result, draws)
-    network = networks[0]
+    network, result = circuit = Circuit.of(source)
     checks.one_of("target", target, ("active", "silent", *network.names))
-    pair, rng, onset = _rivals(network, rivals), np.random.default_rng(seed), _SETTLE + _BEFORE
+    pair = _rivals(network, rivals)
     if result is not None and result.attrs["kind"] != "simulation":
         _check_switches(result, pair, network.dt)
-    shown, lead, verdict = (round(t / network.dt) for t in (_SETTLE, _BEFORE, _VERDICT))
-    outcomes, responses = [], []
-    for one in networks:
+    onset = _SETTLE + _BEFORE
+    settle, before, verdict = (round(seconds / network.dt) for seconds in (_SETTLE, _BEFORE, _VERDICT))
+    run = partial(simulate, duration=onset + after, level=level, trials=trials + trials // 4 + 4, record=0)
+
+    def trials_of(drawn: Network) -> np.ndarray:
+        """Rates (trial, role, time). Who will lead is unknown, so each rival is tried and the trials that fit stay."""
         kept = []
-        for pulsed in (0, 1):
-            # Who leads is not known beforehand, so each rival gets the pulse and the trials that fit are kept.
-            name = network.names[pair[pulsed]] if target in ("active", "silent") else target
-            pulse = Stimulus(name, onset, onset + width, amplitude)
-            options: dict[str, Any] = {"level": level, "trials": trials + trials // 4 + 4}
-            run = simulate(
-                one, record=0, duration=onset + after, stimuli=[pulse], seed=int(rng.integers(2**31)), **options
-            )
-            active = pulsed if target == "active" else 1 - pulsed
-            rates = np.asarray(run["latent/activity"])[:, [pair[active], pair[1 - active]], shown:]
-            kept.append(rates[-np.diff(rates[..., :lead].mean(-1))[:, 0] > SWITCH_HYSTERESIS])
-        rates = rng.permutation(np.concatenate(kept))[:trials]
-        switched = np.diff(rates[..., -verdict:].mean(-1))[:, 0] > 0
-        outcomes.append((switched.mean() if len(rates) else np.nan, len(rates)))
-        responses.append(rates.mean(0) if len(rates) else np.full(rates.shape[1:], np.nan))
-    probability, counted = np.array(outcomes).T
+        for pulsed, other in (pair, pair[::-1]):
+            name = network.names[pulsed] if target in ("active", "silent") else target
+            runs = run(drawn, stimuli=[Stimulus(name, onset, onset + width, amplitude)], seed=int(rng.integers(2**31)))
+            roles = [pulsed, other] if target == "active" else [other, pulsed]
+            rates = np.asarray(runs["latent/activity"])[:, roles, settle:]
+            kept.append(rates[_lead(rates[..., :before]) > SWITCH_HYSTERESIS])
+        return rng.permutation(np.concatenate(kept))[:trials]
+
+    rows = []
+    for rates in map(trials_of, circuit.drawn_networks(draws)):
+        if len(rates):
+            rows.append((float(np.mean(_lead(rates[..., -verdict:]) < 0)), len(rates), rates.mean(0)))
+        else:
+            rows.append((np.nan, 0, np.full(rates.shape[1:], np.nan)))
+    probability, counted, response = map(np.array, zip(*rows, strict=True))
     if not counted.any():
         raise InputError(
             f"neither rival ever leads by {SWITCH_HYSTERESIS:g} Hz in this model, so there is no switch to predict"
         )
-    time = (np.arange(responses[0].shape[-1]) + 0.5 - lead) * network.dt
+    time = (np.arange(response.shape[-1]) + 0.5 - before) * network.dt
     variables = {
         "switch_probability": ("draw", probability),
-        "trials": ("draw", counted.astype(int)),
-        "response": (("draw", "role", "time"), np.array(responses), {"units": "Hz"}),
+        "trials": ("draw", counted),
+        "response": (("draw", "role", "time"), response, {"units": "Hz"}),
     }
-    return xr.Dataset(variables, {"draw": np.arange(len(networks)), "role": ["active", "silent"], "time": time})
+    return xr.Dataset(variables, {"draw": np.arange(len(rows)), "role": ["active", "silent"], "time": time})

@@ -15,7 +15,7 @@ from neulvm_ppl.inference.geometry.operating_point import operating_point_of
 from neulvm_ppl.inference.marginal_fit import mode_behind
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.state_space import Values
-from neulvm_ppl.runtime.journal import Journal
+from neulvm_ppl.runtime.bars import stage
 
 
 def _by_bin(density: LogDensity, draws: list[Values]) -> np.ndarray:
@@ -38,9 +38,10 @@ def predicted(result: xr.DataTree, problem: Problem, seed: int) -> xr.DataArray:
     return _pooled(problem, _by_bin(*activity.draws_of(result, problem, _runs(problem), seed)))
 
 
-def fold_of_bins(problem: Problem, folds: int) -> np.ndarray:
+def _fold_of_bins(problem: Problem, folds: int) -> np.ndarray:
     """Each timeline bin's fold: trials take turns if there are enough, and else each fold is one stretch of time."""
-    trial, own = problem.data.timeline.trial, np.cumsum(problem.binned.inside)
+    trial = problem.data.timeline.trial
+    own = np.cumsum(problem.binned.inside)
     if trial.max() + 1 >= folds:
         return trial % folds
     if len(blocks.first_bins(own[-1])) < folds:
@@ -57,12 +58,14 @@ def _without(problem: Problem, hidden: np.ndarray) -> Problem:
     return Problem(binned, operating_point_of(binned))
 
 
-def cross_validated(result: xr.DataTree, folds: int, seed: int, journal: Journal) -> tuple[xr.DataArray, bool]:
+def cross_validated(result: xr.DataTree, folds: int, seed: int, *, progress: bool) -> tuple[xr.DataArray, bool]:
     """The blocks' scores, each under the mode without its fold, and whether all of those fits converged."""
-    problem, total, converged = Problem.behind(result), [], True
+    problem = Problem.behind(result)
     options = Options(np.random.default_rng(seed), Budget())
-    fold = fold_of_bins(problem, folds)
-    with journal.stage("Folds", folds) as bar:
+    fold = _fold_of_bins(problem, folds)
+    total = []
+    converged = True
+    with stage("Folds", folds, progress=progress) as bar:
         for k in range(folds):
             rest = _without(problem, fold == k)
             mode = mode_behind(result, LogDensity.of(rest, seed=seed), options)

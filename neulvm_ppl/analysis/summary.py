@@ -6,10 +6,6 @@ import pandas as pd
 from neulvm_ppl import results
 
 
-def _spread(draws: np.ndarray) -> dict[str, float]:
-    return {"sd": draws.std(), "5%": np.quantile(draws, 0.05), "95%": np.quantile(draws, 0.95)}
-
-
 def _mixing(draws: np.ndarray) -> dict[str, float]:
     from neulvm_ppl.inference.samplers.diagnostics import mixing_of  # it loads ArviZ, which a fit does without
 
@@ -18,7 +14,7 @@ def _mixing(draws: np.ndarray) -> dict[str, float]:
 
 
 def summary(result: results.ResultLike) -> pd.DataFrame:
-    """One row for each free parameter, in its own unit, and one for each change that a condition makes to any.
+    """One row for each free parameter of the ``result``, in its own unit, and for each change by a condition.
 
     The ``estimate`` is a fit's mode or a posterior's median. ``sd``, ``5%`` and ``95%`` are those of the posterior, or
     for a fit those of Laplace's approximation to it; a fit without that approximation lacks these columns. A
@@ -32,7 +28,8 @@ def summary(result: results.ResultLike) -> pd.DataFrame:
     for name, values in results.scalars_of(result).items():
         row = rows[name] = {"estimate": float(np.median(values))}
         if group is not None:
-            row |= _spread(draws[name])
+            low, high = np.quantile(draws[name], [0.05, 0.95])
+            row |= {"sd": draws[name].std(), "5%": low, "95%": high}
         if group == "posterior":
             row |= _mixing(draws[name])
     return pd.DataFrame.from_dict(rows, orient="index")

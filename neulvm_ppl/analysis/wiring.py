@@ -1,13 +1,13 @@
 """`connections`: which connections exist."""
 
-from typing import Any
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from neulvm_ppl import results
-from neulvm_ppl.errors import InputError
+from neulvm_ppl.analysis.sources import load_inferred
 from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.estimate import Budget, Options
 from neulvm_ppl.inference.marginal_fit import mode_behind
@@ -42,7 +42,8 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
     """The group ``connections``, and whether the fit behind it failed a check."""
     if results.CONNECTIONS in result.children:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
-    problem, rng = Problem.behind(result), np.random.default_rng(0)
+    problem = Problem.behind(result)
+    rng = np.random.default_rng(0)
     mode = mode_behind(result, LogDensity.of(problem).for_one_climb(), Options(rng, Budget()))
     wiring = ModelReduction(problem, mode, rng)
     return connection_dataset(problem.network, mode, wiring.estimate(), wiring.laplace_draws()), bool(mode.failures)
@@ -67,40 +68,37 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     The ``weight`` in mV and its ``5%`` and ``95%`` are those of `summary`. ``attrs["failed"]`` says that the fit behind
     the table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
     """
-    result = results.load(result)
-    if result.attrs["kind"] == "simulation":
-        raise InputError("a simulation's connections are known; give a result of fit or sample")
-    (found, failed), rows = _reduction_of(result), []
+    result = load_inferred(result, "a simulation's connections are known")
+    found, failed = _reduction_of(result)
     network = results.network_of(result)
     open_links = {slot.place[1] for slot in free_slots(network) if presence(network, slot) < 1}
     mimicked = _open_to_mimicry(result, network)
+    rows = []
     for k, link in enumerate(network.connections):
-        for source in link.source:
-            for target in link.target:
-                pair = found.sel(source=source, target=target)
-                row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
-                verdict = _verdict(row["probability"], is_mimicked=target in mimicked)
-                verdict = verdict if k in open_links else "assumed"
-                rows.append({"source": source, "target": target, "verdict": verdict} | row)
+        for source, target in product(link.source, link.target):
+            pair = found.sel(source=source, target=target)
+            row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
+            verdict = _verdict(row["probability"], is_mimicked=target in mimicked) if k in open_links else "assumed"
+            rows.append({"source": source, "target": target, "verdict": verdict} | row)
     table = pd.DataFrame(rows, columns=["source", "target", "probability", "verdict", "weight", "5%", "95%"])
     table.attrs = {"failed": failed}
     return table
 
 
 def stored_connections(result: xr.DataTree) -> pd.DataFrame | None:
-    """The rows of `connections` with free weights, if there are any and they need no new fit."""
+    """The ``result``'s `connections` with free weights, labelled as in ``E->PV``; None if none is stored."""
     if results.CONNECTIONS not in result.children:
         return None
     table = connections(result)
     free = table[table["verdict"] != "assumed"]
-    return free if len(free) else None
+    return free.set_index(free["source"] + "->" + free["target"]) if len(free) else None
 
 
-def may_be_input(table: pd.DataFrame | dict[str, Any]) -> Any:
-    """For rows of `connections`, whether the weight is surely needed, but a shared input may be behind it."""
+def may_be_input(table: pd.DataFrame) -> pd.Series:
+    """For each row of a ``table`` of `connections`, whether a shared input may be behind a sure weight."""
     return (table["verdict"] == "cannot tell") & (table["probability"] > SURE)
 
 
-def by_pair(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of `connections` with labels such as ``E->PV`` in place of its first two columns."""
-    return table.set_index(table["source"] + "->" + table["target"]).drop(columns=["source", "target"])
+def for_reading(table: pd.DataFrame) -> pd.DataFrame:
+    """A ``table`` of `stored_connections` as it is printed."""
+    return table.drop(columns=["source", "target"]).round({"probability": 2})

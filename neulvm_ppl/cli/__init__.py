@@ -8,7 +8,6 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from tqdm import tqdm
 
@@ -24,7 +23,7 @@ _LESS_WORK = {
 _LESS_DATA = "choose a shorter window (--start, --stop) or fewer units (--units)"
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not cache.absorbs(str(message)):
         tqdm.write(f"warning: {message}", file=sys.stderr)
 
@@ -59,9 +58,8 @@ def _run(arguments: Sequence[str] | None) -> None:
     options = vars(make_parser().parse_args(arguments))
     command = options.pop("command")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # a user cannot act on them
             warnings.showwarning = _show_warning
-            warnings.simplefilter("ignore", FutureWarning)  # between libraries; a user cannot act on them
             if options.pop("compiles"):
                 cache.keep_compiled_code()
             command(**options)
@@ -86,7 +84,7 @@ def _status_of(arguments: Sequence[str] | None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, by default the one that the process was started with, and return its exit status."""
+    """Run the command in ``arguments``, by default those of the process, and return its exit status."""
     if arguments is not None:
         return _status_of(arguments)
     _set_up_process()

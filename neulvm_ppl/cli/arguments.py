@@ -1,4 +1,4 @@
-"""The commands' flags. One that is left out is not passed on, so the defaults are those of the Python verbs.
+"""The commands' flags. An option that is left out is not passed on, so its default is that of the Python verb.
 
 The help repeats those defaults, because importing a verb loads JAX. A test holds the two together.
 """
@@ -35,7 +35,7 @@ def _target(text: str) -> tuple[str, list[str]]:
     return stimulus.strip(), items(populations)
 
 
-def _option(parser: argparse.ArgumentParser, name: str, default: Any, text: str, **details: Any) -> None:
+def _option(parser: argparse.ArgumentParser, name: str, default: object, text: str, **details: Any) -> None:
     """A flag for an argument of the verb, with its ``default`` in the help."""
     details.setdefault("type", int if default is None else type(default))
     parser.add_argument(f"--{name}", help=text if default is None else f"{text} (default: {default})", **details)
@@ -48,26 +48,23 @@ def _spikes(parser: argparse.ArgumentParser, name: str = "spikes", text: str = "
         group.add_argument(f"--{flag.replace('_', '-')}", **details)
 
 
-def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = False, quiet: bool = False) -> None:
+def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = False) -> None:
     if file:
         parser.add_argument("--out", required=True, metavar=file, help="the file to write")
     if plot:
         parser.add_argument("--plot", metavar="FILE.png", help="also draw it (.png, .pdf or .svg)")
-    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
-    if quiet:
-        parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument("--overwrite", action="store_true", default=False, help="replace files that exist")
 
 
 def _inference(parser: argparse.ArgumentParser, restarts: int, *, takes_fit: bool = False) -> None:
     """The flags that `fit` and `sample` share."""
-    _spikes(parser, text="spikes as for fit; or a finished fit (.nc), without --network" * takes_fit)
+    _spikes(parser, text="spikes as for fit; or a finished fit (.nc), without --network" if takes_fit else "")
     parser.add_argument("--network", required=not takes_fit, help=f"a TOML file, or one of {', '.join(ready_made())}")
-    _output(parser, "FILE.nc", plot=True, quiet=True)
+    _output(parser, "FILE.nc", plot=True)
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the work")
     _option(parser, "restarts", restarts, "random starting points")
     _option(parser, "effort", 1.0, "scales the most steps that the fit may take")
-    _option(parser, "seed", 0, "of the random numbers")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -84,7 +81,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     one = add(demo.demo)
     one.add_argument("--out", metavar="DIR", help="the folder to write (default: demo)")
-    _output(one, None, quiet=True)
+    _output(one, None)
 
     one = add(commands.inspect, compiles=False)
     _spikes(one)
@@ -92,7 +89,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     one = add(commands.init, compiles=False)
     _spikes(one)
-    _output(one, "FILE.toml", quiet=True)
+    _output(one, "FILE.toml")
     one.add_argument(
         "--target",
         action="append",
@@ -104,7 +101,6 @@ def make_parser() -> argparse.ArgumentParser:
     _option(one, "method", "held-out", "what decides the groups", choices=("held-out", "k-means"))
     one.add_argument("--normalize", action="store_true", help="k-means groups by time course rather than by rate")
     _option(one, "tau", 1.0, "seconds over which k-means smooths the spike trains")
-    _option(one, "seed", 0, "of the random numbers")
 
     one = add(commands.simulate)
     one.add_argument("source", metavar="NETWORK_OR_RESULT", help=f"a .toml or .nc file, or {', '.join(ready_made())}")
@@ -117,7 +113,6 @@ def make_parser() -> argparse.ArgumentParser:
     _option(one, "record", 3, "neurons kept in each population, or as in E=3,I=2", type=_record)
     _option(one, "trials", 1, "independent runs")
     one.add_argument("--conditions", type=items, metavar="NAMES", help="of the trials in turn, as in dark,light")
-    _option(one, "seed", 0, "of the random numbers")
 
     one = add(commands.fit)
     _inference(one, restarts=5)
@@ -139,18 +134,20 @@ def make_parser() -> argparse.ArgumentParser:
     _spikes(one, "--held-out", "score on these other spikes of the same units")
     one.add_argument("--folds", type=int, metavar="K", help="or cross-validate, over trials or stretches of time")
     one.add_argument("--no-floor", action="store_false", dest="floor", help="add no model without coupling")
-    one.add_argument("--seed", type=int, help="of the random numbers (default: 0)")
-    _output(one, None, plot=True, quiet=True)
+    _output(one, None, plot=True)
 
     one = add(commands.score)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit or sample")
     _spikes(one, text="other times or trials of the same units")
-    _option(one, "seed", 0, "of the random numbers")
-    one.add_argument("--quiet", action="store_true", help="show no progress")
 
     one = add(commands.report)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample or simulate")
     _spikes(one, "--held-out", "also score the result on these other spikes of the same units")
     _output(one, "FILE.html")
-    one.add_argument("--seed", type=int, help="of the predictive checks (default: 0)")
+
+    for name, one in verbs.choices.items():
+        if name not in ("demo", "inspect"):
+            _option(one, "seed", 0, "of the random numbers")
+        if name not in ("inspect", "simulate", "report"):
+            one.add_argument("--quiet", action="store_false", dest="progress", default=True, help="show no progress")
     return parser

@@ -15,7 +15,7 @@ import xarray as xr
 import neulvm_ppl as nl
 from neulvm_ppl import checks
 from neulvm_ppl.cli import output
-from neulvm_ppl.cli.reading import as_words, files_read, read_spikes, take_flags
+from neulvm_ppl.cli.reading import Flags, as_words, files_read, read_spikes, take_flags
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.tables.context import Context
 from neulvm_ppl.io.tables.stimuli import read_stimuli
@@ -24,7 +24,7 @@ _MOST_ROWS = 40
 _LONG = 120.0  # s of recording, beyond which the wait for a fit deserves a word
 
 
-def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
+def inspect(spikes: list[str], *, as_json: bool = False, **flags: object) -> None:
     """Say what a spike file holds."""
     facts = read_spikes(spikes, flags).summary()
     if as_json:
@@ -49,16 +49,17 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: Any) -> None:
         print(f"... and {len(units) - _MOST_ROWS} more; --json lists all")
 
 
-def init(spikes: list[str], *, out: str, overwrite: bool = False, quiet: bool = False, **options: Any) -> None:
+def init(spikes: list[str], *, out: str, overwrite: bool, **options: Any) -> None:
     """Group the units, and write a network file to start from."""
     from neulvm_ppl.scaffolding import files_of
 
     flags = take_flags(options)
     output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
-    recording, targets = read_spikes(spikes, flags), dict[str, list[str]]()
+    recording = read_spikes(spikes, flags)
+    targets: dict[str, list[str]] = {}
     for stimulus, populations in options.pop("target", ()):
         targets.setdefault(stimulus, []).extend(populations)
-    start = nl.init(recording, out, targets=targets, overwrite=overwrite, progress=not quiet, **options)
+    start = nl.init(recording, out, targets=targets, overwrite=overwrite, **options)
     for population in start.network.populations:
         print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
     if len(gains := start.grouping.gains) > 1:
@@ -84,14 +85,15 @@ def simulate(
     plot: str | None = None,
     stimuli: Sequence[str] = (),
     covariates: Sequence[str] = (),
-    overwrite: bool = False,
+    overwrite: bool,
     **options: Any,
 ) -> None:
     """Simulate a network, or the model in a result."""
     output.check_result_name(out)
     output.check_outputs([out, spikes], [source, *stimuli, *covariates], overwrite=overwrite, plot=plot)
     record = options.get("record")
-    if spikes is not None and record is not None and not (any(record.values()) if isinstance(record, dict) else record):
+    records_none = not any(record.values()) if isinstance(record, dict) else record == 0
+    if spikes is not None and records_none:
         raise InputError("--spikes needs recorded neurons; raise --record")
     blank = nl.Recording([], [], epochs=[[0, checks.positive("duration", options["duration"])]])
     inputs = read_stimuli(list(stimuli), Context(span=blank.epochs[0]))
@@ -118,13 +120,14 @@ def _check_grouped(recording: nl.Recording, network: nl.Network, file: str) -> N
         raise InputError(f"the units are not labelled with the populations of {file}; add --populations {table}")
 
 
-def _inputs(spikes: list[str], network: str | None, flags: dict[str, Any]) -> tuple[Any, ...]:
+def _inputs(spikes: list[str], network: str | None, flags: Flags) -> tuple[str] | tuple[nl.Recording, nl.Network]:
     """A verb's first arguments: the recording and the network, or without a network a finished fit."""
     if network is None:
         if flags or len(spikes) > 1:
             raise InputError("spikes need a network (--network); only a fit, taken as it is, brings its own")
         return (spikes[0],)
-    loaded, recording = nl.load_network(network), read_spikes(spikes, flags)
+    loaded = nl.load_network(network)
+    recording = read_spikes(spikes, flags)
     if "populations" not in flags:
         _check_grouped(recording, loaded, network)
     return recording, loaded
@@ -138,24 +141,26 @@ def _infer(
     network: str | None = None,
     plot: str | None = None,
     checkpoint: str | None = None,
-    overwrite: bool = False,
-    quiet: bool = False,
+    overwrite: bool,
+    progress: bool,
     **options: Any,
 ) -> None:
     from neulvm_ppl.runtime import journal
 
-    flags, folder = take_flags(options), Path(checkpoint or f"{out}.checkpoint")
+    flags = take_flags(options)
+    folder = Path(checkpoint or f"{out}.checkpoint")
     output.check_result_name(out)
     output.check_outputs([out], files_read([*spikes, *filter(None, [network])], flags), overwrite=overwrite, plot=plot)
     if any(Path(path).resolve().is_relative_to(folder.resolve()) for path in (out, plot) if path):
         raise InputError(f"the checkpoint {folder} needs a folder of its own; name another")
-    inputs, is_new = _inputs(spikes, network, flags), not folder.exists()
-    if not is_new and not quiet:
+    inputs = _inputs(spikes, network, flags)
+    is_new = not folder.exists()
+    if not is_new and progress:
         print(f"Resuming from {folder}", file=sys.stderr)
     with output.noting(f"the same command resumes from {folder}"):
         try:
             with output.problems_held_back():
-                result = verb(*inputs, checkpoint=folder, progress=not quiet, **options)
+                result = verb(*inputs, checkpoint=folder, progress=progress, **options)
         except InputError as error:
             if is_new and error.code != "no_workers":  # it would only stand in the way of the corrected command
                 journal.discard(folder)
@@ -185,7 +190,7 @@ def sample(**options: Any) -> None:
     _infer(nl.sample, **options)
 
 
-def _held_out_flags(held_out: list[str] | None, options: dict[str, Any]) -> dict[str, Any]:
+def _held_out_flags(held_out: Sequence[str], options: dict[str, object]) -> Flags:
     flags = take_flags(options)
     if flags and not held_out:
         raise InputError(f"{as_words(flags)[0]} applies to the spikes of --held-out; give those, or leave it out")
@@ -193,19 +198,13 @@ def _held_out_flags(held_out: list[str] | None, options: dict[str, Any]) -> dict
 
 
 def compare(
-    candidates: list[str],
-    *,
-    held_out: list[str] | None = None,
-    plot: str | None = None,
-    overwrite: bool = False,
-    quiet: bool = False,
-    **options: Any,
+    candidates: list[str], *, held_out: Sequence[str] = (), plot: str | None = None, overwrite: bool, **options: Any
 ) -> None:
     """Rank results of the same spikes by how well they predict them."""
     flags = _held_out_flags(held_out, options)
-    output.check_outputs([], [*candidates, *files_read(held_out or [], flags)], overwrite=overwrite, plot=plot)
+    output.check_outputs([], [*candidates, *files_read(held_out, flags)], overwrite=overwrite, plot=plot)
     recording = read_spikes(held_out, flags) if held_out else None
-    table = nl.compare(candidates, held_out=recording, progress=not quiet, **options)
+    table = nl.compare(candidates, held_out=recording, **options)
     output.print_table(table.dropna(axis=1, how="all"))
     print("Best first, in nats. Trust a difference (elpd_diff) beyond 4 and beyond twice its error (dse).")
     if plot is not None:
@@ -213,18 +212,16 @@ def compare(
         output.print_written(plot)
 
 
-def score(result: str, spikes: list[str], *, quiet: bool = False, **options: Any) -> None:
+def score(result: str, spikes: list[str], **options: Any) -> None:
     """Say how well a result predicts spikes that it has not seen."""
     recording = read_spikes(spikes, take_flags(options))
-    output.print_table(nl.score(result, recording, progress=not quiet, **options))
+    output.print_table(nl.score(result, recording, **options))
     print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")
 
 
-def report(
-    result: str, *, out: str, held_out: list[str] | None = None, overwrite: bool = False, **options: Any
-) -> None:
+def report(result: str, *, out: str, held_out: Sequence[str] = (), overwrite: bool, **options: Any) -> None:
     """Write a result as one HTML page."""
     flags = _held_out_flags(held_out, options)
-    output.check_outputs([out], [result, *files_read(held_out or [], flags)], overwrite=overwrite)
+    output.check_outputs([out], [result, *files_read(held_out, flags)], overwrite=overwrite)
     recording = read_spikes(held_out, flags) if held_out else None
     output.print_written(nl.report(result, out, held_out=recording, overwrite=overwrite, **options))

@@ -37,7 +37,7 @@ def check_result_name(out: str) -> None:
 
 def unused_result_name(stem: PathLike) -> str:
     """STEM.nc, or else STEM-2.nc and so on: the first that neither a file nor a checkpoint has."""
-    names = (f"{stem}{f'-{k}' * (k > 1)}.nc" for k in itertools.count(1))
+    names = (f"{stem}-{k}.nc" if k > 1 else f"{stem}.nc" for k in itertools.count(1))
     return next(name for name in names if not Path(name).exists() and not Path(f"{name}.checkpoint").exists())
 
 
@@ -106,18 +106,17 @@ def print_written(*paths: PathLike | None) -> None:
 @contextmanager
 def problems_held_back() -> Iterator[None]:
     """Hide the warning that lists a result's problems, which `print_estimates` shows, but not a checkpoint's."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InferenceWarning)
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):
         warnings.simplefilter("default", CheckpointWarning)
         yield
 
 
-def print_connections(result: xr.DataTree) -> None:
-    from neulvm_ppl.analysis.wiring import by_pair, may_be_input, stored_connections  # loads JAX
+def _print_connections(result: xr.DataTree) -> None:
+    from neulvm_ppl.analysis.wiring import for_reading, may_be_input, stored_connections  # loads JAX
 
     if (table := stored_connections(result)) is not None:
         print("The probability that each connection exists, and its weight in mV:")
-        print_table(by_pair(table).round({"probability": 2}))
+        print_table(for_reading(table))
         if may_be_input(table).any():
             print(
                 "Without a stimulus, even a sure weight may stand for an unrecorded input, so none is called present."
@@ -130,8 +129,9 @@ def print_estimates(result: xr.DataTree) -> None:
         print_table(table)
         if result.attrs["kind"] == "fit" and "sd" in table:
             print("The estimate is the mode. Its sd and its 90 % interval are from Laplace's approximation.")
-    print_connections(result)
-    verdict, problems = "converged" if result.attrs["converged"] else "did NOT converge", nl.problems_of(result)
-    print(f"The {result.attrs['kind']} {verdict}.{' Take note:' * bool(problems)}")
+    _print_connections(result)
+    verdict = "converged" if result.attrs["converged"] else "did NOT converge"
+    problems = nl.problems_of(result)
+    print(f"The {result.attrs['kind']} {verdict}.{' Take note:' if problems else ''}")
     for problem in problems:
         print(f"  - {problem}")

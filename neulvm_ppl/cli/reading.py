@@ -1,12 +1,13 @@
 """The flags of `read`, and the way back from their values to a command line."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 from neulvm_ppl.io.read import read
 from neulvm_ppl.recording.recording import Recording
 
+Flags = dict[str, Any]  # the values of the flags that were given
 FLAGS: dict[str, dict[str, Any]] = {
     "start": {"type": float, "metavar": "S", "help": "where the window begins, on the recording's clock"},
     "stop": {"type": float, "metavar": "S", "help": "where it ends"},
@@ -30,7 +31,7 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def take_flags(options: dict[str, Any]) -> dict[str, Any]:
+def take_flags(options: dict[str, object]) -> Flags:
     """Remove the reading flags from ``options``, and return them."""
     return {name: options.pop(name) for name in FLAGS if name in options}
 
@@ -39,22 +40,23 @@ def items(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
-def read_spikes(paths: list[str], flags: Mapping[str, Any]) -> Recording:
+def read_spikes(paths: Sequence[str], flags: Flags) -> Recording:
     options = dict(flags)
     if "units" in options:
         options["units"] = items(options["units"])
-    if "," in (labels := options.get("populations", "")) and not os.path.isfile(labels):
+    labels = options.get("populations", "")
+    if "," in labels and not os.path.isfile(labels):
         options["populations"] = items(labels)
     return read(paths, **options)
 
 
-def files_read(paths: list[str], flags: Mapping[str, Any]) -> list[str]:
+def files_read(paths: Sequence[str], flags: Flags) -> list[str]:
     """Everything that may name an input file."""
     single = [flags[name] for name in ("populations", "epochs") if name in flags]
     return [*paths, *single, *flags.get("stimuli", []), *flags.get("covariates", [])]
 
 
-def as_words(flags: Mapping[str, Any]) -> list[str]:
+def as_words(flags: Flags) -> list[str]:
     words = []
     for name, given in flags.items():
         flag = f"--{name.replace('_', '-')}"

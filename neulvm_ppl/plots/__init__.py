@@ -1,10 +1,9 @@
 """Figures of recordings and results. Each function returns a Matplotlib figure, and takes a result or its file."""
 
 from neulvm_ppl.plots.criticism import checks, comparison, identifiability
-from neulvm_ppl.plots.dynamics import fixed_points, response
+from neulvm_ppl.plots.dynamics import fixed_points, pulse, response
 from neulvm_ppl.plots.estimates import activity, connectivity, overview
 from neulvm_ppl.plots.groups import grouping
-from neulvm_ppl.plots.pulses import pulse
 from neulvm_ppl.plots.spikes import raster
 
 __all__ = [

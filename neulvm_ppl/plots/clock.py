@@ -44,8 +44,14 @@ class Clock(NamedTuple):
         span = self.span_of(times)
         return (times + self.shifts[span])[span >= 0]
 
+    def bars(self, spans: np.ndarray) -> list[tuple[float, float]]:
+        """The position and the width of each part of these ``spans`` that is shown."""
+        starts, stops = intersect(self.spans, spans).T
+        return list(zip(self.place(starts), stops - starts, strict=True))
+
     def dress(self, axes: Axes, *, label: bool) -> None:
-        shown, cut = self.shown, self.shifts.any()
+        shown = self.shown
+        cut = self.shifts.any()
         across = axes.get_xaxis_transform()
         if not cut:
             gaps = [(end, resume - end) for end, resume in zip(shown[:-1, 1], shown[1:, 0], strict=True)]

@@ -11,12 +11,12 @@ from scipy import stats
 
 from neulvm_ppl.analysis import criticism, identification
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.plots.style import BAND, BLUE, RED, TRUTH, colour, name_rows, new_figure, plain, tidy
+from neulvm_ppl.plots.style import BLUE, RED, TRUTH, colour, draw_band, name_rows, new_figure, plain, tidy
 from neulvm_ppl.results import ResultLike
 
 _VERDICTS = {"identified": BLUE, "weakly identified": "#8fc1e0", "not identified": "0.65"}
 _NOTABLE_SENSITIVITY = 0.05
-_MOST_COMBINATIONS = 12
+_EXTREMES = 6  # combinations that are shown from either end
 # The kinds of statistic in each row of panels, with their titles.
 _STATISTICS = (
     {"rate": "Rate (Hz)", "median_interval": "Median interval (s)", "interval_cv": "Interval CV"},
@@ -31,7 +31,8 @@ def _legend_above(axes: Axes) -> None:
 def _draw_shrinkage(shrinkage: Axes, table: pd.DataFrame) -> None:
     rows = np.arange(len(table))
     for verdict, shade in _VERDICTS.items():
-        if (own := (table["verdict"] == verdict).to_numpy()).any():
+        own = (table["verdict"] == verdict).to_numpy()
+        if own.any():
             shrinkage.barh(rows[own], table["shrinkage"][own].clip(lower=0.005), color=shade, label=verdict)
     shrinkage.set(xlim=(0, 1), xlabel="Shrinkage: share of the prior's variance that is gone")
     name_rows(shrinkage, list(table.index), 34)
@@ -66,13 +67,16 @@ def _draw_combinations(axes: Axes, table: pd.DataFrame) -> None:
 
 
 def identifiability(result: ResultLike | identification.Identifiability) -> Figure:
-    """Each parameter's shrinkage and, in a posterior, sensitivity; and the best and worst determined combinations."""
+    """Each parameter's shrinkage and, in a posterior, sensitivity; and the best and worst determined combinations.
+
+    ``result`` may also be what `neulvm_ppl.identifiability` returns.
+    """
     found = result if isinstance(result, identification.Identifiability) else identification.identifiability(result)
-    combinations, half = found.combinations, _MOST_COMBINATIONS // 2
+    combinations = found.combinations
     title = "Combinations of parameters, best determined first"
-    if len(combinations) > _MOST_COMBINATIONS:
-        combinations = pd.concat([combinations[:half], combinations[-half:]])
-        title = f"The {half} best and the {half} worst determined combinations of parameters"
+    if len(combinations) > 2 * _EXTREMES:
+        combinations = pd.concat([combinations[:_EXTREMES], combinations[-_EXTREMES:]])
+        title = f"The {_EXTREMES} best and the {_EXTREMES} worst determined combinations of parameters"
     heights = [1 + 0.19 * len(table) for table in (found.parameters, combinations)]
     figure = new_figure(10, sum(heights), failed=found.parameters.attrs.get("failed", False))
     above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
@@ -83,7 +87,8 @@ def identifiability(result: ResultLike | identification.Identifiability) -> Figu
 
 
 def _draw_statistic(axes: Axes, table: pd.DataFrame, title: str) -> None:
-    rows, ok = np.arange(len(table)), table["ok"].to_numpy(dtype=bool)
+    rows = np.arange(len(table))
+    ok = table["ok"].to_numpy(dtype=bool)
     axes.hlines(rows, table["5%"], table["95%"], color=BLUE, alpha=0.35, linewidth=7)
     axes.plot(table["median"], rows, "|", color=BLUE, markersize=9)
     axes.plot(table["observed"][ok], rows[ok], "o", color=TRUTH, markersize=4)
@@ -95,16 +100,18 @@ def _draw_statistic(axes: Axes, table: pd.DataFrame, title: str) -> None:
 
 
 def _draw_intervals(densities: Axes, rescaling: Axes, found: criticism.Checks, k: int) -> None:
-    name, density = str(found.intervals["population"].values[k]), found.intervals.values[:, k]
+    name = str(found.intervals["population"].values[k])
     interval = found.intervals["interval"].values
-    densities.fill_between(interval, *np.quantile(density[1:], BAND, axis=0), color=colour(k), alpha=0.35, linewidth=0)
+    density = found.intervals.values[:, k]
+    draw_band(densities, interval, density[1:], k, alpha=0.35)
     densities.plot(interval, density[0], color=TRUTH, linewidth=1)
     densities.set(xscale="log", xlabel="Interspike interval (s)", ylim=(0, None))
     densities.xaxis.set_major_formatter("{x:g}")
     densities.xaxis.set_minor_formatter(NullFormatter())
     densities.set_title(plain(name), color=colour(k), fontsize=10, fontweight="bold")
     if len(values := np.sort(found.rescaled.get(name, []))):
-        grid, bound = np.linspace(0, 1, 201), stats.kstwo.ppf(0.95, len(values))
+        grid = np.linspace(0, 1, 201)
+        bound = stats.kstwo.ppf(0.95, len(values))
         rescaling.axhspan(-bound, bound, color=colour(k), alpha=0.35, linewidth=0)
         rescaling.plot(grid, np.searchsorted(values, grid) / len(values) - grid, color=TRUTH, linewidth=1)
     rescaling.set(xlim=(0, 1), xlabel="Time-rescaled interval")
@@ -112,7 +119,10 @@ def _draw_intervals(densities: Axes, rescaling: Axes, found: criticism.Checks, k
 
 
 def checks(result: ResultLike | criticism.Checks) -> Figure:
-    """The data against replicates from the model: rates, intervals, correlations, switches and time rescaling."""
+    """The data against replicates from the model: rates, intervals, correlations, switches and time rescaling.
+
+    ``result`` may also be what `predictive_checks` returns.
+    """
     found = result if isinstance(result, criticism.Checks) else criticism.predictive_checks(result)
     tables = dict(iter(found.table.groupby("kind")))
     rows = [{title: tables[kind] for kind, title in row.items() if kind in tables} for row in _STATISTICS]
@@ -128,13 +138,12 @@ def checks(result: ResultLike | criticism.Checks) -> Figure:
         for axes, title in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             _draw_statistic(axes, row[title], title)
     grid = below.subplots(2 * bands, columns, squeeze=False)
-    for k in range(bands * columns):
-        densities, rescaling = grid[2 * (k // columns) :, k % columns][:2]
-        if k >= len(shown):
+    for k, (densities, rescaling) in enumerate(zip(grid[::2].flat, grid[1::2].flat, strict=True)):
+        if k < len(shown):
+            _draw_intervals(densities, rescaling, found, shown[k])
+        else:
             densities.remove()
             rescaling.remove()
-            continue
-        _draw_intervals(densities, rescaling, found, shown[k])
         if k % columns == 0:
             densities.set_ylabel("Density")
             rescaling.set_ylabel("CDF less uniform")
@@ -147,7 +156,9 @@ def comparison(table: pd.DataFrame) -> Figure:
     """How far each model in the table of `compare` lies behind the best, with the error of that difference."""
     if not isinstance(table, pd.DataFrame) or not {"elpd", "dse"} <= set(table.columns):
         raise InputError("this plot takes the table that compare returns")
-    behind, error, rows = table["elpd"] - table["elpd"].max(), table["dse"], np.arange(len(table))
+    behind = table["elpd"] - table["elpd"].max()
+    error = table["dse"]
+    rows = np.arange(len(table))
     figure = new_figure(7.5, 1.3 + 0.35 * len(table))
     axes = figure.subplots()
     axes.axvspan(-4, 0, color="0.9", label="within 4 nats")

@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -17,12 +17,16 @@ from neulvm_ppl.analysis.wiring import may_be_input, stored_connections
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.spikes import draw_raster, spikes_of
-from neulvm_ppl.plots.style import BAND, TRUTH, colour, new_figure, plain, tidy
+from neulvm_ppl.plots.style import BAND, BAND_ALPHA, TRUTH, colour, colour_names, draw_band, new_figure, plain, tidy
 from neulvm_ppl.results import ResultLike
 
 _MOST_POINTS = 300
 _PANEL = 1.15  # inches for each population's activity
 _VERDICTS = {"absent": ", no", "cannot tell": ", unsure"}
+_INTERVALS = {
+    "posterior": "\nmedian and 90 % interval",
+    results.LAPLACE: "\nmode and 90 % interval\n(Laplace's approximation)",
+}
 
 
 def _load(result: ResultLike, truth: ResultLike | None) -> tuple[xr.DataTree, xr.DataTree | None]:
@@ -49,11 +53,11 @@ def _averaged(time: np.ndarray, values: np.ndarray, clock: Clock, width: float) 
     shown = np.flatnonzero(span >= 0)
     if not len(shown):
         raise InputError("no bin of the activity lies in this window; check start, stop and the truth's duration")
-    span, time = span[shown], time[shown]
+    span, time, values = (x[..., shown] for x in (span, time, values))
     piece = np.floor((time - clock.spans[span, 0]) / width + 1e-6)
     first = np.flatnonzero((np.diff(span, prepend=-1) != 0) | (np.diff(piece, prepend=-1) != 0))
     counts = np.diff(first, append=len(time))
-    x, y = (np.add.reduceat(v, first, axis=-1) / counts for v in (time + clock.shifts[span], values[..., shown]))
+    x, y = (np.add.reduceat(v, first, axis=-1) / counts for v in (time + clock.shifts[span], values))
     # Trials of a point or two would vanish between their breaks.
     breaks = np.flatnonzero(np.diff(span[first])) + 1 if len(first) > 4 * len(clock.spans) else first[:0]
     return np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan, axis=-1)
@@ -78,19 +82,18 @@ def _band_of(result: xr.DataTree) -> tuple[np.ndarray, str] | None:
 def _draw_activity(
     panels: Sequence[Axes], result: xr.DataTree, truth: xr.DataTree | None, clock: Clock, width: float | None
 ) -> None:
-    rates, network = result["latent"].to_dataset()["activity"], results.network_of(result)
+    rates = result["latent"].to_dataset()["activity"]
+    network = results.network_of(result)
     if width is None:
         bins = np.count_nonzero(clock.span_of(rates["time"].values) >= 0)
         factors = (m * 10**e for e in itertools.count() for m in (1, 2, 5))
         width = network.dt * next(f for f in factors if bins <= f * _MOST_POINTS)
     width = network.dt * max(round(checks.positive("bin_width", width) / network.dt), 1)
-    several, simulated = rates.sizes["sample"] > 1, result.attrs["kind"] == "simulation"
     band = _band_of(result)
     for k, (axes, name) in enumerate(zip(panels, network.names, strict=True)):
         x, y = _averaged(rates["time"].values, rates.values[:, k], clock, width)
         if band is not None:
-            draws = _averaged(rates["time"].values, band[0][:, k], clock, width)[1]
-            axes.fill_between(x, *np.quantile(draws, BAND, axis=0), color=colour(k), alpha=0.28, linewidth=0)
+            draw_band(axes, *_averaged(rates["time"].values, band[0][:, k], clock, width), k)
         if truth is not None and name in results.network_of(truth).names:
             axes.plot(*_averaged(*_true_activity(truth, name), clock, width), color=TRUTH, linewidth=0.7)
         axes.plot(x, y.mean(0), color=colour(k), linewidth=1.4, marker="." * (len(x) < 3))
@@ -98,10 +101,12 @@ def _draw_activity(
         axes.set_ylim(0, 1.05 * max(axes.dataLim.y1, 1e-3))
         clock.dress(axes, label=k == len(panels) - 1)
     tidy(*panels)
-    mean = ("mean of the trials" if several else "simulated") if simulated else "inferred"
+    mean = "inferred"
+    if result.attrs["kind"] == "simulation":
+        mean = "mean of the trials" if rates.sizes["sample"] > 1 else "simulated"
     shown: list[Line2D | Patch] = [Line2D([], [], color=colour(0), label=mean)]
     if band is not None:
-        shown.append(Patch(color=colour(0), alpha=0.28, label=band[1]))
+        shown.append(Patch(color=colour(0), alpha=BAND_ALPHA, label=band[1]))
     if truth is not None:
         shown.append(Line2D([], [], color=TRUTH, linewidth=0.7, label="true"))
     step = f"{1e3 * width:g} ms" if width < 1 else f"{width:g} s"
@@ -111,13 +116,22 @@ def _draw_activity(
     )
 
 
-def _weight(value: Any) -> str:
+def _weight(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 100 else f"{value:.1f}"
 
 
+def _draw_probabilities(axes: Axes, links: pd.DataFrame, names: Sequence[str], points: int) -> None:
+    for _, link in links.assign(may_be_input=may_be_input(links)).dropna().iterrows():
+        doubt = ", or input" if link["may_be_input"] else _VERDICTS.get(link["verdict"], "")
+        place = names.index(link["source"]), names.index(link["target"]) - 0.46
+        axes.text(*place, f"P = {link['probability']:.2f}{doubt}", ha="center", va="top", size=points, style="italic")
+
+
 def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTree | None) -> None:
-    network, axes = results.network_of(result), figure.subplots()
-    names, size = network.names, len(network.names)
+    axes = figure.subplots()
+    network = results.network_of(result)
+    names = network.names
+    size = len(names)
     group = results.uncertainty_group(result) or "posterior"  # a simulation's trials may differ too
     middle = np.median(np.asarray(result["posterior/J"]), axis=(0, 1))
     low, high = np.quantile(np.asarray(result[f"{group}/J"]), BAND, axis=(0, 1))
@@ -128,34 +142,29 @@ def _draw_connectivity(figure: FigureBase, result: xr.DataTree, truth: xr.DataTr
         known = truth["posterior"].to_dataset()["J"].median(("chain", "draw"))
         true = known.reindex(target=list(names), source=list(names)).values
     # The scale ends beyond the largest weight, so that black text reads on every cell.
-    reach, shades = 1.9 * max(np.abs(middle).max(), 1e-6), colormaps["RdBu_r"].with_extremes(bad="white")
+    reach = 1.9 * max(np.abs(middle).max(), 1e-6)
+    shades = colormaps["RdBu_r"].with_extremes(bad="white")
     axes.imshow(np.ma.masked_where(absent, middle), cmap=shades, vmin=-reach, vmax=reach)
     points = 9 if size <= 4 else 7
     for t, s in np.ndindex(size, size):
         lines = [f"{_weight(low[t, s])} to {_weight(high[t, s])}"] if low[t, s] < high[t, s] else []
         if np.isfinite(true[t, s]) and (true[t, s] or not absent[t, s]):
-            lines.append(f"true {_weight(true[t, s])}")
-        value, weight, ink = ("none", "normal", "0.55") if absent[t, s] else (_weight(middle[t, s]), "bold", "black")
-        axes.text(s, t, value, ha="center", va="bottom" if lines else "center", size=points + 2, weight=weight, c=ink)
+            lines.append(f"true {_weight(true.item(t, s))}")
+        text = axes.text(s, t, "none", ha="center", va="bottom" if lines else "center", size=points + 2, color="0.55")
+        if not absent[t, s]:
+            text.set(text=_weight(middle.item(t, s)), fontweight="bold", color="black")
         axes.text(s, t + 0.03, "\n".join(lines), ha="center", va="top", size=points - 1)
     links = stored_connections(result)
-    for link in () if links is None else links.dropna().to_dict("records"):
-        t, s = names.index(link["target"]), names.index(link["source"])
-        doubt = ", or input" if may_be_input(link) else _VERDICTS.get(link["verdict"], "")
-        chance = f"P = {link['probability']:.2f}{doubt}"
-        axes.text(s, t - 0.46, chance, ha="center", va="top", size=points - 2, style="italic")
+    if links is not None:
+        _draw_probabilities(axes, links, names, points - 2)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(range(size), [plain(name, 12) for name in names], fontweight="bold", fontsize=points)
         axis.set_ticks(np.arange(size - 1) + 0.5, minor=True)
-        for k, label in enumerate(axis.get_ticklabels()):
-            label.set_color(colour(k))
+        colour_names(axis, range(size))
     axes.grid(which="minor", color="0.8")
     axes.tick_params(which="both", length=0)
     axes.set(xlabel="Source" + "\nP: probability that it exists" * (links is not None), ylabel="Target")
-    key = (
-        "mode and 90 % interval\n(Laplace's approximation)" if group == results.LAPLACE else "median and 90 % interval"
-    )
-    axes.set_title("Connectivity J (mV)" + f"\n{key}" * bool((low < high).any()), fontsize=10)
+    axes.set_title("Connectivity J (mV)" + (_INTERVALS[group] if (low < high).any() else ""), fontsize=10)
 
 
 def _matrix_inches(populations: int) -> float:
@@ -172,8 +181,8 @@ def activity(
 ) -> Figure:
     """Each population's activity: the mean and, of several samples or of a fit's paths, the 90 % band.
 
-    ``truth`` is the simulation that made the spikes. Each sample is first averaged over ``bin_width``
-    seconds, by default so that at most 300 points are drawn; the band is that of these averages.
+    ``truth`` is the simulation that made the ``result``'s spikes. ``start``, ``stop`` and ``bin_width`` are seconds.
+    Each sample is first averaged over that width, by default to at most 300 points; the band is that of the averages.
     """
     result, truth = _load(result, truth)
     size = result["latent"].sizes["population"]
@@ -184,7 +193,7 @@ def activity(
 
 
 def connectivity(result: ResultLike, truth: ResultLike | None = None) -> Figure:
-    """The weights J[target, source], with their 90 % intervals, their probabilities and a simulation's true values."""
+    """The ``result``'s weights J[target, source], their 90 % intervals and probabilities, and those of a ``truth``."""
     result, truth = _load(result, truth)
     side = _matrix_inches(result["latent"].sizes["population"])
     figure = new_figure(side, side, failed=results.has_failed(result))
@@ -195,9 +204,10 @@ def connectivity(result: ResultLike, truth: ResultLike | None = None) -> Figure:
 def overview(
     result: ResultLike, truth: ResultLike | None = None, *, start: float | None = None, stop: float | None = None
 ) -> Figure:
-    """The spikes above the `activity`, beside the `connectivity`."""
+    """The spikes above the `activity`, beside the `connectivity`. The arguments are those of `activity`."""
     result, truth = _load(result, truth)
-    size, clock = result["latent"].sizes["population"], _clock(result, start, stop)
+    size = result["latent"].sizes["population"]
+    clock = _clock(result, start, stop)
     heights = [_PANEL] * size
     if recorded := "recording" in result.children:
         heights.insert(0, float(np.clip(0.14 * result["recording"].sizes["unit"], 0.8, 2.4)))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from neulvm_ppl.grouping.groups import Grouping
 from neulvm_ppl.plots.clock import Clock
 from neulvm_ppl.plots.spikes import draw_raster
-from neulvm_ppl.plots.style import colour, new_figure, plain
+from neulvm_ppl.plots.style import colour_names, new_figure, plain
 
 
 def _draw_gains(axes: Axes, gains: tuple[float, ...], chosen: int) -> None:
@@ -20,13 +20,15 @@ def _draw_gains(axes: Axes, gains: tuple[float, ...], chosen: int) -> None:
 
 
 def grouping(groups: Grouping, *, start: float | None = None, stop: float | None = None) -> Figure:
-    """The spikes of `group_units` beside its distance matrix, and the held-out gain of each number of groups.
+    """The spikes in the ``groups`` of `group_units`, their distances, and the held-out gain of each number of groups.
 
     Good groups of k-means are dark blocks on the diagonal. Those chosen by held-out spikes need not be, since the
-    distances mostly reflect the units' rates.
+    distances mostly reflect the units' rates. ``start`` and ``stop`` choose the seconds of spikes that are shown.
     """
-    recording, names = groups.recording, sorted(set(groups.labels))
-    figure, clock = new_figure(11, 4.5), Clock.of(recording.epochs, start, stop)
+    recording = groups.recording
+    names = sorted(set(groups.labels))
+    figure = new_figure(11, 4.5)
+    clock = Clock.of(recording.epochs, start, stop)
     widths = [1.4, 1, 0.5] if len(groups.gains) > 1 else [1.4, 1]
     spikes, matrix, *scores = figure.subplots(1, len(widths), width_ratios=widths)
     for axes in scores:
@@ -45,8 +47,7 @@ def grouping(groups: Grouping, *, start: float | None = None, stop: float | None
         matrix.axvline(bound, color="white", linewidth=1.5)
     for axis in (matrix.xaxis, matrix.yaxis):
         axis.set_ticks((bounds[:-1] + bounds[1:]) / 2, [plain(name, 14) for name in names], fontweight="bold", size=8)
-        for k, label in enumerate(axis.get_ticklabels()):
-            label.set_color(colour(k))
+        colour_names(axis, range(len(names)))
     matrix.tick_params(axis="x", labelrotation=90 * (max(map(len, names)) > 3))
     score = "" if np.isnan(groups.silhouette) or groups.gains else f", silhouette {groups.silhouette:.2f}"
     matrix.set_title(f"Distances at τ = {groups.tau:g} s{score}", fontsize=10)

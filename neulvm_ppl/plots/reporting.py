@@ -2,9 +2,7 @@
 
 import base64
 import json
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 from warnings import catch_warnings, simplefilter
 
 import jinja2
@@ -19,7 +17,7 @@ from neulvm_ppl.analysis.dynamics import fixed_points, is_affordable
 from neulvm_ppl.analysis.identification import identifiability
 from neulvm_ppl.analysis.prediction import score
 from neulvm_ppl.analysis.summary import summary
-from neulvm_ppl.analysis.wiring import by_pair, stored_connections
+from neulvm_ppl.analysis.wiring import for_reading, stored_connections
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.plots.spikes import spikes_of
 from neulvm_ppl.plots.style import png
@@ -27,6 +25,7 @@ from neulvm_ppl.runtime.files import PathLike, atomic, check_outputs
 
 _CLOSE_UP = 10.0  # s
 _MOST_LISTED = 6
+_WITH_UNITS = {"observed": "observed (s)", "rate": "rate (Hz)"}
 _MEANINGS = {
     "log_evidence": "Log probability of the spikes under this network and its priors, in nats",
     "log_evidence_error": "Monte Carlo error of the log evidence",
@@ -49,11 +48,11 @@ _MEANINGS = {
 }
 
 
-def _image(figure: Figure) -> dict[str, Any]:
+def _image(figure: Figure) -> dict[str, object]:
     return {"data": base64.b64encode(png(figure)).decode(), "width": round(96 * figure.get_figwidth())}
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
@@ -73,38 +72,37 @@ def _listed(names: pd.Index) -> str:
 
 
 def _diagnostics(result: xr.DataTree) -> pd.DataFrame:
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     if "sample_stats" in result.children:
         stats = result["sample_stats"].to_dataset()
         found |= stats.attrs
-        reductions: Mapping[str, Any] = {"diverging": np.sum, "acceptance_rate": np.mean}
-        found |= {name: reduce(stats[name].values) for name, reduce in reductions.items() if name in stats}
+        if "diverging" in stats:
+            found["diverging"] = stats["diverging"].values.sum()
+        if "acceptance_rate" in stats:
+            found["acceptance_rate"] = stats["acceptance_rate"].values.mean()
     if "fit_stats" in result.children:
         found |= {str(name): float(value.max()) for name, value in result["fit_stats"].data_vars.items()}
     return pd.DataFrame({"value": pd.Series(found, dtype=object), "meaning": {k: _MEANINGS.get(k, "") for k in found}})
 
 
-def _data(result: xr.DataTree) -> dict[str, Any]:
+def _data(result: xr.DataTree) -> dict[str, object]:
     recording = spikes_of(result)[0]
     facts = recording.summary()
     units = pd.DataFrame(facts["per_unit"]).set_index("unit")
     if results.EXTRA_SPIKES in result.children:
         extra = result[results.EXTRA_SPIKES].to_dataset().to_dataframe()
         units = units.join(extra.rename(columns={"estimate": "extra spikes per event"}))
-    page = {"facts": facts, "raster": _image(plots.raster(result))}
-    page["units"] = units.rename(columns={"observed": "observed (s)", "rate": "rate (Hz)"})
-    page["populations"] = pd.DataFrame.from_dict(facts["populations"], "index").rename(columns={"rate": "rate (Hz)"})
-    return page
+    populations = pd.DataFrame.from_dict(facts["populations"], "index").rename(columns=_WITH_UNITS)
+    return {"facts": facts, "units": units.rename(columns=_WITH_UNITS), "populations": populations}
 
 
-def _close_up(result: xr.DataTree) -> dict[str, Any] | None:
-    time, dt = np.asarray(result["latent/time"]), results.network_of(result).dt
-    if len(time) * dt <= 3 * _CLOSE_UP:
-        return None
-    return _image(plots.activity(result, stop=float(time[round(_CLOSE_UP / dt)] - dt / 2)))
+def _end_of_close_up(result: xr.DataTree, dt: float) -> float | None:
+    """In seconds; None if the whole activity is short enough to be seen."""
+    time = np.asarray(result["latent/time"])
+    return float(time[round(_CLOSE_UP / dt)] - dt / 2) if len(time) * dt > 3 * _CLOSE_UP else None
 
 
-def _held_out(result: xr.DataTree, spikes: Any, seed: int) -> tuple[pd.DataFrame, list[str]]:
+def _held_out(result: xr.DataTree, spikes: object, seed: int) -> tuple[pd.DataFrame, list[str]]:
     """The scores, and what a reader of the page must know of them."""
     with catch_warnings(record=True) as caught:
         simplefilter("always", DataWarning)
@@ -117,61 +115,59 @@ def _held_out(result: xr.DataTree, spikes: Any, seed: int) -> tuple[pd.DataFrame
     return table, notes
 
 
-def report(
-    result: results.ResultLike, out: PathLike, *, held_out: Any = None, seed: int = 0, overwrite: bool = False
-) -> Path:
-    """Write a fit, a posterior or a simulation as a page, warnings first.
-
-    With ``held_out`` spikes of the same units, it also shows their `score`. ``seed`` serves the predictive checks.
-    """
-    if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
-        raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
-    (path,) = check_outputs([out], [result, held_out], overwrite=overwrite)
-    result = results.load(result)
-    kind = result.attrs["kind"]
+def _contents(result: xr.DataTree, held_out: object, seed: int) -> dict[str, object]:
+    """What the template needs. It draws the pictures itself, and leaves out the sections that have no entry."""
+    network = results.network_of(result)
     warnings: list[str] = [*results.problems_of(result)]
-    page: dict[str, Any] = {"kind": kind, "network": results.network_of(result), "attrs": result.attrs}
+    page: dict[str, object] = {"result": result, "kind": result.attrs["kind"], "network": network}
     if held_out is not None:
         page["scores"], notes = _held_out(result, held_out, seed)
         warnings += notes
-    if kind != "simulation":
-        checks = predictive_checks(result, seed=seed)
+    if result.attrs["kind"] != "simulation":
+        page["diagnostics"] = _diagnostics(result)
+        page["checks"] = checks = predictive_checks(result, seed=seed)
         if len(failed := checks.table.index[~checks.table["ok"].astype(bool)]):
             warnings.append(
                 f"The model does not reproduce {len(failed)} of {len(checks.table)} statistics of the data: "
                 f"{_listed(failed)}. Read its parameters with care, and try another network."
             )
-        page |= {
-            "checks": checks.table.drop(columns=["kind", "populations"]),
-            "checks_image": _image(plots.checks(checks)),
-        }
-        page["diagnostics"] = _diagnostics(result)
-    parameters = summary(result)
+    page["parameters"] = parameters = summary(result)
     if "sd" in parameters:
-        learnt = identifiability(result)
-        if len(vague := learnt.parameters.index[learnt.parameters["verdict"] == "not identified"]):
+        page["learnt"] = learnt = identifiability(result)
+        if len(vague := learnt.parameters.query("verdict == 'not identified'").index):
             warnings.append(f"The spikes say little about {_listed(vague)}: these intervals are mostly the prior's.")
-        page |= {"learnt": learnt, "learnt_image": _image(plots.identifiability(learnt))}
     if (links := stored_connections(result)) is not None:
-        page["connections"] = by_pair(links).round({"probability": 2})
-        if len(unsure := page["connections"].dropna().query("verdict == 'cannot tell'").index):
+        page["connections"] = for_reading(links)
+        if len(unsure := links.dropna().query("verdict == 'cannot tell'").index):
             warnings.append(f"The spikes cannot tell whether these connections exist: {_listed(unsure)}.")
-    if is_affordable(page["network"]):
-        page["dynamics"] = _image(plots.fixed_points(fixed_points(result)))
-    page |= {
-        "warnings": list(map(_sentence, warnings)),
+    if is_affordable(network):
+        page["points"] = fixed_points(result)
+    return page | {
+        "warnings": warnings,
         "data": _data(result) if "recording" in result.children else None,
-        "activity": _image(plots.activity(result)),
-        "close_up": _close_up(result),
-        "connectivity": _image(plots.connectivity(result)),
-        "parameters": parameters,
+        "close_up": _end_of_close_up(result, network.dt),
         "laplace": results.uncertainty_group(result) == results.LAPLACE,
         "settings": json.loads(result.attrs["settings"]) | {"seed": result.attrs["seed"]},
         "versions": json.loads(result.attrs["versions"]),
     }
+
+
+def report(
+    result: results.ResultLike, out: PathLike, *, held_out: object = None, seed: int = 0, overwrite: bool = False
+) -> Path:
+    """Write the ``result``, a fit, a posterior or a simulation, as a page, warnings first.
+
+    ``out`` is its HTML file, which replaces another only with ``overwrite``. With ``held_out`` spikes of the same
+    units, the page also shows their `score`. ``seed`` serves the predictive checks.
+    """
+    if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
+        raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
+    (path,) = check_outputs([out], [result, held_out], overwrite=overwrite)
+    result = results.load(result)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["cell"] = _cell
+    environment.filters |= {"cell": _cell, "sentence": _sentence, "image": _image}
+    text = environment.get_template("report.html.jinja").render(_contents(result, held_out, seed), plots=plots)
     with atomic(path, overwrite=overwrite) as draft:
-        draft.write_text(environment.get_template("report.html.jinja").render(page), encoding="utf-8")
+        draft.write_text(text, encoding="utf-8")
     return path

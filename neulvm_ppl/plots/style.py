@@ -3,9 +3,12 @@
 import io
 import itertools
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
@@ -15,7 +18,12 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.runtime.files import PathLike, atomic, check_writable
 
 BAND = (0.05, 0.95)
-BLUE, RED, TRUTH, MISSING, STIMULUS = "#0072b2", "#c8352b", "0.15", "0.9", "#fbeeb0"
+BAND_ALPHA = 0.28
+BLUE = "#0072b2"
+RED = "#c8352b"
+TRUTH = "0.15"
+MISSING = "0.9"
+STIMULUS = "#fbeeb0"
 _COLOURS = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#7b52ab", "#3fa7d6", "#8c564b")
 _FORMATS = (".png", ".pdf", ".svg")
 _DPI = 120
@@ -83,18 +91,31 @@ def name_rows(axes: Axes, names: list[str], limit: int) -> None:
     axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
 
 
+def colour_names(axis: Axis, populations: Iterable[int]) -> None:
+    for label, population in zip(axis.get_ticklabels(), populations, strict=True):
+        label.set_color(colour(population))
+
+
+def draw_band(axes: Axes, x: np.ndarray, draws: np.ndarray, population: int, alpha: float = BAND_ALPHA) -> None:
+    """The middle 90 % of ``draws`` (draw, x)."""
+    axes.fill_between(x, *np.quantile(draws, BAND, axis=0), color=colour(population), alpha=alpha, linewidth=0)
+
+
 def png(figure: Figure) -> bytes:
+    """The ``figure`` as the content of a PNG file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     return buffer.getvalue()
 
 
 def check_picture(path: PathLike, *, overwrite: bool) -> Path:
+    """`check_writable` with ``overwrite``, for a ``path`` that must also name a format."""
     if Path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"{path} names no picture format; end it in {', '.join(_FORMATS)}")
     return check_writable(path, overwrite=overwrite)
 
 
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool) -> None:
+    """Write the ``figure`` whole or not at all. A file at ``path`` yields only with ``overwrite``."""
     with atomic(check_picture(path, overwrite=overwrite), overwrite=overwrite) as draft:
         figure.savefig(draft)

@@ -155,6 +155,12 @@ def test_a_pulse_is_predicted_only_from_a_recording_with_enough_switches():
     assert nl.predict_pulse(fit_with(10), **pulse)["switch_probability"].item() > 0.5
 
 
+def test_a_pulse_is_refused_before_a_network_is_built_for_each_draw(mixed, monkeypatch):
+    monkeypatch.setattr("neulvm_ppl.analysis.sources.with_draw", pytest.fail)
+    with pytest.raises(nl.InputError, match="target must be one of"):
+        nl.predict_pulse(mixed, target="nobody", amplitude=10)
+
+
 def test_a_volley_is_followed_at_a_finer_step():
     # Neuron by neuron, about one such pulse in four brings a switch. In steps of 4 ms, most would.
     prediction = nl.predict_pulse("winner-take-all", target="active", amplitude=40, after=0.6, trials=60)

@@ -78,6 +78,7 @@ def test_a_long_simulation_without_spikes(tmp_path, tiny):
     page = Page(nl.report(nl.simulate(tiny.network, duration=40, record=0), tmp_path / "page.html"))
     assert page.values("id") == [*COMMON, "settings"]
     assert "No neuron was recorded" in page.text and "closer up" in page.text
+    assert "means under the circuit's own noise" in page.text and "without any noise" not in page.text
 
 
 def test_held_out_spikes_are_scored_by_the_command_and_in_the_report(neulvm, tiny, fitted):

@@ -1,4 +1,4 @@
-"""What `score` refuses, and what its held-out neurons measure."""
+"""What `score` and `compare` refuse, and what held-out neurons measure."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from neulvm_ppl import results
 from neulvm_ppl.analysis import baselines
 from neulvm_ppl.analysis.held_out import HeldOut
 
@@ -25,6 +26,19 @@ def test_spikes_without_the_results_stimuli_are_refused(lit):
 def test_units_of_other_populations_are_refused(lit, labels):
     with pytest.raises(nl.InputError, match="but in 'E' in the result"):
         nl.score(lit, nl.recording_of(lit).with_populations(labels))
+
+
+def test_groupings_are_not_compared_on_spikes_with_a_new_unit(lit):
+    own, network = nl.recording_of(lit), nl.network_of(lit)
+
+    def fit_with(labels):
+        recording = own.with_populations(list(labels))
+        groups = results.data_groups(nl.bin_recording(recording, network))
+        return results.make_result("fit", network, recording, groups, settings={}, seed=0)
+
+    more = nl.Recording([*own.units, "new"], [*own.spike_times, [0.5]], list("EEEIIII"), own.epochs)
+    with pytest.raises(nl.InputError, match=r"group their units differently.*'new'"):
+        nl.compare([fit_with("EEEIII"), fit_with("EIEIEI")], held_out=more)
 
 
 @pytest.mark.parametrize("is_shared", [False, True])
