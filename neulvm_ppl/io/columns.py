@@ -1,11 +1,8 @@
-"""What column names mean, and how the numbers under them are spelled."""
+"""What the names of columns and variables mean."""
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import NamedTuple
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.time_units import SPELLINGS
@@ -16,6 +13,10 @@ Roles = Mapping[str, list[str]]
 
 _SAMPLES = ["sample", "samples", "sampleindex", "spikesample", "spikesamples", "timestep"]
 _UNITS = ["unit", "neuron", "cluster", "spikecluster", "cell", "sender"]
+CELL_TYPES = [
+    *["population", "populations", "pop", "populationname", "populationid", "celltype"],
+    *["putativecelltype", "neurontype", "cellclass"],
+]
 SPIKE_ROLES: Roles = {
     "time": [
         *["time", "times", "spiketime", "spiketimes", "timestamp", "timestamps", "spiketimestamps"],
@@ -26,10 +27,8 @@ SPIKE_ROLES: Roles = {
         *["gid", "gids", "nodeid", "nodeids", "clu", "spikelabels", "spiketemplates", "sortcode"],
         *["id", "ids", "i", "channel", "electrode"],
     ],
-    "population": [
-        *["population", "populations", "pop", "populationname", "populationid", "celltype"],
-        *["putativecelltype", "neurontype", "cellclass", "type", "group"],
-    ],
+    # Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
+    "population": [*CELL_TYPES, "type", "group"],
     "trial": ["trial", "trials", "trialid", "trialnumber", "trialindex", "trialno", "sweep", "repetition"],
     "segment": ["segment", "segments", "segmentid", "segmentindex", "segmentnumber"],
 }
@@ -47,31 +46,16 @@ SITES: Roles = {
     ]
 }
 # What may have a clock of its own. The names of a 'part' may as well stand for phases or conditions on one clock.
-SESSIONS: Roles = {
+_SESSIONS: Roles = {
     role: [stem + end for stem in stems for end in ("", "id", "name", "number", "index")]
     for role, stems in {
         "session": ["session", "recording", "animal", "subject", "mouse", "rat"],
         "part": ["epoch", "block", "run", "episode", "day", "file", "experiment"],
     }.items()
 }
-CONDITION_ROLES: Roles = {"condition": ["condition", "conditions", "conditionname", "conditionid", "cond"]}
-# Outside a spike table, 'group' and 'type' describe electrodes or the sorting, not the cell.
-CELL_TYPE_ROLES: Roles = {"population": SPIKE_ROLES["population"][:-2]}
-# The columns that judge a sorting, the most trusted first: people, then programs that check a sorter, then the sorter.
-# True marks those that do so whatever their words; the others only if they use some of QUALITY_WORDS.
-QUALITY_COLUMNS = {
-    **{"group": False, "clustergroup": True, "quality": True, "unitquality": True, "clusterquality": True},
-    **dict.fromkeys(
-        ["curation", "label", "labels", "unitlabel", "unittype", "unittag", "type", "classification"], False
-    ),
-    **dict.fromkeys(["bcunittype", "bombcelllabel", "unitrefinelabel", "decoderlabel", "kslabel", "ks2label"], True),
-}
-QUALITY_WORDS = {
-    **dict.fromkeys(["good", "sua", "su", "single", "singleunit", "accept", "accepted"], "good"),
-    **dict.fromkeys(["mua", "mu", "multi", "multiunit"], "mua"),
-    **dict.fromkeys(["noise", "artifact", "artefact", "bad", "reject", "rejected"], "noise"),
-    **dict.fromkeys(["unsorted", "unclassified", ""], "unsorted"),
-}
+_CONDITIONS: Roles = {"condition": ["condition", "conditions", "conditionname", "conditionid", "cond"]}
+CELL_TYPE_ROLES: Roles = {"population": CELL_TYPES}
+ANSWERS = {"true": True, "1": True, "yes": True, "on": True, "false": False, "0": False, "no": False, "off": False}
 _OF = ("stim", "stimulus", "pulse", "light", "laser")
 INTERVAL_ROLES: Roles = {
     "start": [
@@ -91,158 +75,83 @@ EPOCH_ROLES: Roles = {
     "stop": ["trialstop", "trialstoptime", "trialend", "trialendtime", *INTERVAL_ROLES["stop"]],
     **{role: INTERVAL_ROLES[role] for role in ("duration", "trial")},
 }
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
-def meaning(column: Any, roles: Roles) -> tuple[str, int, str | None] | None:
-    """The role of a column, the rank of its name, and the time unit that the name states."""
+class _Meaning(NamedTuple):
+    role: str | None = None
+    rank: int = 0  # of the name among those of its role
+    time_unit: str | None = None
+
+
+def _meaning(column: object, roles: Roles) -> _Meaning:
     words = words_of(column)
     readings: list[tuple[str, str | None]] = [("".join(words), None)]
     if words and words[-1] in SPELLINGS:
         stem = "".join(word for word in words[:-1] if word != "in")
         readings.append((stem or "time", SPELLINGS[words[-1]]))
     matches = [
-        (role, names.index(name), "samples" if name in _SAMPLES else unit)
+        _Meaning(role, names.index(name), "samples" if name in _SAMPLES else unit)
         for name, unit in readings
         for role, names in roles.items()
         if name in names
     ]
     # Run together, 'time_s' spells 'times', and still states its unit.
-    return (*matches[0][:2], matches[-1][2]) if matches else None
+    return matches[0]._replace(time_unit=matches[-1].time_unit) if matches else _Meaning()
 
 
-def find_columns(columns: Iterable[Any], roles: Roles) -> dict[str, Any]:
+def role_of(column: object, roles: Roles = SPIKE_ROLES) -> str | None:
+    return _meaning(column, roles).role
+
+
+def stated_unit(column: object, roles: Roles = SPIKE_ROLES) -> str | None:
+    """The time unit in the name of a column."""
+    return _meaning(column, roles).time_unit
+
+
+def find_columns[Name](columns: Iterable[Name], roles: Roles = SPIKE_ROLES) -> dict[str, Name]:
     """The column that plays each role, for the roles that are present."""
-    found: dict[str, list[tuple[int, Any]]] = {}
+    found: dict[str, dict[int, list[Name]]] = {}
     for column in columns:
-        if match := meaning(column, roles):
-            found.setdefault(match[0], []).append((match[1], column))
-    chosen = {}
-    for role, candidates in found.items():
-        best = [column for rank, column in candidates if rank == min(rank for rank, _ in candidates)]
-        if len(best) > 1:
+        role, rank, _ = _meaning(column, roles)
+        if role is not None:
+            found.setdefault(role, {}).setdefault(rank, []).append(column)
+    best = {role: by_rank[min(by_rank)] for role, by_rank in found.items()}
+    for role, rivals in best.items():
+        if len(rivals) > 1:
             raise InputError(
-                f"The columns {listing(best)} could each be the {role}. Keep only one of them.", code="unclear_layout"
+                f"The columns {listing(rivals)} could each be the {role}. Keep only one of them.", code="unclear_layout"
             )
-        chosen[role] = best[0]
-    return chosen
+    return {role: column for role, (column,) in best.items()}
 
 
-def column_for(role: str, columns: Iterable[Any]) -> Any:
-    """The column of spikes that plays one role, or None."""
+def column_for[Name](role: str, columns: Iterable[Name]) -> Name | None:
+    """The column of spikes that plays one role."""
     return find_columns(columns, {role: SPIKE_ROLES[role]}).get(role)
 
 
-def key_of(name: Any) -> str:
+def key_of(name: object) -> str:
     """A name without case or punctuation."""
     return "".join(words_of(name))
 
 
-def has_role(column: Any, *roles: str) -> bool:
+def has_role(column: object, *roles: str) -> bool:
     """Whether a column of spikes is named for one of these roles."""
-    return (match := meaning(column, SPIKE_ROLES)) is not None and match[0] in roles
+    return role_of(column) in roles
 
 
-def words_of(name: Any) -> list[str]:
+def is_site(column: object) -> bool:
+    return role_of(column, SITES) is not None
+
+
+def is_condition(column: object) -> bool:
+    return role_of(column, _CONDITIONS) is not None
+
+
+def session_role(column: object) -> str | None:
+    """'session' or 'part', if the values of a column may each have a clock of their own."""
+    return role_of(column, _SESSIONS)
+
+
+def words_of(name: object) -> list[str]:
     """The words of a name, without case: 'spike' and 'time' for SpikeTime."""
     return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(name)).casefold())
-
-
-def stated_unit(column: Any, roles: Roles) -> str | None:
-    match = meaning(column, roles)
-    return match[2] if match else None
-
-
-def row_name(column: pd.Series, position: int | np.integer) -> str:
-    """'line 12' for a table from a file, 'row 11' for one in memory."""
-    return f"{'line' if column.index.name == 'line' else 'row'} {column.index[position]}"
-
-
-def numbers(column: pd.Series, decimal: str | None = None) -> np.ndarray:
-    """A column as numbers, with NaN for blank cells. Either decimal mark is read; `decimal` settles doubt."""
-    if column.dtype.kind == "m":
-        raise InputError(
-            f"Column {column.name!r} holds time deltas. Convert it with .dt.total_seconds().", code="bad_value"
-        )
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
-        return column.to_numpy()
-    cells = column.astype(object).where(column.notna(), "").map(str).to_numpy(dtype=object)
-    values = np.full(len(cells), np.nan)
-    filled = np.flatnonzero(cells != "")
-    try:
-        values[filled] = cells[filled].astype(np.float64)
-        plain = not _points_may_group(cells, decimal)
-    except ValueError:
-        plain = False
-    if not plain:
-        values[filled] = _respelled(column.iloc[filled], cells[filled], decimal)
-    for i in filled[~np.isfinite(values[filled])]:
-        raise InputError(
-            f"{cells[i][:40]!r} in column {column.name!r}, {row_name(column, i)}, is not a finite number. "
-            "Correct or remove that row.",
-            code="bad_value",
-        )
-    return values
-
-
-def shared_decimal_mark(columns: Iterable[pd.Series]) -> str | None:
-    """The one decimal mark that these columns prove, to settle a column that leaves it open."""
-    marks = _proof(cell for column in columns for cell in column if isinstance(cell, str))
-    return next(iter(marks)) if len(marks) == 1 else None
-
-
-def proves_decimal_point(texts: Iterable[str]) -> bool:
-    return _proof(texts).keys() == {"."}
-
-
-def _proof(texts: Iterable[str]) -> dict[str, int]:
-    """The first cell that proves each mark to be decimal. A last mark does, unless it could also group thousands."""
-    proof: dict[str, int] = {}
-    for i, text in enumerate(texts):
-        if (last := re.fullmatch(r"[-+\d.,]*([.,])\d*([eE][-+]?\d+)?", text)) is not None:
-            if not _GROUPED[last[1]].fullmatch(text):
-                proof.setdefault(last[1], i)
-            elif text.count(last[1]) > 1:
-                proof.setdefault("." if last[1] == "," else ",", i)
-    return proof
-
-
-def _points_may_group(cells: np.ndarray, decimal: str | None) -> bool:
-    """Whether there is reason to take '1.500' for 1500: a decimal comma elsewhere, or a plain '750' beside it."""
-    if decimal == "." or not all(_GROUPED["."].fullmatch(cell) for cell in cells if "." in cell):
-        return False
-    if decimal == ",":
-        return True
-    return any("." in c and c.endswith("0") for c in cells) and any(len(c) == 3 and c.isdigit() for c in cells)
-
-
-def _respelled(column: pd.Series, cells: np.ndarray, decimal: str | None) -> np.ndarray:
-    """Numbers with a decimal comma or grouped thousands. Other cells become NaN."""
-    texts = [re.sub(r"(?<=\d)[\s'](?=\d{3})", "", cell).replace("\N{MINUS SIGN}", "-") for cell in cells]
-    marks = _proof(texts)
-    if not marks:
-        # Each mark that may be the decimal one, with a cell that depends on it.
-        comma = next((i for i, text in enumerate(texts) if _GROUPED[","].fullmatch(text)), None)
-        marks = {decimal or ".": 0}
-        if comma is not None and column.attrs.get("separator") == ";":  # used because the comma is taken
-            marks = dict.fromkeys([decimal or ",", ","], comma)
-        elif decimal is None and comma is not None:
-            marks = dict.fromkeys(".,", comma)
-        elif decimal is None and _points_may_group(cells, None):
-            marks = dict.fromkeys(".,", next(i for i, text in enumerate(texts) if "." in text))
-    if len(marks) > 1:
-        i = max(marks.values())
-        raise InputError(
-            f"It is unclear which is the decimal mark in {cells[i]!r} in column {column.name!r}, "
-            f"{row_name(column, i)}. Save the numbers with a decimal point and no thousands separator.",
-            code="bad_value",
-        )
-    (mark,) = marks
-    return np.array([_number(text, mark) for text in texts])
-
-
-def _number(text: str, decimal: str) -> float:
-    try:
-        return float(text.replace("." if decimal == "," else ",", "").replace(",", "."))
-    except ValueError:
-        return np.nan

@@ -4,22 +4,25 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import xarray as xr
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.cleaning.joining import short_names
 from neulvm_ppl.io.formats.memory import from_memory
-from neulvm_ppl.io.formats.stored import stored_recording
 from neulvm_ppl.io.paths import read_files
 from neulvm_ppl.io.raw import RawSpikes
 from neulvm_ppl.recording.names import unique
 from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.runtime.files import is_result
+from neulvm_ppl.runtime.netcdf import read_tree
 
 
 class Opened(NamedTuple):
     """The spikes of one session."""
 
-    spikes: Recording | Mapping[Any, RawSpikes]  # by file, or under None
+    spikes: Recording | Mapping[Path | None, RawSpikes]  # by file, or under None
     files: list[Path]
 
 
@@ -32,43 +35,54 @@ def in_session(name: object) -> Iterator[None]:
         raise InputError(f"In the session {name!r}: {error}", code=error.code) from None
 
 
-def open_sessions(source: Any, sample_rate: float | None, variable: str | None, *, are_many: bool) -> dict[str, Opened]:
-    """The sessions by name. Unless the sources `are_many`, there are several only if a column of the spikes says so."""
-    if not are_many:
+def open_sessions(source: object, sample_rate: float | None, variable: str | None, *, many: bool) -> dict[str, Opened]:
+    """The sessions by name. Unless the source is `many`, there are several only if a column of the spikes says so."""
+    if not many:
         opened = _open(source, sample_rate, variable)
-        return _parted(opened) or {opened.files[0].stem if len(opened.files) == 1 else "": opened}
+        name = opened.files[0].stem if len(opened.files) == 1 else ""
+        return _parted(opened) or {name: opened}
     sources = _by_name(source)
     found: dict[str, Opened] = {}
-    for name, each in sources.items():
+    for name, each in sources:
         with in_session(name):
-            opened = _open(stored_recording(each) or each, sample_rate, variable)
+            opened = _open(each, sample_rate, variable)
         prefix = f"{name}-" * (len(sources) > 1)
-        found |= {prefix + own: part for own, part in _parted(opened).items()} or {str(name): opened}
+        found |= {prefix + own: part for own, part in _parted(opened).items()} or {name: opened}
     return found
 
 
-def _paths(source: Any) -> list[Path] | None:
+def _paths(source: object) -> list[Path] | None:
     """None unless the source is one or more files."""
     names = source if isinstance(source, list | tuple) and source else [source]
-    are_files = all(isinstance(name, str | os.PathLike) for name in names)
-    return [Path(os.path.expanduser(name)) for name in names] if are_files else None
+    paths = [Path(os.path.expanduser(name)) for name in names if isinstance(name, str | os.PathLike)]
+    return paths if len(paths) == len(names) else None
 
 
-def _by_name(sources: Any) -> Mapping[Any, Any]:
+def _by_name(sources: object) -> list[tuple[str, object]]:
     if paths := _paths(sources):
-        return dict(zip(unique(short_names(paths), "session"), paths, strict=True))
+        return list(zip(unique(short_names(paths), "session"), paths, strict=True))
     if isinstance(sources, list | tuple):
         sources = {f"session{k + 1}": source for k, source in enumerate(sources)}
     if not isinstance(sources, Mapping) or not sources:
         raise InputError("sessions=True needs a list of sources, or a mapping from names to them.", code="sessions")
-    return sources
+    return [(str(name), source) for name, source in sources.items()]
 
 
-def _open(source: Any, sample_rate: float | None, variable: str | None) -> Opened:
-    if isinstance(source, Recording):
-        return Opened(source, [])
-    if paths := _paths(source):
-        return Opened(read_files(paths, sample_rate=sample_rate, variable=variable), paths)
+def _open(source: object, sample_rate: float | None, variable: str | None) -> Opened:
+    paths = _paths(source)
+    if paths and len(paths) == 1 and is_result(paths[0]) and paths[0].is_file():
+        source = read_tree(paths[0])
+    elif paths:
+        return Opened(dict(read_files(paths, sample_rate=sample_rate, variable=variable)), paths)
+    match source:
+        case Recording():
+            return Opened(source, [])
+        case (xr.DataTree() as result) | [xr.DataTree() as result]:
+            if "recording" not in result.children:
+                raise InputError(
+                    "This result holds no spikes. Simulate again with record= (--record) above 0.", code="no_spikes"
+                )
+            return Opened(Recording.from_dataset(result["recording"].to_dataset()), [])
     if variable is not None:
         raise InputError("variable= applies only to files. Leave it out.")
     return Opened({None: from_memory(source)}, [])
@@ -80,5 +94,6 @@ def _parted(opened: Opened) -> dict[str, Opened]:
         return {}
     ((path, raw),) = opened.spikes.items()
     for own in raw.sessions.values():
-        own.time_unit, own.sample_rate = raw.time_unit, raw.sample_rate
+        own.time_unit = raw.time_unit
+        own.sample_rate = raw.sample_rate
     return {name: Opened({path: own}, opened.files) for name, own in raw.sessions.items()}

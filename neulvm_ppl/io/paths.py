@@ -47,7 +47,9 @@ class _Source(NamedTuple):
     read: Callable[[], RawSpikes]
 
 
-def read_files(paths: Sequence[Path], *, sample_rate: float | None, variable: str | None) -> dict[Path, RawSpikes]:
+def read_files(
+    paths: Sequence[Path], *, sample_rate: float | None, variable: str | None
+) -> list[tuple[Path, RawSpikes]]:
     """The spikes of each sorting that the paths name, in their order."""
     for path in paths:
         if not os.path.exists(path):
@@ -65,7 +67,7 @@ def read_files(paths: Sequence[Path], *, sample_rate: float | None, variable: st
             raw = parts[source.path] = source.read()
             if raw.bare and raw.trials is None and len(sources) <= _MOST_PAIRED and variable is None:
                 used_up.add(label_from_files(raw, source.path, paths))
-    return {source.path: parts[source.path] for source in sources if source.path not in used_up}
+    return [(source.path, parts[source.path]) for source in sources if source.path not in used_up]
 
 
 def _expand(path: Path) -> list[Path]:
@@ -105,7 +107,7 @@ def _members(folder: Path) -> list[Path]:
 def _folder_source(path: Path) -> _Source | None:
     """The sorting, if `path` is the folder of one or a file that stands for it."""
     folder = path if path.is_dir() else path.parent
-    if (times := phy.times_file(path)) is not None:
+    if times := phy.times_file(path):
         return _Source(folder, "a sorter's folder", partial(phy.read_phy, times))
     if path.name in (folder.name, "spikes.npy", sortings.FOLDER_INFO) and (folder / sortings.FOLDER_INFO).exists():
         return _Source(folder, "a SpikeInterface folder", partial(sortings.read_sorting_folder, folder))
@@ -124,7 +126,7 @@ def _sources(paths: list[Path], sample_rate: float | None, variable: str | None)
                     "variable= (--variable) applies only to MATLAB, .npz, HDF5 and NWB files. Leave it out.",
                     code="variable",
                 )
-            if (session := neuroscope.session_of(path)) is not None:
+            if session := neuroscope.session_of(path):
                 shanks = [other for other in paths if neuroscope.session_of(other) == session]
                 source = _Source(session, "NeuroScope files", partial(neuroscope.read_neuroscope, session, shanks))
             else:

@@ -3,21 +3,23 @@
 import importlib
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from neulvm_ppl.errors import InputError, Note
-from neulvm_ppl.io.columns import SESSIONS, meaning
-from neulvm_ppl.recording.cells import as_name, from_cell
+from neulvm_ppl.io.columns import session_role
+from neulvm_ppl.recording.cells import from_cell
 from neulvm_ppl.recording.limits import check_size
+from neulvm_ppl.recording.names import as_name
 
 
 @dataclass
@@ -40,16 +42,14 @@ class RawSpikes:
 
     units: list[str]
     times: list[np.ndarray]
-    # None if the source does not say.
-    time_unit: str | None = None
+    time_unit: str | None = None  # None if the source does not say
     sample_rate: float | None = None
-    # The step to which the source says that its times are good.
-    resolution: float = 0.0
+    resolution: float = 0.0  # the step to which the source says that its times are good
     # For each unit, the (n, 2) spans in which it was observed, and those in which its data are invalid.
     intervals: list[np.ndarray] | None = None
     invalid: list[np.ndarray] | None = None
     # Columns with a value per unit, such as the cell type and the quality.
-    metadata: dict[str, list[Any]] = field(default_factory=dict)
+    metadata: dict[str, list[object]] = field(default_factory=dict)
     # Named tables of intervals, for use as epochs or stimuli.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     trials: Trials | None = None
@@ -57,19 +57,26 @@ class RawSpikes:
     conditions: tuple[np.ndarray, list[str]] | None = None
     # Whether the format keeps each train in the order of time. The rows of a table may come in any.
     ordered: bool = False
-    # Whether this is a bare vector of times, which nothing says to be of one unit.
-    bare: bool = False
+    bare: bool = False  # a vector of times which nothing says to be of one unit
     notes: list[Note] = field(default_factory=list)
-    # For each unit, which of several joined sortings it is from.
-    sortings: list[int] | None = None
+    sortings: list[int] | None = None  # for each unit, which of several joined sortings it is from
     # If a column parts the spikes into sessions, each by its name. There are then no units beside them.
     sessions: dict[str, "RawSpikes"] = field(default_factory=dict)
 
     def note(self, code: str, text: str) -> None:
         self.notes.append(Note(code, text))
 
+    def observe(self, spans: np.ndarray) -> None:
+        """All units were observed in these spans."""
+        self.intervals = [spans] * len(self.units)
+
+    def rename_by(self, site: str, pairs: Iterable[tuple[str, str]]) -> None:
+        """Name the units by their (site, name) pairs, since each `site`, such as a tetrode, counts its own afresh."""
+        self.units = [f"{place}/{unit}" for place, unit in pairs]
+        self.note("renamed", f"Unit names restart in each {site}, so units were renamed as in {self.units[0]!r}.")
+
     def keep_units(self, positions: Sequence[int]) -> None:
-        def kept(values: list[Any]) -> list[Any]:
+        def kept[T](values: list[T]) -> list[T]:
             return [values[i] for i in positions]
 
         self.units = kept(self.units)
@@ -93,11 +100,10 @@ def natural_key(name: str) -> tuple[list[tuple[int, str]], str]:
     return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)], name
 
 
-def encode(values: Any) -> tuple[list[str], np.ndarray]:
+def encode(values: ArrayLike | pd.Series) -> tuple[list[str], np.ndarray]:
     """The distinct values as names in natural order, and the position of each value among them."""
     if not isinstance(values, pd.Series):
-        values = np.asarray(values)
-        values = values.astype(values.dtype.newbyteorder("="), copy=False) if values.dtype.kind in "iuf" else values
+        values = native(np.asarray(values))
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     # Only a text file has a separator.
     name_of = from_cell if "separator" in getattr(values, "attrs", ()) else as_name
@@ -105,6 +111,11 @@ def encode(values: Any) -> tuple[list[str], np.ndarray]:
     names = sorted(set(texts), key=natural_key)
     position = {name: i for i, name in enumerate(names)}
     return names, np.array([position[text] for text in texts], dtype=np.int32)[codes]
+
+
+def native(values: np.ndarray) -> np.ndarray:
+    """In the machine's order of bytes, the only one that pandas hashes."""
+    return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
 
 
 def labels_in(column: pd.Series) -> pd.Series:
@@ -115,8 +126,8 @@ def labels_in(column: pd.Series) -> pd.Series:
 
 def session_labels(table: pd.DataFrame) -> pd.Series | None:
     """Each row's session, from those of the columns such as animal and session that vary. None if none does."""
-    named = [cells for column, cells in table.items() if (match := meaning(column, SESSIONS)) and match[0] == "session"]
-    varying = [labels for cells in named if cells.nunique() > 1 and (labels := labels_in(cells)).nunique() > 1]
+    named = [cells for column, cells in table.items() if session_role(column) == "session" and cells.nunique() > 1]
+    varying = [labels for labels in map(labels_in, named) if labels.nunique() > 1]
     return reduce(lambda first, second: first + "-" + second, varying) if varying else None
 
 
@@ -134,16 +145,16 @@ def split_by(codes: np.ndarray, values: np.ndarray, n_units: int) -> list[np.nda
     return np.split(values[np.argsort(codes.astype(np.uint16), kind="stable")], ends)[:-1]
 
 
-def is_whole(values: np.ndarray) -> bool:
-    return bool(np.all(values == np.floor(values)))
+def split_by_label(labels: ArrayLike, times: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
+    """The units and their trains, given the label of each time."""
+    units, codes = encode(labels)
+    return units, split_by(codes, times, len(units))
 
 
-def is_ascending(values: np.ndarray) -> bool:
-    return bool(np.all(values[1:] >= values[:-1]))
-
-
-def is_vector(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and sum(n > 1 for n in value.shape) <= 1
+def as_columns(records: Sequence[Mapping[str, object]]) -> dict[str, list[object]]:
+    """A record for each unit as metadata, with None where one lacks an entry."""
+    names = dict.fromkeys(name for record in records for name in record)
+    return {name: [record.get(name) for record in records] for name in names}
 
 
 def rounding_step(trains: Sequence[np.ndarray]) -> float:
@@ -152,13 +163,13 @@ def rounding_step(trains: Sequence[np.ndarray]) -> float:
     return max((float(np.spacing(np.abs(train).max())) for train in narrow), default=0.0)
 
 
-def comes_from(value: Any, library: str) -> bool:
+def comes_from(value: object, library: str) -> bool:
     """Whether `value` is an object of that library, which need not be imported to tell."""
     return any(kind.__module__.split(".")[0] == library for kind in type(value).__mro__)
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional library."""
+    """Import a `module` of an optional library, or say which `extra` installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -193,3 +204,15 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             "Check that it is complete and of that format.",
             code="unreadable",
         ) from error
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return bool(np.all(values == np.floor(values)))
+
+
+def is_ascending(values: np.ndarray) -> bool:
+    return bool(np.all(values[1:] >= values[:-1]))
+
+
+def is_vector(value: object) -> TypeGuard[np.ndarray]:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and sum(n > 1 for n in value.shape) <= 1

@@ -5,76 +5,74 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from neulvm_ppl import checks
 from neulvm_ppl.errors import DataWarning, InputError, Note
 from neulvm_ppl.io import time_units
-from neulvm_ppl.io.cleaning.clock import refuse_strays
 from neulvm_ppl.io.cleaning.conditions import read_conditions
 from neulvm_ppl.io.cleaning.joining import join
 from neulvm_ppl.io.cleaning.labels import read_labels
 from neulvm_ppl.io.cleaning.observed import assemble, cut_invalid, observe_tables
-from neulvm_ppl.io.cleaning.presence import with_absences
-from neulvm_ppl.io.cleaning.quality import keeps_all, select_quality
-from neulvm_ppl.io.cleaning.seconds import to_seconds
-from neulvm_ppl.io.cleaning.sorting import with_copies_marked, without_artefacts
+from neulvm_ppl.io.cleaning.quality import quality_labels, select_quality
+from neulvm_ppl.io.cleaning.sorting import with_absences, with_copies_marked, without_artefacts
+from neulvm_ppl.io.cleaning.times import doubt_seconds, refuse_strays, to_seconds
 from neulvm_ppl.io.cleaning.trials import to_one_clock
-from neulvm_ppl.io.formats.stored import stored_recording
 from neulvm_ppl.io.opening import Opened, in_session, open_sessions
 from neulvm_ppl.io.raw import RawSpikes, reading
 from neulvm_ppl.io.tables.angles import Circular
-from neulvm_ppl.io.tables.clock import extent
 from neulvm_ppl.io.tables.context import Context, TrialTable
 from neulvm_ppl.io.tables.covariates import read_covariates
 from neulvm_ppl.io.tables.epochs import read_epochs, refuse_trials_without_data
 from neulvm_ppl.io.tables.stimuli import read_stimuli
 from neulvm_ppl.recording.limits import check_duration, check_size
 from neulvm_ppl.recording.names import as_names, listing
-from neulvm_ppl.recording.recording import Recording, with_remarks
+from neulvm_ppl.recording.recording import Recording, with_notes, with_remarks
 from neulvm_ppl.recording.sessions import join_sessions
-from neulvm_ppl.recording.spans import as_numbers, labels_at
+from neulvm_ppl.recording.spans import as_numbers, extent, span_of
 
 _UNLABELLED = "unlabelled"
 _USUAL_WAITS = 10  # mean waits between spikes, by which the recording may outlast them
 
 
 class _Request(NamedTuple):
-    """The arguments of `read`."""
+    """The arguments of `read`. Those that need no source to be judged are checked."""
 
     time_unit: str | None = None
     sample_rate: float | None = None
-    populations: Any = None
-    units: Any = None
+    frame_rate: float | None = None
+    units: list[str] | None = None
+    quality: set[str] | None = None
+    variable: str | None = None
     start: float | None = None
     stop: float | None = None
-    epochs: Any = None
-    stimuli: Any = None
-    quality: str | Iterable[str] | None = None
-    variable: str | None = None
-    covariates: Any = None
-    conditions: Any = None
-    frame_rate: float | None = None
+    populations: object = None
+    epochs: object = None
+    conditions: object = None
+    stimuli: object = None
+    covariates: object = None
     circular: Circular | None = None
 
 
 def read(
-    source: Any,
+    source: object,
     *,
     time_unit: str | None = None,
     sample_rate: float | None = None,
-    populations: Any = None,
-    units: str | int | Iterable[Any] | None = None,
+    populations: object = None,
+    units: str | int | Iterable[object] | None = None,
     start: float | None = None,
     stop: float | None = None,
-    epochs: Any = None,
-    stimuli: Any = None,
+    epochs: object = None,
+    stimuli: object = None,
     quality: str | Iterable[str] | None = None,
     variable: str | None = None,
-    covariates: Any = None,
-    conditions: Any = None,
+    covariates: object = None,
+    conditions: object = None,
     sessions: bool = False,
     frame_rate: float | None = None,
     circular: Circular | None = None,
@@ -146,18 +144,30 @@ def read(
     >>> read({"a": [0.1, 0.25], "b": [0.3]}, populations=["E", "I"], stop=1)
     <Recording: 2 unit(s), 3 spikes, 1 s in 1 epoch(s), populations 'E', 'I'>
     """
-    own = _Request(
-        time_unit, sample_rate, populations, units, start, stop, epochs, stimuli, quality, variable, covariates,
-        conditions, frame_rate, circular,
-    )  # fmt: skip
-    own, source = _checked(own), stored_recording(source) or source
-    opened = open_sessions(source, own.sample_rate, own.variable, are_many=sessions)
+    asked = _Request(
+        time_unit=None if time_unit is None else time_units.canonical(time_unit),
+        sample_rate=_checked_rate("sample_rate", sample_rate),
+        frame_rate=_checked_rate("frame_rate", frame_rate),
+        units=None if units is None else as_names(units),
+        quality=None if quality is None else quality_labels(quality),
+        variable=variable,
+        start=start,
+        stop=stop,
+        populations=populations,
+        epochs=epochs,
+        conditions=conditions,
+        stimuli=stimuli,
+        covariates=covariates,
+        circular=circular,
+    )
+    opened = open_sessions(source, asked.sample_rate, variable, many=sessions)
+    known: Sequence[Note] = ()
     if sessions or len(opened) > 1:
-        recording = _read_sessions(opened, own)
+        recording = _read_sessions(opened, asked)
     else:
         ((name, one),) = opened.items()
-        recording = _read(one, own, name, [name] * bool(name))
-    known = source.notes if isinstance(source, Recording) else ()
+        recording = _read(one, asked, name, [name] if name else [])
+        known = one.spikes.notes if isinstance(one.spikes, Recording) else ()
     if new := [note for note in recording.notes if note not in known]:
         warnings.warn(" ".join(new), DataWarning, stacklevel=2)
     return recording
@@ -169,7 +179,8 @@ def _read(opened: Opened, asked: _Request, session: str = "", sessions: Sequence
     if isinstance(source, Recording):
         if any(option is not None for option in (asked.time_unit, asked.sample_rate, asked.quality, asked.variable)):
             raise InputError("A Recording takes no time_unit=, sample_rate=, quality= or variable=. Leave them out.")
-        raw, populations = RawSpikes(list(source.units), list(source.spike_times)), asked.populations
+        raw = RawSpikes(list(source.units), list(source.spike_times))
+        populations = asked.populations
     else:
         raw, populations = _in_seconds(source, asked)
     check_size(units=len(raw.units), spikes=sum(map(len, raw.times)))
@@ -185,7 +196,8 @@ def _read(opened: Opened, asked: _Request, session: str = "", sessions: Sequence
     labels = read_labels(populations, raw)
     whole, trials = _whole_and_trials(source, raw, asked, context)
     raw.times.clear()  # the recording has its own copy
-    is_checked, is_new = not keeps_all(asked.quality), not isinstance(source, Recording)
+    is_checked = "all" not in (asked.quality or ())
+    is_new = not isinstance(source, Recording)
     if is_checked and is_new:
         whole = with_copies_marked(whole, asked.units or (), raw.sortings)
     recording = _selected(whole, trials, raw, asked, context)
@@ -215,10 +227,11 @@ def _whole_and_trials(
             context.slack = _USUAL_WAITS * context.span[1] / spikes
         trials = read_epochs(asked.epochs, context, restarts=raw.trials is not None)
     spans = None if trials is None else trials.spans
-    to_one_clock(raw, spans, trials and trials.labels)
+    to_one_clock(raw, spans, None if trials is None else trials.labels)
     whole = source if isinstance(source, Recording) else assemble(raw, spans, asked.start, asked.stop)
     context.span = extent(whole.epochs)
-    context.slack = whole.span_inferred * _USUAL_WAITS * whole.duration / max(sum(map(len, whole.spike_times)), 1)
+    mean_wait = whole.duration / max(sum(map(len, whole.spike_times)), 1)
+    context.slack = _USUAL_WAITS * mean_wait if whole.span_inferred else 0.0
     if asked.epochs is not None and trials is None:
         trials = read_epochs(asked.epochs, context, restarts=False)
     return whole, trials
@@ -228,7 +241,8 @@ def _selected(
     whole: Recording, trials: TrialTable | None, raw: RawSpikes, asked: _Request, context: Context
 ) -> Recording:
     """The units and the time that were asked for, with the trials' conditions."""
-    recording, spans, noted = whole, None if trials is None else trials.spans, len(raw.notes)
+    recording = whole
+    spans = None if trials is None else trials.spans
     if any(choice is not None for choice in (asked.units, asked.start, asked.stop, spans)):
         recording = whole.select(units=asked.units, start=asked.start, stop=asked.stop, epochs=spans)
     if whole.span_inferred:
@@ -236,12 +250,11 @@ def _selected(
     if raw.invalid is not None:
         recording = cut_invalid(recording, dict(zip(raw.units, raw.invalid, strict=True)))
     check_duration(recording.duration)
-    spans, table = (whole.epochs, pd.DataFrame()) if trials is None else (trials.spans, trials.table)
-    conditions = read_conditions(asked.conditions, table, spans, raw)
-    context.notes += raw.notes[noted:]
+    trials = trials or TrialTable(whole.epochs, pd.DataFrame())
+    conditions = read_conditions(asked.conditions, trials, raw, context)
     if conditions is None:
         return recording
-    return replace(recording, conditions=tuple(labels_at(recording.epochs.mean(1), spans, conditions)))
+    return replace(recording, conditions=tuple(conditions[k] for k in span_of(recording.epochs.mean(1), trials.spans)))
 
 
 def _with_inputs(recording: Recording, asked: _Request, context: Context) -> Recording:
@@ -254,15 +267,16 @@ def _with_inputs(recording: Recording, asked: _Request, context: Context) -> Rec
         stimuli = (*(one for one in stimuli if not one.is_covariate), *found)
     elif asked.circular is not None or asked.frame_rate is not None:
         raise InputError("circular= and frame_rate= (--circular, --frame-rate) apply to covariates=. Give those too.")
-    if stimuli is recording.stimuli and not context.notes:
-        return recording
-    return replace(recording, stimuli=stimuli, notes=(*recording.notes, *context.notes))
+    if stimuli is not recording.stimuli:
+        recording = replace(recording, stimuli=stimuli)
+    return with_notes(recording, *context.notes)
 
 
 def _read_sessions(sessions: Mapping[str, Opened], asked: _Request) -> Recording:
     """The names of units, and so their labels, are those of the whole. All else applies to each session."""
     is_column = isinstance(asked.populations, str) and not os.path.isfile(asked.populations)
-    each, parts = asked._replace(units=None, populations=asked.populations if is_column else None), {}
+    each = asked._replace(units=None, populations=asked.populations if is_column else None)
+    parts = {}
     for name, opened in sessions.items():
         with in_session(name):
             parts[name] = _read(opened, each, name, list(sessions))
@@ -270,55 +284,40 @@ def _read_sessions(sessions: Mapping[str, Opened], asked: _Request) -> Recording
     return _read(Opened(join_sessions(parts), []), whole)
 
 
-def _checked(asked: _Request) -> _Request:
-    return asked._replace(
-        time_unit=None if asked.time_unit is None else time_units.canonical(asked.time_unit),
-        quality=asked.quality if asked.quality is None or isinstance(asked.quality, str) else as_names(asked.quality),
-        sample_rate=_checked_rate("sample_rate", asked.sample_rate),
-        frame_rate=_checked_rate("frame_rate", asked.frame_rate),
-        units=None if asked.units is None else as_names(asked.units),
-    )
-
-
 def _checked_rate(name: str, value: float | None) -> float | None:
     if value is None:
         return None
     option = f"{name}= (--{name.replace('_', '-')})"
-    rate = as_numbers(value, option)
-    if rate.ndim or rate <= 0:
-        raise InputError(f"{option} must be a positive number of Hz, not {value}.")
-    return float(rate)
+    return checks.positive(option, as_numbers(value, option).tolist())
 
 
-def _in_seconds(parts: Mapping[Any, RawSpikes], options: _Request) -> tuple[RawSpikes, Any]:
+def _in_seconds(parts: Mapping[Path | None, RawSpikes], asked: _Request) -> tuple[RawSpikes, object]:
     """The parts of a source as one, and `populations` in a form that still fits its units."""
-    populations = options.populations
+    labels = list(asked.populations) if isinstance(asked.populations, list | tuple | np.ndarray) else []
     units = [unit for part in parts.values() for unit in part.units]
-    listed = isinstance(populations, list | tuple | np.ndarray)
     for path, part in parts.items():
         with nullcontext() if path is None else reading(path, "spike times"):
-            _clean(part, options)
+            _clean(part, asked)
     if len(parts) > 1:
-        for_files = listed and len(populations) == len(parts)
-        joined = join(list(parts), list(parts.values()), list(populations) if for_files else None)
-        return joined, None if for_files else populations
+        files = {path: part for path, part in parts.items() if path}
+        return (join(files, labels), None) if len(labels) == len(files) else (join(files, None), asked.populations)
     (raw,) = parts.values()
     # A list may also label the units that were left out for their quality.
-    if listed and len(populations) == len(units) > len(raw.units):
-        populations = dict(zip(units, populations, strict=True))
-    return raw, populations
+    if len(labels) == len(units) > len(raw.units):
+        return raw, dict(zip(units, labels, strict=True))
+    return raw, asked.populations
 
 
-def _clean(raw: RawSpikes, options: _Request) -> None:
-    select_quality(raw, options.quality, options.units or ())
-    to_seconds(raw, options.time_unit, options.sample_rate)
-    asked = options.time_unit is not None or options.sample_rate is not None
+def _clean(raw: RawSpikes, asked: _Request) -> None:
+    select_quality(raw, asked.quality, asked.units or ())
+    to_seconds(raw, asked.time_unit, asked.sample_rate)
+    is_unit_given = asked.time_unit is not None or asked.sample_rate is not None
     # A window leaves strays out, unless they put the time unit in doubt.
-    windowed = options.stop is not None or options.epochs is not None
-    if not windowed or not (asked or raw.time_unit):
+    is_windowed = asked.stop is not None or asked.epochs is not None
+    if not is_windowed or not (is_unit_given or raw.time_unit):
         refuse_strays(raw)
-    if not asked and (doubt := time_units.doubt(raw.times, stated=raw.time_unit is not None)):
-        raw.notes.append(doubt)
+    if not is_unit_given:
+        doubt_seconds(raw)
     if raw.trials is not None and raw.trials.are_segments:
         to_one_clock(raw, None)
     observe_tables(raw)
@@ -329,5 +328,6 @@ def _labelled(recording: Recording, labels: dict[str, str], *, given: bool) -> R
     if given or not missing:
         return recording.with_populations(labels)
     text = f"Put {len(missing)} unit(s) without a label in the population {_UNLABELLED!r}: {listing(missing)}."
-    labelled = recording.with_populations([labels.get(unit, _UNLABELLED) for unit in recording.units])
-    return replace(labelled, notes=(*recording.notes, Note("unlabelled", text)))
+    return with_notes(
+        recording.with_populations(labels | dict.fromkeys(missing, _UNLABELLED)), Note("unlabelled", text)
+    )

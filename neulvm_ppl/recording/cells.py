@@ -1,26 +1,12 @@
 """Names in the cells of a table: how they are read, and how they are written so that they stay text."""
 
 import re
-from typing import Any
 
-import numpy as np
-import pandas as pd
+from neulvm_ppl.recording.names import as_name
 
 TOTALS = ("total", "totals", "sum")
-_FLOAT_OF_WHOLE = re.compile(r"-?[0-9]{1,15}[.,]0+|-?[0-9](\.[0-9]+)?[eE]\+[01]?[0-9]")
 # A spreadsheet runs a cell that starts so, unless it is a plain number. A reader may take the last two for comments.
 _ACTIVE = re.compile(r"(?!-[0-9]+$)[\s=+\-@\uff1d\uff0b\uff0d\uff20#%]")
-
-
-def as_name(value: Any) -> str:
-    """A value as a name: blank if it is missing, and '3' for the 3.0 of a floating-point column."""
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    text = "" if np.ndim(value) == 0 and pd.isna(value) else str(value).strip()
-    if _FLOAT_OF_WHOLE.fullmatch(text):
-        number = float(text.replace(",", "."))
-        return str(int(number)) if number.is_integer() else text
-    return text
 
 
 def _needs_apostrophe(name: str) -> bool:
@@ -30,7 +16,7 @@ def _needs_apostrophe(name: str) -> bool:
 
 
 def to_cell(name: str, *, quoted: bool = False) -> str:
-    """`name` as a cell of a CSV file. A leading apostrophe marks as text what would be run or misread."""
+    """`name` as a CSV cell, always in quotes if `quoted`. An apostrophe marks as text what would be run or misread."""
     text = f"'{name}" if _needs_apostrophe(name) else name
     # A spreadsheet may split cells at a semicolon or a tab as well.
     if quoted or re.search(r'[",;\t\r\n]', text):
@@ -38,7 +24,7 @@ def to_cell(name: str, *, quoted: bool = False) -> str:
     return text
 
 
-def from_cell(cell: Any) -> str:
+def from_cell(cell: object) -> str:
     """The name in a cell of a text file: the inverse of `to_cell`."""
     if isinstance(cell, str) and cell.startswith("'") and _needs_apostrophe(cell):
         return cell[1:]

@@ -11,6 +11,7 @@ MAX_ARRAY_BYTES = 2_000_000_000
 
 
 def check_size(*, units: int = 0, spikes: int = 0) -> None:
+    """Refuse too great a number of `units` or of `spikes`."""
     if units > MAX_UNITS:
         raise InputError(
             f"There are {units:,} units, and the limit is {MAX_UNITS:,}. "
@@ -25,6 +26,7 @@ def check_size(*, units: int = 0, spikes: int = 0) -> None:
 
 
 def check_duration(seconds: float) -> None:
+    """Refuse a recording of too many `seconds`."""
     if seconds > MAX_DURATION:
         raise InputError(
             f"The recording lasts {seconds / 86400:,.1f} days, and the limit is {MAX_DURATION / 86400:g}. "
@@ -34,6 +36,7 @@ def check_duration(seconds: float) -> None:
 
 
 def check_bytes(size: int, limit: int) -> None:
+    """Refuse data whose `size` is past the `limit` of their format, both in bytes."""
     if size > limit:
         raise InputError(
             f"The data take over {limit / 1e6:,.0f} MB, the limit for this format. "

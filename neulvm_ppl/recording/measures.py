@@ -4,29 +4,33 @@ import numpy as np
 
 SWITCH_SMOOTHING = 0.1  # s
 SWITCH_HYSTERESIS = 5.0  # Hz
-SHARED_BIN, MUCH_SHARED = 0.1, 0.5  # s; and a `shared_variance` that a quiet network cannot make
+SHARED_BIN = 0.1  # s
+MUCH_SHARED = 0.5  # a `shared_variance` that a quiet network cannot make
 
 
 def _convolve(series: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """With a centred kernel of odd length. `scipy.signal` would take longer to import than a short fit to run."""
-    length, reach = series.shape[-1], len(kernel) // 2
+    length = series.shape[-1]
+    reach = len(kernel) // 2
     size = 1 << (length + reach).bit_length()  # what wraps around then falls outside the part that is kept
     spectrum = np.fft.rfft(series.astype(float), size) * np.fft.rfft(kernel, size)
     return np.fft.irfft(spectrum, size)[..., reach : reach + length]
 
 
 def smooth(series: np.ndarray, sigma: float, dt: float, weight: np.ndarray | None = None) -> np.ndarray:
-    """A Gaussian average over ``sigma`` seconds that stays unbiased at the ends and where weight is 0."""
+    """A Gaussian average over ``sigma`` s of a ``series`` (..., time) at steps of ``dt`` s.
+
+    It stays unbiased at the ends and where the ``weight``, of the same shape, is 0.
+    """
     reach = min(int(4 * sigma / dt) + 1, series.shape[-1])
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * dt / sigma) ** 2)
     weight = np.ones(series.shape) if weight is None else weight
-    total, norm = _convolve(series * weight, kernel), _convolve(weight, kernel)
     mean = (series * weight).sum(-1, keepdims=True) / np.maximum(weight.sum(-1, keepdims=True), 1e-12)
-    return (total + 1e-6 * mean) / (norm + 1e-6)
+    return (_convolve(series * weight, kernel) + 1e-6 * mean) / (_convolve(weight, kernel) + 1e-6)
 
 
 def rebin(series: np.ndarray, factor: int) -> np.ndarray:
-    """Means over ``factor`` bins; a remainder is dropped."""
+    """Means of a ``series`` (..., time) over ``factor`` bins; a remainder is dropped."""
     whole = series.shape[-1] // factor
     return series[..., : whole * factor].reshape(*series.shape[:-1], whole, factor).mean(-1)
 
@@ -40,7 +44,7 @@ def winner(first: np.ndarray, second: np.ndarray, dt: float) -> np.ndarray:
 
 
 def count_switches(first: np.ndarray, second: np.ndarray, dt: float) -> np.ndarray:
-    """How often the lead passes between two activities (..., time) in Hz, at steps of ``dt`` seconds.
+    """How often the lead passes between ``first`` and ``second``, (..., time) in Hz at steps of ``dt`` seconds.
 
     Their difference is smoothed with a Gaussian of 100 ms, and must go from below -5 Hz to above 5 Hz or back.
     """

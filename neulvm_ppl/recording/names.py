@@ -3,18 +3,19 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from neulvm_ppl.errors import InputError
 
-Labels = str | Iterable[Any] | Mapping[Any, Any]
+Labels = str | Iterable[object]  # one for all units, one for each, or a mapping from the units to theirs
+_FLOAT_OF_WHOLE = re.compile(r"-?[0-9]{1,15}[.,]0+|-?[0-9](\.[0-9]+)?[eE]\+[01]?[0-9]")
 
 
-def listing(names: Iterable[Any], limit: int = 8) -> str:
-    """Names for a message: quoted, and cut short if there are many."""
+def listing(names: Iterable[object], limit: int = 8) -> str:
+    """The `names` for a message: quoted, and cut short after `limit` of them."""
     quoted = [repr(str(name)[:60]) for name in names]
     return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit} more" if len(quoted) > limit else "")
 
@@ -25,7 +26,7 @@ def plain_name(name: str) -> str:
 
 
 def refuse_alike(names: Iterable[str], what: str, code: str) -> None:
-    """Refuse names that differ only in their case or their spaces."""
+    """Refuse, with this `code`, `names` that differ only in case or spaces. `what` is the plural of their kind."""
     spellings: dict[str, str] = {}
     for name in dict.fromkeys(names):
         if (other := spellings.setdefault(plain_name(name), name)) != name:
@@ -56,12 +57,13 @@ def is_slip(name: str, known: str) -> bool:
     return is_swap or (len(long) > 5 and 0 < at < len(long) - 1 and short[at + 1 :] == long[at + 1 :])
 
 
-def as_names(names: Any) -> list[str]:
-    """One name or several, as a list of texts."""
+def as_names(names: object) -> list[str]:
+    """One or several `names`, as a list of texts."""
     return [str(name) for name in names] if np.iterable(names) and not isinstance(names, str) else [str(names)]
 
 
 def unique(names: Sequence[str], what: str) -> tuple[str, ...]:
+    """The `names`, unless some repeat or are blank. `what` is their kind, such as 'unit'."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Each {what} needs a name of its own, but these repeat: {listing(repeated)}.", code="names")
     if not all(name.strip() for name in names):
@@ -69,7 +71,7 @@ def unique(names: Sequence[str], what: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def one_per_unit(units: Sequence[str], values: Iterable[Any], what: str) -> list[tuple[str, Any]]:
+def one_per_unit(units: Sequence[str], values: object, what: str) -> list[tuple[str, object]]:
     items = list(values) if np.iterable(values) else [values]
     if len(items) != len(units):
         raise InputError(f"There are {len(units)} units but {len(items)} {what}. Give one for each unit.", code="names")
@@ -91,3 +93,14 @@ def as_labels(units: Sequence[str], labels: Labels) -> tuple[str, ...]:
             code="populations",
         )
     return tuple(str(label) for _, label in pairs)
+
+
+def as_name(value: object) -> str:
+    """A `value` as a name: blank if it is missing, and '3' for the 3.0 of a floating-point column."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    text = "" if pd.api.types.is_scalar(value) and pd.isna(value) else str(value).strip()
+    if _FLOAT_OF_WHOLE.fullmatch(text):
+        number = float(text.replace(",", "."))
+        return str(int(number)) if number.is_integer() else text
+    return text

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,17 @@ from numpy.typing import ArrayLike
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.recording import remarks, storage
 from neulvm_ppl.recording.names import Labels, as_labels, as_names, listing, one_per_unit, unique
-from neulvm_ppl.recording.spans import as_numbers, as_spans, covering_epoch, intersect, labels_at, length, within
+from neulvm_ppl.recording.spans import (
+    as_numbers,
+    as_spans,
+    as_train,
+    covering_epoch,
+    intersect,
+    length,
+    span_of,
+    time_range,
+    within,
+)
 from neulvm_ppl.recording.stimulus import Stimulus
 from neulvm_ppl.runtime.files import PathLike
 
@@ -64,7 +74,7 @@ class Recording:
 
     def __init__(
         self,
-        units: Iterable[Any],
+        units: Iterable[object],
         spike_times: Iterable[ArrayLike],
         populations: Labels | None = None,
         epochs: ArrayLike | None = None,
@@ -73,11 +83,12 @@ class Recording:
         notes: Iterable[str] = (),
         *,
         span_inferred: bool = False,
-        conditions: str | Iterable[Any] | None = None,
+        conditions: str | Iterable[object] | None = None,
         copies: Mapping[str, str] | None = None,
     ) -> None:
         names = unique([str(unit) for unit in units], "unit")
-        trains = [_train(times, name) for name, times in one_per_unit(names, spike_times, "spike trains")]
+        trains = [as_train(times, name) for name, times in one_per_unit(names, spike_times, "spike trains")]
+        trains = [train if np.all(train[1:] >= train[:-1]) else np.sort(train) for train in trains]
         spans = covering_epoch(trains) if epochs is None else as_spans(epochs, "The epochs")
         if not len(spans):
             raise InputError("The list of epochs is empty. Give at least one (start, stop) pair.", code="intervals")
@@ -132,12 +143,12 @@ class Recording:
 
     def conditions_of(self, spans: np.ndarray) -> list[str] | None:
         """The condition of each of the `spans` (span, 2), which lie within the epochs."""
-        return None if self.conditions is None else labels_at(spans.mean(1), self.epochs, self.conditions)
+        return None if self.conditions is None else [self.conditions[k] for k in span_of(spans.mean(1), self.epochs)]
 
     def select(
         self,
         *,
-        units: str | int | Iterable[Any] | None = None,
+        units: str | int | Iterable[object] | None = None,
         start: float | None = None,
         stop: float | None = None,
         epochs: ArrayLike | None = None,
@@ -152,7 +163,7 @@ class Recording:
         spans = self._window(start, stop, epochs) if timed else self.epochs
         notes = self.notes
         if self.span_inferred and length(spans) > 2 * length(intersect(spans, self.epochs)):
-            outside = f"Most of the selected time lies outside the span of the spikes ({_extent(self.epochs)})"
+            outside = f"Most of the selected time lies outside the span of the spikes ({time_range(self.epochs)})"
             notes += (Note("silent_window", f"{outside}, and counts as silence."),)
         part = Recording(
             [self.units[i] for i in chosen],
@@ -175,23 +186,22 @@ class Recording:
 
     def with_populations(self, labels: Labels | None) -> Recording:
         """Relabel with one label for all units, a label for each, a {unit: label} mapping, or None."""
-        return replace(self, populations=labels)  # type: ignore[arg-type]
+        return _amended(self, populations=None if labels is None else as_labels(self.units, labels))
 
     def summary(self) -> dict[str, Any]:
         """Counts, times (s) and rates (Hz per neuron, over the time it was observed), ready for JSON."""
-        per_unit: list[dict[str, Any]] = []
-        for i, (name, train) in enumerate(zip(self.units, self.spike_times, strict=True)):
-            seconds = length(self.observed(i))
-            per_unit.append(
-                {
-                    "unit": name,
-                    "population": self.populations[i] if self.populations else None,
-                    "spikes": len(train),
-                    "observed": seconds,
-                    "rate": len(train) / seconds if seconds else 0.0,
-                    "duplicates": int(np.count_nonzero(np.diff(train) == 0)),
-                }
-            )
+        observed = [length(self.observed(i)) for i in range(len(self.units))]
+        per_unit: list[dict[str, Any]] = [
+            {
+                "unit": self.units[i],
+                "population": self.populations[i] if self.populations else None,
+                "spikes": len(train),
+                "observed": observed[i],
+                "rate": len(train) / (observed[i] or 1.0),
+                "duplicates": int(np.count_nonzero(np.diff(train) == 0)),
+            }
+            for i, train in enumerate(self.spike_times)
+        ]
         populations = {}
         for label in dict.fromkeys(self.populations or ()):
             rows = [row for row in per_unit if row["population"] == label]
@@ -225,7 +235,7 @@ class Recording:
         behind an apostrophe. A silent unit gets one row without a time. Epochs, observation
         intervals and stimuli are not written: `to_dataset` keeps those.
         """
-        storage.write_csv(self._fields(), path, overwrite=overwrite)
+        storage.write_csv(self, path, overwrite=overwrite)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in the recording, as flat arrays that netCDF can hold.
@@ -233,17 +243,14 @@ class Recording:
         `spike_time` holds the trains one after another, and `spike_count` their lengths.
         Observation intervals and stimulus pulses are laid out in the same way.
         """
-        return storage.pack(self._fields())
+        return storage.pack(self)
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset | xr.DataTree) -> Recording:
         """The inverse of `to_dataset`."""
         return cls(**storage.unpack(ds))
 
-    def _fields(self) -> storage.Fields:
-        return cast(storage.Fields, vars(self))
-
-    def _positions(self, units: str | int | Iterable[Any]) -> list[int]:
+    def _positions(self, units: str | int | Iterable[object]) -> list[int]:
         wanted = as_names(units)
         position = {name: i for i, name in enumerate(self.units)}
         if unknown := [name for name in wanted if name not in position]:
@@ -258,7 +265,8 @@ class Recording:
         return [position[name] for name in dict.fromkeys(wanted)]
 
     def _window(self, start: float | None, stop: float | None, epochs: ArrayLike | None) -> np.ndarray:
-        low, high = _edge(start, "start", -np.inf), _edge(stop, "stop", np.inf)
+        low = _edge(start, "start", -np.inf)
+        high = _edge(stop, "stop", np.inf)
         if high <= low:
             raise InputError(f"stop= (--stop) must come after start= (--start), but they are {high:g} and {low:g} s.")
         spans = self.epochs
@@ -266,12 +274,13 @@ class Recording:
             spans = as_spans(epochs, "The epochs")
             spans = spans if self.span_inferred else intersect(spans, self.epochs)
         elif self.span_inferred:
-            first, last = spans[0, 0] if start is None else low, spans[-1, 1] if stop is None else high
+            first = spans[0, 0] if start is None else low
+            last = spans[-1, 1] if stop is None else high
             spans = np.array([[first, max(first, last)]])
         spans = intersect(spans, np.array([[low, high]]))
         if not len(spans):
             raise InputError(
-                f"The selection holds no observed time: the recording runs from {_extent(self.epochs)}. "
+                f"The selection holds no observed time: the recording runs from {time_range(self.epochs)}. "
                 "Give start=, stop= and epochs= (--start, --stop, --epochs) in seconds on that clock.",
                 code="empty_selection",
             )
@@ -287,13 +296,22 @@ def with_remarks(recording: Recording) -> Recording:
         notes += remarks.on_silence(recording.spike_times, recording.epochs, unit_seconds)
     notes += remarks.on_names(recording.populations or ())
     notes += remarks.on_stimuli(recording.stimuli, recording.epochs)
-    # The spikes are checked already, and `replace` would sort and copy them again.
-    remarked = copy(recording)
-    vars(remarked)["notes"] = tuple(dict.fromkeys(notes))
-    return remarked
+    return _amended(recording, notes=tuple(dict.fromkeys(notes)))
 
 
-def _in_order(conditions: str | Iterable[Any], epochs: ArrayLike) -> tuple[str, ...]:
+def with_notes(recording: Recording, *notes: Note) -> Recording:
+    """`recording` with these further `notes`."""
+    return _amended(recording, notes=(*recording.notes, *notes))
+
+
+def _amended(recording: Recording, **fields: object) -> Recording:
+    """With other `fields` that need no check. `dataclasses.replace` would check and copy all spikes again."""
+    amended = copy(recording)
+    vars(amended).update(fields)
+    return amended
+
+
+def _in_order(conditions: str | Iterable[object], epochs: ArrayLike) -> tuple[str, ...]:
     """The labels of the `epochs` as given, in the order of time."""
     starts = np.reshape(epochs, (-1, 2))[:, 0].astype(float)
     labels = [conditions] * len(starts) if isinstance(conditions, str) else as_names(conditions)
@@ -306,10 +324,6 @@ def _in_order(conditions: str | Iterable[Any], epochs: ArrayLike) -> tuple[str, 
     return tuple(labels[k] for k in np.argsort(starts, kind="stable"))
 
 
-def _extent(spans: np.ndarray) -> str:
-    return f"{spans[0, 0]:.10g} to {spans[-1, 1]:.10g} s"
-
-
 def _edge(value: float | None, name: str, default: float) -> float:
     if value is None:
         return default
@@ -317,13 +331,3 @@ def _edge(value: float | None, name: str, default: float) -> float:
     if number.ndim:
         raise InputError(f"{name}= must be one time in seconds. For several windows, use epochs=.")
     return float(number)
-
-
-def _train(times: ArrayLike, unit: str) -> np.ndarray:
-    train = as_numbers(times, f"The spike times of unit {unit!r}")
-    if sum(size > 1 for size in train.shape) > 1:
-        raise InputError(
-            f"The spike times of unit {unit!r} must be a vector, not of shape {train.shape}.", code="unclear_layout"
-        )
-    train = train.ravel()
-    return train if np.all(train[1:] >= train[:-1]) else np.sort(train)

@@ -8,21 +8,23 @@ import numpy as np
 
 from neulvm_ppl.errors import Note
 from neulvm_ppl.recording.names import listing
-from neulvm_ppl.recording.spans import length, time_observed
+from neulvm_ppl.recording.spans import extent, length, time_observed
 from neulvm_ppl.recording.stimulus import Stimulus
 
 CODES = frozenset({"duplicates", "short_intervals", "few_spikes", "long_silence", "similar_names", "idle_stimulus"})
 
 _REFRACTORY = 1e-3  # s
 _SPARSE = 100.0  # s of a unit's time for each spike
-# A silence is suspect if it takes this share of the time and these seconds, in a recording of this many spikes.
-_SILENT_SHARE, _SILENT_SECONDS, _ENOUGH_SPIKES = 0.25, 10.0, 50
+_SILENT_SHARE = 0.25  # of the observed time, beyond which a silence is suspect
+_SILENT_SECONDS = 10.0  # that it must last as well
+_ENOUGH_SPIKES = 50  # to judge a silence
 _SILENCE_BINS = 1000
 
 
 def on_intervals(units: Sequence[str], trains: Sequence[np.ndarray]) -> Iterator[Note]:
     """Spikes that follow each other faster than one neuron can fire."""
-    duplicates, impure = 0, []
+    duplicates = 0
+    impure = []
     for unit, train in zip(units, trains, strict=True):
         gaps = np.diff(train)
         duplicates += int(np.count_nonzero(gaps == 0))
@@ -43,7 +45,8 @@ def on_intervals(units: Sequence[str], trains: Sequence[np.ndarray]) -> Iterator
 
 def on_silence(trains: Sequence[np.ndarray], epochs: np.ndarray, unit_seconds: float) -> Iterator[Note]:
     """Too few spikes for the observed time, which is `unit_seconds` summed over the units."""
-    spikes, duration = sum(map(len, trains)), length(epochs)
+    spikes = sum(map(len, trains))
+    duration = length(epochs)
     if duration >= _SPARSE and spikes * _SPARSE < unit_seconds:
         yield Note(
             "few_spikes",
@@ -65,7 +68,7 @@ def _longest_silence(trains: Sequence[np.ndarray], epochs: np.ndarray) -> tuple[
     """Found on a grid of the observed time, which spares a sort of all spikes."""
     passed = time_observed(epochs, epochs.ravel())
     edges = np.interp(np.linspace(0, passed[-1], _SILENCE_BINS + 1), passed, epochs.ravel())
-    counts = np.diff(np.sum([np.searchsorted(train, edges) for train in trains], axis=0))
+    counts = np.diff(sum(np.searchsorted(train, edges) for train in trains))
     busy = np.r_[-1, np.flatnonzero(counts), _SILENCE_BINS]
     longest = np.argmax(np.diff(busy))
     return edges[busy[longest] + 1], edges[busy[longest + 1]]
@@ -83,7 +86,7 @@ def on_names(names: Iterable[str]) -> Iterator[Note]:
 
 def on_stimuli(stimuli: Sequence[Stimulus], epochs: np.ndarray) -> Iterator[Note]:
     yield from on_names(stimulus.name for stimulus in stimuli)
-    first, last = epochs[0, 0], epochs[-1, 1]
+    first, last = extent(epochs)
     if idle := [s.name for s in stimuli if not np.any((s.start < last) & (s.stop > first))]:
         yield Note(
             "idle_stimulus",

@@ -8,9 +8,10 @@ import numpy as np
 
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.recording import remarks
-from neulvm_ppl.recording.limits import check_duration, check_size
+from neulvm_ppl.recording.limits import check_size
 from neulvm_ppl.recording.names import refuse_alike
 from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.recording.spans import extent
 from neulvm_ppl.recording.stimulus import Stimulus
 
 _MARGIN = 10.0  # s before and after a session in which its stimuli still act, as they do in a trial's warm-up
@@ -29,6 +30,7 @@ def _stimuli(sessions: Mapping[str, Recording], shifts: list[int]) -> list[Stimu
     pulses: dict[str, list[np.ndarray]] = {}
     kinds: dict[str, Stimulus] = {}
     for (name, session), shift in zip(sessions.items(), shifts, strict=True):
+        first_time, last_time = extent(session.epochs)
         for missing in sorted(covariates - {one.name for one in session.stimuli if one.is_covariate}):
             raise InputError(
                 f"The session {name!r} lacks the covariate {missing!r}. Give it for all or for none.", code="covariates"
@@ -42,18 +44,17 @@ def _stimuli(sessions: Mapping[str, Recording], shifts: list[int]) -> list[Stimu
                     code="sessions",
                 )
             kinds[one.name] = one if one.period else first  # an angle need not wrap around in every session
-            edges = np.clip([one.start, one.stop], session.epochs[0, 0] - _MARGIN, session.epochs[-1, 1] + _MARGIN)
+            edges = np.clip([one.start, one.stop], first_time - _MARGIN, last_time + _MARGIN)
             rows = np.vstack([edges + shift, one.amplitude])
             pulses.setdefault(one.name, []).append(rows[:, rows[1] > rows[0]])
     return [kinds[name].with_pulses(*np.hstack(rows)) for name, rows in pulses.items()]
 
 
 def join_sessions(sessions: Mapping[str, Recording]) -> Recording:
-    """One after another, with units named as in ``day1/7``. Trials without a condition get their session's name."""
+    """The `sessions` one after another. Each name leads its units', as in ``day1/7``, and is the default condition."""
     parts = list(sessions.values())
-    shifts, trains = _shifts(parts), [train for part in parts for train in part.spike_times]
-    check_size(units=len(trains), spikes=sum(map(len, trains)))
-    check_duration(sum(part.duration for part in parts))
+    shifts = _shifts(parts)
+    check_size(spikes=sum(len(train) for part in parts for train in part.spike_times))  # before they are copied
     moved = list(zip(parts, shifts, strict=True))
     notes = [
         Note(note.code, f"In {name}: {note}")
@@ -61,8 +62,8 @@ def join_sessions(sessions: Mapping[str, Recording]) -> Recording:
         for note in part.notes
         if note.code not in remarks.CODES  # those are made afresh
     ]
-    each = ", ".join(f"{name} by {shift} s" for name, shift in zip(sessions, shifts, strict=True) if shift)
-    notes += [Note("laid_end_to_end", f"The sessions follow each other on one clock, which moved {each}.")] * bool(each)
+    if moves := ", ".join(f"{name} by {shift} s" for name, shift in zip(sessions, shifts, strict=True) if shift):
+        notes.append(Note("laid_end_to_end", f"The sessions follow each other on one clock, which moved {moves}."))
     is_labelled = all(part.populations for part in parts)
     if not is_labelled and any(part.populations for part in parts):
         notes.append(Note("unlabelled", "Left out the units' populations, because only some sessions give them."))

@@ -1,6 +1,6 @@
 """What was presented during a recording."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,23 +59,13 @@ class Stimulus:
                 f"Stimulus {name!r} has a pulse from {on[i]:.10g} to {off[i]:.10g} s. Each stop must follow its start.",
                 code="stimuli",
             )
-        vars(self).update(name=name, start=on, stop=off, amplitude=size * np.ones_like(on))
         period = None if period is None else checks.positive(f"the period of {name!r}", period)
+        vars(self).update(name=name, start=on, stop=off, amplitude=size * np.ones_like(on))
         vars(self).update(is_covariate=is_covariate, target=target, period=period)
 
-    def with_pulses(
-        self, start: ArrayLike, stop: ArrayLike, amplitude: ArrayLike, *, name: str | None = None
-    ) -> "Stimulus":
-        """The same stimulus with other pulses, and perhaps another name."""
-        return Stimulus(
-            name or self.name,
-            start,
-            stop,
-            amplitude,
-            is_covariate=self.is_covariate,
-            target=self.target,
-            period=self.period,
-        )
+    def with_pulses(self, start: np.ndarray, stop: np.ndarray, amplitude: np.ndarray) -> "Stimulus":
+        """The same stimulus with other pulses."""
+        return replace(self, start=start, stop=stop, amplitude=amplitude)
 
     @classmethod
     def sampled(

@@ -1,22 +1,16 @@
 """The condition of each trial: from the table of epochs, from a column beside the spikes, or from a list."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import CONDITION_ROLES, EPOCH_ROLES, meaning
-from neulvm_ppl.io.raw import RawSpikes, encode, split_by
+from neulvm_ppl.io.columns import EPOCH_ROLES, is_condition, role_of
+from neulvm_ppl.io.raw import RawSpikes, encode, labels_in, split_by
+from neulvm_ppl.io.tables.context import Context, TrialTable
 from neulvm_ppl.recording.names import as_names, listing, refuse_alike
-from neulvm_ppl.recording.spans import contains
+from neulvm_ppl.recording.spans import contains, span_of
 
 _BLANK = "none"  # the condition of a trial that has no label
-
-
-def condition_column(table: pd.DataFrame) -> Any:
-    """The first column that is named like the conditions, or None."""
-    return next((column for column in table.columns if meaning(column, CONDITION_ROLES)), None)
 
 
 def _one_each(owners: np.ndarray, labels: np.ndarray, count: int) -> list[str] | None:
@@ -42,15 +36,35 @@ def mark_conditions(raw: RawSpikes, units: np.ndarray, times: np.ndarray, column
         )
 
 
-def _from_spikes(raw: RawSpikes, spans: np.ndarray) -> list[str] | None:
+def read_conditions(source: object, trials: TrialTable, raw: RawSpikes, context: Context) -> list[str] | None:
+    """A label for each trial. `source` names a column of their table or lists the labels; None looks for them."""
+    table = trials.table
+    if source is not None and not isinstance(source, str):
+        return _listed(source, len(trials.spans))
+    column = next(filter(is_condition, table.columns), None) if source is None else source
+    if column is None:
+        labels = _from_spikes(raw, trials.spans, context)
+    elif column in table.columns:
+        labels = _listed(table[column], len(trials.spans))
+    else:
+        has = f"has the columns {listing(table.columns, 20)}" if len(table) else "is missing: give epochs= (--epochs)"
+        raise InputError(
+            f"conditions= (--conditions) names the column {column!r}, but the table of epochs {has}.", code="conditions"
+        )
+    if labels is None:
+        _note_unused(table, context)
+    refuse_alike(labels or (), "conditions", "conditions")
+    return labels
+
+
+def _from_spikes(raw: RawSpikes, spans: np.ndarray, context: Context) -> list[str] | None:
     if raw.conditions is None:
         return None
     times, labels = raw.conditions
-    order = np.argsort(spans[:, 0])
-    inside = contains(spans[order], times)
-    owners = order[np.searchsorted(spans[order, 0], times[inside], side="right") - 1]
-    if (found := _one_each(owners, np.array(labels, dtype=object)[inside], len(spans))) is None:
-        raw.note(
+    inside = contains(spans[np.argsort(spans[:, 0])], times)
+    found = _one_each(span_of(times[inside], spans), np.array(labels, dtype=object)[inside], len(spans))
+    if found is None:
+        context.note(
             "mixed_conditions",
             "Ignored the column of conditions, because it changes within an epoch: "
             "give epochs= (--epochs) with a row for each trial.",
@@ -58,41 +72,21 @@ def _from_spikes(raw: RawSpikes, spans: np.ndarray) -> list[str] | None:
     return found
 
 
-def read_conditions(source: Any, table: pd.DataFrame, spans: np.ndarray, raw: RawSpikes) -> list[str] | None:
-    """A label for each of the ``spans``, which are the rows of the ``table`` of epochs if one was given.
-
-    ``source`` names a column of that table or lists the labels. By default they are looked for.
-    """
-    if source is not None and not isinstance(source, str):
-        return _listed(source, len(spans))
-    if source is None and (source := condition_column(table)) is None:
-        if (labels := _from_spikes(raw, spans)) is None:
-            _note_unused(table, raw)
-    elif source in table.columns:
-        labels = _listed(table[source], len(spans))
-    else:
-        has = f"has the columns {listing(table.columns, 20)}" if len(table) else "is missing: give epochs= (--epochs)"
+def _listed(source: object, count: int) -> list[str]:
+    labels = labels_in(source if isinstance(source, pd.Series) else pd.Series(as_names(source)))
+    if len(labels) != count:
         raise InputError(
-            f"conditions= (--conditions) names the column {source!r}, but the table of epochs {has}.", code="conditions"
+            f"conditions= has {len(labels)} label(s) for {count} epoch(s). Give one for each.", code="conditions"
         )
-    refuse_alike(labels or (), "conditions", "conditions")
-    return labels
+    return [label.strip() or _BLANK for label in labels]
 
 
-def _listed(source: Any, count: int) -> list[str]:
-    names, codes = encode(source if isinstance(source, pd.Series) else as_names(source))
-    if len(codes) != count:
-        raise InputError(
-            f"conditions= has {len(codes)} label(s) for {count} epoch(s). Give one for each.", code="conditions"
-        )
-    return [names[code].strip() or _BLANK for code in codes]
-
-
-def _note_unused(table: pd.DataFrame, raw: RawSpikes) -> None:
+def _note_unused(table: pd.DataFrame, context: Context) -> None:
     """Name the columns that sort the trials into a few kinds."""
-    others = [column for column in table.columns if isinstance(column, str) and not meaning(column, EPOCH_ROLES)]
-    if kinds := [column for column in others if 1 < table[column].astype(str).nunique() <= min(len(table) / 2, 10)]:
-        raw.note(
+    others = [column for column in table.columns if isinstance(column, str) and not role_of(column, EPOCH_ROLES)]
+    most = min(len(table) / 2, 10)
+    if kinds := [column for column in others if 1 < table[column].astype(str).nunique() <= most]:
+        context.note(
             "ignored",
             f"All trials count alike, although they differ in {listing(kinds)}: conditions= (--conditions) names a "
             "column that tells them apart.",

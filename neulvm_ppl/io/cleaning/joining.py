@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,9 @@ from neulvm_ppl.io.raw import RawSpikes, natural_key
 from neulvm_ppl.recording.names import listing
 
 
-def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | None) -> RawSpikes:
-    """The units of `parts`, which are in seconds. Each file is a population, unless each holds a single unit."""
+def join(files: Mapping[Path, RawSpikes], labels: Sequence[object] | None) -> RawSpikes:
+    """The units of all `files`, which are in seconds. Each file is a population, unless each holds a single unit."""
+    parts = list(files.values())
     if any(part.trials is not None for part in parts):
         raise InputError(
             "Times that restart in every trial can be read from one file only. Join the files.", code="trials"
@@ -24,19 +25,12 @@ def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | 
         raise InputError(
             "A file with several sessions goes with others only as sessions=True (--sessions).", code="sessions"
         )
-    nest = all(path.is_file() and is_nest(path) for path in paths)
-    names = short_names(paths, nest=nest)
+    nest = all(path.is_file() and is_nest(path) for path in files)
+    names = short_names(list(files), nest=nest)
     single = not nest and all(len(part.units) == 1 for part in parts)
     owners = [k for k, part in enumerate(parts) for _ in part.units]
-    joined = RawSpikes([unit for part in parts for unit in part.units], [t for part in parts for t in part.times], "s")
-    joined.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    joined.tables = {name: table for part in parts for name, table in part.tables.items()}
+    joined = _concatenated(parts)
     joined.sortings = None if single else owners
-    joined.intervals = spans_to_join(parts)
-    if any(part.invalid for part in parts):
-        joined.invalid = [own for part in parts for own in part.invalid or [np.empty((0, 2))] * len(part.units)]
-    for column in dict.fromkeys(column for part in parts for column in part.metadata):
-        joined.metadata[column] = [v for part in parts for v in part.metadata.get(column, [None] * len(part.units))]
     if labels is not None:
         joined.metadata["population"] = [labels[k] for k in owners]
     elif not single and len(set(names)) > 1:
@@ -50,6 +44,23 @@ def join(paths: Sequence[Path], parts: list[RawSpikes], labels: Sequence[str] | 
         if not told_apart and not all(part.bare for part in parts):
             _ask_about_sessions(joined, shared)
     joined.keep_units(order)
+    return joined
+
+
+def _concatenated(parts: list[RawSpikes]) -> RawSpikes:
+    joined = RawSpikes([unit for part in parts for unit in part.units], [t for part in parts for t in part.times], "s")
+    joined.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    joined.tables = {name: table for part in parts for name, table in part.tables.items()}
+    joined.intervals = spans_to_join(parts)
+    if len(rates := {part.sample_rate for part in parts}) == 1:
+        joined.sample_rate = rates.pop()
+    if marked := [part.conditions for part in parts if part.conditions]:
+        times, labels = zip(*marked, strict=True)
+        joined.conditions = np.concatenate(times), [label for own in labels for label in own]
+    if any(part.invalid for part in parts):
+        joined.invalid = [own for part in parts for own in part.invalid or [np.empty((0, 2))] * len(part.units)]
+    for column in dict.fromkeys(column for part in parts for column in part.metadata):
+        joined.metadata[column] = [v for part in parts for v in part.metadata.get(column, [None] * len(part.units))]
     return joined
 
 

@@ -1,19 +1,19 @@
 """The population of each unit: from the source's cell types, another of its columns, or a table file."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import CELL_TYPE_ROLES, SPIKE_ROLES, find_columns
+from neulvm_ppl.io.columns import CELL_TYPE_ROLES, find_columns
 from neulvm_ppl.io.layouts.delimited import read_table
 from neulvm_ppl.io.raw import RawSpikes, reading
-from neulvm_ppl.recording.cells import as_name, from_cell
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.cells import from_cell
+from neulvm_ppl.recording.names import as_name, listing
 from neulvm_ppl.runtime.files import plain_text
 
 
-def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
+def read_labels(source: object, raw: RawSpikes) -> dict[str, str] | None:
     """The label of each unit that has one, or None if there are no labels."""
     if source is None:
         column = find_columns(raw.metadata, CELL_TYPE_ROLES).get("population")
@@ -31,14 +31,11 @@ def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
             )
         labels = _from_file(Path(source))
         # A table cannot keep the spaces around a name, nor characters that look like others.
-        return labels | {
-            unit: labels[key]
-            for unit in raw.units
-            if unit not in labels and (key := plain_text(unit).strip()) in labels
-        }
+        spelled = {unit: plain_text(unit).strip() for unit in raw.units}
+        return {unit: labels[name] for unit, name in spelled.items() if name in labels} | labels
     if hasattr(source, "items"):
         return _by_unit([as_name(unit) for unit, _ in source.items()], [label for _, label in source.items()])
-    listed = list(source) if hasattr(source, "__iter__") else []
+    listed = list(source) if isinstance(source, Iterable) else []
     if len(listed) not in (1, len(raw.units)):
         raise InputError(
             f"populations= (--populations) has {len(listed)} labels for {len(raw.units)} units. "
@@ -48,15 +45,15 @@ def read_labels(source: Any, raw: RawSpikes) -> dict[str, str] | None:
     return _by_unit(raw.units, listed * len(raw.units) if len(listed) == 1 else listed)
 
 
-def _by_unit(units: list[str], labels: list[Any]) -> dict[str, str]:
+def _by_unit(units: list[str], labels: list[object]) -> dict[str, str]:
     names = [label.strip() if isinstance(label, str) else as_name(label) for label in labels]
     return {unit: name for unit, name in zip(units, names, strict=True) if name}
 
 
 def _from_file(path: Path) -> dict[str, str]:
     with reading(path, "a text table"):
-        table = read_table(path, SPIKE_ROLES)
-        columns = find_columns(table.columns, SPIKE_ROLES)
+        table = read_table(path)
+        columns = find_columns(table.columns)
         if not {"unit", "population"} <= columns.keys():
             raise InputError(
                 "A table of populations needs a header with the columns unit and population.", code="populations"

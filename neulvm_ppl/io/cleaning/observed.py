@@ -8,18 +8,7 @@ import numpy as np
 from neulvm_ppl.errors import InputError, Note
 from neulvm_ppl.io.raw import RawSpikes
 from neulvm_ppl.recording.recording import Recording
-from neulvm_ppl.recording.spans import (
-    contains,
-    covering_epoch,
-    holds_all,
-    intersect,
-    length,
-    merged,
-    time_observed,
-    without,
-)
-
-_WHAT = "The observation intervals"
+from neulvm_ppl.recording.spans import contains, covering_epoch, holds_all, intersect, length, merged, without
 
 
 def observe_tables(raw: RawSpikes) -> None:
@@ -35,7 +24,7 @@ def observe_tables(raw: RawSpikes) -> None:
             continue
         if name == "epochs":
             spans = _recorded_phases(raw, spans)
-        raw.intervals = [spans] * len(raw.units)
+        raw.observe(spans)
         if np.any(spans[1:, 0] > spans[:-1, 1]):
             raw.note("gaps", f"Every spike lies in the table {name!r}, so its gaps count as not observed.")
         return
@@ -44,9 +33,11 @@ def observe_tables(raw: RawSpikes) -> None:
 def _recorded_phases(raw: RawSpikes, epochs: np.ndarray) -> np.ndarray:
     """Epochs are the phases of a session, and some may be of behaviour alone. Only their spikes show a recording."""
     pooled = np.sort(np.concatenate(raw.times))
-    firsts, lasts = np.searchsorted(pooled, epochs[:, 0]), np.searchsorted(pooled, epochs[:, 1], side="right") - 1
+    firsts = np.searchsorted(pooled, epochs[:, 0])
+    lasts = np.searchsorted(pooled, epochs[:, 1], side="right") - 1
     active = firsts <= lasts
-    spans, first, last = epochs[active], pooled[firsts[active]], pooled[lasts[active]]
+    spans = epochs[active]
+    first, last = pooled[[firsts[active], lasts[active]]]
     # A wait at the edge of an epoch is silence if it is like the waits within the epochs.
     owners = np.searchsorted(spans[:, 0], pooled, side="right")
     usual_wait = max(1.0, 3 * np.diff(pooled)[np.diff(owners) == 0].max(initial=0.0))
@@ -72,11 +63,15 @@ def assemble(raw: RawSpikes, epochs: np.ndarray | None, start: float | None, sto
         window = epochs if epochs is not None else np.array([start or 0.0, stop])
         return Recording(raw.units, raw.times, epochs=window, notes=raw.notes)
     distinct = {spans.tobytes(): spans for spans in raw.intervals}
-    union = _closed(merged(np.concatenate([np.reshape(s, (-1, 2)) for s in distinct.values()]), _WHAT), raw.times)
+    union = _closed(_union(*distinct.values()), raw.times)
     if len(distinct) == 1:
         return Recording(raw.units, raw.times, None, union, notes=raw.notes)
-    own = [_closed(merged(spans, _WHAT), [train]) for spans, train in zip(raw.intervals, raw.times, strict=True)]
+    own = [_closed(_union(spans), [train]) for spans, train in zip(raw.intervals, raw.times, strict=True)]
     return Recording(raw.units, raw.times, None, union, own, notes=raw.notes)
+
+
+def _union(*sets: np.ndarray) -> np.ndarray:
+    return merged(np.concatenate(sets, axis=None), "The observation intervals")
 
 
 def _closed(spans: np.ndarray, trains: list[np.ndarray]) -> np.ndarray:
@@ -92,9 +87,9 @@ def spans_to_join(parts: list[RawSpikes]) -> list[np.ndarray] | None:
     if not stated:
         return None
     unstated = [train for part in parts if part.intervals is None for train in part.times if len(train)]
-    whole = merged(np.concatenate([np.reshape(spans, (-1, 2)) for spans in stated]), _WHAT)
+    whole = _union(*stated)
     if unstated and not holds_all(whole, unstated):
-        whole = merged(np.concatenate([whole, covering_epoch(unstated)]), _WHAT)
+        whole = _union(whole, covering_epoch(unstated))
     return [spans for part in parts for spans in part.intervals or [whole] * len(part.units)]
 
 
@@ -102,7 +97,7 @@ def cut_invalid(recording: Recording, invalid: dict[str, np.ndarray]) -> Recordi
     """`recording` without the spans in which a unit's data are invalid."""
     gaps = [invalid[unit] for unit in recording.units]
     distinct = list({own.tobytes(): own for own in gaps}.values())
-    if not any(np.diff(time_observed(recording.epochs, own)).any() for own in distinct):
+    if not any(len(intersect(recording.epochs, own)) for own in distinct):
         return recording
     epochs = without(recording.epochs, reduce(intersect, distinct))
     if not len(epochs):
@@ -110,11 +105,10 @@ def cut_invalid(recording: Recording, invalid: dict[str, np.ndarray]) -> Recordi
     intervals = None
     if len(distinct) > 1 or recording.unit_intervals is not None:
         intervals = tuple(without(recording.observed(i), own) for i, own in enumerate(gaps))
-    note = Note(
-        "invalid_times",
-        f"The source's invalid times count as not observed, for {sum(len(own) > 0 for own in gaps)} "
-        f"of {len(gaps)} unit(s).",
+    affected = sum(len(own) > 0 for own in gaps)
+    text = f"The source's invalid times count as not observed, for {affected} of {len(gaps)} unit(s)."
+    notes = (*recording.notes, Note("invalid_times", text))
+    conditions = tuple(recording.conditions_of(epochs) or ()) or None
+    return replace(
+        recording, epochs=epochs, unit_intervals=intervals, conditions=conditions, notes=notes, span_inferred=False
     )
-    notes = (*recording.notes, note)
-    kept = {"epochs": epochs, "unit_intervals": intervals, "conditions": recording.conditions_of(epochs)}
-    return replace(recording, notes=notes, span_inferred=False, **kept)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """Put trials and segments, whose clocks start again, on one clock."""
 
 import numpy as np
+import pandas as pd
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.raw import RawSpikes, Trials
@@ -14,9 +15,10 @@ def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None, labels: list[str] | 
         return
     if trials.spans is not None and (trials.are_segments or epochs is None):
         own = _own_spans(raw, trials, trials.spans)
-        placed, note = end_to_end(own, "segments" if trials.are_segments else "trials")
-        raw.notes += [note] if note else []
-        starts, lengths = own[:, 0], np.nextafter(own[:, 1] - own[:, 0], np.inf)
+        placed, notes = end_to_end(own, "segments" if trials.are_segments else "trials")
+        raw.notes += notes
+        starts = own[:, 0]
+        lengths = np.nextafter(own[:, 1] - starts, np.inf)
         remedy = "Correct the source's spans of the trials."
     else:
         placed = _epoch_of_each(trials.names, epochs, labels)
@@ -30,7 +32,7 @@ def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None, labels: list[str] | 
             f"{outside:,} spike(s) lie before the start or after the end of their trial. {remedy}", code="trials"
         )
     raw.times = [train + placed[k, 0] for train, k in zip(elapsed, trials.of_spikes, strict=True)]
-    raw.intervals = [placed if trials.are_segments or epochs is None else epochs] * len(raw.units)
+    raw.observe(placed if trials.are_segments or epochs is None else epochs)
     raw.conditions = None if trials.conditions is None else (placed.mean(1), trials.conditions)
     raw.trials = None
 
@@ -39,13 +41,14 @@ def _own_spans(raw: RawSpikes, trials: Trials, stated: np.ndarray) -> np.ndarray
     """The span of each trial on its own clock. One that is not stated covers its spikes."""
     spans = stated.copy()
     if len(unknown := np.flatnonzero(np.isnan(spans).any(axis=1))):
-        times, owners = np.concatenate(raw.times), np.concatenate(trials.of_spikes)
-        order = np.argsort(owners, kind="stable")
-        pieces = np.split(times[order], np.cumsum(np.bincount(owners, minlength=len(spans))))
+        pieces = dict(list(pd.Series(np.concatenate(raw.times)).groupby(np.concatenate(trials.of_spikes))))
         for k in unknown:
-            start, stop = covering_epoch([pieces[k]])[0] if len(pieces[k]) else (0.0, 0.0)
-            start = np.fmin(start, spans[k, 0]) if len(pieces[k]) else np.nan_to_num(spans[k, 0])
-            spans[k] = start, max(start, stop)
+            if k in pieces:
+                start, stop = covering_epoch([pieces[k].to_numpy()])[0]
+                spans[k] = np.fmin(start, spans[k, 0]), stop
+            else:
+                start = np.nan_to_num(spans[k, 0])
+                spans[k] = start, max(start, 0.0)
     return spans
 
 

@@ -1,208 +1,152 @@
 """MATLAB files. Both versions are loaded as arrays, dicts (structs) and lists (cells, struct arrays)."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+import h5py
 import numpy as np
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import CELL_TYPE_ROLES, SPIKE_ROLES, column_for, has_role, meaning, stated_unit
+from neulvm_ppl.io.columns import CELL_TYPE_ROLES, column_for, has_role, role_of, stated_unit
 from neulvm_ppl.io.formats.neo_objects import read_neo
-from neulvm_ppl.io.layouts.arrays import Choice, chosen, from_parallel, from_variables
-from neulvm_ppl.io.layouts.rows import mark_trials
-from neulvm_ppl.io.raw import RawSpikes, Trials, encode, is_vector, split_by
-from neulvm_ppl.recording.cells import as_name
-from neulvm_ppl.recording.limits import MAX_ARRAY_BYTES, check_bytes
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.io.layouts.arrays import Choice, from_parallel, from_variables, no_variable, several_variables
+from neulvm_ppl.io.layouts.table import mark_trials
+from neulvm_ppl.io.raw import RawSpikes, Trials, as_columns, is_vector, split_by_label
+from neulvm_ppl.recording.limits import MAX_ARRAY_BYTES, MAX_UNITS, check_bytes
+from neulvm_ppl.recording.names import as_name, listing
+from neulvm_ppl.recording.spans import extent
 from neulvm_ppl.runtime.child_process import try_hdf5, try_reading
 
-_COMPRESSION = 30  # by which a file of many small cells may shrink
+Struct = dict[str, object]
+
 _ONE_CLOCK = "Save one vector per unit, on one clock, and give the trials as epochs= (--epochs)."
+_COMPRESSION = 30  # by which a file of many small cells may shrink
 
 
 class _Grid(list):
     """A cell array with several rows and columns, such as units by trials."""
 
 
+class _Candidate(NamedTuple):
+    place: str  # its dotted name
+    value: object
+    siblings: Struct
+
+
 def read_matlab(path: Path, choice: Choice) -> RawSpikes:
-    variable = choice.times
-    first, *fields = (None,) if variable is None else variable.split(".")
-    variables, name = _load(path, first), first
-    if isinstance(block := variables.get("block"), dict) and "segments" in block and not fields:
+    name, *fields = (None,) if choice.times is None else choice.times.split(".")
+    variables = _load(path, name)
+    block = variables.get("block")
+    if isinstance(block, dict) and "segments" in block and not fields:
         return read_neo(path, ".mat")
-    if variable is None and np.shape(variables.get("cluster_class", ()))[1:] == (2,):
-        return _from_wave_clus(variables["cluster_class"])
+    if name is None:
+        return _from_workspace(variables)
     for field in fields:
-        if not isinstance(struct := variables[name or ""], dict) or field not in struct:
+        struct = variables[name]
+        if not isinstance(struct, dict) or field not in struct:
             known = f" Its fields are {listing(struct, 20)}." if isinstance(struct, dict) else ""
             raise InputError(
                 f"{name!r} has no field {field!r}. Correct variable= (--variable).{known}", code="variable"
             )
-        # A struct of spikes lies among the columns that describe its units.
-        outer = variables if has_role(name, "time") else {}
-        variables, name = outer | struct, field
-    if name is not None and isinstance(variables[name], np.ndarray):
+        variables = _with_siblings(name, struct, variables)
+        name = field
+    if isinstance(variables[name], np.ndarray):
         return from_variables(variables, choice._replace(times=name))
-    choice = choice._replace(times=None)
-    found = list(_candidates(variables, variables if name is None else [name]))
-    if name is None and (raw := _parallel(variables, sole=not found)):
-        return raw
-    names = [".".join([*(variable or "").split(".")[:-1], place]) for place, *_ in found]
-    if len(found) == 1 and name is None and _is_one_train(found[0][1]):
-        # It may as well be the time axis of a signal.
-        names += [key for key, value in variables.items() if is_vector(value) and _time_field({key: value})]
-    if len(names) > 1:
-        raise InputError(
-            f"Each of {listing(names)} could hold spike times. Name one in variable= (--variable).", code="variable"
-        )
+    found = list(_candidates(variables, [name]))
+    if len(found) > 1:
+        parents = str(choice.times).removesuffix(name)
+        raise several_variables(parents + candidate.place for candidate in found)
+    if not found:
+        raise _no_times([choice.times])
+    return _from_candidate(found[0], choice._replace(times=None))
+
+
+def _from_workspace(variables: Struct) -> RawSpikes:
+    """The spikes among all variables of a file."""
+    pairs = variables.get("cluster_class")
+    if isinstance(pairs, np.ndarray) and pairs.shape[1:] == (2,):
+        return _from_wave_clus(pairs)
+    found = list(_candidates(variables, variables))
+    try:
+        if raw := from_parallel(variables, Choice(), guess=not found):
+            return raw
+    except InputError:
+        # A workspace may hold a time axis t and a counter i, which matter only if nothing else holds times.
+        if not found:
+            raise
+    places = [candidate.place for candidate in found]
+    if len(found) == 1 and _is_one_train(found[0].value):  # which may as well be the time axis of a signal
+        places += [name for name, value in variables.items() if is_vector(value) and has_role(name, "time")]
+    if len(places) > 1:
+        raise several_variables(places)
     if found:
-        ((place, value, beside),) = found
-        raw = from_parallel(value, choice) if isinstance(value, dict) else None
-        return raw or _from_nested(place.rpartition(".")[2], value, beside)
-    if name is None and (not variables or any(isinstance(value, np.ndarray) for value in variables.values())):
-        return from_variables(variables, choice)
-    raise InputError(
-        f"Found no spike times in {listing(variables if variable is None else [variable])}. Save a cell array of "
-        "time vectors or structs with a field named time, or name a vector as in variable='data.field' "
-        "(--variable data.field). MATLAB tables and other objects are not read.",
+        return _from_candidate(found[0], Choice())
+    if variables and not any(isinstance(value, np.ndarray) for value in variables.values()):
+        raise _no_times(variables)
+    return from_variables(variables, Choice())
+
+
+def _no_times(names: Iterable[object]) -> InputError:
+    return InputError(
+        f"Found no spike times in {listing(names)}. Save a cell array of time vectors or structs with a field named "
+        "time, or name a vector as in variable='data.field' (--variable data.field). MATLAB tables and other objects "
+        "are not read.",
         code="unclear_layout",
     )
 
 
+def _with_siblings(name: str, struct: Struct, siblings: Struct) -> Struct:
+    """A struct that is named for spikes lies among the columns that describe its units."""
+    return siblings | struct if has_role(name, "time") else struct
+
+
+def _from_candidate(found: _Candidate, choice: Choice) -> RawSpikes:
+    raw = from_parallel(found.value, choice) if isinstance(found.value, dict) else None
+    return raw or _from_nested(found.place.rpartition(".")[2], found.value, found.siblings)
+
+
 def _from_wave_clus(pairs: np.ndarray) -> RawSpikes:
     """Wave_clus pairs each spike's cluster with its time in ms. Cluster 0 holds the spikes that it rejected."""
-    units, codes = encode(pairs[:, 0])
-    raw = RawSpikes(units, split_by(codes, pairs[:, 1], len(units)), "ms", ordered=True)
-    raw.metadata["quality"] = ["noise" if unit == "0" else "good" for unit in units]
+    raw = RawSpikes(*split_by_label(pairs[:, 0], pairs[:, 1]), "ms", ordered=True)
+    raw.metadata["quality"] = ["noise" if unit == "0" else "good" for unit in raw.units]
     return raw
 
 
-def _candidates(variables: dict[str, Any], names: Iterable[str]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """The cells and structs that hold times, however deep in structs: each one's dotted name, value and siblings."""
+def _candidates(variables: Struct, names: Iterable[str]) -> Iterator[_Candidate]:
+    """The cells and structs that hold times, however deep in structs."""
     for name in names:
         value = variables[name]
-        field = _time_field(value) if isinstance(value, dict) else None
-        if field is not None and isinstance(value[field], dict) and _holds_times(value[field]):
-            # As in CellExplorer's cell_metrics.spikes.times, whose other cells hold waveforms and histograms.
-            yield f"{name}.{field}", value[field], value
-            continue
-        if isinstance(value, dict) and (not _holds_times(value) or _is_one_train(value)):
-            for place, deeper, siblings in _candidates(value, value):
-                yield f"{name}.{place}", deeper, siblings
+        if isinstance(value, dict):
+            field = _time_field(value)
+            inner = value.get(field)
+            if isinstance(inner, dict) and _holds_times(inner):
+                # As in CellExplorer's cell_metrics.spikes.times, whose other cells hold waveforms and histograms.
+                yield _Candidate(f"{name}.{field}", inner, value)
+                continue
+            if not _holds_times(value) or _is_one_train(value):
+                yield from (deeper._replace(place=f"{name}.{deeper.place}") for deeper in _candidates(value, value))
         if _holds_times(value):
-            yield name, value, variables
+            yield _Candidate(name, value, variables)
 
 
-def _is_one_train(value: Any) -> bool:
-    if not isinstance(value, dict) or column_for("unit", value):
-        return False
-    return is_vector(value.get(_time_field(value) or ""))
+def _is_one_train(value: object) -> bool:
+    return isinstance(value, dict) and not column_for("unit", value) and is_vector(value.get(_time_field(value)))
 
 
-def _parallel(variables: dict[str, Any], *, sole: bool) -> RawSpikes | None:
-    """A saved workspace may hold a time axis t and a counter i, which matter only if nothing else holds times."""
-    try:
-        return from_parallel(variables, Choice(), guess=sole)
-    except InputError:
-        if sole:
-            raise
-        return None
+def _time_field(struct: Struct) -> str:
+    return column_for("time", struct) or ""
 
 
-def _load(path: Path, variable: str | None) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-    from scipy.io.matlab import matfile_version
-
-    if variable is None:
-        check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
-    if matfile_version(path)[0] == 2:
-        import h5py
-
-        try_hdf5(path)
-        with h5py.File(path, "r") as file:
-            sizes = {name: getattr(node, "size", None) for name, node in file.items() if not name.startswith("#")}
-            names = chosen(_label_sizes(sizes, {name: _kind(file[name]) for name in sizes}, variable), variable)
-            return {name: _from_hdf5(file[name]) for name in names}
-    wanted = None
-    if variable is not None:
-        with suppress(TypeError):  # SciPy cannot list a file that holds a MATLAB object, such as a string
-            listed = [entry for entry in whosmat(path) if not entry[0].startswith("__")]
-            sizes = {name: math.prod(shape) for name, shape, _ in listed}
-            wanted = chosen(_label_sizes(sizes, {name: kind for name, _, kind in listed}, variable), variable)
-    if wanted is None:
-        check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
-    try_reading(lambda: loadmat(path, variable_names=wanted), _COMPRESSION * path.stat().st_size)
-    loaded = loadmat(path, variable_names=wanted)
-    names = chosen({name: 0 for name in loaded if not name.startswith("__")}, variable)
-    return {name: _from_scipy(loaded[name]) for name in names}
-
-
-def _label_sizes(sizes: dict[str, Any], kinds: dict[str, str], variable: str | None) -> dict[str, int | None]:
-    """No size for structs and cells, which may hide any amount of data, unless they may label `variable`."""
-    return {
-        name: None if kinds[name] == "struct" or (kinds[name] == "cell" and size != sizes.get(variable or "")) else size
-        for name, size in sizes.items()
-    }
-
-
-def _kind(node: Any) -> str:
-    return as_name(node.attrs.get("MATLAB_class", b""))
-
-
-def _cell(items: list[Any], shape: tuple[int, ...]) -> list[Any]:
-    return _Grid(items) if sum(size > 1 for size in shape) > 1 else items
-
-
-def _from_scipy(value: Any) -> Any:
-    if type(value) is not np.ndarray:
-        return None
-    if value.dtype.names:
-        structs = [{name: _from_scipy(item[name]) for name in value.dtype.names} for item in value.flat]
-        return structs[0] if len(structs) == 1 else _cell(structs, value.shape)
-    if value.dtype == object:
-        return _cell([_from_scipy(item) for item in value.flat], value.shape)
-    return "".join(value.flat) if value.dtype.kind == "U" else value
-
-
-def _from_hdf5(node: Any) -> Any:
-    import h5py
-
-    kind = _kind(node)
-    if isinstance(node, h5py.Group):
-        if kind != "struct":
-            return None
-        fields = {name: _from_hdf5(child) for name, child in node.items()}
-        # In a struct array, each field is a bare list of references, one per element.
-        if fields and all("MATLAB_class" not in child.attrs for child in node.values()):
-            structs = [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
-            return type(next(iter(fields.values())))(structs)
-        return fields
-    if node.attrs.get("MATLAB_empty", 0):
-        return {"char": "", "cell": [], "struct": []}.get(kind, np.empty(0))
-    if "MATLAB_object_decode" in node.attrs:
-        return None
-    check_bytes(node.nbytes, MAX_ARRAY_BYTES)
-    value = node[()].T
-    if h5py.check_ref_dtype(node.dtype):
-        return _cell([_from_hdf5(node.file[reference]) for reference in value.flat], value.shape)
-    return "".join(map(chr, value.flat)) if kind == "char" else value
-
-
-def _time_field(struct: dict[str, Any]) -> str | None:
-    return column_for("time", struct)
-
-
-def _holds_times(value: Any) -> bool:
+def _holds_times(value: object) -> bool:
     if isinstance(value, dict):
         field = _time_field(value)
-        return field is not None and (not isinstance(value[field], dict) or _holds_times(value[field]))
+        return bool(field) and (not isinstance(value[field], dict) or _holds_times(value[field]))
     return isinstance(value, list) and any((is_vector(v) and v.size) or _holds_times(v) for v in value)
 
 
-def _leaves(value: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Any]]:
+def _leaves(value: object, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], object]]:
     """Whatever the cells hold, each with its MATLAB indices."""
     if isinstance(value, _Grid):
         raise InputError(
@@ -216,10 +160,11 @@ def _leaves(value: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int
         yield place, value
 
 
-def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
-    if isinstance(value, dict) and isinstance(value.get(field := _time_field(value) or ""), list):
-        # One struct whose fields are cells with an entry per unit.
-        return _from_nested(field, value[field], (beside if has_role(name, "time") else {}) | value)
+def _from_nested(name: str, value: object, beside: Struct) -> RawSpikes:
+    if isinstance(value, dict):
+        field = _time_field(value)
+        if isinstance(value.get(field), list):  # one struct whose fields are cells with an entry per unit
+            return _from_nested(field, value[field], _with_siblings(name, value, beside))
     leaves = list(_leaves(value))
     # Among structs, an empty cell is a cluster that does not exist. Among vectors, it is a silent unit.
     structs = [(place, leaf) for place, leaf in leaves if isinstance(leaf, dict)]
@@ -229,12 +174,12 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
         )
     if len(leaves) > 1 and has_role(name, "trial"):
         raise InputError(f"The entries of {name!r} seem to be trials, not units. {_ONE_CLOCK}", code="unclear_layout")
-    raw = RawSpikes([], [], stated_unit(name, SPIKE_ROLES), ordered=True)
+    raw = RawSpikes([], [], stated_unit(name), ordered=True)
     for place, leaf in structs or leaves:
         raw.units.append("-".join(map(str, place or (1,))))
-        if structs:
-            field = _time_field(leaf) or ""
-            raw.time_unit = stated_unit(field, SPIKE_ROLES) or raw.time_unit
+        if structs and isinstance(leaf, dict):
+            field = _time_field(leaf)
+            raw.time_unit = stated_unit(field) or raw.time_unit
             leaf = leaf.get(field)
         if not is_vector(leaf):
             raise InputError(
@@ -248,7 +193,7 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
         raw.note("layout", f"Read every vector in the nested cells of {name!r} as a unit, not as a trial.")
     _take_columns(raw, beside)
     fields = {**beside, **(structs[0][1] if structs else {})}
-    if opaque := [key for key, item in fields.items() if item is None and meaning(key, CELL_TYPE_ROLES)]:
+    if opaque := [key for key, item in fields.items() if item is None and role_of(key, CELL_TYPE_ROLES)]:
         raw.note(
             "ignored", f"Ignored {listing(opaque)}: MATLAB strings are not read. Save labels with char or cellstr."
         )
@@ -256,15 +201,15 @@ def _from_nested(name: str, value: Any, beside: dict[str, Any]) -> RawSpikes:
     return raw
 
 
-def _take_columns(raw: RawSpikes, beside: dict[str, Any]) -> None:
+def _take_columns(raw: RawSpikes, beside: Struct) -> None:
     """Keep the cells of text and the vectors that have an entry for each unit."""
     for key, column in beside.items():
         is_text = isinstance(column, list) and all(isinstance(entry, str) for entry in column)
-        if (is_text or is_vector(column)) and np.size(column) == len(raw.units):
-            raw.metadata.setdefault(key, list(np.ravel(column)))
+        if (is_text or is_vector(column)) and np.asarray(column).size == len(raw.units):
+            raw.metadata.setdefault(key, list(np.asarray(column).flat))
     # CellExplorer tags units by their positions.
     if isinstance(tags := beside.get("tags"), dict):
-        labels = [""] * len(raw.units)
+        labels: list[object] = [""] * len(raw.units)
         for tag in ("Good", "Mua", "Bad", "Noise"):
             for position in np.ravel(tags[tag]) if is_vector(tags.get(tag)) else ():
                 if 1 <= position <= len(labels):
@@ -272,7 +217,7 @@ def _take_columns(raw: RawSpikes, beside: dict[str, Any]) -> None:
         raw.metadata.setdefault("quality", labels)
 
 
-def _take_trials(raw: RawSpikes, trials: Any, spans: Any) -> None:
+def _take_trials(raw: RawSpikes, trials: object, spans: object) -> None:
     """FieldTrip counts each time from the trigger of its trial. `spans`, its trialtime, holds the trials' limits."""
     sizes = [len(train) for train in raw.times]
     if not (isinstance(trials, list) and all(map(is_vector, trials)) and [own.size for own in trials] == sizes):
@@ -285,22 +230,106 @@ def _take_trials(raw: RawSpikes, trials: Any, spans: Any) -> None:
         mark_trials(raw, np.repeat(np.arange(len(sizes)), sizes), np.concatenate(raw.times), numbers)
 
 
-def _describe(raw: RawSpikes, structs: list[dict[str, Any]]) -> None:
+def _describe(raw: RawSpikes, structs: list[Struct]) -> None:
     """Take labels and observed spans from the other fields of the units' structs."""
     entries = [
         {key: np.ravel(v)[0] for key, v in struct.items() if isinstance(v, str) or (is_vector(v) and v.size == 1)}
         for struct in structs
     ]
-    for key in dict.fromkeys(key for own in entries for key in own):
-        raw.metadata[key] = [own.get(key, "") for own in entries]
-    ranges = [np.reshape(struct.get("timerange", ()), -1) for struct in structs]
+    raw.metadata = as_columns(entries)
+    ranges = [np.asarray(struct.get("timerange", ())).ravel() for struct in structs]
     stated = [span for span in ranges if len(span) == 2]
     if not stated:
         return
-    whole = np.array([[np.min(stated), np.max(stated)]])
-    intervals = [span.reshape(1, 2) if len(span) == 2 else whole for span in ranges]
+    whole = extent(np.array(stated))
+    intervals = [(span if len(span) == 2 else whole).reshape(1, 2) for span in ranges]
     # Some labs keep the range in clock ticks and the times in seconds.
     if all(np.all((t >= own[0, 0]) & (t <= own[0, 1])) for t, own in zip(raw.times, intervals, strict=True)):
         raw.intervals = intervals
     else:
         raw.note("ignored", "Ignored the field 'timerange', because some spikes lie outside it.")
+
+
+def _load(path: Path, variable: str | None) -> Struct:
+    """All variables, or the named `variable` and those that may describe its spikes."""
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import matfile_version
+
+    if variable is None:
+        check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
+    if matfile_version(path)[0] == 2:
+        try_hdf5(path)
+        with h5py.File(path, "r") as file:
+            nodes = {name: node for name, node in file.items() if not name.startswith("#")}
+            listed = {name: (getattr(node, "size", None), _kind(node)) for name, node in nodes.items()}
+            return {name: _from_hdf5(nodes[name]) for name in _wanted(listed, variable)}
+    wanted = None
+    if variable is not None:
+        try:
+            listed = {
+                name: (math.prod(shape), kind) for name, shape, kind in whosmat(path) if not name.startswith("__")
+            }
+            wanted = _wanted(listed, variable)
+        except TypeError:  # SciPy cannot list a file that holds a MATLAB object, such as a string
+            check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
+    try_reading(lambda: loadmat(path, variable_names=wanted), _COMPRESSION * path.stat().st_size)
+    loaded = {name: value for name, value in loadmat(path, variable_names=wanted).items() if not name.startswith("__")}
+    if variable is not None and variable not in loaded:
+        raise no_variable(variable, loaded)
+    return {name: _from_scipy(value) for name, value in loaded.items()}
+
+
+def _wanted(listed: Mapping[str, tuple[int | None, str]], variable: str | None) -> list[str]:
+    """The names to load, given each one's size and class. A struct or a cell may hide any amount of data."""
+    if variable is None:
+        return list(listed)
+    if variable not in listed:
+        raise no_variable(variable, listed)
+    own_size, _ = listed[variable]
+
+    def may_describe(size: int | None, kind: str) -> bool:
+        return size is not None and kind != "struct" and (size == own_size or (kind != "cell" and size <= MAX_UNITS))
+
+    return [name for name, entry in listed.items() if name == variable or may_describe(*entry)]
+
+
+def _kind(node: h5py.HLObject) -> str:
+    return as_name(node.attrs.get("MATLAB_class", b""))
+
+
+def _cell[T](items: list[T], shape: tuple[int, ...]) -> list[T]:
+    return _Grid(items) if sum(size > 1 for size in shape) > 1 else items
+
+
+def _from_scipy(value: object) -> object:
+    if type(value) is not np.ndarray:
+        return None
+    if value.dtype.names:
+        structs = [{name: _from_scipy(item[name]) for name in value.dtype.names} for item in value.flat]
+        return structs[0] if len(structs) == 1 else _cell(structs, value.shape)
+    if value.dtype == object:
+        return _cell([_from_scipy(item) for item in value.flat], value.shape)
+    return "".join(value.flat) if value.dtype.kind == "U" else value
+
+
+def _from_hdf5(node: h5py.HLObject) -> object:
+    kind = _kind(node)
+    if isinstance(node, h5py.Group):
+        if kind != "struct":
+            return None
+        fields = {name: _from_hdf5(child) for name, child in node.items()}
+        # In a struct array, each field is a bare list of references, one per element.
+        if fields and all("MATLAB_class" not in child.attrs for child in node.values()):
+            columns = [column for column in fields.values() if isinstance(column, list)]
+            structs = [dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True)]
+            return type(columns[0])(structs)
+        return fields
+    if node.attrs.get("MATLAB_empty", 0):
+        return {"char": "", "cell": [], "struct": []}.get(kind, np.empty(0))
+    if "MATLAB_object_decode" in node.attrs:
+        return None
+    check_bytes(node.nbytes, MAX_ARRAY_BYTES)
+    value = node[()].T
+    if h5py.check_ref_dtype(node.dtype):
+        return _cell([_from_hdf5(node.file[reference]) for reference in value.flat], value.shape)
+    return "".join(map(chr, value.flat)) if kind == "char" else value

@@ -1,7 +1,6 @@
 """Spike trains that are already Python objects. Their libraries are recognised without importing them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.columns import column_for, has_role
 from neulvm_ppl.io.formats import neo_objects
-from neulvm_ppl.io.formats.pynapple_objects import from_pynapple, states_support
+from neulvm_ppl.io.formats.pynapple_objects import from_pynapple, stated_support
 from neulvm_ppl.io.formats.sortings import from_sorting
 from neulvm_ppl.io.layouts.arrays import Choice, from_array, from_parallel, from_variables
 from neulvm_ppl.io.layouts.labelling import label_count
@@ -18,7 +17,7 @@ from neulvm_ppl.io.raw import RawSpikes, comes_from
 from neulvm_ppl.recording.spans import as_numbers, holds_all, merged
 
 
-def from_memory(source: Any) -> RawSpikes:
+def from_memory(source: object) -> RawSpikes:
     if isinstance(source, pd.DataFrame):
         indexed = any(has_role(name, "unit", "time", "trial") and name not in source for name in source.index.names)
         return from_table(source.reset_index() if indexed else source)
@@ -31,12 +30,11 @@ def from_memory(source: Any) -> RawSpikes:
     if isinstance(source, Mapping):
         return _from_mapping(source)
     if comes_from(source, "neo") and not isinstance(source, np.ndarray):
-        holds_trains = hasattr(source, "spiketrains") and not hasattr(source, "epochs")
-        source = source.spiketrains if holds_trains else source if np.iterable(source) else [source]
-    elif comes_from(source, "quantities"):
-        return _from_quantity(source)
-    elif isinstance(source, np.ndarray) and source.dtype != object:
-        return from_array(source)
+        if hasattr(source, "spiketrains") and not hasattr(source, "epochs"):  # a Group
+            return _from_items(list(source.spiketrains))
+        return _from_items(list(source) if np.iterable(source) else [source])
+    if isinstance(source, np.ndarray) and source.dtype != object:
+        return _from_quantity(source) if comes_from(source, "quantities") else from_array(source)
     if not np.iterable(source) or isinstance(source, bytes) or hasattr(source, "read"):
         raise InputError(
             f"Cannot read spikes from a {type(source).__name__}. Give a path, a list or dict of time vectors, "
@@ -46,7 +44,7 @@ def from_memory(source: Any) -> RawSpikes:
     return _from_items(list(source))
 
 
-def _from_items(items: list[Any]) -> RawSpikes:
+def _from_items(items: list[object]) -> RawSpikes:
     if items and all(np.isscalar(item) for item in items):
         return _from_trains(["0"], [items])
     if items and all(comes_from(item, "neo") for item in items):
@@ -54,12 +52,8 @@ def _from_items(items: list[Any]) -> RawSpikes:
             return neo_objects.from_blocks(items)
         if all(hasattr(item, "spiketrains") for item in items):
             return neo_objects.from_segments(items)
-        if all(_is_spiketrain(item) for item in items):
-            # Trains of several segments were not recorded together, even if they are handed over in one list.
-            segments: dict[int, list[Any]] = {}
-            for train in items:
-                segments.setdefault(id(train.segment), []).append(train)
-            return neo_objects.from_spiketrains([items] if id(None) in segments else list(segments.values()))
+        if all(map(neo_objects.is_spiketrain, items)):
+            return neo_objects.from_train_list(items)
     if len(items) == 2 and (raw := _from_pair(*items)):
         raw.note("guessed_labels", "Took one of the two vectors for the unit of each spike, since its values repeat.")
         return raw
@@ -69,11 +63,7 @@ def _from_items(items: list[Any]) -> RawSpikes:
     return _from_trains(names, items)
 
 
-def _is_spiketrain(value: Any) -> bool:
-    return comes_from(value, "neo") and hasattr(value, "t_stop") and len(getattr(value, "shape", ())) == 1
-
-
-def _from_pair(first: Any, second: Any) -> RawSpikes | None:
+def _from_pair(first: object, second: object) -> RawSpikes | None:
     """The times of all spikes and their units, in either order."""
     try:
         vectors = [np.asarray(first), np.asarray(second)]
@@ -94,9 +84,9 @@ def _from_series(series: pd.Series) -> RawSpikes:
     return pair or from_array(series.to_numpy())
 
 
-def _from_quantity(train: Any) -> RawSpikes:
+def _from_quantity(train: np.ndarray) -> RawSpikes:
     """One train, unless its array annotations give each spike's unit."""
-    raw = neo_objects.from_spiketrains([[train]]) if _is_spiketrain(train) else _from_trains(["0"], [train])
+    raw = neo_objects.from_spiketrains([[train]]) if neo_objects.is_spiketrain(train) else _from_trains(["0"], [train])
     annotations = getattr(train, "array_annotations", {})
     if parted := from_parallel({**annotations, "time_s": raw.times[0]}, Choice("time_s")):
         parted.intervals = raw.intervals and raw.intervals * len(parted.units)
@@ -106,34 +96,31 @@ def _from_quantity(train: Any) -> RawSpikes:
     return raw
 
 
-def _from_mapping(source: Mapping[Any, Any]) -> RawSpikes:
+def _from_mapping(source: Mapping[object, object]) -> RawSpikes:
     variables = {str(name): value for name, value in source.items()}
     if (time := column_for("time", variables)) is not None:
         timed = _from_trains([time], [variables[time]])
         columns = {**variables, time: timed.times[0].ravel()}
-        named = column_for("unit", variables) is not None
-        if raw := from_variables(columns, Choice()) if named else from_parallel(columns, Choice()):
+        layout = from_variables if column_for("unit", variables) else from_parallel
+        if raw := layout(columns, Choice()):
             raw.time_unit = timed.time_unit or raw.time_unit
             return raw
     return _from_trains([str(name) for name in source], list(source.values()))
 
 
-def _from_trains(names: list[str], trains: list[Any]) -> RawSpikes:
+def _from_trains(names: list[str], trains: list[object]) -> RawSpikes:
     timed = [comes_from(train, "quantities") or comes_from(train, "pynapple") for train in trains]
     if any(timed) and not all(timed):
         raise InputError(
             "Some spike trains carry a time unit and some do not. Give all in the same form.", code="time_unit"
         )
-    if trains and all(map(_is_spiketrain, trains)):
+    if trains and all(map(neo_objects.is_spiketrain, trains)):
         raw = neo_objects.from_spiketrains([trains])
         raw.units = names if len(names) == len(raw.units) else raw.units
         return raw
     raw = RawSpikes(names, [_times(*pair) for pair in zip(names, trains, strict=True)], "s" if any(timed) else None)
     raw.resolution = max((neo_objects.precision(t) for t in trains if comes_from(t, "quantities")), default=0.0)
-    supports = [
-        np.asarray(train.time_support.values) if comes_from(train, "pynapple") and states_support(train) else None
-        for train in trains
-    ]
+    supports = [stated_support(train) if comes_from(train, "pynapple") else None for train in trains]
     if stated := [support for support in supports if support is not None]:
         whole = merged(np.concatenate(stated), "The time supports")
         if holds_all(whole, raw.times):
@@ -141,7 +128,7 @@ def _from_trains(names: list[str], trains: list[Any]) -> RawSpikes:
     return raw
 
 
-def _times(name: str, train: Any) -> np.ndarray:
+def _times(name: str, train: object) -> np.ndarray:
     if comes_from(train, "quantities"):
         return neo_objects.seconds(train)
     if comes_from(train, "pynapple"):

@@ -1,30 +1,36 @@
 """Neo's Blocks, Segments and SpikeTrains, and the files that Neo opens."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr
 from io import StringIO
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.layouts.per_unit import marks_invalid, repeats_a_unit
-from neulvm_ppl.io.raw import RawSpikes, require, rounding_step
-from neulvm_ppl.recording.cells import as_name
+from neulvm_ppl.io.raw import RawSpikes, as_columns, comes_from, require, rounding_step
 from neulvm_ppl.recording.limits import MAX_ARRAY_BYTES, check_bytes, check_size
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.names import as_name, listing
 from neulvm_ppl.recording.spans import end_to_end, merged
 from neulvm_ppl.runtime.child_process import try_hdf5
 
+if TYPE_CHECKING:
+    import neo
+    import quantities as pq
 
-def _neuralynx(io: Any, path: Path) -> Any:
+
+def _neuralynx(io: ModuleType, path: Path) -> neo.io.NeuralynxIO:
     return io.NeuralynxIO(path.parent, include_filenames=[path.name], keep_original_times=True)
 
 
 # Each reader is named, because Neo's own choice may fall on those that unpickle or that load a vendor's program.
-OPENERS: dict[str, Callable[[Any, Path], Any]] = {
+OPENERS: dict[str, Callable[[ModuleType, Path], neo.io.baseio.BaseIO]] = {
     ".nex": lambda io, path: io.NeuroExplorerIO(str(path)),
     ".plx": lambda io, path: io.PlexonIO(str(path)),
     ".nev": lambda io, path: io.BlackrockIO(str(path), nsx_to_load=[]),
@@ -53,19 +59,31 @@ def read_neo(path: Path, suffix: str) -> RawSpikes:
             reader.close()
 
 
-def from_blocks(blocks: Sequence[Any]) -> RawSpikes:
+def from_blocks(blocks: Sequence[neo.Block]) -> RawSpikes:
     groups = [group for block in blocks for group in block.groups]
     return from_segments([segment for block in blocks for segment in block.segments], groups)
 
 
-def from_segments(segments: Sequence[Any], groups: Sequence[Any] = ()) -> RawSpikes:
+def from_segments(segments: Sequence[neo.Segment], groups: Sequence[neo.Group] = ()) -> RawSpikes:
     segments = [segment for segment in segments if len(segment.spiketrains)]
     epochs = [[_loaded(epoch) for epoch in segment.epochs] for segment in segments]
     return from_spiketrains([list(segment.spiketrains) for segment in segments], epochs, groups)
 
 
+def from_train_list(trains: list[neo.SpikeTrain]) -> RawSpikes:
+    """Trains of several segments were not recorded together, even if they are handed over in one list."""
+    segments: dict[int, list[neo.SpikeTrain]] = {}
+    for train in trains:
+        segments.setdefault(id(train.segment), []).append(train)
+    return from_spiketrains([trains] if id(None) in segments else list(segments.values()))
+
+
+def is_spiketrain(value: object) -> bool:
+    return comes_from(value, "neo") and hasattr(value, "t_stop") and len(getattr(value, "shape", ())) == 1
+
+
 def from_spiketrains(
-    segments: list[list[Any]], epochs: Sequence[Sequence[Any]] = (), groups: Sequence[Any] = ()
+    segments: list[list[neo.SpikeTrain]], epochs: Sequence[Sequence[neo.Epoch]] = (), groups: Sequence[neo.Group] = ()
 ) -> RawSpikes:
     """The trains of each segment, on one clock. A unit was not observed in a segment that has no train of it."""
     raw = RawSpikes([], [], "s")
@@ -74,8 +92,8 @@ def from_spiketrains(
     names = _unit_names(segments, groups, raw)
     spans = [np.array([[seconds(t.t_start), seconds(t.t_stop)] for t in trains]) for trains in segments]
     own = np.array([[each[:, 0].min(), each[:, 1].max()] for each in spans])
-    placed, note = end_to_end(own, "segments")
-    raw.notes += [note] if note else []
+    placed, notes = end_to_end(own, "segments")
+    raw.notes += notes
     shifts = placed[:, 0] - own[:, 0]
 
     places: dict[str, list[tuple[int, int]]] = {}
@@ -86,27 +104,26 @@ def from_spiketrains(
         raw.note("not_units", f"Left out {listing(twins)}, which repeat other units with their waveforms.")
         places = {name: where for name, where in places.items() if name not in twins}
     check_size(units=len(places), spikes=sum(train.shape[0] for trains in segments for train in trains))
-    raw.units, raw.intervals = list(places), []
+    raw.units = list(places)
+    raw.intervals = []
     for where in places.values():
         trains = [_loaded(segments[k][i]) for k, i in where]
         raw.times.append(np.concatenate([seconds(t) + shifts[k] for t, (k, _) in zip(trains, where, strict=True)]))
         raw.intervals.append(np.array([spans[k][i] + shifts[k] for k, i in where]))
         raw.resolution = max(raw.resolution, *map(precision, trains))
-    annotations = [segments[k][i].annotations for (k, i), *_ in places.values()]
-    keys = dict.fromkeys(key for own_keys in annotations for key in own_keys)
-    raw.metadata = {key: [each.get(key) for each in annotations] for key in keys}
+    raw.metadata = as_columns([segments[k][i].annotations for (k, i), *_ in places.values()])
     _take_epochs(raw, epochs, shifts)
     return raw
 
 
-def _loaded(item: Any) -> Any:
+def _loaded(item: neo.core.dataobject.DataObject) -> pq.Quantity:
     return item.load() if hasattr(item, "proxy_for") else item
 
 
-def _unit_names(segments: list[list[Any]], groups: Sequence[Any], raw: RawSpikes) -> list[list[str]]:
+def _unit_names(segments: list[list[neo.SpikeTrain]], groups: Sequence[neo.Group], raw: RawSpikes) -> list[list[str]]:
     """For each segment the names of its trains, by the first means that tells them apart and links the segments."""
     group_of = {id(t): str(group.name or k) for k, group in enumerate(groups) for t in group.spiketrains}
-    means: list[Callable[[Any], Any]] = [
+    means: list[Callable[[neo.SpikeTrain], object]] = [
         lambda train: train.name,
         lambda train: group_of.get(id(train)),
         lambda train: train.annotations.get("unit_id"),
@@ -129,7 +146,7 @@ def _unit_names(segments: list[list[Any]], groups: Sequence[Any], raw: RawSpikes
     return [[str(i) for i in range(len(trains))] for trains in segments]
 
 
-def _take_epochs(raw: RawSpikes, epochs: Sequence[Sequence[Any]], shifts: np.ndarray) -> None:
+def _take_epochs(raw: RawSpikes, epochs: Sequence[Sequence[neo.Epoch]], shifts: np.ndarray) -> None:
     """Named Epochs become tables of intervals. Those that are named or labelled as invalid are not observed."""
     tables: dict[str, list[np.ndarray]] = {}
     invalid = []
@@ -139,28 +156,24 @@ def _take_epochs(raw: RawSpikes, epochs: Sequence[Sequence[Any]], shifts: np.nda
             spans = np.column_stack([starts, starts + seconds(epoch.durations)])
             tables.setdefault(str(epoch.name or "epochs"), []).append(spans)
             labels = epoch.labels if len(epoch.labels) == len(spans) else [""] * len(spans)
-            invalid += [
-                span for span, label in zip(spans, labels, strict=True) if marks_invalid(f"{epoch.name} {label}")
-            ]
+            invalid += list(spans[[marks_invalid(f"{epoch.name} {label}") for label in labels]])
     for name, pieces in tables.items():
         raw.tables[name] = pd.DataFrame(np.concatenate(pieces), columns=["start_time", "stop_time"])
     if invalid:
         raw.invalid = [merged(np.array(invalid), "The invalid times")] * len(raw.units)
 
 
-def _per_second(quantity: Any) -> float:
+def _per_second(quantity: pq.Quantity) -> float:
     try:
         return 1 / float(quantity.units.rescale("s"))
     except ValueError:
-        raise InputError(
-            f"Spike times must have a unit of time, not {quantity.dimensionality}.", code="time_unit"
-        ) from None
+        raise InputError(f"Times must have a unit of time, not {quantity.dimensionality}.", code="time_unit") from None
 
 
-def seconds(quantity: Any) -> np.ndarray:
+def seconds(quantity: pq.Quantity) -> np.ndarray:
     return np.asarray(quantity.magnitude, dtype=np.float64) / _per_second(quantity)
 
 
-def precision(quantity: Any) -> float:
+def precision(quantity: pq.Quantity) -> float:
     """The seconds to which single precision rounds these times; 0 in double precision."""
     return rounding_step([np.asarray(quantity.magnitude)]) / _per_second(quantity)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import SPIKE_ROLES, numbers
+from neulvm_ppl.io.decimals import numbers
 from neulvm_ppl.io.layouts.delimited import read_table
 from neulvm_ppl.io.layouts.table import from_table
 from neulvm_ppl.io.raw import RawSpikes
@@ -26,7 +26,7 @@ def recorder_name(path: Path) -> str:
 
 
 def read_nest(path: Path, sample_rate: float | None) -> RawSpikes:
-    table = read_table(path, SPIKE_ROLES)
+    table = read_table(path)
     if table.empty:
         # A thread whose neurons never fired still writes a file.
         return RawSpikes([], [])

@@ -4,12 +4,11 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import numbers
-from neulvm_ppl.io.layouts.delimited import read_table
-from neulvm_ppl.io.raw import RawSpikes, encode, reading, split_by
+from neulvm_ppl.io.decimals import numbers
+from neulvm_ppl.io.layouts.delimited import read_table, read_text
+from neulvm_ppl.io.raw import RawSpikes, reading, split_by_label
 
 _NAMES = [
     re.compile(r"(?P<base>.+)\.(?P<kind>res|clu)\.(?P<shank>\d+)"),
@@ -24,9 +23,7 @@ def _parts(path: Path) -> re.Match[str] | None:
 
 
 def _partner(path: Path, kind: str) -> Path:
-    match = _parts(path)
-    assert match is not None
-    return path.with_name(path.name[: match.start("kind")] + kind + path.name[match.end("kind") :])
+    return path.with_name(re.sub(r"(res|clu)(?=(\.\d+)?$)", kind, path.name))
 
 
 def session_of(path: Path) -> Path | None:
@@ -43,7 +40,8 @@ def read_neuroscope(session: Path, paths: list[Path]) -> RawSpikes:
     raw = RawSpikes([], [], "samples", _sample_rate(session), ordered=True)
     raw.metadata = {"shank": [], "quality": []}
     for path, shank in shanks.items():
-        samples, clusters = _column(path), _column(_partner(path, "clu"))
+        samples = _column(path)
+        clusters = _column(_partner(path, "clu"))
         # The first line counts the clusters.
         if len(clusters) != len(samples) + 1 and len(samples) + len(clusters):
             raise InputError(
@@ -51,8 +49,8 @@ def read_neuroscope(session: Path, paths: list[Path]) -> RawSpikes:
                 f"but it has {len(clusters):,}. Take both from the same sorting.",
                 code="unreadable",
             )
-        units, codes = encode(clusters[1 : len(samples) + 1])
-        raw.times += split_by(codes, samples, len(units))
+        units, trains = split_by_label(clusters[1:], samples)
+        raw.times += trains
         raw.units += [f"{shank}/{unit}" if len(shanks) > 1 else unit for unit in units]
         raw.metadata["shank"] += [shank] * len(units)
         raw.metadata["quality"] += ["noise" if unit in _NOISE else "good" for unit in units]
@@ -66,12 +64,12 @@ def _column(path: Path) -> np.ndarray:
         table = read_table(path, {})
         if table.shape[1] > 1:
             raise InputError("It must have one number on each line. Save it again.", code="unreadable")
-        return numbers(table.iloc[:, 0] if table.shape[1] else pd.Series([], dtype=float))
+        return numbers(table.iloc[:, 0]) if table.shape[1] else np.empty(0)
 
 
 def _sample_rate(session: Path) -> float | None:
     path = session.with_name(f"{session.name}.xml")
-    text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
+    text = read_text(path) if path.is_file() else ""
     # The video has a rate of the same name.
     match = re.search(r"<acquisitionSystem>(?:(?!</acq).)*?<samplingRate>\s*(\d+\.?\d*)\s*<", text, re.DOTALL)
     return float(match[1]) if match else None

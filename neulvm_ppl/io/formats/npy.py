@@ -7,12 +7,18 @@ from typing import IO
 import numpy as np
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.raw import reading
+from neulvm_ppl.io.raw import RawSpikes, reading
+from neulvm_ppl.recording.names import listing
 
 PICKLED = (
     "It holds pickled objects. Pickles can run code, so they are never loaded. "
     "Save plain arrays, as in numpy.savez(path, unit=ids, time=times)."
 )
+
+
+def note_pickled(raw: RawSpikes, names: list[str]) -> None:
+    if names:
+        raw.note("pickle", f"Ignored {listing(names)}: pickles can run code, so they are never loaded.")
 
 
 def read_header(file: IO[bytes]) -> tuple[int, np.dtype]:
@@ -38,7 +44,8 @@ def load_array(path: Path) -> np.ndarray:
 
 def unit_columns(files: dict[str, Path], least: int) -> tuple[dict[str, np.ndarray], list[str]]:
     """The vectors of at least `least` entries in these files, by name, and the names of the pickled ones."""
-    columns, pickled = {}, []
+    columns = {}
+    pickled = []
     for name, path in files.items():
         try:
             array = load_array(path).squeeze()

@@ -2,20 +2,18 @@
 
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.columns import column_for, has_role
-from neulvm_ppl.io.formats.npy import PICKLED, load_array, read_header
+from neulvm_ppl.io.formats.npy import PICKLED, load_array, note_pickled, read_header
 from neulvm_ppl.io.formats.pynapple_objects import from_pynapple_arrays
 from neulvm_ppl.io.formats.sortings import from_sorting_arrays
-from neulvm_ppl.io.layouts.arrays import Choice, chosen, from_array, from_variables
+from neulvm_ppl.io.layouts.arrays import Choice, from_array, from_variables, no_variable
 from neulvm_ppl.io.raw import RawSpikes
-from neulvm_ppl.recording.cells import as_name
 from neulvm_ppl.recording.limits import MAX_ARRAY_BYTES, check_bytes, check_size
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.names import as_name, listing
 
 
 def read_numpy(path: Path, choice: Choice) -> RawSpikes:
@@ -38,13 +36,12 @@ def read_numpy(path: Path, choice: Choice) -> RawSpikes:
         raw = from_variables(variables, choice)
     if pickled and raw.bare and choice.labels is None and kind != "Ts":
         raise InputError(f"{listing(pickled)} may give the unit of each spike. {PICKLED}", code="pickle")
-    if telling := [name for name in pickled if choice.times is None or has_role(name, "trial", "segment")]:
-        raw.note("pickle", f"Ignored {listing(telling)}: pickles can run code, so they are never loaded.")
+    note_pickled(raw, [name for name in pickled if choice.times is None or has_role(name, "trial", "segment")])
     return raw
 
 
-def _load_archive(path: Path, choice: Choice) -> tuple[dict[str, Any], list[str]]:
-    """The plain arrays that the choice may need, and the names of the pickled ones that might matter."""
+def _load_archive(path: Path, choice: Choice) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The plain arrays, and the names of the pickled ones that might matter to the choice."""
     with zipfile.ZipFile(path) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()), MAX_ARRAY_BYTES)
         headers = {}
@@ -53,7 +50,8 @@ def _load_archive(path: Path, choice: Choice) -> tuple[dict[str, Any], list[str]
                 with archive.open(member) as file:
                     headers[member.removesuffix(".npy")] = read_header(file)
     sizes = {name: size for name, (size, _) in headers.items()}
-    chosen(sizes, choice.times)
+    if choice.times is not None and choice.times not in sizes:
+        raise no_variable(choice.times, sizes)
     pickled = [name for name, (_, dtype) in headers.items() if dtype.hasobject]
     with np.load(path, allow_pickle=False) as loaded:
         variables = {name: loaded[name] for name in headers if name not in pickled}

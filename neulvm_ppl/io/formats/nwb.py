@@ -1,7 +1,10 @@
 """The units table and the tables of intervals and events of an NWB file."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,11 +13,15 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.columns import key_of
 from neulvm_ppl.io.layouts.arrays import Choice
 from neulvm_ppl.io.raw import RawSpikes, is_ascending, require
-from neulvm_ppl.recording.cells import as_name
 from neulvm_ppl.recording.limits import check_size
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.names import as_name, listing
 from neulvm_ppl.recording.spans import merged
 from neulvm_ppl.runtime.child_process import try_hdf5
+
+if TYPE_CHECKING:
+    from hdmf.common import DynamicTable, VectorIndex
+    from pynwb import NWBFile
+    from pynwb.ecephys import ElectrodeGroup
 
 _PROBE_COLUMNS = ("electrodegroup", "groupname", "probe", "probeid", "probename")
 
@@ -32,11 +39,8 @@ def read_nwb(path: Path, choice: Choice) -> RawSpikes:
         name = _chosen_table(sorted(tables), choice.times)
         raw = _from_units(tables[name])
         if choice.times is None and len(tables) > 1:
-            raw.note(
-                "ignored",
-                f"Ignored the units table(s) {listing(sorted(tables.keys() - {name}))}: variable= (--variable) "
-                "chooses one.",
-            )
+            others = sorted(tables.keys() - {name})
+            raw.note("ignored", f"Ignored the units table(s) {listing(others)}: variable= (--variable) chooses one.")
         raw.tables = {_place(table): table_of(table) for table in file.objects.values() if _is_timed(table)}
         groups = _electrode_groups(tables[name], file, raw)
         if any(groups):
@@ -47,17 +51,17 @@ def read_nwb(path: Path, choice: Choice) -> RawSpikes:
     return raw
 
 
-def _is_timed(item: Any) -> bool:
+def _is_timed(item: object) -> bool:
     """Whether this is a table of intervals or of events, wherever it lies."""
     columns = set(getattr(item, "colnames", None) or ())
     return "spike_times" not in columns and (columns >= {"start_time", "stop_time"} or "timestamp" in columns)
 
 
-def table_of(table: Any) -> pd.DataFrame:
+def table_of(table: DynamicTable) -> pd.DataFrame:
     return pd.DataFrame(_plain_columns(table))
 
 
-def _place(table: Any) -> str:
+def _place(table: DynamicTable) -> str:
     """'units' for the file's own table, and 'ecephys/units' for one in a processing module."""
     return table.name if table.parent.parent is None else f"{table.parent.name}/{table.name}"
 
@@ -77,7 +81,7 @@ def _chosen_table(names: list[str], variable: str | None) -> str:
     return matches[0]
 
 
-def _from_units(units: Any) -> RawSpikes:
+def _from_units(units: DynamicTable) -> RawSpikes:
     check_size(units=len(units), spikes=len(units["spike_times"].target.data))
     raw = RawSpikes([str(i) for i in units.id[:]], _ragged(units["spike_times"]), "s", ordered=True)
     raw.metadata = _plain_columns(units)
@@ -89,8 +93,9 @@ def _from_units(units: Any) -> RawSpikes:
     return raw
 
 
-def _ragged(index: Any) -> list[np.ndarray]:
-    values, ends = np.asarray(index.target.data[:]), np.asarray(index.data[:], dtype=np.int64)
+def _ragged(index: VectorIndex) -> list[np.ndarray]:
+    values = np.asarray(index.target.data[:])
+    ends = np.asarray(index.data[:], dtype=np.int64)
     if not is_ascending(ends) or (ends[-1] if len(ends) else 0) != len(values):
         raise InputError(
             f"{index.name} does not part the {len(values):,} values of its column into rows. It is damaged, or has "
@@ -100,7 +105,7 @@ def _ragged(index: Any) -> list[np.ndarray]:
     return np.split(values, ends)[:-1]
 
 
-def _plain_columns(table: Any) -> dict[str, list[Any]]:
+def _plain_columns(table: DynamicTable) -> dict[str, list[object]]:
     """The columns with one number or word per row. Waveforms and links are never loaded."""
     from hdmf.utils import get_data_shape
 
@@ -114,7 +119,7 @@ def _plain_columns(table: Any) -> dict[str, list[Any]]:
     return columns
 
 
-def _electrode_groups(units: Any, file: Any, raw: RawSpikes) -> list[list[Any]]:
+def _electrode_groups(units: DynamicTable, file: NWBFile, raw: RawSpikes) -> list[list[ElectrodeGroup]]:
     """The electrode groups of each unit: its own, or those of its electrodes or of its peak channel."""
     if "electrode_group" in units.colnames:
         return [[group] if hasattr(group, "device") else [] for group in units["electrode_group"].data[:]]
@@ -131,11 +136,11 @@ def _electrode_groups(units: Any, file: Any, raw: RawSpikes) -> list[list[Any]]:
     return [[groups[row] for row in own if 0 <= row < len(groups)] for own in rows]
 
 
-def _names(groups: Any) -> set[str]:
+def _names(groups: Iterable[ElectrodeGroup]) -> set[str]:
     return {key_of(name) for group in groups for name in (group.name, group.device.name)}
 
 
-def _invalid_times(file: Any, raw: RawSpikes, groups: list[list[Any]]) -> list[np.ndarray]:
+def _invalid_times(file: NWBFile, raw: RawSpikes, groups: list[list[ElectrodeGroup]]) -> list[np.ndarray]:
     """For each unit, the rows of invalid_times that name its probe or name none."""
     probes = [_names(own) for own in groups]
     for name, column in raw.metadata.items():
@@ -145,16 +150,13 @@ def _invalid_times(file: Any, raw: RawSpikes, groups: list[list[Any]]) -> list[n
     named = [_named_in_row(file.invalid_times, row) & known for row in range(len(file.invalid_times))]
     spans = raw.tables["invalid_times"][["start_time", "stop_time"]].to_numpy(dtype=float)
     usable = np.isfinite(spans).all(axis=1) & (spans[:, 0] <= spans[:, 1])
-    if not usable.all():
-        raw.note(
-            "ignored",
-            f"Ignored {np.count_nonzero(~usable)} row(s) of 'invalid_times' that do not end after they start.",
-        )
+    if unusable := np.count_nonzero(~usable):
+        raw.note("ignored", f"Ignored {unusable} row(s) of 'invalid_times' that do not end after they start.")
     applies = [usable & [not own or not row or bool(own & row) for row in named] for own in probes]
     return [merged(spans[rows], "The invalid times") for rows in applies]
 
 
-def _named_in_row(table: Any, row: int) -> set[str]:
+def _named_in_row(table: DynamicTable, row: int) -> set[str]:
     """The words in a row of intervals, and the electrode groups of the series to which it refers."""
     names = set()
     for column in set(table.colnames) - {"start_time", "stop_time"}:
@@ -174,8 +176,7 @@ def _tell_probes_apart(raw: RawSpikes) -> None:
     if len(set(raw.units)) == len(raw.units):
         return
     for name, column in raw.metadata.items():
-        names = [f"{as_name(probe)}/{unit}" for probe, unit in zip(column, raw.units, strict=True)]
-        if key_of(name) in _PROBE_COLUMNS and len(set(names)) == len(names):
-            raw.units = names
-            raw.note("renamed", f"Unit names restart in each {name}, so units were renamed as in {names[0]!r}.")
+        pairs = list(zip(map(as_name, column), raw.units, strict=True))
+        if key_of(name) in _PROBE_COLUMNS and len(set(pairs)) == len(pairs):
+            raw.rename_by(name, pairs)
             return

@@ -7,20 +7,18 @@ import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import SPIKE_ROLES, column_for, words_of
+from neulvm_ppl.io.cleaning.quality import QUALITY_NUMBERS
+from neulvm_ppl.io.columns import column_for, words_of
 from neulvm_ppl.io.formats.npy import load_array, unit_columns
-from neulvm_ppl.io.layouts.decoding import read_text
-from neulvm_ppl.io.layouts.delimited import read_table
-from neulvm_ppl.io.raw import RawSpikes, encode, is_vector, is_whole, reading, split_by
+from neulvm_ppl.io.layouts.delimited import read_table, read_text
+from neulvm_ppl.io.raw import RawSpikes, is_vector, is_whole, reading, split_by_label
 from neulvm_ppl.io.time_units import SPELLINGS
-from neulvm_ppl.recording.cells import as_name
 from neulvm_ppl.recording.limits import check_size
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.names import as_name, listing
 
 _CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")
 # An ALF name may have a namespace before it, and a dataset's identifier after it.
 _ALF = re.compile(r"(?:_[^_.]+_)?(?P<object>spikes|clusters)\.(?P<attribute>[^.]+)(\.[^.]+)*\.(npy|pqt|csv)")
-_ANNOTATIONS = {"0": "noise", "1": "mua", "2": "good", "3": "unsorted"}
 
 Columns = dict[str, dict[str, object]]
 
@@ -55,25 +53,25 @@ def times_file(path: Path) -> Path | None:
 
 def read_phy(path: Path) -> RawSpikes:
     """The sorting whose file of times is `path`."""
-    folder, alf = path.parent, _ALF.fullmatch(path.name) is not None
+    folder = path.parent
+    alf = _ALF.fullmatch(path.name) is not None
     source = _clusters_file(folder, alf=alf)
     if source is None or not path.exists():
-        missing = path.name if source else "spikes.clusters.npy" if alf else _CLUSTERS[0]
+        usual = "spikes.clusters.npy" if alf else _CLUSTERS[0]
+        missing = path.name if source else usual
         raise InputError(f"{missing} is missing. Copy it from the sorter's output.", code="missing_file")
-    times, clusters = _vector(path), _vector(source)
+    times, clusters = map(_vector, (path, source))
     if len(times) != len(clusters):
         raise InputError(
             f"{path.name} has {len(times):,} entries but {source.name} has {len(clusters):,}. "
             "Take both from the same sorting.",
             code="unreadable",
         )
-    units, codes = encode(clusters)
-    raw = RawSpikes(units, split_by(codes, times, len(units)), ordered=True)
+    units, trains = split_by_label(clusters, times)
     stated = next((SPELLINGS[word] for word in words_of(path.stem) if word in SPELLINGS), None)
     # Programs that align probes save seconds under a name of their own, such as spike_times_sec_adj.npy.
     in_seconds = alf or (path.name != "spike_times.npy" and not is_whole(times))
-    raw.time_unit = stated or ("s" if in_seconds else "samples")
-    raw.sample_rate = _sample_rate(folder)
+    raw = RawSpikes(units, trains, stated or ("s" if in_seconds else "samples"), _sample_rate(folder), ordered=True)
     columns = _cluster_columns(folder, raw) | (_alf_columns(folder, raw) if alf else {})
     raw.metadata = {name: [values.get(unit, "") for unit in units] for name, values in columns.items()}
     # Without any table of labels, Phy shows every cluster as unsorted.
@@ -110,7 +108,7 @@ def _cluster_columns(folder: Path, raw: RawSpikes) -> Columns:
     # cluster_info.tsv is a digest that may be out of date, so the other files override it.
     for path in sorted(files, key=lambda path: (path.stem != "cluster_info", path.suffix, path.name)):
         with reading(path, "a text table"):
-            table = read_table(path, SPIKE_ROLES)
+            table = read_table(path)
         if not table.shape[1]:
             raw.note("ignored", f"Ignored {path.name}, which is empty.")
         usable = column_for("unit", table.columns) is not None and table.shape[1] > 1
@@ -140,13 +138,11 @@ def _alf_columns(folder: Path, raw: RawSpikes) -> Columns:
     arrays, unread = unit_columns({name: path for name, path in files.items() if path.suffix == ".npy"}, len(raw.units))
     columns: Columns = {name: {str(i): value for i, value in enumerate(array)} for name, array in arrays.items()}
     if annotations := columns.get("_phy_annotation"):
-        columns["group"] = {unit: _ANNOTATIONS.get(as_name(code), "") for unit, code in annotations.items()}
+        columns["group"] = {unit: QUALITY_NUMBERS.get(as_name(code), "") for unit, code in annotations.items()}
     if (path := files.get("metrics")) is not None and path.suffix != ".npy":
         with reading(path, "a table"):
             try:
-                columns |= _by_cluster(
-                    pd.read_parquet(path) if path.suffix == ".pqt" else read_table(path, SPIKE_ROLES)
-                )
+                columns |= _by_cluster(pd.read_parquet(path) if path.suffix == ".pqt" else read_table(path))
             except ImportError:
                 unread.append("metrics")
     # The label is the share of the quality checks that a cluster passes.

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import SPIKE_ROLES, numbers
-from neulvm_ppl.io.layouts.decoding import read_text
-from neulvm_ppl.io.layouts.delimited import COMMENT, NUMBER, first_lines, parse_table
+from neulvm_ppl.io.decimals import numbers
+from neulvm_ppl.io.layouts.delimited import COMMENT, NUMBER, first_lines, parse_table, read_text
 from neulvm_ppl.io.layouts.table import from_table
 from neulvm_ppl.io.raw import RawSpikes
 from neulvm_ppl.recording.limits import check_size
@@ -29,7 +28,7 @@ def read_spike_text(path: Path) -> RawSpikes:
             "It has no line breaks, so its rows cannot be told apart. Export it again, with a line for each row.",
             code="no_line_breaks",
         )
-    return from_table(parse_table(text, SPIKE_ROLES))
+    return from_table(parse_table(text))
 
 
 def _cells(line: str) -> list[str]:
@@ -62,10 +61,10 @@ def _from_lines(text: str) -> RawSpikes:
     firsts = [row[0].rstrip(":") for row in rows.values()]
     fractions = any(not cell.isdecimal() for row in rows.values() for cell in row[1:])
     named = not any(map(NUMBER.fullmatch, firsts)) or (fractions and len(rows) > 1 and all(map(str.isdecimal, firsts)))
-    trains = [
-        numbers(pd.Series(row[named:], pd.Index([i] * len(row[named:]), name="line"), dtype=object, name="time"))
-        for i, row in rows.items()
-    ]
+    trains = []
+    for i, row in rows.items():
+        cells = row[1:] if named else row
+        trains.append(numbers(pd.Series(cells, pd.Index([i] * len(cells), name="line"), dtype=object, name="time")))
     raw = RawSpikes(firsts if named else [str(i) for i in range(len(rows))], trains, ordered=True)
     raw.bare = len(rows) == 1 and not named
     if len(rows) > 1:

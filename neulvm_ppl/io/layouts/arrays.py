@@ -1,41 +1,28 @@
 """Named arrays, as NumPy, MATLAB and HDF5 files and Python's dicts hold them."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import (
-    QUALITY_COLUMNS,
-    SESSIONS,
-    SITES,
-    SPIKE_ROLES,
-    column_for,
-    find_columns,
-    has_role,
-    key_of,
-    meaning,
-    stated_unit,
-)
+from neulvm_ppl.io.cleaning.quality import QUALITY_COLUMNS, QUALITY_NUMBERS
+from neulvm_ppl.io.columns import column_for, find_columns, has_role, is_site, key_of, session_role, stated_unit
 from neulvm_ppl.io.layouts.labelling import could_label, label_count
-from neulvm_ppl.io.layouts.per_unit import from_named_trains, non_units
+from neulvm_ppl.io.layouts.per_unit import from_named_trains, unit_trains
 from neulvm_ppl.io.layouts.table import from_table
-from neulvm_ppl.io.raw import RawSpikes, is_ascending, is_vector, is_whole, natural_key
-from neulvm_ppl.io.time_units import SPELLINGS
-from neulvm_ppl.recording.cells import as_name
+from neulvm_ppl.io.raw import RawSpikes, is_ascending, is_vector, is_whole, native, natural_key
+from neulvm_ppl.io.time_units import unit_named
 from neulvm_ppl.recording.limits import MAX_UNITS, check_size
-from neulvm_ppl.recording.names import listing
+from neulvm_ppl.recording.names import as_name, listing
 from neulvm_ppl.recording.spans import holds_all
 
-Variables = Mapping[str, Any]
+Variables = Mapping[str, object]
 
 _RATES = ("fs", "sr", "samplerate", "samplingrate", "samplingfrequency", "sampling")
 _SPANS = ("recordingtime", "timerange")
 _ROSTERS = ("cids", "names", "labels")
-# The numbers by which the MATLAB tools for Kilosort give Phy's labels, in a variable cgs.
-_CLUSTER_GROUPS = {"0": "noise", "1": "mua", "2": "good", "3": "unsorted"}
 
 
 class Choice(NamedTuple):
@@ -49,19 +36,14 @@ class Choice(NamedTuple):
         return cls() if variable is None else cls(*(name.strip() for name in str(variable).split(",", 1)))
 
 
-def chosen(sizes: Mapping[str, int | None], variable: str | None) -> list[str]:
-    """The variables to load: all, or `variable` and those that may describe its spikes. A struct has no size."""
-    if variable is None:
-        return list(sizes)
-    if variable not in sizes:
-        raise InputError(
-            f"It has no variable {variable!r}. Set variable= (--variable) to one of {listing(sizes)}.", code="variable"
-        )
-    return [
-        name
-        for name, size in sizes.items()
-        if name == variable or (size is not None and (size <= MAX_UNITS or size == sizes[variable]))
-    ]
+def no_variable(name: str | None, known: Iterable[str]) -> InputError:
+    text = f"It has no variable {name!r}. Set variable= (--variable) to one of {listing(known)}."
+    return InputError(text, code="variable")
+
+
+def several_variables(names: Iterable[str]) -> InputError:
+    text = f"Each of {listing(names)} could hold spike times. Name one in variable= (--variable)."
+    return InputError(text, code="variable")
 
 
 def from_array(array: np.ndarray, name: str = "0") -> RawSpikes:
@@ -69,7 +51,7 @@ def from_array(array: np.ndarray, name: str = "0") -> RawSpikes:
     if array.dtype.names:
         return from_table(pd.DataFrame(array.ravel()))
     if is_vector(array):
-        return RawSpikes([name], [array.ravel()], stated_unit(name, SPIKE_ROLES), bare=True)
+        return RawSpikes([name], [array.ravel()], stated_unit(name), bare=True)
     if array.ndim == 2 and 2 in array.shape and array.dtype.kind in "iuf":
         try:
             return from_table(pd.DataFrame(array if array.shape[1] == 2 else array.T))
@@ -91,9 +73,9 @@ def from_variables(variables: Variables, choice: Choice) -> RawSpikes:
     if choice.times is not None or len(arrays) == 1:
         name = choice.times or next(iter(arrays))
         return _with_settings(from_array(arrays[name], name), variables)
-    if arrays and all(map(is_vector, arrays.values())) and not find_columns(arrays, SPIKE_ROLES):
+    if arrays and all(map(is_vector, arrays.values())) and not find_columns(arrays):
         vectors = {name: arrays[name].ravel() for name in sorted(arrays, key=natural_key)}
-        trains = [vectors[name] for name in vectors.keys() - non_units(vectors)]
+        trains = unit_trains(vectors).values()
         if trains and all(is_ascending(train) and not label_count(train) for train in trains):
             return _with_settings(from_named_trains(vectors, "variables"), variables)
     if not variables:
@@ -111,8 +93,9 @@ def from_parallel(variables: Variables, choice: Choice, *, guess: bool = True) -
     """
     vectors = {name: vector for name, value in variables.items() if (vector := _as_vector(value)) is not None}
     time = choice.times or column_for("time", (name for name in vectors if is_vector(vectors[name])))
-    if time not in vectors or not is_vector(times := vectors[time]):
+    if time not in vectors or not is_vector(vectors[time]):
         return None
+    times = vectors[time]
     beside = {name: vector for name, vector in vectors.items() if name != time and len(vector) == len(times)}
     others = {name: vector for name, vector in vectors.items() if len(vector) != len(times)}
     labels = _labels(time, beside, choice, guess=guess)
@@ -142,14 +125,14 @@ def from_parallel(variables: Variables, choice: Choice, *, guess: bool = True) -
     return _with_settings(raw, variables)
 
 
-def _as_vector(value: Any) -> np.ndarray | None:
+def _as_vector(value: object) -> np.ndarray | None:
     if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
         return None
     if isinstance(value, list | tuple | range | pd.Series | pd.Index):
         value = np.asarray(value)
     if not isinstance(value, np.ndarray) or value.dtype.names or sum(size > 1 for size in value.shape) > 1:
         return None
-    return value.ravel().astype(value.dtype.newbyteorder("="), copy=False)
+    return native(value.ravel())
 
 
 def _labels(time: str, beside: dict[str, np.ndarray], choice: Choice, *, guess: bool) -> str | None:
@@ -163,7 +146,7 @@ def _labels(time: str, beside: dict[str, np.ndarray], choice: Choice, *, guess: 
             )
         return choice.labels or None
     named = column_for("unit", beside)
-    if not guess or (named is not None and not meaning(named, SITES)):
+    if not guess or (named is not None and not is_site(named)):
         return named
     candidates = [name for name, vector in beside.items() if could_label(name, vector)]
     # A channel or a cell type names the unit only if nothing finer does.
@@ -180,7 +163,7 @@ def _labels(time: str, beside: dict[str, np.ndarray], choice: Choice, *, guess: 
 
 def _describes_units(name: str) -> bool:
     is_quality = QUALITY_COLUMNS.get(key_of(name), False)
-    return is_quality or has_role(name, "population") or bool(meaning(name, SITES) or meaning(name, SESSIONS))
+    return is_quality or has_role(name, "population") or is_site(name) or session_role(name) is not None
 
 
 def _from_counts(time: str, times: np.ndarray, others: dict[str, np.ndarray]) -> RawSpikes | None:
@@ -198,7 +181,7 @@ def _from_counts(time: str, times: np.ndarray, others: dict[str, np.ndarray]) ->
         trains = np.split(times, ends.astype(np.int64))[:-1]
         columns = {key: own for key, own in others.items() if key != name and len(own) == len(ends)}
         names = next(iter(_rosters(columns)), [str(i) for i in range(len(ends))])
-        raw = RawSpikes(names, trains, stated_unit(time, SPIKE_ROLES), ordered=True)
+        raw = RawSpikes(names, trains, stated_unit(time), ordered=True)
         raw.metadata = {key: list(own) for key, own in columns.items()}
         return raw
     return None
@@ -210,7 +193,7 @@ def _rosters(vectors: dict[str, np.ndarray]) -> list[list[str]]:
         [as_name(value) for value in vector]
         for name, vector in vectors.items()
         if len(vector) <= MAX_UNITS and (key_of(name) in _ROSTERS or has_role(name, "unit"))
-        if not meaning(name, SITES)
+        if not is_site(name)
     ]
     return [names for names in lists if len(set(names)) == len(names)]
 
@@ -221,8 +204,8 @@ def _describe_units(raw: RawSpikes, others: dict[str, np.ndarray]) -> None:
     position = {unit: i for i, unit in enumerate(roster)}
     columns = {name: vector for name, vector in others.items() if roster and len(vector) == len(roster)}
     raw.metadata |= {name: [vector[position[unit]] for unit in raw.units] for name, vector in columns.items()}
-    if "cgs" in raw.metadata:
-        raw.metadata["group"] = [_CLUSTER_GROUPS.get(as_name(code), "") for code in raw.metadata["cgs"]]
+    if "cgs" in raw.metadata:  # Kilosort's cluster groups
+        raw.metadata["group"] = [QUALITY_NUMBERS.get(as_name(code), "") for code in raw.metadata["cgs"]]
     telling = [name for name in others if has_role(name, "trial", "segment") or _describes_units(name)]
     if unused := [name for name in telling if name not in columns and len(others[name]) > 1]:
         raw.note("ignored", f"Ignored {listing(unused)}, for lack of one entry per spike or a list of the units.")
@@ -233,12 +216,12 @@ def _with_settings(raw: RawSpikes, variables: Variables) -> RawSpikes:
     for name, value in variables.items():
         key = key_of(name)
         if key in ("timeunit", "timeunits") and isinstance(value, str | np.ndarray) and np.size(value) == 1:
-            raw.time_unit = raw.time_unit or SPELLINGS.get(as_name(np.ravel(value)[0]).casefold())
+            raw.time_unit = raw.time_unit or unit_named(np.ravel(value)[0])
         elif key in _RATES and is_vector(value) and value.size == 1:
             raw.sample_rate = float(value.item())
         elif key in _SPANS and is_vector(value) and value.size == 2 and raw.trials is None:
             if holds_all(value.reshape(1, 2), raw.times):
-                raw.intervals = [value.reshape(1, 2)] * len(raw.units)
+                raw.observe(value.reshape(1, 2))
             else:
                 raw.note("ignored", f"Ignored {name!r}, because some spikes lie outside it.")
     return raw

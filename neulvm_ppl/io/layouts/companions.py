@@ -8,9 +8,9 @@ import numpy as np
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.columns import has_role, words_of
 from neulvm_ppl.io.formats.npy import load_array
-from neulvm_ppl.io.layouts.decoding import read_text
+from neulvm_ppl.io.layouts.delimited import read_text
 from neulvm_ppl.io.layouts.labelling import label_count, names_something_else
-from neulvm_ppl.io.raw import RawSpikes, encode, reading, split_by
+from neulvm_ppl.io.raw import RawSpikes, reading, split_by_label
 from neulvm_ppl.recording.names import listing
 
 _LABEL_WORDS = {"label", "labels", "template", "templates", "index", "indices", "idx", "assigns", "codes"}
@@ -45,8 +45,7 @@ def label_from_files(raw: RawSpikes, path: Path, listed: Iterable[Path]) -> Path
             code="unclear_layout",
         )
     for other, labels in found.items():
-        raw.units, codes = encode(labels)
-        raw.times = split_by(codes, raw.times[0], len(raw.units))
+        raw.units, raw.times = split_by_label(labels, raw.times[0])
         raw.bare = False
         raw.note("guessed_labels", f"Took the unit of each spike in {path.name} from {other.name}.")
     return next(iter(found), None)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.io.columns import SESSIONS, has_role, meaning, words_of
-from neulvm_ppl.io.raw import is_whole
+from neulvm_ppl.io.columns import has_role, session_role, words_of
+from neulvm_ppl.io.raw import is_whole, native
 
 # Labels repeat, as times and measurements hardly do.
 _MOST_DISTINCT = 0.7
@@ -25,13 +25,13 @@ def label_count(values: np.ndarray) -> int:
     # The first entries spare a long vector of times from being hashed whole.
     if len(values) > _SAMPLE and not label_count(values[:_SAMPLE]):
         return 0
-    distinct = len(pd.unique(values.astype(values.dtype.newbyteorder("=")) if kind in "iuf" else values.astype(str)))
+    distinct = len(pd.unique(native(values) if kind in "iuf" else values.astype(str)))
     fractions = kind == "f" and not is_whole(values[np.isfinite(values)])
     return distinct if distinct <= (_MOST_FRACTIONS if fractions else _MOST_DISTINCT) * len(values) else 0
 
 
 def names_something_else(name: str) -> bool:
-    timing = has_role(name, "time", "trial", "segment") or meaning(name, SESSIONS) is not None
+    timing = has_role(name, "time", "trial", "segment") or session_role(name) is not None
     return timing or not _MEASUREMENTS.isdisjoint(words_of(name))
 
 

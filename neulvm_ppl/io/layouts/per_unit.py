@@ -12,7 +12,8 @@ from neulvm_ppl.io.time_units import SPELLINGS
 from neulvm_ppl.recording.names import listing
 from neulvm_ppl.recording.spans import holds_all, merged
 
-_STARTS, _STOPS = ("start", "begin", "onset"), ("stop", "end", "offset")
+_STARTS = ("start", "begin", "onset")
+_STOPS = ("stop", "end", "offset")
 # A name is no unit's if it has one of these words, and no others but the next ones.
 _EVENTS = {
     *["event", "events", "evt", "trigger", "triggers", "trig", "stim", "stimulus", "stimuli", "ttl", "sync"],
@@ -40,31 +41,32 @@ def _interval_pairs(names: Collection[str]) -> dict[str, tuple[str, str]]:
     return {table: (start, stops[table]) for table, start in starts.items() if table in stops}
 
 
-def non_units(names: Collection[str]) -> list[str]:
-    """Those names that stand for intervals, events, settings, or a unit's spikes again with their waveforms."""
-    paired = {name for pair in _interval_pairs(names).values() for name in pair}
-    present = set(names)
+def unit_trains(vectors: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Without the vectors that are named for intervals, events, settings, or a unit's spikes with their waveforms."""
+    paired = {name for pair in _interval_pairs(vectors).values() for name in pair}
 
-    def is_event(name: str) -> bool:
+    def is_unit(name: str) -> bool:
         words = set(words_of(re.sub(r"\d+", " ", name)))
-        return bool(words & _EVENTS) and words <= _EVENTS | _BESIDE_EVENTS
+        is_event = bool(words & _EVENTS) and words <= _EVENTS | _BESIDE_EVENTS
+        return not (is_event or name in paired or repeats_a_unit(name, vectors))
 
-    return [name for name in names if name in paired or is_event(name) or repeats_a_unit(name, present)]
+    return {name: vector for name, vector in vectors.items() if is_unit(name)}
 
 
 def repeats_a_unit(name: str, names: Collection[str]) -> bool:
-    return (unit := _WAVEFORMS.sub("", name)) != name and unit in names
+    unit = _WAVEFORMS.sub("", name)
+    return unit != name and unit in names
 
 
 def from_named_trains(vectors: Mapping[str, np.ndarray], what: str) -> RawSpikes:
     """A unit for each vector. `what` is the word for them in the source: columns or variables."""
-    others = non_units(vectors)
-    names = [name for name in vectors if name not in others]
+    trains = unit_trains(vectors)
+    names = list(trains)
     endings = {(words_of(f"x {name}"))[-1] for name in names}
     time_unit = SPELLINGS.get(endings.pop()) if len(endings) == 1 else None
-    raw = RawSpikes(names, [vectors[name] for name in names], time_unit, ordered=True)
+    raw = RawSpikes(names, list(trains.values()), time_unit, ordered=True)
     raw.note("layout", f"Read each of the {what} {listing(names)} as the spike times of one unit.")
-    if others:
+    if others := [name for name in vectors if name not in trains]:
         raw.note("not_units", f"The {what} {listing(others)} are no units, to judge by their names.")
     for table, (start, stop) in _interval_pairs(vectors).items():
         if len(vectors[start]) != len(vectors[stop]) or not np.all(vectors[stop] > vectors[start]):
@@ -74,5 +76,5 @@ def from_named_trains(vectors: Mapping[str, np.ndarray], what: str) -> RawSpikes
         if marks_invalid(table):
             raw.invalid = [spans] * len(names)
         elif raw.intervals is None and len(spans) and holds_all(spans, raw.times):
-            raw.intervals = [spans] * len(names)
+            raw.observe(spans)
     return raw

@@ -38,7 +38,8 @@ def full_turn(words: str, values: np.ndarray) -> float:
 def period_of(words: str, values: np.ndarray) -> float | None:
     """The period of values that wrap around, or None. `words` are their name and their unit."""
     turn = full_turn(words, values)
-    jumps, span = np.abs(np.diff(values)) / turn, np.ptp(values) / turn
+    jumps = np.abs(np.diff(values)) / turn
+    span = np.ptp(values) / turn
     if not 0.7 < span <= 1.001:
         return None
     if not _ANGLES.union(*_TURNS.values()).isdisjoint(words_of(words.replace("°", " deg"))):

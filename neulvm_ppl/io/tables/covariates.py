@@ -3,22 +3,21 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import INTERVAL_ROLES, SESSIONS, Roles, find_columns, meaning, numbers, words_of
-from neulvm_ppl.io.layouts.decoding import read_text
-from neulvm_ppl.io.layouts.delimited import parse_table
+from neulvm_ppl.io.columns import INTERVAL_ROLES, Roles, find_columns, session_role, words_of
+from neulvm_ppl.io.decimals import numbers
+from neulvm_ppl.io.layouts.delimited import parse_table, read_text
 from neulvm_ppl.io.raw import reading
-from neulvm_ppl.io.tables import angles, clock, pose, signals, sources
+from neulvm_ppl.io.tables import angles, clock, pose, signals
 from neulvm_ppl.io.tables.context import Context
-from neulvm_ppl.io.tables.rows import Rows
+from neulvm_ppl.io.tables.rows import Rows, not_found, table_from_memory
 from neulvm_ppl.io.tables.signals import Signal
 from neulvm_ppl.recording.names import listing
-from neulvm_ppl.recording.spans import intersect, length
+from neulvm_ppl.recording.spans import intersect, length, time_range
 from neulvm_ppl.recording.stimulus import Stimulus
 
 _ROLES: Roles = {
@@ -31,14 +30,16 @@ _COUNTERS = {"frame", "frames", "index", "idx", "id", "row", "sample", "samples"
 _CLOCKS = {"time", "timestamp", "timestamps", "clock", "ticks"}
 _GAP = 3  # usual steps between samples, beyond which the time counts as not covered
 _MOST_OUT_OF_ORDER = 0.05  # of the samples may repeat a time or run backwards
-# Shares of the observed time: between the first and the last time; near a sample; the same, to go without a note.
-_LEAST_SPANNED, _LEAST_COVERED, _WHOLLY_COVERED = 0.9, 0.4, 0.99
+_LEAST_SPANNED = 0.9  # of the observed time must lie between the first and the last time
+_LEAST_COVERED = 0.4  # of it must lie near a sample
+_WHOLLY_COVERED = 0.99  # to go without a note
 
 
-def read_covariates(source: Any, context: Context, circular: angles.Circular | None = None) -> list[Stimulus]:
+def read_covariates(source: object, context: Context, circular: angles.Circular | None = None) -> list[Stimulus]:
     """The covariates in a table or a series, in a list of those, or in a mapping from names to them."""
-    found, covariates = _signals(source, context, None), []
+    found = _signals(source, context, None)
     periods = angles.as_periods(circular, [signal.name for signal in found])
+    covariates = []
     for signal in found:
         if np.isfinite(signal.values).any():
             covariates.append(_covariate(signal, periods, context))
@@ -55,7 +56,8 @@ def _covariate(signal: Signal, periods: Mapping[str, float | None], context: Con
         raise InputError(f"{name!r} holds events, not samples. Give it as stimuli= (--stimuli).", code="covariates")
     times, values = _in_order(signal, context)
     known = np.isfinite(values)
-    if signal.kind == "samples" and context.observed is not None and len(times) > 1:
+    rises = len(times) > 1 and np.all(np.diff(times) > 0)  # or else `Stimulus.sampled` says what is wrong
+    if signal.kind == "samples" and context.observed is not None and rises:
         _check_coverage(name, times, known, context.observed, context)
     words = f"{name} {signal.unit}"
     period = periods[name] if name in periods else angles.period_of(words, values[known])
@@ -68,14 +70,13 @@ def _covariate(signal: Signal, periods: Mapping[str, float | None], context: Con
 
 def _in_order(signal: Signal, context: Context) -> tuple[np.ndarray, np.ndarray]:
     """Without the samples that have no time, and the few whose time is no later than an earlier one's."""
-    timed = np.isfinite(signal.times)
-    times, values = signal.times[timed], signal.values[timed]
+    times, values = signal.timed()
     if signal.kind == "steps":  # of two values at one time, the later holds
         kept = np.diff(times, append=np.inf) != 0
     else:
         kept = times > np.maximum.accumulate(np.append(-np.inf, times[:-1]))
         kept |= np.count_nonzero(~kept) > _MOST_OUT_OF_ORDER * len(kept)  # so many are refused later
-    if dropped := len(timed) - np.count_nonzero(kept):
+    if dropped := len(signal.times) - np.count_nonzero(kept):
         text = f"Left out {dropped} sample(s) of the covariates whose time is missing, repeated or out of order."
         context.note("dropped_samples", text)
     return times[kept], values[kept]
@@ -83,8 +84,6 @@ def _in_order(signal: Signal, context: Context) -> tuple[np.ndarray, np.ndarray]
 
 def _check_coverage(name: str, times: np.ndarray, known: np.ndarray, observed: np.ndarray, context: Context) -> None:
     usual = np.median(np.diff(times))
-    if np.any(np.diff(times) <= 0):
-        return  # `Stimulus.sampled` says what is wrong
 
     def share(firsts: np.ndarray, lasts: np.ndarray) -> float:
         return length(intersect(observed, np.column_stack([firsts - usual, lasts + usual]))) / length(observed)
@@ -95,9 +94,8 @@ def _check_coverage(name: str, times: np.ndarray, known: np.ndarray, observed: n
     if share(times[:1], times[-1:]) < _LEAST_SPANNED or covered < _LEAST_COVERED:
         raise InputError(
             f"Covariate {name!r} has samples for only {covered:.0%} of the observed time: it runs from "
-            f"{samples[0]:.6g} to {samples[-1]:.6g} s, and the spikes from {observed[0, 0]:.6g} to "
-            f"{observed[-1, 1]:.6g} s. Check its clock and its time unit, or keep only the time that it covers with "
-            "start=, stop= or epochs= (--start, --stop, --epochs).",
+            f"{time_range(samples, 6)}, and the spikes from {time_range(observed, 6)}. Check its clock and its time "
+            "unit, or keep only the time that it covers with start=, stop= or epochs= (--start, --stop, --epochs).",
             code="other_clock",
         )
     if covered < _WHOLLY_COVERED:
@@ -105,7 +103,7 @@ def _check_coverage(name: str, times: np.ndarray, known: np.ndarray, observed: n
         context.note("covariate_gaps", text)
 
 
-def _signals(source: Any, context: Context, name: str | None) -> list[Signal]:
+def _signals(source: object, context: Context, name: str | None) -> list[Signal]:
     """With their times in seconds on the recording's clock."""
     if isinstance(source, str | os.PathLike) and os.path.isfile(source):
         with reading(Path(source), "a text table"):
@@ -127,7 +125,7 @@ def _as_table(source: pd.DataFrame | Mapping[object, object]) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         if source.columns.names[0] == "scorer":  # as pandas opens DeepLabCut's files
             return source.set_axis(["_".join(parts[1:]) for parts in source.columns], axis=1).reset_index(names="frame")
-        return sources.from_memory(source, "covariates")
+        return table_from_memory(source, "covariates")
     try:
         return pd.DataFrame(source)
     except ValueError:
@@ -136,11 +134,11 @@ def _as_table(source: pd.DataFrame | Mapping[object, object]) -> pd.DataFrame:
         ) from None
 
 
-def _series(source: Any, context: Context, name: str | None) -> list[Signal]:
+def _series(source: object, context: Context, name: str | None) -> list[Signal]:
     if isinstance(source, str | os.PathLike):
         found, known = signals.look_up(str(source), name, context)
         if found is None:
-            raise sources.not_found(source, "covariates", {"time series": known})
+            raise not_found(source, "covariates", {"time series": known})
         return found
     if (found := signals.from_object(source, name)) is not None:
         return found
@@ -163,16 +161,15 @@ def _placed(signal: Signal, context: Context) -> Signal:
     timed = np.isfinite(signal.times)
     if not timed.any():
         raise InputError(f"Covariate {signal.name!r} has no times. Check its source.", code="covariates")
-    spans = clock.scaled(_as_spans(signal.times[timed]), context)
-    placed = clock.place(f"Covariate {signal.name!r}", spans, signal.time_unit, context, hint=signal.hint)
+    spans = _as_spans(signal.times[timed])
     times = signal.times.copy()
-    times[timed] = placed.spans[:, 0]
+    times[timed] = clock.place_spans(f"Covariate {signal.name!r}", spans, signal.time_unit, context, signal.hint)[:, 0]
     return signal._replace(times=times)
 
 
 def _from_table(table: pd.DataFrame, context: Context, name: str | None) -> list[Signal]:
     rows = Rows(table, _ROLES, "covariates", context)
-    if not rows.columns.keys() & {"time", "frame"}:
+    if not rows.has("time", "frame"):
         raise rows.refusal(
             f"has the columns {listing(table.columns)}. It needs a header with time and a name for each covariate."
         )
@@ -180,7 +177,7 @@ def _from_table(table: pd.DataFrame, context: Context, name: str | None) -> list
     columns = {
         str(column): _samples(cells, rows.decimal)
         for column, cells in rows.table.items()
-        if column not in rows.columns.values() and (meaning(column, SESSIONS) is None or cells.nunique() > 1)
+        if column not in rows.columns.values() and (session_role(column) is None or cells.nunique() > 1)
     }
     if counters := [column for column, values in columns.items() if _counts_rows(column, values)]:
         context.note("ignored", f"Ignored the column(s) {listing(counters)}, which only count the samples or the time.")
@@ -195,11 +192,12 @@ def _from_table(table: pd.DataFrame, context: Context, name: str | None) -> list
 
 
 def _times(rows: Rows) -> np.ndarray:
-    """Each row's time in seconds on the recording's clock, or NaN. Rows without one are removed first."""
-    role, rate = "time" if "time" in rows.columns else "frame", rows.context.frame_rate
+    """Each row's time in seconds on the recording's clock. Rows without one are removed first."""
+    role = "time" if rows.has("time") else "frame"
+    rate = rows.context.frame_rate
     if role == "frame" and rate is None:
         raise rows.refusal("counts frames and has no column time. Give frame_rate= (--frame-rate) in Hz.", "time_unit")
-    timed = np.isfinite(_samples(rows.table[rows.columns[role]], rows.decimal))
+    timed = np.isfinite(_samples(rows.cells(role), rows.decimal))
     if not timed.any():
         raise rows.refusal("has no time for these spikes. Check its columns.")
     if not timed.all():

@@ -17,7 +17,8 @@ def with_one_header(text: str) -> str:
     """DeepLabCut's lines of headers as one, with names such as nose_x. Any other text stays as it is."""
     if (match := _HEADERS.search(text, 0, _MOST_HEADER)) is None:
         return text
-    separator, lines = match[1], match[2].split("\n")
+    separator = match[1]
+    lines = match[2].split("\n")
     rows = [[cell.strip(' "') for cell in line.split(separator)[1:]] for line in lines]
     names = ["_".join(filter(None, parts)) for parts in zip(*filter(any, rows), strict=False)]
     # Blank lines keep the line numbers true.
@@ -27,9 +28,10 @@ def with_one_header(text: str) -> str:
 def mask_doubtful(columns: dict[str, np.ndarray]) -> int:
     """Remove each column such as nose_likelihood, and blank nose_x and nose_y where it is low. Returns how often."""
     count = 0
-    for name in [name for name in columns if words_of(name)[-1:] and words_of(name)[-1] in _CONFIDENCE]:
-        axes = [[*words_of(name)[:-1], axis] for axis in "xyz"]
-        if tracked := [other for other in columns if words_of(other) in axes]:
+    for name in list(columns):
+        *part, last = words_of(name) or [""]
+        axes = [[*part, axis] for axis in "xyz"]
+        if last in _CONFIDENCE and (tracked := [other for other in columns if words_of(other) in axes]):
             is_doubtful = columns.pop(name) < LEAST_CONFIDENCE
             columns |= {other: np.where(is_doubtful, np.nan, columns[other]) for other in tracked}
             count += int(is_doubtful.sum())

@@ -6,39 +6,28 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from neulvm_ppl.io.columns import (
-    CONDITION_ROLES,
-    INTERVAL_ROLES,
-    SESSIONS,
-    SPIKE_ROLES,
-    Roles,
-    key_of,
-    meaning,
-    words_of,
-)
+from neulvm_ppl.io.columns import ANSWERS, CELL_TYPES, INTERVAL_ROLES, is_condition, key_of, session_role, words_of
 from neulvm_ppl.io.raw import labels_in, natural_key, times_overlap
 from neulvm_ppl.io.tables import clock, trains
 from neulvm_ppl.io.tables.context import Context
-from neulvm_ppl.io.tables.epochs import check_durations, intervals
+from neulvm_ppl.io.tables.epochs import check_durations, intervals, require_intervals
 from neulvm_ppl.io.tables.rows import Rows
-from neulvm_ppl.io.tables.sources import with_header
 from neulvm_ppl.recording.names import listing, refuse_alike
 from neulvm_ppl.recording.stimulus import Stimulus
 
 EVENT = 0.01  # s for which an event counts as on
-ROLES: Roles = {
+ROLES = {
     **INTERVAL_ROLES,
     **trains.ROLES,
     "start": [*INTERVAL_ROLES["start"], "time", "times", "timestamp", "timestamps"],
     "amplitude": ["amplitude", "amp", "intensity", "strength"],
     "name": ["stimulus", "stimulusname", "name", "stim", "stimname", "stimulustype", "eventtype"],
-    "target": ["target", "targets", "targetpopulation", *SPIKE_ROLES["population"][:-2]],
+    "target": ["target", "targets", "targetpopulation", *CELL_TYPES],
 }
 _AMPLITUDE_WORDS = {*ROLES["amplitude"], "power", "level", "irradiance", "current", "voltage", "magnitude"}
 _PHYSICAL_UNIT = re.compile(r"[\s_(\[]([mμunp]?[VWA]|m[vw]|volts?|watts?)(/\w+\^?\d?)?[)\]]?\s*$")
 _MILLIVOLTS = {"": 1.0, "mv": 1.0, "v": 1e3, "volt": 1e3, "volts": 1e3, "uv": 1e-3, "μv": 1e-3}
 _SWITCH = re.compile(r"(is|has)?(stim|stimulus|stimulation|laser|light|opto|led)?(on|enabled|active|delivered)?")
-_ANSWERS = {"true": True, "1": True, "yes": True, "on": True, "false": False, "0": False, "no": False, "off": False}
 # A column that is named with these words alone only counts the rows or remarks on them.
 _REMARKS = {
     *["id", "index", "idx", "no", "nr", "n", "number", "row", "unnamed", "0", "1", "pulse", "event"],
@@ -57,7 +46,7 @@ def note_events(name: str, context: Context) -> None:
 
 def from_table(table: pd.DataFrame, context: Context, name: str | None, default: str) -> list[Stimulus]:
     """The stimuli in a table. All get the `name` if there is one, and else that in their row or the `default`."""
-    rows = Rows(with_header(table, ["start", "stop", "amplitude"]), ROLES, "stimuli", context)
+    rows = Rows(table, ROLES, "stimuli", context)
     _find_ends(rows, name or default)
     _find_amplitude(rows)
     _keep_rows_that_are_on(rows)
@@ -80,7 +69,8 @@ def from_table(table: pd.DataFrame, context: Context, name: str | None, default:
     pulses, row_of = trains.pulses_of(rows, spans, unit)
     stimuli = []
     for each in sorted(set(names), key=natural_key):
-        own, target = (names == each)[row_of], targets[names == each][0] or None
+        own = (names == each)[row_of]
+        target = targets[names == each][0] or None
         stimuli.append(Stimulus(each, pulses[own, 0], pulses[own, 1], scale * amplitudes[row_of[own]], target=target))
     return stimuli
 
@@ -88,7 +78,7 @@ def from_table(table: pd.DataFrame, context: Context, name: str | None, default:
 def _find_ends(rows: Rows, name: str) -> None:
     """See to it that a stop or a duration says when each row ends."""
     columns = rows.columns
-    if "start" in columns and not columns.keys() & {"stop", "duration"} and "width" in columns:
+    if rows.has("width") and not rows.has("stop", "duration"):
         columns["duration"] = columns["width"]
     if "start" in columns and "stop" not in columns and rows.is_built_in:
         durations = np.zeros(len(rows.table))
@@ -98,11 +88,7 @@ def _find_ends(rows: Rows, name: str) -> None:
             note_events(name, rows.context)
             rows.table = rows.table.drop(columns=columns.get("duration", []))
             rows.table[columns.setdefault("duration", "duration")] = np.where(durations > 0, durations, EVENT)
-    if "start" not in columns or not columns.keys() & {"stop", "duration"}:
-        raise rows.refusal(
-            f"has the columns {listing(rows.table.columns)}. It needs a header with start, and stop or duration.",
-            "intervals",
-        )
+    require_intervals(rows)
 
 
 def _other_columns(rows: Rows) -> list[object]:
@@ -143,7 +129,7 @@ def _keep_rows_that_are_on(rows: Rows) -> None:
     for column in _other_columns(rows):
         if not key_of(column) or not _SWITCH.fullmatch(key_of(column)):
             continue
-        answers = labels_in(rows.table[column]).str.casefold().map(_ANSWERS)
+        answers = labels_in(rows.table[column]).str.casefold().map(ANSWERS)
         if answers.notna().all():
             rows.table = rows.table[answers.to_numpy(bool)].drop(columns=column)
 
@@ -152,7 +138,8 @@ def _check_stated_twice(rows: Rows, spans: np.ndarray, unit: str) -> None:
     """A duration beside a stop must agree with it, in the same unit or in ms."""
     if not rows.columns.keys() >= {"stop", "duration"} or rows.is_built_in:
         return
-    lengths, durations = np.diff(spans)[:, 0], rows.seconds("duration", unit, may_be_blank=True)
+    lengths = np.diff(spans)[:, 0]
+    durations = rows.seconds("duration", unit, may_be_blank=True)
     durations = np.where(np.isnan(durations), lengths, durations)
     if not any(np.allclose(durations / scale, lengths, rtol=0.1, atol=1e-3) for scale in (1, 1000)):
         raise rows.refusal(
@@ -165,7 +152,7 @@ def _names_and_targets(rows: Rows, name: str | None, default: str) -> tuple[np.n
     """Each row's stimulus and the population that it reaches, which may be blank; and a factor for the amplitudes."""
 
     def labels(role: str) -> pd.Series:
-        found = labels_in(rows.table[rows.columns[role]])
+        found = labels_in(rows.cells(role))
         if (found == "").any():
             raise rows.refusal(f"has some pulses that have no {role}. Fill in all, or remove the column.")
         refuse_alike(found, f"{role}s in the table of stimuli", "stimuli")
@@ -176,7 +163,8 @@ def _names_and_targets(rows: Rows, name: str | None, default: str) -> tuple[np.n
     if "target" not in rows.columns:
         return names.to_numpy(object), np.full(len(names), ""), 1.0
     targets = labels("target")
-    if not is_named and "amplitude" in rows.columns and (unit := _unit_in(rows.columns["amplitude"])) in _MILLIVOLTS:
+    unit = _unit_in(rows.columns["amplitude"]) if rows.has("amplitude") else None
+    if not is_named and unit in _MILLIVOLTS:
         if not unit:
             rows.context.note(
                 "direct_drive",
@@ -190,15 +178,16 @@ def _names_and_targets(rows: Rows, name: str | None, default: str) -> tuple[np.n
 
 def _account_for_other_columns(rows: Rows, spans: np.ndarray, names: np.ndarray) -> None:
     """Refuse a column that tells the pulses of one stimulus apart, and name those that were ignored."""
-    ignored, unused = [], [rows.columns[role] for role in trains.unused_roles(rows)]
-    for column in (*_other_columns(rows), *unused):
-        labels, session = labels_in(rows.table[column]), meaning(column, SESSIONS)
+    ignored = []
+    for column in (*_other_columns(rows), *trains.unused_columns(rows)):
+        labels = labels_in(rows.table[column])
+        session = session_role(column)
         varies = labels.groupby(names).nunique().max() > 1
-        is_part = key_of(column) in _REPEATS or (session is not None and session[0] == "part")
+        is_part = key_of(column) in _REPEATS or session == "part"
         is_phase = is_part and not times_overlap(spans.ravel(), np.repeat(labels.to_numpy(), 2))
         if _REMARKS.issuperset(words_of(column)) or is_phase or (session and not varies) or not labels.str.len().any():
             continue
-        if varies and not rows.is_built_in and not meaning(column, CONDITION_ROLES):
+        if varies and not rows.is_built_in and not is_condition(column):
             remedy = "Name it amplitude, name, target or trial if it is one of those, and else remove it."
             if session and not is_part:
                 remedy = "Keep only the rows of these spikes."

@@ -1,14 +1,20 @@
 """Values over time, from NWB's series, pynapple's objects or arrays, each with the meaning that its source gives."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.raw import comes_from, reading, require
 from neulvm_ppl.io.tables.context import Context
 from neulvm_ppl.recording.names import listing
+
+if TYPE_CHECKING:
+    from pynwb import TimeSeries
 
 _MOST_COLUMNS = 100
 _MOST_VALUES = 100_000_000
@@ -25,6 +31,11 @@ class Signal(NamedTuple):
     unit: str = ""  # of the values
     hint: str = ""  # what may be wrong, if the times do not go with the spikes
 
+    def timed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and values of the samples that have a time."""
+        has_time = np.isfinite(self.times)
+        return self.times[has_time], self.values[has_time]
+
 
 def check_columns(count: int, samples: int) -> None:
     if not 0 < count <= _MOST_COLUMNS:
@@ -36,10 +47,13 @@ def check_columns(count: int, samples: int) -> None:
         )
 
 
-def from_arrays(name: object, times: Any, values: Any, labels: Sequence[object] | None = None) -> list[Signal]:
+def from_arrays(
+    name: object, times: ArrayLike, values: ArrayLike, labels: Sequence[object] | None = None
+) -> list[Signal]:
     """One signal for each column of `values`, named by the `labels` or else by number."""
     try:
-        times, values = np.asarray(times, float), np.asarray(values, float)
+        times = np.asarray(times, float)
+        values = np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(f"The times and values of {name!r} must be numbers.", code="covariates") from None
     if times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(times):
@@ -52,11 +66,12 @@ def from_arrays(name: object, times: Any, values: Any, labels: Sequence[object] 
     own = list(map(str, range(len(columns)) if labels is None else labels))
     if name is None and all(map(str.isdigit, own)):
         raise InputError("A series needs a name. Give it as in covariates={'speed': ...}.", code="covariates")
-    names = own if name is None else [str(name)] if len(columns) == 1 else [f"{name}_{one}" for one in own]
-    return [Signal(each, times, column) for each, column in zip(names, columns, strict=True)]
+    if name is not None:
+        own = [str(name)] if len(columns) == 1 else [f"{name}_{one}" for one in own]
+    return [Signal(each, times, column) for each, column in zip(own, columns, strict=True)]
 
 
-def from_object(source: Any, name: str | None) -> list[Signal] | None:
+def from_object(source: object, name: str | None) -> list[Signal] | None:
     """The signals in a series of pynapple or NWB; None for anything else."""
     if comes_from(source, "pynapple") and hasattr(source, "t"):
         if not hasattr(source, "values"):
@@ -64,11 +79,12 @@ def from_object(source: Any, name: str | None) -> list[Signal] | None:
         signals = from_arrays(name, source.t, source.values, getattr(source, "columns", None))
         return [signal._replace(time_unit="s") for signal in signals]
     if comes_from(source, "pynwb") and hasattr(source, "get_timestamps"):
-        return _from_nwb(source, name or source.name)
+        return _from_nwb(source, name)
     return None
 
 
-def _from_nwb(series: Any, name: str) -> list[Signal]:
+def _from_nwb(series: TimeSeries, name: str | None) -> list[Signal]:
+    name = name or series.name
     kinds = {kind.__name__ for kind in type(series).__mro__}
     shape = np.shape(series.data)
     check_columns(int(np.prod(shape[1:])), shape[0])  # before raw voltages are loaded by mistake
@@ -92,9 +108,10 @@ def _from_nwb(series: Any, name: str) -> list[Signal]:
         kind = "events"
     elif series.continuity == "step" or "OptogeneticSeries" in kinds:
         kind = "steps"
-    unit, hint = series.unit or "", ""
+    unit = series.unit or ""
     if type(series.parent).__name__ == "CompassDirection":
         unit += " angle"
+    hint = ""
     if series.timestamps is None and series.rate < 1:
         hint = (
             f"Its rate of {series.rate:.3g} Hz may be the period of {1 / series.rate:.3g} Hz. Correct it in the file."
@@ -105,7 +122,8 @@ def _from_nwb(series: Any, name: str) -> list[Signal]:
 
 def is_named(path: str, wanted: str) -> bool:
     """Whether `wanted` is the end of the `path` of something in an NWB file, or a full path to it."""
-    path, wanted = f"/{path}".casefold(), f"/{wanted.strip('/')}".casefold()
+    path = f"/{path}".casefold()
+    wanted = f"/{wanted.strip('/')}".casefold()
     return path.endswith(wanted) or wanted.endswith(path)
 
 
@@ -125,6 +143,6 @@ def look_up(wanted: str, name: str | None, context: Context) -> tuple[list[Signa
             matches = matches or [k for k, path in enumerate(paths) if is_named(path.rpartition("/")[0], wanted)]
             if matches:
                 own = name if len(matches) == 1 else None
-                return [signal for k in matches for signal in _from_nwb(every[k], own or every[k].name)], known
+                return [signal for k in matches for signal in _from_nwb(every[k], own)], known
             known += sorted(paths)
     return None, known

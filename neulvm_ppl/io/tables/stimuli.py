@@ -5,33 +5,36 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.columns import find_columns, key_of, numbers, stated_unit, words_of
-from neulvm_ppl.io.layouts.delimited import read_table
+from neulvm_ppl.io.columns import find_columns, key_of, stated_unit, words_of
+from neulvm_ppl.io.decimals import numbers
 from neulvm_ppl.io.raw import reading
-from neulvm_ppl.io.tables import clock, signals, sources
+from neulvm_ppl.io.tables import clock, signals
 from neulvm_ppl.io.tables.context import Context, TrialTable
 from neulvm_ppl.io.tables.pulses import EVENT, ROLES, from_table, note_events
+from neulvm_ppl.io.tables.rows import BUILT_IN, named_table, not_found, table_from_memory
 from neulvm_ppl.io.tables.signals import Signal
 from neulvm_ppl.io.time_units import SPELLINGS
 from neulvm_ppl.recording.stimulus import Stimulus
+from neulvm_ppl.runtime.files import PathLike
 
 _ENDS = {"on": ["off"], "onset": ["offset"], "start": ["stop", "end"]}
 _TIME_WORDS = {"time", "times", "timestamp", "latency", *_ENDS, *SPELLINGS}
 
 
-def read_stimuli(source: Any, context: Context | None = None, name: str | None = None) -> list[Stimulus]:
-    """The stimuli in a Stimulus, a table or a series, in a list of those, or in a mapping from names to them."""
+def read_stimuli(source: object, context: Context | None = None, name: str | None = None) -> list[Stimulus]:
+    """The stimuli in a `source`: a Stimulus, a table or a series, a list of those, or a mapping from names to them.
+
+    Their times are seconds on the clock of the spikes that the `context` describes. A `name` replaces their own.
+    """
     context = context or Context()
     if isinstance(source, Stimulus):
-        if len(source.start) and not source.is_covariate:
-            _check_clock(source, "s", "", context)
-        return [source.with_pulses(source.start, source.stop, source.amplitude, name=name)]
+        _check_clock(source, context)
+        return [replace(source, name=name or source.name)]
     if isinstance(source, Mapping) and "start" not in find_columns(source, ROLES):
         return [each for key, item in source.items() for each in read_stimuli(item, context, str(key))]
     whole = (Stimulus, str, os.PathLike, pd.DataFrame, Mapping)
@@ -41,17 +44,15 @@ def read_stimuli(source: Any, context: Context | None = None, name: str | None =
         return _from_name(source, context, name)
     if (found := signals.from_object(source, name)) is not None:
         return [_from_signal(signal, context) for signal in found]
-    return from_table(sources.from_memory(source, "stimuli"), context, name, "stimulus")
+    return from_table(table_from_memory(source, "stimuli"), context, name, "stimulus")
 
 
-def _from_name(source: str | os.PathLike[str], context: Context, name: str | None) -> list[Stimulus]:
+def _from_name(source: PathLike, context: Context, name: str | None) -> list[Stimulus]:
     path = Path(source)
-    if (table := sources.named_table(source, context)) is not None:
-        with reading(path, "an intervals table"):
-            return from_table(table, context, name, path.name)
-    if os.path.isfile(source):
-        with reading(path, "a text table"):
-            return from_table(read_table(path, ROLES), context, name, Path(path.name.removesuffix(".gz")).stem)
+    with reading(path, "a table"):
+        if (table := named_table(source, ROLES, context)) is not None:
+            default = path.name if table.attrs.get(BUILT_IN) else Path(path.name.removesuffix(".gz")).stem
+            return from_table(table, context, name, default)
     trial_tables = [*filter(None, [context.trials]), *context.trials_in_source()]
     for trials in trial_tables:
         for column in (column for column in trials.table.columns if key_of(column) == key_of(source)):
@@ -60,7 +61,7 @@ def _from_name(source: str | os.PathLike[str], context: Context, name: str | Non
     if found is None:
         columns = {str(column): None for trials in trial_tables for column in trials.table.columns if _is_time(column)}
         choices = {"tables": context.tables, "time series": series, "columns of the trials": columns}
-        raise sources.not_found(source, "stimuli", choices)
+        raise not_found(source, "stimuli", choices)
     return [_from_signal(signal, context) for signal in found]
 
 
@@ -101,22 +102,22 @@ def _end_of(column: object, table: pd.DataFrame) -> object | None:
     return next((other for other in table.columns if " ".join(words_of(other)) in ends), None)
 
 
-def _check_clock(stimulus: Stimulus, unit: str | None, hint: str, context: Context) -> None:
-    spans = np.column_stack([stimulus.start, stimulus.stop])
-    clock.place(f"Stimulus {stimulus.name!r}", clock.scaled(spans, context), unit, context, hint=hint)
+def _check_clock(stimulus: Stimulus, context: Context, hint: str = "") -> None:
+    if len(stimulus.start) and not stimulus.is_covariate:
+        spans = np.column_stack([stimulus.start, stimulus.stop])
+        clock.place_spans(f"Stimulus {stimulus.name!r}", spans, "s", context, hint)
 
 
 def _from_signal(signal: Signal, context: Context) -> Stimulus:
     """A pulse for each event, or for each stretch in which the value stays the same and is not zero."""
-    timed = np.isfinite(signal.times)
-    times, values = signal.times[timed], np.nan_to_num(signal.values[timed])
+    times, values = signal.timed()
+    values = np.nan_to_num(values)
     if signal.kind == "events":
         note_events(signal.name, context)
         stimulus = Stimulus(signal.name, times, times + EVENT, values)
     else:
         stimulus = _from_steps(signal, times, values, context)
-    if len(stimulus.start):
-        _check_clock(stimulus, signal.time_unit, signal.hint, context)
+    _check_clock(stimulus, context, signal.hint)
     return stimulus
 
 
@@ -135,6 +136,7 @@ def _from_steps(signal: Signal, times: np.ndarray, values: np.ndarray, context: 
     if not is_regular and context.span is not None:  # only changes were saved, so the last value stays
         end = max(end, context.span[1])
     changes = np.flatnonzero(np.diff(values, prepend=np.nan))
-    start, stop = times[changes], np.append(times[changes[1:]], end)
+    start = times[changes]
+    stop = np.append(start[1:], end)
     is_on = (values[changes] != 0) & (stop > start)
     return Stimulus(signal.name, start[is_on], stop[is_on], values[changes][is_on])

@@ -23,19 +23,17 @@ _ROUNDING = 1e-9  # s
 
 def has_trains(rows: Rows) -> bool:
     """A frequency alone may be that of a tone."""
-    given = rows.columns.keys()
-    return bool(given & {"period", "frequency"} and given & {"width", "pulses"})
+    return rows.has("period", "frequency") and rows.has("width", "pulses")
 
 
-def unused_roles(rows: Rows) -> list[str]:
-    if has_trains(rows):
-        return []
-    return [role for role in ("period", "frequency", "trains", "interval") if role in rows.columns]
+def unused_columns(rows: Rows) -> list[object]:
+    roles = () if has_trains(rows) else ("period", "frequency", "trains", "interval")
+    return [rows.columns[role] for role in roles if rows.has(role)]
 
 
 def pulses_of(rows: Rows, spans: np.ndarray, unit: str) -> tuple[np.ndarray, np.ndarray]:
     """The (start, stop) of every pulse in seconds, and its row. `spans` are the rows' own, and `unit` the table's."""
-    if not rows.columns.keys() & {"width", "pulses"}:
+    if not rows.has("width", "pulses"):
         return spans, np.arange(len(spans))
 
     def column(role: str, *, is_time: bool = False) -> np.ndarray:
@@ -52,7 +50,8 @@ def pulses_of(rows: Rows, spans: np.ndarray, unit: str) -> tuple[np.ndarray, np.
     is_one_pulse = np.abs(width - lengths) <= 0.1 * lengths  # and so the row's end is not that of its train
     filling = np.floor((lengths - width + _ROUNDING) / period) + 1
     pulses = np.where(np.isnan(column("pulses")), np.where(is_one_pulse, 1, filling), column("pulses"))
-    trains, interval = np.nan_to_num(column("trains"), nan=1), column("interval", is_time=True)
+    trains = np.nan_to_num(column("trains"), nan=1)
+    interval = column("interval", is_time=True)
     train_length = np.nan_to_num((pulses - 1) * period) + width
 
     if np.any(np.isnan(pulses) | ((pulses > 1) & np.isnan(period)) | ((trains > 1) & np.isnan(interval))):
@@ -67,10 +66,11 @@ def pulses_of(rows: Rows, spans: np.ndarray, unit: str) -> tuple[np.ndarray, np.
             "'pulse_width (ms)'.",
             "time_unit",
         )
-    has_end = rows.columns.keys() & {"pulses", "stop"} or rows.columns["duration"] != rows.columns["width"]
+    has_end = rows.has("pulses", "stop") or rows.columns["duration"] != rows.columns["width"]
     if has_trains(rows) and not has_end:
         raise rows.refusal("has trains of pulses, but not how long they last. Add stop, duration or n_pulses.")
-    if np.sum(counts := np.round(pulses) * np.round(trains)) > _MOST_PULSES:
+    counts = np.round(pulses) * np.round(trains)
+    if counts.sum() > _MOST_PULSES:
         raise rows.refusal(
             f"has {counts.sum():,.0f} pulses, and the limit is {_MOST_PULSES:,}. Check its units.", "too_large"
         )
