@@ -133,3 +133,9 @@ def test_times_counted_from_each_trial(save):
 def test_refusals(save, variables, message):
     with pytest.raises(InputError, match=message):
         read(save(**variables))
+
+
+def test_rivals_within_a_named_struct_are_given_their_full_names(save):
+    units = cell(*TRAINS)
+    with pytest.raises(InputError, match=r"'data\.day\.left', 'data\.day\.right'"):
+        read(save(data={"day": {"left": units, "right": units}}), variable="data.day")

@@ -121,3 +121,14 @@ def test_pynapple_in_and_out(tmp_path):
     assert to_pynapple(tmp_path / "fit.nc").values.tolist() == frame.values.tolist()
     with pytest.raises(InputError, match="no activity"):
         to_pynapple(xr.DataTree())
+
+
+def test_quantities_give_spikes_and_epochs_in_their_own_unit():
+    neo = pytest.importorskip("neo")
+    ms = pytest.importorskip("quantities").ms
+    train = [250.0, 1500.0] * ms
+    epoch = neo.Epoch([0.0, 1000.0] * ms, durations=[500.0, 1000.0] * ms)
+    for epochs in (epoch, [[0.0, 500.0], [1000.0, 2000.0]] * ms):
+        recording = read(train, epochs=epochs)
+        assert times(recording) == [[0.25, 1.5]]
+        assert recording.epochs.tolist() == [[0, 0.5], [1, 2]]
