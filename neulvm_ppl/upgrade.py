@@ -3,6 +3,8 @@
 import json
 from collections.abc import Hashable, Mapping
 
+import xarray as xr
+
 from neulvm_ppl.errors import Note
 
 # These are the notes that a selection of units or time must make afresh, so their kind has to be known.
@@ -21,3 +23,10 @@ def stored_notes(attrs: Mapping[Hashable, str], texts_key: str, codes_key: str) 
     if len(codes) != len(texts):
         codes = [next((code for code, words in _WORDS.items() if words in text), "other") for text in texts]
     return list(map(Note, codes, texts))
+
+
+def score_shortfall(posterior: xr.DataTree) -> float:
+    """The nats by which a ``posterior``'s scores lie low. The first ones drew them afresh from a particle filter."""
+    if "fit_stats" in posterior.children:
+        return 0.0
+    return posterior["sample_stats"].attrs.get("log_likelihood_variance", 0.0)

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.utils import ELPDData
 
-from neulvm_ppl import checks, results
+from neulvm_ppl import checks, results, upgrade
 from neulvm_ppl.analysis import activity, scores
 from neulvm_ppl.errors import InferenceWarning, InputError
 from neulvm_ppl.inference import fitting, sampling
@@ -89,11 +89,10 @@ def _parameter_count(result: xr.DataTree, problem: Problem) -> float:
 def _leave_block_out(result: xr.DataTree) -> ELPDData:
     with warnings.catch_warnings(action="ignore"):  # the table has a column for Pareto k
         found = az.loo(result, pointwise=True)
-    if "fit_stats" not in result.children:  # an old file, whose scores were drawn afresh and lie low by their variance
-        variance = result["sample_stats"].attrs.get("log_likelihood_variance", 0.0)
-        found.elpd += variance
-        found.p -= variance
-        found.elpd_i += variance / found.elpd_i.size
+    shortfall = upgrade.score_shortfall(result)
+    found.elpd += shortfall
+    found.p -= shortfall
+    found.elpd_i += shortfall / found.elpd_i.size
     return found
 
 

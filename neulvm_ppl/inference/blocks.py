@@ -10,7 +10,8 @@ import xarray as xr
 
 from neulvm_ppl.inference.problem import Problem
 
-_BLOCKS, _SHORTEST_BLOCK = 100, 10  # bins
+_BLOCKS = 100
+_SHORTEST_BLOCK = 10  # bins
 
 
 def first_bins(bins: int) -> np.ndarray:

@@ -34,7 +34,8 @@ GRADIENT_COST = 4  # in passes of the filter
 _LAST_PASS_COST = 3  # of the activity and its paths
 _DIFFERENCE = 0.01  # in standard deviations
 _CHEAP_DIFFERENCES = 80_000  # bins filtered for one gradient; about a second, where compiling takes twenty
-_TYPICAL, _ROUGHLY_TYPICAL = 0.75, 0.4  # see `typical_of`
+_TYPICAL = 0.75  # see `typical_of`
+_ROUGHLY_TYPICAL = 0.4
 _PASSES_PER_STEP = 128  # between two checkpoints
 
 

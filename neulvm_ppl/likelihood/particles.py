@@ -105,12 +105,12 @@ def run_filter(
 
     def stretch(swarm: _Swarm, inputs: tuple[Array, Bin, Array, Array, np.ndarray]) -> tuple[_Swarm, Trace]:
         keys, rows, known, coming, shift = inputs
-        own_shift, full_shift = jnp.asarray(shift)[..., None] * ~rows.now.prescribed[:, None, None]
+        own_shift, full_shift = jnp.where(rows.now.prescribed[:, None, None], 0, shift[..., None])
         # Resampling leaves siblings side by side; antithetic noise cancels much of their weights' variance.
         noise = jax.random.normal(keys[0], (STRETCH, space.noise_size, particles // 2))
         noise = jnp.stack([noise, -noise], axis=-1).reshape(STRETCH, -1, particles) + full_shift
-        state, (log_p, emitted) = lax.scan(step, swarm.state, (rows, known, noise))
-        log_hazard, activity = emitted
+        state, by_bin = lax.scan(step, swarm.state, (rows, known, noise))
+        log_p, (log_hazard, activity) = by_bin
         evidence = log_p.sum(1)
         proposal = (full_shift * (noise - full_shift / 2)).sum(1)
         log_weights = jnp.cumsum(evidence - proposal, axis=0) - swarm.log_auxiliary

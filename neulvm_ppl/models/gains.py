@@ -14,7 +14,8 @@ from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.recording.spans import time_observed
 from neulvm_ppl.recording.stimulus import Stimulus
 
-_COVARIATE_EFFECT, _PULSE_EFFECT = 3.0, 10.0  # mV; the prior sd of what an input of its usual size adds
+_COVARIATE_EFFECT = 3.0  # mV; the prior sd of what a covariate of its usual size adds
+_PULSE_EFFECT = 10.0  # mV; likewise for a pulse
 _ORDINARY = (0.1, 10.0)  # the sizes of an input that the default prior of a gain suits
 _FAR = 3  # sds from zero, beyond which a covariate's mean would swamp the resting potential
 

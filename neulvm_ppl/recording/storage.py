@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.errors import InputError
 from neulvm_ppl.recording.cells import to_cell
 from neulvm_ppl.recording.stimulus import Stimulus
 from neulvm_ppl.runtime.files import PathLike, atomic
+from neulvm_ppl.upgrade import stored_notes
 
 if TYPE_CHECKING:
     from neulvm_ppl.recording.recording import Recording
 
 _PULSE_FIELDS = ("start", "stop", "amplitude")
-
-# Files from before notes had codes hold only their words. These are the notes that a selection must make afresh.
-_OLD_WORDS = {
-    "duplicates": "duplicate spike(s), at the same time as another of the same unit",
-    "short_intervals": "over 1% of intervals are under 1 ms, which suggests more than one neuron",
-    "similar_names": "look alike but count as different: check their spelling",
-    "idle_stimulus": "is never on during the recording: check its clock and time unit",
-}
 
 
 def write_csv(recording: Recording, path: PathLike, *, overwrite: bool) -> None:
@@ -75,14 +68,6 @@ def pack(recording: Recording) -> xr.Dataset:
     return xr.Dataset(variables, coords, attrs)
 
 
-def _notes(attrs: Mapping[Hashable, str]) -> list[Note]:
-    texts = json.loads(attrs.get("notes", "[]"))
-    codes = json.loads(attrs.get("note_codes", "[]"))
-    if len(codes) != len(texts):
-        codes = [next((code for code, words in _OLD_WORDS.items() if words in text), "other") for text in texts]
-    return list(map(Note, codes, texts))
-
-
 def unpack(ds: xr.Dataset | xr.DataTree) -> dict[str, Any]:
     """The arguments of the Recording that `pack` stored."""
     arrays = {name: variable.values for name, variable in ds.variables.items()}
@@ -109,7 +94,7 @@ def unpack(ds: xr.Dataset | xr.DataTree) -> dict[str, Any]:
             "epochs": arrays["epochs"],
             "unit_intervals": pieces("intervals", "interval_count") if "intervals" in arrays else None,
             "stimuli": list(stimuli()) if "pulse_count" in arrays else [],
-            "notes": _notes(ds.attrs),
+            "notes": stored_notes(ds.attrs, "notes", "note_codes"),
             "span_inferred": bool(ds.attrs.get("span_inferred", 0)),
             "conditions": listed("epoch_condition"),
             "copies": json.loads(ds.attrs.get("copies", "{}")),

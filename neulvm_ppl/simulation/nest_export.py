@@ -31,7 +31,9 @@ _CAPACITANCE = 250.0  # pF; it cancels
 _APART = 1e-4  # the least relative difference of two time constants
 _MOST_INPUT_STEPS = 50_000_000
 _CARRIED = ("size", "tau_mem", "threshold", "u_rest", "tau_syn", "delay", "adaptation", "tau_adaptation", "offset_sd")
-_BYTES_PER_NEURON, _BYTES_PER_SYNAPSE, _BYTES_PER_INPUT = 1500, 50, 40
+_BYTES_PER_NEURON = 1500
+_BYTES_PER_SYNAPSE = 50
+_BYTES_PER_INPUT = 40
 
 
 def _refuse_what_nest_lacks(network: Network, level: str) -> None:

@@ -1,6 +1,7 @@
 """The rules of ``docs/architecture.md``."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -57,3 +58,27 @@ def test_optimisers_and_samplers_know_nothing_of_checkpoints_bars_or_deadlines()
     for path in [*methods, PACKAGE / "inference/joint/baum_viterbi.py"]:
         used = {node.attr for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Attribute)}
         assert not used & {"runner", "stage", "until", "budget"}, path.name
+
+
+def documented_functions(path):
+    """Each open function of a file, with the arguments that hold plain numbers or arrays."""
+    for node in ast.parse(path.read_text("utf-8")).body:
+        if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+            arguments = node.args.args + node.args.kwonlyargs
+            arrays = [one.arg for one in arguments if re.search("Array|ndarray|Numeric", ast.unparse(one.annotation))]
+            yield node.name, ast.get_docstring(node) or "", arrays
+
+
+def test_what_another_folder_imports_names_its_arrays_in_its_docstring():
+    unexplained = set()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if not isinstance(node, ast.ImportFrom) or not node.module.startswith("neulvm_ppl."):
+                continue
+            source = PACKAGE.joinpath(*node.module.split(".")[1:]).with_suffix(".py")
+            if source.exists() and source.relative_to(PACKAGE).parts[0] != path.relative_to(PACKAGE).parts[0]:
+                imported = {alias.name for alias in node.names}
+                for name, text, arrays in documented_functions(source):
+                    if name in imported and not (text and all(array in text for array in arrays)):
+                        unexplained.add(f"{node.module}.{name}")
+    assert not unexplained

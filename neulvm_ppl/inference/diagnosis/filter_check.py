@@ -12,7 +12,8 @@ from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
 from neulvm_ppl.likelihood.windows import Window, spread_over, windows_of
 from neulvm_ppl.models.state_space import Values
 
-CHECKING_FILTER, RUNS = ParticleFilter(64), 4  # and its runs, at one point
+CHECKING_FILTER = ParticleFilter(64)
+RUNS = 4  # of it, at one point
 _DISAGREEMENT = 0.02  # nats per spike between the filters; each spike of a good model is worth about one
 
 

@@ -23,9 +23,11 @@ from neulvm_ppl.network.schema import Network
 from neulvm_ppl.recording.stimulus import Stimulus
 from neulvm_ppl.runtime.compiling import compiled
 
-_WRONG_RATE, _RUNAWAY = 3.0, 10.0  # factors between a free run's rate and the recorded one
+_WRONG_RATE = 3.0  # a factor between a free run's rate and the recorded one
+_RUNAWAY = 10.0  # likewise
 _AGES = np.array([0.006, 0.012, 0.025, 0.05, 0.1, 0.2])  # s since a unit's last spike, which part its bins
-_MOST_INTERVAL_LOSS, _LEAST_LOSS = 0.1, 20.0  # nats for each spike, and in all
+_MOST_INTERVAL_LOSS = 0.1  # nats for each spike
+_LEAST_LOSS = 20.0  # nats in all
 _LAGS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.5])  # s after the start of a pulse
 _LEAST_PULSES = 10
 _LEAST_SURPRISE = 8.0  # the mean squared error of a response, in its own standard errors

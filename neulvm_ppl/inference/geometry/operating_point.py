@@ -17,7 +17,8 @@ from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import Parameters
 from neulvm_ppl.recording.measures import smooth
 
-_NODES, _SPACING = (np.arange(24)[:, None, None] + 0.5) / 6, 1 / 6  # ages, in mean intervals
+_SPACING = 1 / 6  # mean intervals
+_NODES = (np.arange(24)[:, None, None] + 0.5) / 6  # ages at that spacing
 _STATE_SMOOTHING = 0.2  # s
 _SATURATION = 2.5  # sds of a noisy input, beyond which the rate no longer follows it
 

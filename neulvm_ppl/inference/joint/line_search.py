@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-_SUFFICIENT, _CURVATURE = 1e-4, 0.9
+# The usual constants of Wolfe's conditions (Nocedal and Wright 2006, section 3.1).
+_SUFFICIENT = 1e-4
+_CURVATURE = 0.9
 
 
 class Search(NamedTuple):

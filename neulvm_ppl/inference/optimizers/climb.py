@@ -17,10 +17,13 @@ from neulvm_ppl.likelihood.filters import GaussianFilter
 from neulvm_ppl.likelihood.windows import spread_over
 
 _GROWTH = 4  # each stage has this many times the windows of the last
-_NEAR, _AT_MODE = 0.5, 0.1  # nats that may remain to be gained; 0.5 is one standard deviation from the mode
-_USUAL_STEPS, _MOST_STEPS = 8, 100  # gradients in one stage
+_NEAR = 0.5  # nats that remain to be gained one standard deviation from the mode
+_AT_MODE = 0.1  # nats
+_USUAL_STEPS = 8  # gradients in one stage
+_MOST_STEPS = 100
 # The information takes a pass for each parameter and window, so more parameters get fewer windows.
-_INTERVAL_PASSES, _INTERVAL_WINDOWS = 150, (3, 12)
+_INTERVAL_PASSES = 150
+_INTERVAL_WINDOWS = (3, 12)  # the fewest and the most
 _GUESSED = Note(
     "guessed_intervals",
     "the filter failed right beside the mode, so the intervals and the connections' probabilities rest on the "

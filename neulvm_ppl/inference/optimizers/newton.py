@@ -15,7 +15,8 @@ from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
 
 _MEMORY = 20  # gradients that correct the information
-_STALE_AGE, _STALE_GAIN = 8, 30.0  # after so many steps, or one that gains so many nats, it is measured again
+_STALE_AGE = 8  # steps after which it is measured again
+_STALE_GAIN = 30.0  # nats in one step, after which it is too
 _INNER_STEPS = 8
 _LEAST_RADIUS = 1e-4
 

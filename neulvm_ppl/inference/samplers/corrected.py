@@ -21,7 +21,8 @@ from neulvm_ppl.inference.samplers.transport import Proposal, predicted
 from neulvm_ppl.likelihood import derivatives
 
 MOST_GRADIENT_ERROR = 0.3  # it could move a mean by as many standard deviations
-LEAST_ROUNDS, _MOST_ROUNDS = 2, 6
+LEAST_ROUNDS = 2
+_MOST_ROUNDS = 6
 
 
 def round_size(target: Target) -> int:

@@ -12,7 +12,9 @@ from arviz_stats.base import array_stats
 from neulvm_ppl import results
 from neulvm_ppl.errors import Note
 
-MOST_R_HAT, LEAST_ESS, MOST_PARETO_K = 1.05, 100, 0.7
+MOST_R_HAT = 1.05
+LEAST_ESS = 100
+MOST_PARETO_K = 0.7
 TOLERABLE_VARIANCE = 3.0  # of a particle estimate of the log likelihood; beyond it chains stick
 _REMEDIES = {
     "marginal": "raise ess or effort (--ess, --effort), or fix some parameters",

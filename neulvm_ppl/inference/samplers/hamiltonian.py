@@ -40,7 +40,8 @@ from neulvm_ppl.runtime.journal import Arrays
 
 _CHUNK = 10  # draws or steps between checkpoints
 _TREE_DEPTH = 6
-_FIRST_STEP, _ACCEPTANCE = 0.3, 0.9  # NUTS tunes its step size, from the first, for this mean acceptance
+_FIRST_STEP = 0.3
+_ACCEPTANCE = 0.9  # the mean for which NUTS tunes its step size
 _NET = 6.0  # nats below the transport's own density; see `_potential`
 _Tuned = tuple[HMCState, tuple[Array, ...]]  # a chain, and the dual averaging of its step size
 

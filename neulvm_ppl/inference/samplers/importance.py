@@ -20,7 +20,8 @@ from neulvm_ppl.inference.samplers.transport import Proposal, TrainingSet, fitte
 
 WORTH = 4  # effective proposals for each effective draw that is wanted
 _FREEDOM = 15.0  # of the proposals' noise, whose tails must be heavier than the posterior's
-_LEAST_BATCH, _LARGEST_BATCH = 32, 256
+_LEAST_BATCH = 32
+_LARGEST_BATCH = 256
 _LEAST_EFFICIENCY = 1 / 8  # of the proposals, apart from a particle filter's noise; below it the sampler gives up
 
 

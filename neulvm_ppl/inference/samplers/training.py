@@ -11,9 +11,11 @@ from neulvm_ppl.inference.samplers.target import Draws, Target
 from neulvm_ppl.inference.samplers.transport import Proposal, TrainingSet, Transport, fitted, identity, predicted
 
 _POINTS_PER_AXIS = {True: 3, False: 20}  # in a round, with and without gradients
-_FIRST_SCALE, _SCALE = 0.8, 1.15  # of the noise; above 1 it shows the transport the posterior's rim
+_FIRST_SCALE = 0.8  # of the noise
+_SCALE = 1.15  # above 1, to show the transport the posterior's rim
 _TOLERANCE = 0.15  # nats of error for each round done: a rough likelihood leaves some that no round removes
-USUAL_ROUNDS, _MOST_ROUNDS = 4, 12
+USUAL_ROUNDS = 4
+_MOST_ROUNDS = 12
 
 
 class Round(NamedTuple):

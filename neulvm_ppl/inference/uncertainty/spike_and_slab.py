@@ -15,7 +15,8 @@ from neulvm_ppl.network.priors import Prior
 _SCORES = np.arange(-3.5, 4, 0.5)  # the slab has one component at each of these standard scores
 _ABSENT = 2
 _MIMIC_WIDTH = 3.0  # standard errors
-_CHAINS, _SWEEPS = 32, 64  # the first quarter of the sweeps is warm-up
+_CHAINS = 32
+_SWEEPS = 64  # of which the first quarter is warm-up
 
 
 class Odds(NamedTuple):
