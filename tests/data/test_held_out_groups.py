@@ -84,7 +84,7 @@ def test_init_chooses_by_held_out_spikes_unless_told_otherwise(tmp_path):
     )
     assert nl.init(recording, tmp_path / "a.toml").network.names == ("P1",)
     assert nl.init(recording, tmp_path / "b.toml", method="k-means").network.names == ("P1", "P2")
-    with pytest.raises(nl.InputError, match="'k-means' or 'held-out'"):
+    with pytest.raises(nl.InputError, match="one of k-means, held-out"):
         nl.init(recording, tmp_path / "c.toml", method="best")
 
 

@@ -7,6 +7,7 @@ import neulvm_ppl as nl
 from neulvm_ppl.network.parameters import with_values
 
 
+@pytest.mark.routes
 @pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning")
 def test_particles_take_over_among_cluster_states_and_find_the_weight():
     network = with_values(nl.load_network("cluster-states"), {"J[E->E]": 60.0})

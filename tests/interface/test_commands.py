@@ -276,7 +276,7 @@ def test_a_fit_that_loses_its_workers_saves_its_best_and_fails(neulvm, tiny, mon
     def lost(*_):
         raise nl.InputError("the cluster has no worker", code="no_workers")
 
-    monkeypatch.setattr("neulvm_ppl.inference.density.LogDensity.slope", lost)
+    monkeypatch.setattr("neulvm_ppl.inference.density.LogDensity.evaluate", lost)
     ran = neulvm("fit", *tiny.words, "--out", "best.nc")
     assert ran.status == 1 and "only the best estimate so far" in ran.err
     assert nl.load("best.nc").attrs["converged"] == 0 and Path("best.nc.checkpoint").is_dir()

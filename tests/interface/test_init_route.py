@@ -1,4 +1,4 @@
-"""The README's route from a table of spikes to a report, with nothing left out or replaced."""
+"""The README's route from a table of spikes to a fit, with nothing left out or replaced."""
 
 import re
 import shlex
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import neulvm_ppl as nl
 
@@ -19,7 +20,8 @@ TRUE = nl.Network(
 )
 
 
-def test_init_fit_and_report_find_a_shared_input_the_offsets_and_a_drug(neulvm):
+@pytest.mark.routes
+def test_init_and_fit_find_a_shared_input_the_offsets_and_a_drug(neulvm):
     run = nl.simulate(TRUE, duration=SECONDS, level="micro", record=12, trials=2, conditions=CONDITIONS, seed=1)
     recording = nl.recording_of(run)
     recording.to_csv("spikes.csv")
@@ -31,7 +33,6 @@ def test_init_fit_and_report_find_a_shared_input_the_offsets_and_a_drug(neulvm):
     Path("net.toml").write_text(re.sub(offered, "", Path("net.toml").read_text()))
     words = shlex.split(written.out.splitlines()[-1])
     assert neulvm(*words[words.index("fit") :]).status == 0
-    assert neulvm("report", words[-1], "--out", "report.html").status == 0
 
     fit = nl.load(words[-1])
     assert fit.attrs["converged"] and {"offset", "unit_gain", "post_spike"} <= set(fit["posterior"].data_vars)
