@@ -33,7 +33,7 @@ from inference import circuits
 from inference import segments as sg
 from inference.study import Study, codes_of
 
-_FRESH = range(200, 230)  # the settings were chosen on 0 to 8, and on 100 to 129
+_FRESH = range(230, 260)  # the settings were chosen on 0 to 8, 100 to 129 and 200 to 229
 _LIT = circuits.PROTOCOLS[0]
 
 

@@ -7,7 +7,8 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl import results
 from neulvm_ppl.analysis.wiring import may_be_input
-from neulvm_ppl.inference.uncertainty.spike_and_slab import Odds, sample_weights
+from neulvm_ppl.inference.uncertainty.spike_and_slab import RANKS, Odds, sample_weights
+from neulvm_ppl.inference.uncertainty.stabilising import StableScale
 from neulvm_ppl.network.files import network_from_toml
 from neulvm_ppl.network.priors import Prior
 from neulvm_ppl.network.slots import free_slots, presence
@@ -25,9 +26,8 @@ def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wiring
     exact = np.array([mass[1:].sum(), mass[:, 1:].sum()]) / mass.sum()
 
     information, rng = np.linalg.inv(covariance), np.random.default_rng(0)
-    draws = sample_weights(
-        [prior] * 2, Odds(np.full(2, 0.5), np.zeros(2)), information, information @ estimate, np.array(estimate), rng
-    )
+    slabs, odds = np.tile(prior.quantile(RANKS), (2, 1)), Odds(np.full(2, 0.5), np.zeros(2))
+    draws = sample_weights(slabs, odds, information, information @ estimate, np.array(estimate), rng)
     np.testing.assert_allclose((draws != 0).mean(0), exact, atol=0.04)
     np.testing.assert_allclose(draws.mean(0), np.tensordot(mass, pairs, 2) / mass.sum(), atol=0.5)
 
@@ -35,9 +35,19 @@ def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wiring
 @pytest.mark.parametrize(("errors", "verdicts"), [(3.2, [True, False]), (8, [True, True])])
 def test_a_weight_that_may_be_mimicked_needs_more_standard_errors(errors, verdicts):
     odds, estimate = Odds(np.full(2, 0.5), np.array([0, 0.3])), np.full(2, 4.0 * errors)
-    priors, rng = [Prior.parse("lognormal(15, 1)")] * 2, np.random.default_rng(0)
-    draws = sample_weights(priors, odds, np.eye(2) / 16, estimate / 16, estimate, rng)
+    slabs, rng = np.tile(Prior.parse("lognormal(15, 1)").quantile(RANKS), (2, 1)), np.random.default_rng(0)
+    draws = sample_weights(slabs, odds, np.eye(2) / 16, estimate / 16, estimate, rng)
     assert list((draws != 0).mean(0) > 0.9) == verdicts
+
+
+def test_an_error_that_is_a_share_of_a_weight_does_not_bring_it_near_zero():
+    """The first weight is 20 ± 1 mV times a factor known to a quarter. The second is 20 ± 5.1 mV whatever else is."""
+    weights, variance = np.full(2, 20.0), np.full(2, 1 + 5.0**2)
+    scale = StableScale.about(weights, variance, np.array([1, variance[1]]))
+    steps = np.linspace(0, 20, 20_001)
+    errors_to_zero = np.trapezoid(1 / np.hypot(1, steps / 4), steps), 20 / np.sqrt(26)
+    np.testing.assert_allclose(scale.of(weights) / np.sqrt(variance), errors_to_zero, rtol=1e-4)
+    np.testing.assert_allclose(scale.millivolts(scale.of(np.array([-3.0, 0]))), [-3, 0])
 
 
 def test_a_connection_is_found_and_a_fit_without_the_table_gets_it_later():

@@ -5,6 +5,7 @@ which pass through a weight of zero, so one quadratic about the mode gives the e
 then move to their diagram along their regression on the weights (Matheron's rule).
 
 The weights are the first coordinates. Here each is measured by its gain, scaled to be the weight in mV at the mode.
+The quadratic and the moves take that on a `StableScale`.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,8 @@ from neulvm_ppl.inference.estimate import Mode, is_short_of_mode
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.uncertainty.coarsening import Coarsening
-from neulvm_ppl.inference.uncertainty.spike_and_slab import Odds, sample_weights
+from neulvm_ppl.inference.uncertainty.spike_and_slab import RANKS, Odds, sample_weights
+from neulvm_ppl.inference.uncertainty.stabilising import StableScale
 from neulvm_ppl.network.parameters import assemble_draws
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, presence, weight_slots
@@ -66,7 +68,7 @@ class ModelReduction:
 
     @cached_property
     def _at_mode(self) -> np.ndarray:
-        """The weights there."""
+        """The weights there, in mV."""
         return self._here.sites[: len(self._slots)]
 
     @cached_property
@@ -78,6 +80,20 @@ class ModelReduction:
     def _covariance(self) -> np.ndarray:
         """Of a point with the weights, (coordinate, weight)."""
         return self._coarsening.covariance_with(len(self._slots)) * self._scale
+
+    @cached_property
+    def _stable(self) -> StableScale:
+        count = len(self._slots)
+        size = self.problem.dimension
+        covariance = self._coarsening.covariance_with(size)[:size]
+        given_the_rest = np.linalg.inv(np.linalg.inv(covariance)[:count, :count])
+        variance = np.diag(covariance)[:count] * self._scale**2
+        return StableScale.about(self._at_mode, variance, np.diag(given_the_rest) * self._scale**2)
+
+    @cached_property
+    def _origin(self) -> np.ndarray:
+        """The weights at the mode, on the stable scale."""
+        return self._stable.of(self._at_mode)
 
     def _likelihood(self) -> tuple[np.ndarray, np.ndarray]:
         """The information about the weights and the pull on them, with all else summed out and the allowance made."""
@@ -101,7 +117,7 @@ class ModelReduction:
         coupling = np.linalg.solve(precision[rest, rest], precision[rest, own]).T
         curvatures, directions = np.linalg.eigh(precision[own, own] - coupling @ precision[rest, own])
         information = directions * np.maximum(curvatures, 0) @ directions.T
-        pull = gradient[own] - coupling @ gradient[rest] + information @ self._at_mode
+        pull = gradient[own] - coupling @ gradient[rest] + information @ self._origin
 
         return self._coarsening.trust * information, self._coarsening.trust * pull
 
@@ -113,11 +129,13 @@ class ModelReduction:
         is_driven = _driven_alone(self.problem)
         is_shown = np.array([all(is_driven[source] for _, source in slot.entries) for slot in self._slots], bool)
         mimicked = _MIMICKED * ~is_shown
-        priors = [slot.prior for slot in self._slots]
-        return sample_weights(priors, Odds(chances, mimicked), *self._likelihood(), self._at_mode, self.rng)
+        quantiles = np.reshape([slot.prior.quantile(RANKS) for slot in self._slots], (-1, len(RANKS)))
+        slabs = self._stable.of(quantiles.T).T
+        return sample_weights(slabs, Odds(chances, mimicked), *self._likelihood(), self._origin, self.rng)
 
     def _coordinates(self, weights: np.ndarray) -> np.ndarray:
         """Of ``weights`` (draw, weight). That of a positive weight is minus infinity where it is absent."""
+        weights = self._stable.millivolts(weights)
         columns = np.empty_like(weights)
         for k, slot in enumerate(self._slots):
             inside = np.where(weights[:, k] == 0, 0, weights[:, k].clip(*slot.prior.quantile([_EDGE, 1 - _EDGE])))
@@ -132,7 +150,7 @@ class ModelReduction:
         for k, slot in enumerate(self._slots):
             change = (points[:, k] - self.mode.point[k]) * (self._scale[k] if slot.prior.support == "real" else 1)
             columns[:, k] = slot.prior.bounded(slot.prior.unbounded(self._at_mode[k]) + change)
-        return columns
+        return self._stable.of(columns)
 
     def _moved(self, points: np.ndarray, weights: np.ndarray, chosen: np.ndarray, to: np.ndarray | float) -> np.ndarray:
         """The ``points``, which have these ``weights``, once the ``chosen`` have moved and all else has followed."""
@@ -157,7 +175,7 @@ class ModelReduction:
         points = self.mode.point[None]
         absent = (self._drawn[:DRAWS] != 0).mean(0) < 1 - SURE
         if absent.any():
-            points = self._moved(points, self._at_mode[None], absent, 0.0)
+            points = self._moved(points, self._origin[None], absent, 0.0)
         return self._sites(points, absent[None])
 
     def laplace_draws(self) -> Sites:
@@ -168,7 +186,7 @@ class ModelReduction:
         noise = self._coarsening.precision.root.times(self.rng.standard_normal((len(self.mode.point), DRAWS))).T
         points = self._coarsening.widened(self.mode.point + noise)
         drawn = self._drawn[:DRAWS]
-        linear = self._at_mode + self._scale * (points - self.mode.point)[:, : len(self._slots)]
+        linear = self._origin + self._scale * (points - self.mode.point)[:, : len(self._slots)]
         points = self._moved(points, linear, np.ones(len(self._slots), bool), drawn)
         sites = self._sites(self._coarsening.with_errors(points, self.rng), drawn == 0)
         finite = np.flatnonzero(_is_finite(sites))

@@ -4,15 +4,13 @@ That is the spike-and-slab model (Mitchell and Beauchamp 1988). Here each slab i
 values can be integrated out, and Gibbs sampling runs over the choice of components alone (George and McCulloch 1997).
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from neulvm_ppl.network.priors import Prior
-
 _SCORES = np.arange(-3.5, 4, 0.5)  # the slab has one component at each of these standard scores
+RANKS = special.ndtr(_SCORES)
 _ABSENT = 2
 _MIMIC_WIDTH = 3.0  # standard errors
 _CHAINS = 32
@@ -34,11 +32,10 @@ class Mixture(NamedTuple):
     variance: np.ndarray
 
 
-def _mixture(priors: Sequence[Prior], odds: Odds, information: np.ndarray) -> Mixture:
-    means = np.array([prior.quantile(special.ndtr(_SCORES)) for prior in priors])
+def _mixture(means: np.ndarray, odds: Odds, information: np.ndarray) -> Mixture:
     sds = 0.6 * np.gradient(means, axis=1)  # neighbours overlap enough to leave no ripple
     spikes = 0.01 / np.sqrt(np.diag(information) + sds.min(1) ** -2.0)  # far narrower than the data can resolve
-    widths = np.array([np.ptp(prior.quantile(special.ndtr([-1, 1]))) / 2 for prior in priors])
+    widths = np.ptp(means[:, np.abs(_SCORES) <= 1], axis=1) / 2
     errors = np.sqrt(np.diag(np.linalg.inv(information + np.diag(widths**-2))))
     absent = (1 - odds.present)[:, None] * np.column_stack([1 - odds.mimicked, odds.mimicked])
     with np.errstate(divide="ignore"):
@@ -58,7 +55,7 @@ def _gaussian_given(
 
 
 def sample_weights(
-    priors: Sequence[Prior],
+    slabs: np.ndarray,
     odds: Odds,
     information: np.ndarray,
     pull: np.ndarray,
@@ -67,17 +64,18 @@ def sample_weights(
 ) -> np.ndarray:
     """Draws (draw, value) in random order.
 
-    The log likelihood of the values v is ``pull @ v - v @ information @ v / 2``.
+    ``slabs`` (value, rank) are the quantiles of their priors at the `RANKS`. The log likelihood of the values v is
+    ``pull @ v - v @ information @ v / 2``.
     """
-    if not priors:
+    if not len(slabs):
         return np.zeros((_CHAINS * _SWEEPS, 0))
-    mixture = _mixture(priors, odds, information)
+    mixture = _mixture(slabs, odds, information)
     chains = np.arange(_CHAINS)
     chosen = np.tile(_ABSENT + np.abs(mixture.mean[:, _ABSENT:] - start[:, None]).argmin(1), (_CHAINS, 1))
     draws = []
     for _ in range(_SWEEPS):
         mean, covariance = _gaussian_given(chosen, mixture, information, pull)
-        noise = np.linalg.cholesky(covariance) @ rng.standard_normal((_CHAINS, len(priors), 1))
+        noise = np.linalg.cholesky(covariance) @ rng.standard_normal((_CHAINS, len(slabs), 1))
         draws.append((mean + noise[..., 0]) * (chosen >= _ABSENT))
         for k, (log_weight, centre, variance) in enumerate(zip(*mixture, strict=True)):
             # What the likelihood and the other values say of this one, as a precision and a pull.
