@@ -13,6 +13,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "stop": {"type": float, "metavar": "S", "help": "where it ends"},
     "time_unit": {"metavar": "UNIT", "help": "of the times in the file: s, ms, us, ns, min or samples"},
     "sample_rate": {"type": float, "metavar": "HZ", "help": "for times that are sample numbers"},
+    "bin_width": {"type": float, "metavar": "S", "help": "for binned counts in a .npy or .npz file"},
+    "axes": {"metavar": "NAMES", "help": "of those counts, as in trial,unit,time"},
     "populations": {"metavar": "LABELS", "help": "a unit,population file, a column, or labels as in E,E,I"},
     "units": {"metavar": "NAMES", "help": "the units to keep, as in 3,7,12"},
     "epochs": {"metavar": "TABLE", "help": "the trials to keep: a start,stop file or an NWB table"},

@@ -10,6 +10,7 @@ import xarray as xr
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.cleaning.joining import short_names
+from neulvm_ppl.io.formats.counts import Timing, from_counts, holds_counts
 from neulvm_ppl.io.formats.memory import from_memory
 from neulvm_ppl.io.paths import read_files
 from neulvm_ppl.io.raw import RawSpikes
@@ -35,17 +36,17 @@ def in_session(name: object) -> Iterator[None]:
         raise InputError(f"In the session {name!r}: {error}", code=error.code) from None
 
 
-def open_sessions(source: object, sample_rate: float | None, variable: str | None, *, many: bool) -> dict[str, Opened]:
+def open_sessions(source: object, timing: Timing, variable: str | None, *, many: bool) -> dict[str, Opened]:
     """The sessions by name. Unless the source is `many`, there are several only if a column of the spikes says so."""
     if not many:
-        opened = _open(source, sample_rate, variable)
+        opened = _open(source, timing, variable)
         name = opened.files[0].stem if len(opened.files) == 1 else ""
         return _parted(opened) or {name: opened}
     sources = _by_name(source)
     found: dict[str, Opened] = {}
     for name, each in sources:
         with in_session(name):
-            opened = _open(each, sample_rate, variable)
+            opened = _open(each, timing, variable)
         prefix = f"{name}-" * (len(sources) > 1)
         found |= {prefix + own: part for own, part in _parted(opened).items()} or {name: opened}
     return found
@@ -68,12 +69,15 @@ def _by_name(sources: object) -> list[tuple[str, object]]:
     return [(str(name), source) for name, source in sources.items()]
 
 
-def _open(source: object, sample_rate: float | None, variable: str | None) -> Opened:
+def _open(source: object, timing: Timing, variable: str | None) -> Opened:
     paths = _paths(source)
+    if timing.bin_width is not None or timing.axes is not None or holds_counts(source):
+        path = paths[0] if paths and len(paths) == 1 else None
+        return Opened({path: from_counts(path or source, timing, variable)}, paths or [])
     if paths and len(paths) == 1 and is_result(paths[0]) and paths[0].is_file():
         source = read_tree(paths[0])
     elif paths:
-        return Opened(dict(read_files(paths, sample_rate=sample_rate, variable=variable)), paths)
+        return Opened(dict(read_files(paths, sample_rate=timing.sample_rate, variable=variable)), paths)
     match source:
         case Recording():
             return Opened(source, [])

@@ -34,6 +34,7 @@ class Trials:
     # Segments follow each other, whereas `epochs` says when trials took place.
     are_segments: bool = False
     conditions: list[str] | None = None  # of each trial
+    are_whole: bool = False  # whether nothing at all is known of the time beyond their `spans`
 
 
 @dataclass

@@ -22,6 +22,7 @@ from neulvm_ppl.io.cleaning.quality import quality_labels, select_quality
 from neulvm_ppl.io.cleaning.sorting import with_absences, with_copies_marked, without_artefacts
 from neulvm_ppl.io.cleaning.times import doubt_seconds, refuse_strays, to_seconds
 from neulvm_ppl.io.cleaning.trials import to_one_clock
+from neulvm_ppl.io.formats.counts import Timing
 from neulvm_ppl.io.opening import Opened, in_session, open_sessions
 from neulvm_ppl.io.raw import RawSpikes, reading
 from neulvm_ppl.io.tables.angles import Circular
@@ -76,8 +77,10 @@ def read(
     sessions: bool = False,
     frame_rate: float | None = None,
     circular: Circular | None = None,
+    bin_width: float | None = None,
+    axes: str | Sequence[str] | None = None,
 ) -> Recording:
-    """Read spike times.
+    """Read spike times, or binned counts.
 
     Parameters
     ----------
@@ -128,6 +131,9 @@ def read(
     circular
         The names of covariates that are angles, or a mapping from names to their periods or to None.
         By default, those that wrap around after 360 or 2 pi.
+    bin_width, axes
+        For counts in an array or a NumPy file: the seconds in a bin, and the order of the axes, as in
+        'trial,unit,time'. An xarray DataArray or a pynapple TsdFrame states both itself.
 
     Raises
     ------
@@ -146,8 +152,8 @@ def read(
     """
     asked = _Request(
         time_unit=None if time_unit is None else time_units.canonical(time_unit),
-        sample_rate=_checked_rate("sample_rate", sample_rate),
-        frame_rate=_checked_rate("frame_rate", frame_rate),
+        sample_rate=_positive("sample_rate", sample_rate),
+        frame_rate=_positive("frame_rate", frame_rate),
         units=None if units is None else as_names(units),
         quality=None if quality is None else quality_labels(quality),
         variable=variable,
@@ -160,7 +166,8 @@ def read(
         covariates=covariates,
         circular=circular,
     )
-    opened = open_sessions(source, asked.sample_rate, variable, many=sessions)
+    timing = Timing(_positive("bin_width", bin_width), axes, asked.time_unit, asked.sample_rate)
+    opened = open_sessions(source, timing, variable, many=sessions)
     known: Sequence[Note] = ()
     if sessions or len(opened) > 1:
         recording = _read_sessions(opened, asked)
@@ -284,7 +291,7 @@ def _read_sessions(sessions: Mapping[str, Opened], asked: _Request) -> Recording
     return _read(Opened(join_sessions(parts), []), whole)
 
 
-def _checked_rate(name: str, value: float | None) -> float | None:
+def _positive(name: str, value: float | None) -> float | None:
     if value is None:
         return None
     option = f"{name}= (--{name.replace('_', '-')})"

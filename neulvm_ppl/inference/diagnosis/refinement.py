@@ -17,8 +17,10 @@ _ROOMY = 0.3  # the peak share that a finer step aims at, since the coarser one 
 
 
 def _resolves(binned: Binned, dt: float) -> bool:
-    """Whether the spikes tell the halves of a bin apart, which those from a coarser clock do not."""
+    """Whether the spikes tell the halves of a bin apart, which those from counts or a coarser clock do not."""
     recording = binned.recording
+    if any(note.code == "binned_counts" for note in recording.notes):
+        return False
     times = np.concatenate(recording.spike_times)
     starts = recording.epochs[:, 0]
     began = starts[np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)]

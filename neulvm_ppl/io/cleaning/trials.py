@@ -25,6 +25,7 @@ def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None, labels: list[str] | 
         starts = np.zeros(len(placed)) if trials.spans is None else trials.spans[:, 0]
         lengths = placed[:, 1] - placed[:, 0]
         remedy = "Count times from the start of each trial, and make the epochs= (--epochs) long enough."
+        _refuse_longer(lengths, trials)
     elapsed = [train - starts[k] for train, k in zip(raw.times, trials.of_spikes, strict=True)]
     outside = sum(np.count_nonzero((t < 0) | (t >= lengths[k])) for t, k in zip(elapsed, trials.of_spikes, strict=True))
     if outside:
@@ -35,6 +36,19 @@ def to_one_clock(raw: RawSpikes, epochs: np.ndarray | None, labels: list[str] | 
     raw.observe(placed if trials.are_segments or epochs is None else epochs)
     raw.conditions = None if trials.conditions is None else (placed.mean(1), trials.conditions)
     raw.trials = None
+
+
+def _refuse_longer(lengths: np.ndarray, trials: Trials) -> None:
+    """The rest of an epoch would pass for silence."""
+    if not trials.are_whole or trials.spans is None:
+        return
+    own = trials.spans[:, 1] - trials.spans[:, 0]
+    for k in np.flatnonzero(lengths > 1.001 * own):
+        raise InputError(
+            f"Trial {trials.names[k]!r} lasts {own[k]:.6g} s, but its epoch {lengths[k]:.6g} s. Give epochs= "
+            "(--epochs) that run from each trial's first bin to its last.",
+            code="trials",
+        )
 
 
 def _own_spans(raw: RawSpikes, trials: Trials, stated: np.ndarray) -> np.ndarray:

@@ -40,6 +40,19 @@ def read_numpy(path: Path, choice: Choice) -> RawSpikes:
     return raw
 
 
+def only_array(path: Path, variable: str | None) -> np.ndarray:
+    """That of a .npy file, or the one in a .npz file that is named or stands alone."""
+    if not zipfile.is_zipfile(path):
+        check_bytes(path.stat().st_size, MAX_ARRAY_BYTES)
+        return np.array(load_array(path))
+    variables, pickled = _load_archive(path, Choice(variable))
+    if variable in pickled or (pickled and not variables):
+        raise InputError(PICKLED, code="pickle")
+    if variable is None and len(variables) != 1:
+        raise InputError(f"Name the counts among {listing(variables)} in variable= (--variable).", code="variable")
+    return variables[variable or next(iter(variables))]
+
+
 def _load_archive(path: Path, choice: Choice) -> tuple[dict[str, np.ndarray], list[str]]:
     """The plain arrays, and the names of the pickled ones that might matter to the choice."""
     with zipfile.ZipFile(path) as archive:

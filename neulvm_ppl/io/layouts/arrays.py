@@ -60,7 +60,8 @@ def from_array(array: np.ndarray, name: str = "0") -> RawSpikes:
                 raise
     raise InputError(
         f"It is unclear how an array of shape {array.shape} and type {array.dtype} holds spike times. "
-        "Give a vector of times per unit, or two vectors named unit and time. Binned counts cannot be used.",
+        "Give a vector of times per unit, or two vectors named unit and time. "
+        "Binned counts need bin_width= (--bin-width).",
         code="unclear_layout",
     )
 

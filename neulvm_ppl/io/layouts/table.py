@@ -34,7 +34,9 @@ def from_table(table: pd.DataFrame) -> RawSpikes:
     columns = find_columns(table.columns)
     if binned := find_columns(table.columns, {"count": ["count", "counts", "spikecount", "spikecounts"]}):
         raise InputError(
-            f"Column {binned['count']!r} suggests binned counts. Give one row per spike instead.", code="unclear_layout"
+            f"Column {binned['count']!r} suggests binned counts. Give one row per spike, or the counts as an array "
+            "with bin_width= (--bin-width).",
+            code="unclear_layout",
         )
     if "time" in columns:
         if "unit" not in columns and table.shape[1] > len(columns.keys() & {"time", "trial", "segment"}):
