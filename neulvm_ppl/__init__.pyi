@@ -13,6 +13,7 @@ from .analysis.prediction import predict, score
 from .analysis.protocols import predict_response
 from .analysis.pulses import predict_pulse
 from .analysis.summary import summary
+from .analysis.trials import activity_by_trial, responses
 from .analysis.wiring import connections
 from .errors import DataWarning, InferenceWarning, InputError
 from .grouping.groups import group_units
@@ -52,6 +53,7 @@ __all__ = [
     "SharedInput",
     "Stimulus",
     "Tuning",
+    "activity_by_trial",
     "bin_recording",
     "compare",
     "connections",
@@ -81,6 +83,7 @@ __all__ = [
     "recording_of",
     "rehearse",
     "report",
+    "responses",
     "run_many",
     "sample",
     "save",

@@ -155,7 +155,8 @@ def compare(
     candidates
         Results or their files, as a list or by name.
     held_out
-        Other spikes of the same units, such as later trials, to score on.
+        Other spikes of the same units, such as later trials, to score on. By default they are those that the first
+        candidate has kept aside with ``hold_out``, if it has.
     folds
         Or cross-validate: fit each model so many times, each without some trials or one stretch of time, and score
         those. With neither, posteriors are scored by leaving out each block of time, and fits by Akaike's penalty.
@@ -178,11 +179,14 @@ def compare(
     adds_floor = floor and all(results.network_of(result).connections for result in models.values())
     if len(models) < 2 and not adds_floor:
         raise InputError("a comparison needs two models; give another result")
+    first = next(iter(models.values()))
+    if held_out is None and not folds:
+        held_out = results.kept_aside(first)
     new = None if held_out is None else read(held_out)
     if new is not None:
         _check_groupings(models, new)
     if adds_floor:
-        models[FLOOR] = _floor(next(iter(models.values())), seed, progress=progress, folded=bool(folds))
+        models[FLOOR] = _floor(first, seed, progress=progress, folded=bool(folds))
     if doubtful := [name for name, result in models.items() if results.has_failed(result)]:
         warnings.warn(f"{', '.join(doubtful)} failed a check, so the ranking is unsure", InferenceWarning, stacklevel=2)
     scored = {name: _score(name, result, new, folds, seed, progress=progress) for name, result in models.items()}

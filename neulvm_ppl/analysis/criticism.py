@@ -9,11 +9,12 @@ import xarray as xr
 from scipy import stats
 
 from neulvm_ppl import checks, results
-from neulvm_ppl.analysis import activity
+from neulvm_ppl.analysis import activity, trials
 from neulvm_ppl.analysis.sources import load_inferred
 from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.state_space import bins_of
+from neulvm_ppl.recording.events import repeated_events
 from neulvm_ppl.recording.measures import count_switches, rebin, smooth
 
 _CORRELATION_BIN = 0.1  # s
@@ -27,6 +28,7 @@ _NAMES = {
     "interval_cv": "interval CV of {}",
     "correlation": "correlation of {}",
     "switches": "switches between {}",
+    "response": "misfit of the responses of {}",
     "rescaling": "time rescaling of {} (KS)",
 }
 
@@ -34,8 +36,8 @@ _NAMES = {
 class Checks(NamedTuple):
     """``table`` has one row per statistic: ``observed``, the replicates' ``5%``, ``median`` and ``95%``, a
     two-sided ``p`` and whether it is ``ok`` (p above 0.01, or inside the replicates' range). ``kind`` is one of
-    rate, median_interval, interval_cv, correlation, switches and rescaling, and ``populations`` says whose it is.
-    The table's ``attrs["failed"]`` says whether the result did not converge.
+    rate, median_interval, interval_cv, correlation, switches, response and rescaling, and ``populations`` says whose
+    it is. The table's ``attrs["failed"]`` says whether the result did not converge.
 
     ``intervals`` is the density of the log interspike interval, (source, population, interval in s), with
     the data as source 0 and then the replicates. ``rescaled`` holds each population's intervals after time
@@ -120,14 +122,43 @@ def _rescaled_intervals(result: xr.DataTree, problem: Problem, seed: int) -> dic
     return {name: values for name, values in zip(names, pooled, strict=True) if len(values)}
 
 
+def _misfits(responses: trials.Responses) -> dict[str, np.ndarray]:
+    """For each population, how far the recorded mean responses lie from the model's, and then each replicate's.
+
+    That is the mean squared distance from all the others, in their variance. It is near 1 under a right model.
+    """
+    curves = xr.concat([one[["recorded", "replicates"]] for one in responses.curves.values()], "time")
+    found = {}
+    for name in curves["population"].values.tolist():
+        own = curves.sel(population=name).dropna("time")
+        rates = np.sqrt(np.vstack([own["recorded"], own["replicates"]]))  # which evens out the counts' variance
+        others = [np.delete(rates, k, 0) for k in range(len(rates))]
+        least = rates.var(0).mean() / 10 + 1e-12  # where nearly every replicate is silent
+        distances = [(one - rest.mean(0)) ** 2 / (rest.var(0) + least) for one, rest in zip(rates, others, strict=True)]
+        if rates.size:
+            found[name] = np.mean(distances, axis=1)
+    return found
+
+
+def usual_responses(result: xr.DataTree, problem: Problem, seed: int) -> trials.Responses | None:
+    """Those of the ``problem``'s spikes; None if no stimulus or trial is repeated often enough."""
+    events = repeated_events(problem.binned.recording)
+    return trials.responses_to(events, result, problem, seed) if events else None
+
+
 def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
-    """Rates, intervals, correlations and switches against free runs of the model, and time rescaling.
+    """Rates, intervals, correlations, switches and mean responses against free runs of the model, and time rescaling.
 
     ``result`` is a fit or a posterior. ``seed`` serves the runs and the rescaling.
     """
     result = load_inferred(result, "a simulation has nothing to check")
     seed = checks.seed(seed)
     problem = Problem.behind(result)
+    return checks_of(result, problem, usual_responses(result, problem, seed), seed)
+
+
+def checks_of(result: xr.DataTree, problem: Problem, responses: trials.Responses | None, seed: int) -> Checks:
+    """`predictive_checks`, given the ``problem`` behind the ``result`` and its `usual_responses`."""
     if "posterior_predictive" in result.children:
         drawn = np.asarray(result["posterior_predictive/spikes"])
     else:
@@ -142,6 +173,8 @@ def predictive_checks(result: results.ResultLike, *, seed: int = 0) -> Checks:
         replicated = np.array([found[statistic] for found in replicates], dtype=float)
         if np.isfinite(value) and not np.isnan(replicated).all():
             rows[statistic] = _row(value, replicated[~np.isnan(replicated)])
+    for name, misfits in _misfits(responses).items() if responses else ():
+        rows["response", name] = _row(misfits[0], misfits[1:])
     rescaled = _rescaled_intervals(result, problem, seed)
     for name, values in rescaled.items():
         distance, p = stats.kstest(values, "uniform")

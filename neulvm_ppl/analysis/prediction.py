@@ -40,7 +40,7 @@ def _check_labels(new: Recording, own: Recording) -> None:
             )
 
 
-def _problem(result: xr.DataTree, spikes: object) -> Problem:
+def problem_of_own_units(result: xr.DataTree, spikes: object) -> Problem:
     """The result's network on ``spikes``, whose units must be among its own."""
     new = read(spikes).without_copies()
     own = results.recording_of(result)
@@ -89,7 +89,7 @@ def predict(
         Of the particles, for a result that needs them.
     """
     result = results.load(result)
-    problem = _problem(result, spikes)
+    problem = problem_of_own_units(result, spikes)
     names = as_names(hidden)
     units = list(problem.binned.recording.units)
     if unknown := [name for name in names if name not in units]:
@@ -114,11 +114,11 @@ def _warn_if_seen(new: Recording, own: Recording) -> None:
         warnings.warn(text, DataWarning, stacklevel=3)
 
 
-def score(result: results.ResultLike, spikes: object, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
+def score(result: results.ResultLike, spikes: object = None, *, seed: int = 0, progress: bool = True) -> pd.DataFrame:
     """How well a result predicts ``spikes`` that it has not seen, beside two simple methods.
 
-    ``result``, ``spikes`` and ``seed`` are as for `predict`, and ``progress`` shows a bar. Both baselines learn from
-    the result's own recording.
+    ``result``, ``spikes`` and ``seed`` are as for `predict`, and ``progress`` shows a bar. By default the spikes are
+    those that `fit`'s ``hold_out`` has kept aside. Both baselines learn from the result's own recording.
 
     Returns
     -------
@@ -128,7 +128,7 @@ def score(result: results.ResultLike, spikes: object, *, seed: int = 0, progress
     ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
     """
     result = results.load(result)
-    problem = _problem(result, spikes)
+    problem = problem_of_own_units(result, results.recording_of(result, held_out=True) if spikes is None else spikes)
     _warn_if_seen(problem.binned.recording, results.recording_of(result))
     held_out = HeldOut.of(Problem.behind(result), problem)
     predictors: dict[str, Predictor] = {

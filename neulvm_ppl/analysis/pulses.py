@@ -129,4 +129,5 @@ def predict_pulse(
         "trials": ("draw", counted),
         "response": (("draw", "role", "time"), response, {"units": "Hz"}),
     }
-    return xr.Dataset(variables, {"draw": np.arange(len(rows)), "role": ["active", "silent"], "time": time})
+    coords = {"draw": np.arange(len(rows)), "role": ["active", "silent"], "time": time}
+    return xr.Dataset(variables, coords, {"failed": int(circuit.has_failed)})

@@ -41,8 +41,8 @@ def _option(parser: argparse.ArgumentParser, name: str, default: object, text: s
     parser.add_argument(f"--{name}", help=text if default is None else f"{text} (default: {default})", **details)
 
 
-def _spikes(parser: argparse.ArgumentParser, name: str = "spikes", text: str = "") -> None:
-    parser.add_argument(name, nargs="+", metavar="SPIKES", help=text or "spike files, a Phy folder or a result (.nc)")
+def _spikes(parser: argparse.ArgumentParser, name: str = "spikes", text: str = "", count: str = "+") -> None:
+    parser.add_argument(name, nargs=count, metavar="SPIKES", help=text or "spike files, a Phy folder or a result (.nc)")
     group = parser.add_argument_group("reading spikes")
     for flag, details in FLAGS.items():
         group.add_argument(f"--{flag.replace('_', '-')}", **details)
@@ -61,6 +61,9 @@ def _inference(parser: argparse.ArgumentParser, restarts: int, *, takes_fit: boo
     _spikes(parser, text="spikes as for fit; or a finished fit (.nc), without --network" if takes_fit else "")
     parser.add_argument("--network", required=not takes_fit, help=f"a TOML file, or one of {', '.join(ready_made())}")
     _output(parser, "FILE.nc", plot=True)
+    parser.add_argument(
+        "--hold-out", type=items, metavar="WHAT", help="keep time, trials or some conditions aside, to judge the fit by"
+    )
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the work")
     _option(parser, "restarts", restarts, "random starting points")
@@ -138,7 +141,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     one = add(commands.score)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit or sample")
-    _spikes(one, text="other times or trials of the same units")
+    _spikes(one, text="other times or trials of the same units (default: those of --hold-out)", count="*")
 
     one = add(commands.report)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample or simulate")

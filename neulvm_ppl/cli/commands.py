@@ -176,6 +176,8 @@ def _infer(
             print(f"The same command with --overwrite goes on from {folder}.")
         output.draw("overview", plot, result, overwrite=overwrite)
     output.print_written(out, plot)
+    if "hold_out" in options:
+        print("The commands score and report judge it by the spikes that it has kept aside.")
     if "no_workers" in codes:
         raise InputError(f"the cluster lost its workers, so {out} holds only the best estimate so far")
 
@@ -193,7 +195,7 @@ def sample(**options: Any) -> None:
 def _held_out_flags(held_out: Sequence[str], options: dict[str, object]) -> Flags:
     flags = take_flags(options)
     if flags and not held_out:
-        raise InputError(f"{as_words(flags)[0]} applies to the spikes of --held-out; give those, or leave it out")
+        raise InputError(f"{as_words(flags)[0]} applies to other spikes (--held-out); give those, or leave it out")
     return flags
 
 
@@ -212,9 +214,10 @@ def compare(
         output.print_written(plot)
 
 
-def score(result: str, spikes: list[str], **options: Any) -> None:
+def score(result: str, spikes: Sequence[str] = (), **options: Any) -> None:
     """Say how well a result predicts spikes that it has not seen."""
-    recording = read_spikes(spikes, take_flags(options))
+    flags = _held_out_flags(spikes, options)
+    recording = read_spikes(spikes, flags) if spikes else None
     output.print_table(nl.score(result, recording, **options))
     print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")
 

@@ -15,11 +15,14 @@ from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, UNEXPLAINED, Budget, 
 from neulvm_ppl.inference.marginal_fit import checked, marginal_estimate
 from neulvm_ppl.inference.problem import Problem, fingerprint
 from neulvm_ppl.inference.uncertainty import model_reduction
+from neulvm_ppl.io.read import read
 from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.network.fields import suggestion
 from neulvm_ppl.network.files import NetworkLike, load_network
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.names import as_names
+from neulvm_ppl.recording.splitting import HoldOut, split
 from neulvm_ppl.runtime.compiling import single_threaded_blas
 from neulvm_ppl.runtime.files import PathLike
 from neulvm_ppl.runtime.journal import Journal
@@ -110,6 +113,7 @@ def fit(
     method: str = "marginal",
     start: float | None = None,
     stop: float | None = None,
+    hold_out: HoldOut = None,
     restarts: int = 5,
     starts: Sequence[Mapping[str, float]] | None = None,
     smoothing: float | None = None,
@@ -135,6 +139,9 @@ def fit(
         rule. The weights of both are biased.
     start, stop
         The window to fit, in seconds.
+    hold_out
+        What to keep aside of it, for `score`, `compare` and `report`: ``"time"`` for the last fifth of each condition,
+        ``"trials"`` for a fifth of its trials, or the names of whole conditions.
     restarts, starts
         How many random starting points compete; or the starting values themselves, each a dict by site name.
     smoothing
@@ -175,13 +182,15 @@ def fit(
         smoothing = checks.positive("smoothing", smoothing, checks.MOST_SMOOTHING)
     if scheduler is not None and method != "marginal":
         raise InputError(f"method {method!r} cannot be shared among workers; leave scheduler out, or use run_many")
-    problem = Problem.of(spikes, chosen.network(network), start, stop)
+    recording, held_out = split(read(spikes, start=start, stop=stop), hold_out)
+    problem = Problem.of(recording, chosen.network(network))
     check_conditions(problem.binned)
     given = None if starts is None else _given_starts(problem, starts)
     restarts = restarts if given is None else len(given)
 
     settings = {
         "method": method,
+        "hold_out": held_out and as_names(hold_out),
         "restarts": restarts,
         "smoothing": smoothing,
         "rounds": rounds,
@@ -196,4 +205,4 @@ def fit(
         density = LogDensity.of(problem, runner=Runner(journal, workers), seed=seed)
         estimate = chosen.estimate(density.until(lambda: budget.deadline), options)
         estimate = estimate._replace(mode=estimate.mode.failing(budget.failures))
-        return _result(problem.network, estimate, settings)
+        return results.keeping_aside(_result(problem.network, estimate, settings), held_out)

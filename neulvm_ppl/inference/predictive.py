@@ -1,5 +1,7 @@
 """Whole new recordings, from draws of the parameters."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import xarray as xr
@@ -62,23 +64,38 @@ def _at_once(problem: Problem) -> int:
     return int(np.clip(_MOST_REPLICATED_CELLS // problem.data.spikes.size, 1, 96))
 
 
+def summaries(
+    problem: Problem, sites: Sites, least: int, summary: Callable[[np.ndarray], np.ndarray], seed: int
+) -> np.ndarray:
+    """The ``summary`` (..., recording) of at ``least`` so many new recordings, which the ``seed`` draws.
+
+    They come from evenly spaced draws of the ``sites``, each (chain, draw, ...), and only a few are held at once.
+    ``summary`` takes the spikes (timeline bin, unit, recording).
+    """
+    size = _at_once(problem)
+    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in sites.items()}
+    draws = len(next(iter(flat.values()))) if flat else 1
+    count = max(least, size)
+    chosen = np.arange(count) * draws // count
+
+    def of_some(first: int) -> np.ndarray:
+        some = {name: values[chosen[(first + np.arange(size)) % count]] for name, values in flat.items()}
+        return summary(_recordings(problem, some, size, jax.random.fold_in(jax.random.key(seed), first)))
+
+    parts = on_all_cores(of_some, range(0, count, size), size * problem.data.spikes.size)
+    return np.concatenate(parts, axis=-1)[..., :count]
+
+
 def replicated_counts(problem: Problem, sites: Sites, seed: int) -> np.ndarray:
     """The spikes of all units in each block (chain, draw, block), in a new recording for every draw of the ``sites``.
 
     The ``seed`` draws those recordings.
     """
     shape = next(iter(sites.values())).shape[:2]
-    size = _at_once(problem)
-    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in sites.items()}
-    total = shape[0] * shape[1]
-
-    def counts(first: int) -> np.ndarray:
-        some = {name: values[(first + np.arange(size)) % total] for name, values in flat.items()}
-        spikes = _recordings(problem, some, size, jax.random.fold_in(jax.random.key(seed), first))
-        return block_sums(problem, spikes.sum(1).T)
-
-    parts = on_all_cores(counts, range(0, total, size), size * problem.data.spikes.size)
-    return np.concatenate(parts)[:total].reshape(*shape, -1).astype(int)
+    draws = shape[0] * shape[1]
+    counts = summaries(problem, sites, draws, lambda spikes: block_sums(problem, spikes.sum(1).T).T, seed).T
+    first_of_each = -(-np.arange(draws) * len(counts) // draws)  # few draws get several recordings
+    return counts[first_of_each].reshape(*shape, -1).astype(int)
 
 
 def replicated_spikes(problem: Problem, sites: Sites, seed: int) -> xr.Dataset:

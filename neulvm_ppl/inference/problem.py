@@ -42,12 +42,10 @@ class Problem:
     operating: OperatingPoint
 
     @classmethod
-    def of(
-        cls, spikes: object, network: NetworkLike, start: float | None = None, stop: float | None = None
-    ) -> "Problem":
+    def of(cls, spikes: object, network: NetworkLike) -> "Problem":
         """A fit can see no true value, because they are all removed here."""
         blank = structure(load_network(network))
-        binned = bin_recording(read(spikes, start=start, stop=stop), blank)
+        binned = bin_recording(read(spikes), blank)
         return cls(binned, operating_point_of(binned))
 
     @classmethod

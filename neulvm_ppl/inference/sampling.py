@@ -16,20 +16,22 @@ from neulvm_ppl.inference.marginal_fit import fine_enough, marginal_mode, mode_b
 from neulvm_ppl.inference.posterior_result import posterior_result
 from neulvm_ppl.inference.problem import Problem, fingerprint
 from neulvm_ppl.inference.sampling_methods import METHODS
+from neulvm_ppl.io.read import read
 from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.network.files import NetworkLike
+from neulvm_ppl.recording.splitting import HoldOut, split
 from neulvm_ppl.runtime.compiling import single_threaded_blas
 from neulvm_ppl.runtime.files import PathLike, is_result
 from neulvm_ppl.runtime.journal import Journal
 from neulvm_ppl.runtime.workers import workers_of
 
 
-def _fit_given(spikes: Any, start: float | None, stop: float | None) -> xr.DataTree:
+def _fit_given(spikes: Any, *window: object) -> xr.DataTree:
     is_stored = isinstance(spikes, xr.DataTree | str | os.PathLike) and is_result(spikes)
     if not is_stored or (fit := results.load(spikes)).attrs["kind"] == "simulation":
         raise InputError("spikes need a network (--network); only a fit brings its own")
-    if start is not None or stop is not None:
-        raise InputError("a fit has its window already; leave out start and stop, or give the network too")
+    if any(choice is not None for choice in window):
+        raise InputError("a fit has its window already; leave out start, stop and hold_out, or give the network too")
     return fit
 
 
@@ -40,6 +42,7 @@ def sample(
     method: str | None = None,
     start: float | None = None,
     stop: float | None = None,
+    hold_out: HoldOut = None,
     chains: int = 4,
     draws: int = 250,
     ess: int = 150,
@@ -63,7 +66,7 @@ def sample(
         ``"laplace"``, a corrected Laplace approximation; and ``"particle"``, which is exact under the particle
         filter, where the fit needed that filter or ``particles`` is given. ``"nuts"`` and ``"svi"`` are NumPyro's.
         ``docs/posterior.md`` compares them.
-    start, stop, seed, progress, checkpoint, scheduler
+    start, stop, hold_out, seed, progress, checkpoint, scheduler
         As in `fit`.
     chains, draws
         The shape of the posterior.
@@ -97,11 +100,13 @@ def sample(
     if method in (None, "marginal", "particle") and ess > 0.6 * chains * draws:
         raise InputError(f"{chains} chains of {draws} draws cannot hold an ess of {ess}; raise draws or lower ess")
     if network is None:
-        fit = _fit_given(spikes, start, stop)
+        fit = _fit_given(spikes, start, stop, hold_out)
+        held_out = results.kept_aside(fit)
         problem = Problem.behind(fit)
     else:
         fit = None
-        problem = Problem.of(spikes, network, start, stop)
+        recording, held_out = split(read(spikes, start=start, stop=stop), hold_out)
+        problem = Problem.of(recording, network)
     check_conditions(problem.binned)
     if not problem.dimension:
         raise InputError("the network has no free parameter to sample; free one, or use fit for the activity alone")
@@ -129,4 +134,5 @@ def sample(
         request = methods.Request((chains, draws), ess, particles, warmup or 0, effort, options.rng)
         mode, found = methods.explore(density, mode, method, request, options)
         mode = mode._replace(remarks=refinement.changes(problem.network, density.problem.network))
-        return posterior_result(density, mode, found, settings | {"method": method, "warmup": warmup}, options.rng)
+        result = posterior_result(density, mode, found, settings | {"method": method, "warmup": warmup}, options.rng)
+        return results.keeping_aside(result, held_out)

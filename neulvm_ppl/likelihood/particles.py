@@ -30,9 +30,8 @@ class Steering(NamedTuple):
     """How particles are led towards spikes still to come. The weights undo it: only the variance changes."""
 
     look_ahead: np.float32  # 0 to 1; how much resampling favours particles whose rate suits the coming spikes
-    shift: (
-        np.ndarray
-    )  # the noise's mean given spikes to the end of its stretch and of the next, (stretch, 2, bin, noise)
+    # The noise's mean, given the spikes to the end of its stretch and of the next.
+    shift: np.ndarray  # (stretch, 2, bin, noise)
 
 
 def no_steering(data: Observations, network: Network) -> Steering:

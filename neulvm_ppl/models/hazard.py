@@ -21,9 +21,7 @@ _FAST_TAU = 0.008  # s
 class Shape(NamedTuple):
     """A term is None if no population has it."""
 
-    bend: (
-        Array | None
-    )  # from -1 to 1; the log hazard's slope is 1 + bend far below the pivot, and 1 - bend far above it
+    bend: Array | None  # the log hazard's slope is 1 + bend far below the pivot, and 1 - bend far above it
     direct: Array | None  # the share of the drive that acts at once, without passing the membrane
     after_fast: Array | None  # mV after each spike, which decay exponentially
     after_slow: Array | None  # mV after each spike, which fall linearly to zero

@@ -118,8 +118,8 @@ def _over_ages(values: Array) -> Array:
 
 
 def totals_of(cohorts: eq.Cohort, firing: eq.Firing, grid: Grid) -> eq.Totals:
-    # Without a barrier XLA repeats such sums in each of their users.
     """The sums over all ``cohorts``, each (population, batch)."""
+    # Without a barrier XLA repeats such sums in each of their users.
     return lax.optimization_barrier(eq.Totals(*map(_over_ages, eq.contribution(cohorts, firing, grid))))
 
 

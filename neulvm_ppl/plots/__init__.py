@@ -5,6 +5,7 @@ from neulvm_ppl.plots.dynamics import fixed_points, pulse, response
 from neulvm_ppl.plots.estimates import activity, connectivity, overview
 from neulvm_ppl.plots.groups import grouping
 from neulvm_ppl.plots.spikes import raster
+from neulvm_ppl.plots.trials import responses, trials
 
 __all__ = [
     "activity",
@@ -18,4 +19,6 @@ __all__ = [
     "pulse",
     "raster",
     "response",
+    "responses",
+    "trials",
 ]

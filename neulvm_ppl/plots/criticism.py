@@ -20,7 +20,7 @@ _EXTREMES = 6  # combinations that are shown from either end
 # The kinds of statistic in each row of panels, with their titles.
 _STATISTICS = (
     {"rate": "Rate (Hz)", "median_interval": "Median interval (s)", "interval_cv": "Interval CV"},
-    {"correlation": "Correlation of spike counts", "switches": "Switches"},
+    {"correlation": "Correlation of spike counts", "switches": "Switches", "response": "Misfit of the responses"},
 )
 
 
@@ -119,7 +119,7 @@ def _draw_intervals(densities: Axes, rescaling: Axes, found: criticism.Checks, k
 
 
 def checks(result: ResultLike | criticism.Checks) -> Figure:
-    """The data against replicates from the model: rates, intervals, correlations, switches and time rescaling.
+    """The data against replicates from the model: rates, intervals, correlations, switches, responses and rescaling.
 
     ``result`` may also be what `predictive_checks` returns.
     """

@@ -111,7 +111,7 @@ def pulse(prediction: xr.Dataset) -> Figure:
     kept = prediction.isel(draw=prediction["trials"].values > 0)
     time = kept["time"].values
     probability = kept["switch_probability"].values
-    figure = new_figure(10, 3.2)
+    figure = new_figure(10, 3.2, failed=bool(prediction.attrs.get("failed")))
     traces, switches = figure.subplots(1, 2, width_ratios=[2.4, 1])
     for k, role in enumerate(kept["role"].values):
         rates = kept["response"].sel(role=role).values

@@ -21,6 +21,7 @@ from neulvm_ppl.plots.style import BAND, BAND_ALPHA, TRUTH, colour, colour_names
 from neulvm_ppl.results import ResultLike
 
 _MOST_POINTS = 300
+_RECORDED = "0.4"
 _PANEL = 1.15  # inches for each population's activity
 _VERDICTS = {"absent": ", no", "cannot tell": ", unsure"}
 _INTERVALS = {
@@ -79,6 +80,14 @@ def _band_of(result: xr.DataTree) -> tuple[np.ndarray, str] | None:
     return (latent["activity"].values, "90 % band") if latent.sizes["sample"] > 1 else None
 
 
+def _recorded_rates(result: xr.DataTree) -> np.ndarray:
+    """The mean of each population's observed units in Hz, (population, time); NaN where there is none."""
+    network = results.network_of(result)
+    member = np.equal.outer(network.names, np.asarray(result["constant_data/unit_population"])).astype(np.float32)
+    spikes, units = (member @ np.asarray(result[path]) for path in ("observed_data/spikes", "constant_data/observed"))
+    return spikes / np.where(units > 0, units * network.dt, np.nan)
+
+
 def _draw_activity(
     panels: Sequence[Axes], result: xr.DataTree, truth: xr.DataTree | None, clock: Clock, width: float | None
 ) -> None:
@@ -90,6 +99,7 @@ def _draw_activity(
         width = network.dt * next(f for f in factors if bins <= f * _MOST_POINTS)
     width = network.dt * max(round(checks.positive("bin_width", width) / network.dt), 1)
     band = _band_of(result)
+    recorded = _recorded_rates(result) if truth is None and result.attrs["kind"] != "simulation" else None
     for k, (axes, name) in enumerate(zip(panels, network.names, strict=True)):
         x, y = _averaged(rates["time"].values, rates.values[:, k], clock, width)
         if band is not None:
@@ -98,7 +108,12 @@ def _draw_activity(
             axes.plot(*_averaged(*_true_activity(truth, name), clock, width), color=TRUTH, linewidth=0.7)
         axes.plot(x, y.mean(0), color=colour(k), linewidth=1.4, marker="." * (len(x) < 3))
         axes.set_ylabel(f"{plain(name, 12)}\n(Hz)", color=colour(k))
-        axes.set_ylim(0, 1.05 * max(axes.dataLim.y1, 1e-3))
+        top = axes.dataLim.y1
+        if recorded is not None:
+            x, y = _averaged(rates["time"].values, recorded[k], clock, width)
+            axes.plot(x, y, ".", color=_RECORDED, markersize=2.5, zorder=1)
+            top = max(top, np.quantile(np.nan_to_num(y), 0.98))  # a few units scatter far more than their population
+        axes.set_ylim(0, 1.05 * max(top, 1e-3))
         clock.dress(axes, label=k == len(panels) - 1)
     tidy(*panels)
     mean = "inferred"
@@ -109,6 +124,8 @@ def _draw_activity(
         shown.append(Patch(color=colour(0), alpha=BAND_ALPHA, label=band[1]))
     if truth is not None:
         shown.append(Line2D([], [], color=TRUTH, linewidth=0.7, label="true"))
+    if recorded is not None:
+        shown.append(Line2D([], [], color=_RECORDED, linestyle="", marker=".", label="recorded units"))
     step = f"{1e3 * width:g} ms" if width < 1 else f"{width:g} s"
     panels[0].set_title(f"Population activity, in bins of {step}", loc="left", fontsize=10)
     panels[0].legend(
@@ -181,7 +198,8 @@ def activity(
 ) -> Figure:
     """Each population's activity: the mean and, of several samples or of a fit's paths, the 90 % band.
 
-    ``truth`` is the simulation that made the ``result``'s spikes. ``start``, ``stop`` and ``bin_width`` are seconds.
+    Beside it stands the rate of the recorded units, or else the ``truth``, which is the simulation that made the
+    ``result``'s spikes. ``start``, ``stop`` and ``bin_width`` are seconds.
     Each sample is first averaged over that width, by default to at most 300 points; the band is that of the averages.
     """
     result, truth = _load(result, truth)

@@ -11,14 +11,16 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from neulvm_ppl import plots, results
-from neulvm_ppl.analysis.criticism import predictive_checks
+from neulvm_ppl import checks, plots, results
+from neulvm_ppl.analysis.criticism import checks_of, usual_responses
 from neulvm_ppl.analysis.dynamics import fixed_points, is_affordable
 from neulvm_ppl.analysis.identification import identifiability
-from neulvm_ppl.analysis.prediction import score
+from neulvm_ppl.analysis.prediction import problem_of_own_units, score
 from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.analysis.wiring import for_reading, stored_connections
 from neulvm_ppl.errors import DataWarning, InputError
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.io.read import read
 from neulvm_ppl.plots.spikes import spikes_of
 from neulvm_ppl.plots.style import png
 from neulvm_ppl.runtime.files import PathLike, atomic, check_outputs
@@ -102,17 +104,20 @@ def _end_of_close_up(result: xr.DataTree, dt: float) -> float | None:
     return float(time[round(_CLOSE_UP / dt)] - dt / 2) if len(time) * dt > 3 * _CLOSE_UP else None
 
 
-def _held_out(result: xr.DataTree, spikes: object, seed: int) -> tuple[pd.DataFrame, list[str]]:
-    """The scores, and what a reader of the page must know of them."""
+def _held_out(result: xr.DataTree, spikes: object, seed: int) -> tuple[dict[str, object], list[str]]:
+    """The scores and the responses, and what a reader of the page must know of them."""
     with catch_warnings(record=True) as caught:
         simplefilter("always", DataWarning)
-        table = score(result, spikes, seed=seed, progress=False)
+        recording = read(spikes)
+        table = score(result, recording, seed=seed, progress=False)
+    with catch_warnings(action="ignore", category=DataWarning):
+        responses = usual_responses(result, problem_of_own_units(result, recording), seed)
     notes = [f"In the held-out spikes: {one.message}" for one in caught if issubclass(one.category, DataWarning)]
     # The model knows the stimuli without any other unit, whereas smoothing gains by learning of them from the others.
     compared = table[["held-out time"]] if results.recording_of(result).stimuli else table
     if len(lost := compared.columns[compared.loc["model"] < compared.loc["smoothing"]]):
         notes.append(f"Smoothing predicts {' and '.join(lost)} better than the model does.")
-    return table, notes
+    return {"scores": table, "unseen_responses": responses}, notes
 
 
 def _contents(result: xr.DataTree, held_out: object, seed: int) -> dict[str, object]:
@@ -120,15 +125,20 @@ def _contents(result: xr.DataTree, held_out: object, seed: int) -> dict[str, obj
     network = results.network_of(result)
     warnings: list[str] = [*results.problems_of(result)]
     page: dict[str, object] = {"result": result, "kind": result.attrs["kind"], "network": network}
+    if held_out is None:
+        held_out = results.kept_aside(result)
     if held_out is not None:
-        page["scores"], notes = _held_out(result, held_out, seed)
+        judged, notes = _held_out(result, held_out, seed)
+        page |= judged
         warnings += notes
     if result.attrs["kind"] != "simulation":
         page["diagnostics"] = _diagnostics(result)
-        page["checks"] = checks = predictive_checks(result, seed=seed)
-        if len(failed := checks.table.index[~checks.table["ok"].astype(bool)]):
+        problem = Problem.behind(result)
+        page["responses"] = responses = usual_responses(result, problem, seed)
+        page["checks"] = checked = checks_of(result, problem, responses, seed)
+        if len(failed := checked.table.index[~checked.table["ok"].astype(bool)]):
             warnings.append(
-                f"The model does not reproduce {len(failed)} of {len(checks.table)} statistics of the data: "
+                f"The model does not reproduce {len(failed)} of {len(checked.table)} statistics of the data: "
                 f"{_listed(failed)}. Read its parameters with care, and try another network."
             )
     page["parameters"] = parameters = summary(result)
@@ -158,12 +168,14 @@ def report(
     """Write the ``result``, a fit, a posterior or a simulation, as a page, warnings first.
 
     ``out`` is its HTML file, which replaces another only with ``overwrite``. With ``held_out`` spikes of the same
-    units, the page also shows their `score`. ``seed`` serves the predictive checks.
+    units, or those that `fit`'s ``hold_out`` has kept aside, the page also shows their `score` and their `responses`.
+    ``seed`` serves the predictive checks.
     """
     if Path(out).suffix.lower() in (".pdf", ".png", ".svg", ".nc"):
         raise InputError(f"a report is a web page, so end {out} in .html; a browser can print it as PDF")
     (path,) = check_outputs([out], [result, held_out], overwrite=overwrite)
     result = results.load(result)
+    seed = checks.seed(seed)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"cell": _cell, "sentence": _sentence, "image": _image}

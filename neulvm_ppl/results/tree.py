@@ -22,6 +22,7 @@ from neulvm_ppl.upgrade import stored_notes
 RESULT_FORMAT = 1
 CONNECTIONS = "connections"  # the group that says which connections exist
 EXTRA_SPIKES = "extra_spikes"  # the group that says how often each unit fires again within a bin
+HELD_OUT = "held_out"  # the group of the spikes that a fit has kept aside
 _KINDS = ("simulation", "fit", "posterior")
 ResultLike = xr.DataTree | PathLike
 
@@ -135,12 +136,31 @@ def network_of(result: ResultLike) -> Network:
     return with_stated_centres(network, recording["stimulus"].values[recording["is_covariate"].values > 0].tolist())
 
 
-def recording_of(result: ResultLike) -> Recording:
-    """The spikes that a result was fitted to, or that a simulation recorded (one epoch per trial)."""
+def recording_of(result: ResultLike, *, held_out: bool = False) -> Recording:
+    """The spikes that a result was fitted to, or that a simulation recorded (one epoch per trial).
+
+    With ``held_out``, they are those that `fit`'s ``hold_out`` has kept aside.
+    """
     result = load(result)
+    if held_out:
+        if (aside := kept_aside(result)) is None:
+            raise InputError("this result has kept no spikes aside; give others, or fit with hold_out (--hold-out)")
+        return aside
     if "recording" not in result.children:
         raise InputError("this simulation recorded no neuron; repeat it with record above 0")
     return Recording.from_dataset(result["recording"].to_dataset())
+
+
+def kept_aside(result: xr.DataTree) -> Recording | None:
+    """The spikes that the ``result`` has held out, if any."""
+    return Recording.from_dataset(result[HELD_OUT].to_dataset()) if HELD_OUT in result.children else None
+
+
+def keeping_aside(result: xr.DataTree, held_out: Recording | None) -> xr.DataTree:
+    """The ``result``, with the spikes that it has ``held_out`` as a group of their own."""
+    if held_out is not None:
+        result[HELD_OUT] = held_out.to_dataset()
+    return result
 
 
 def problems_of(result: ResultLike) -> list[Note]:
