@@ -133,3 +133,8 @@ def test_the_commands_read_counts(tmp_path, capsys):
     np.save(tmp_path / "counts.npy", TRIALS)
     assert main(["inspect", str(tmp_path / "counts.npy"), "--bin-width", "0.01", "--axes", "trial,unit,time"]) == 0
     assert f"3 unit(s), {TRIALS.sum():,} spikes" in capsys.readouterr().out
+
+
+def test_many_trials_are_not_taken_for_one_that_fires_too_fast():
+    recording = nl.read(np.tile(TRIALS, (20, 1, 1)), bin_width=WIDTH, axes="trial,unit,time")
+    assert "time_unit" not in [note.code for note in recording.notes]

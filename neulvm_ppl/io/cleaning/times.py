@@ -195,7 +195,8 @@ def doubt_seconds(raw: RawSpikes) -> None:
     if not span > 0:
         return
     busiest = np.unique(max(raw.times, key=len))
-    rate = len(busiest) / span
+    overlaid = 1 if raw.trials is None else len(raw.trials.names)  # each on a clock of its own
+    rate = len(busiest) / (span * overlaid)
     # The median interval is not fooled by long gaps between trials, and the rate is not by bursts.
     interval = float(np.median(np.diff(busiest))) if len(busiest) > 1 else span
     enough = len(busiest) >= 10
