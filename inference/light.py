@@ -1,0 +1,104 @@
+"""The protocol by which a circuit is judged on mouse visual cortex under light on its PV cells.
+
+Settings may be chosen on the areas VISp and VISrl, and VISl is only scored. A method learns from the single pulses and
+from the cosine at the middle level. It then predicts, from the light alone, the two other cosines and the three trains.
+Its score for a population is the share of the variance that it explains in the mean rates of those five protocols, over
+whole trials and in bins of 20 ms. The trials without light are left out, since they may overlap the others.
+
+The file has no cell types. The units with narrow waveforms count as PV, and all others as E. Those labels are
+model-labelled, from a figure of the classes in the repository that holds the file.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+import neulvm_ppl as nl
+from inference.recordings import path_of
+
+FILE = "visual-cortex/perturb.npz"
+AREAS = {"VISp": range(52), "VISrl": range(52, 127), "VISl": range(127, 205)}
+POPULATIONS = ("E", "PV")
+HELD_OUT = ("cosine 1.3", "cosine 2", "train 1.3", "train 1.7", "train 2")
+BIN = 0.01  # s, of the file's counts
+_SCORED_BINS = 2  # of those in one of the score
+
+_NARROW = (
+    *(1, 4, 7, 13, 15, 19, 26, 34, 36, 40),
+    *(53, 58, 63, 74, 80, 92, 93, 106, 112, 118, 124, 126),
+    *(143, 148, 153, 181, 190, 196, 197, 202),
+)
+_ONSET = 0.5  # s into a trial
+_LENGTH = 1.5  # s of a trial
+_SPACING = 2.0  # s from one trial to the next, on the clock that we give them
+_COSINE_STEP = 0.004  # s
+
+
+class Trials(NamedTuple):
+    """The lit trials of one area."""
+
+    counts: np.ndarray  # (trial, unit, bin)
+    populations: np.ndarray  # (unit,)
+    protocols: np.ndarray  # the name of each trial's, (trial,)
+    pulses: dict[str, np.ndarray]  # for each protocol, the (start, stop, level) of its light within a trial
+
+    def rates(self, protocol: str, trials: slice = slice(None)) -> np.ndarray:
+        """The mean over some of a protocol's trials in Hz, (population, bin)."""
+        mean = self.counts[self.protocols == protocol][trials].mean(0) / BIN
+        return np.array([mean[self.populations == name].mean(0) for name in POPULATIONS])
+
+    def recording(self) -> nl.Recording:
+        """With each protocol as a condition, so that ``hold_out=HELD_OUT`` leaves what may be fitted."""
+        starts = _SPACING * np.arange(len(self.counts))
+        placed = [self.pulses[name] + [start, start, 0] for name, start in zip(self.protocols, starts, strict=True)]
+        return nl.read(
+            self.counts,
+            bin_width=BIN,
+            axes="trial,unit,time",
+            epochs=np.column_stack([starts, starts + _LENGTH]),
+            conditions=self.protocols.tolist(),
+            populations=self.populations.tolist(),
+            stimuli=nl.Stimulus("light", *np.concatenate(placed).T),
+        )
+
+
+def protocol(kind: str, level: float, duration: float) -> tuple[str, np.ndarray]:
+    """The name and the pulses, from the file's columns. Its own array of the light widens them to whole bins."""
+    if kind == "pulse":
+        name, starts, width, shape = f"pulse {level:g}, {1e3 * duration:g} ms", np.zeros(1), duration, np.ones(1)
+    elif kind == "fast_pulses":
+        name, starts, width, shape = f"train {level:g}", 0.1 * np.arange(10), 0.0025, np.ones(10)
+    else:
+        name, starts, width = f"cosine {level:g}", np.arange(0, duration, _COSINE_STEP), _COSINE_STEP
+        shape = np.sin(np.pi * (starts + width / 2) / duration) ** 2
+    return name, np.column_stack([_ONSET + starts, _ONSET + starts + width, level * shape])
+
+
+def trials_of(area: str) -> Trials:
+    with np.load(path_of(FILE)) as file:
+        lit = file["level"] > 0
+        each = list(map(protocol, file["stimulus_name"][lit], file["level"][lit], file["duration"][lit]))
+        counts = file["z"][lit][:, AREAS[area]]
+    populations = np.where(np.isin(AREAS[area], _NARROW), "PV", "E")
+    return Trials(counts, populations, np.array([name for name, _ in each]), dict(each))
+
+
+def _scored(rates: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The held-out protocols end to end, (population, bin of the score)."""
+    return np.hstack([rates[name] for name in HELD_OUT]).reshape(len(POPULATIONS), -1, _SCORED_BINS).mean(-1)
+
+
+def explained(recorded: Mapping[str, np.ndarray], predicted: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The score of each population, from the rates (population, bin) of each held-out protocol."""
+    return 1 - ((_scored(recorded) - _scored(predicted)) ** 2).mean(1) / _scored(recorded).var(1)
+
+
+def score(trials: Trials, predicted: Mapping[str, np.ndarray]) -> np.ndarray:
+    """That of a prediction, against the mean of all trials."""
+    return explained({name: trials.rates(name) for name in HELD_OUT}, predicted)
+
+
+def score_of_halves(trials: Trials) -> np.ndarray:
+    """That of every other trial, against the rest."""
+    return explained(*({name: trials.rates(name, slice(first, None, 2)) for name in HELD_OUT} for first in (0, 1)))
