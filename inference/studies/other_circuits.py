@@ -120,10 +120,10 @@ def _picture(study: Study, pairs: pd.DataFrame) -> None:
             bars = [some["median"] - some.low, some.high - some["median"]]
             axes.errorbar(some.truth, some["median"], bars, fmt="o", ms=3, lw=0.6, label=label)
         axes.axline((0, 0), slope=1, color="0.6", lw=0.8)
-        axes.set(title=model, xlabel="True drive (light per Hz)")
+        axes.set(title=model, xlabel="True drive (light per Hz)", ylim=(-0.3, 0.3))
     panels[0].set_ylabel("Fitted drive")
-    panels[0].legend(frameon=False)
-    study.figure("drives", "With light on every type: medians and 90 % intervals.", figure)
+    panels[0].legend(frameon=False, loc="upper left")
+    study.figure("drives", "With light on every type: medians and 90 % intervals, cut off at ±0.3.", figure)
 
 
 def run(study: Study) -> None:
