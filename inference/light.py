@@ -65,14 +65,15 @@ class Trials(NamedTuple):
 
 def protocol(kind: str, level: float, duration: float) -> tuple[str, np.ndarray]:
     """The name and the pulses, from the file's columns. Its own array of the light widens them to whole bins."""
+    shape: np.ndarray | float = 1.0
     if kind == "pulse":
-        name, starts, width, shape = f"pulse {level:g}, {1e3 * duration:g} ms", np.zeros(1), duration, np.ones(1)
+        name, starts, width = f"pulse {level:g}, {1e3 * duration:g} ms", np.arange(1.0), duration
     elif kind == "fast_pulses":
-        name, starts, width, shape = f"train {level:g}", 0.1 * np.arange(10), 0.0025, np.ones(10)
+        name, starts, width = f"train {level:g}", np.arange(0, 0.95, 0.1), 0.0025
     else:
         name, starts, width = f"cosine {level:g}", np.arange(0, duration, _COSINE_STEP), _COSINE_STEP
         shape = np.sin(np.pi * (starts + width / 2) / duration) ** 2
-    return name, np.column_stack([_ONSET + starts, _ONSET + starts + width, level * shape])
+    return name, np.column_stack([_ONSET + starts, _ONSET + starts + width, np.full(len(starts), level) * shape])
 
 
 def trials_of(area: str) -> Trials:

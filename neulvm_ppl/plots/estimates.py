@@ -99,7 +99,7 @@ def _draw_activity(
         width = network.dt * next(f for f in factors if bins <= f * _MOST_POINTS)
     width = network.dt * max(round(checks.positive("bin_width", width) / network.dt), 1)
     band = _band_of(result)
-    recorded = _recorded_rates(result) if truth is None and result.attrs["kind"] != "simulation" else None
+    recorded = _recorded_rates(result) if truth is None and "constant_data" in result.children else None
     for k, (axes, name) in enumerate(zip(panels, network.names, strict=True)):
         x, y = _averaged(rates["time"].values, rates.values[:, k], clock, width)
         if band is not None:

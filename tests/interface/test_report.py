@@ -89,7 +89,7 @@ def test_held_out_spikes_are_scored_by_the_command_and_in_the_report(neulvm, tin
     assert neulvm("report", fitted, "--held-out", tiny.spikes, *window, "--out", "page.html").status == 0
     page = Page("page.html")
     assert "scores" in page.values("id") and "the result has seen" in page.text
-    assert "applies to the spikes of --held-out" in neulvm("report", fitted, *window, "--out", "other.html").err
+    assert "applies to other spikes (--held-out)" in neulvm("report", fitted, *window, "--out", "other.html").err
 
 
 def test_no_verb_writes_over_its_input(tmp_path):
