@@ -41,8 +41,10 @@ def _option(parser: argparse.ArgumentParser, name: str, default: object, text: s
     parser.add_argument(f"--{name}", help=text if default is None else f"{text} (default: {default})", **details)
 
 
-def _spikes(parser: argparse.ArgumentParser, name: str = "spikes", text: str = "", count: str = "+") -> None:
-    parser.add_argument(name, nargs=count, metavar="SPIKES", help=text or "spike files, a Phy folder or a result (.nc)")
+def _spikes(parser: argparse.ArgumentParser, name: str = "spikes", text: str = "", *, optional: bool = False) -> None:
+    text = text or "spike files, a Phy folder or a result (.nc)"
+    action = parser.add_argument(name, nargs="+", metavar="SPIKES", help=text)
+    action.required &= not optional  # with nargs="*", files that follow a flag would be refused
     group = parser.add_argument_group("reading spikes")
     for flag, details in FLAGS.items():
         group.add_argument(f"--{flag.replace('_', '-')}", **details)
@@ -141,7 +143,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     one = add(commands.score)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit or sample")
-    _spikes(one, text="other times or trials of the same units (default: those of --hold-out)", count="*")
+    _spikes(one, text="other times or trials of the same units (default: those of --hold-out)", optional=True)
 
     one = add(commands.report)
     one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample or simulate")

@@ -7,6 +7,7 @@ import pytest
 
 import neulvm_ppl as nl
 from neulvm_ppl.cli import main
+from neulvm_ppl.cli.arguments import make_parser
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -82,3 +83,8 @@ def test_the_activity_stands_beside_the_recorded_rate(fit):
     (axes,) = nl.plots.activity(fit, bin_width=0.1).get_axes()
     (dots,) = (line for line in axes.lines if line.get_linestyle() == "None")
     assert dots.get_ydata().mean() == pytest.approx(float(fit["observed_data/spikes"].mean()) / 0.004)
+
+
+@pytest.mark.parametrize("words", [["--quiet", "new.csv"], ["new.csv", "--quiet"]])
+def test_the_spikes_to_score_may_stand_before_or_after_a_flag(words):
+    assert make_parser().parse_args(["score", "fit.nc", *words]).spikes == ["new.csv"]
