@@ -1,6 +1,5 @@
 """The default method of `fit`: the mode with the counts summed out, by whichever filter follows the activity."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -85,16 +84,11 @@ def _by_particles(density: LogDensity, start: np.ndarray, options: Options) -> I
     yield checked(density, mode)
 
 
-def _best_by_particles(sample: LogDensity, known: np.ndarray, options: Options) -> np.ndarray:
-    """The end of a short search with few particles, from the ``known`` points and from random ones."""
-    from neulvm_ppl.inference.optimizers.particle_search import peaks
+def _scouted(sample: LogDensity, known: np.ndarray, options: Options) -> np.ndarray:
+    from neulvm_ppl.inference.optimizers.particle_search import scout
 
-    problem = sample.problem
-    traits = starting_traits(sample.problem.data, sample.problem.network)
-    drawn = random_points(problem.network, options.rng, math.ceil(options.effort * 16 * (1 + problem.dimension)))
     with sample.stage("Particle search") as shown:
-        *_, peak = peaks(shown, np.vstack([known[:, : problem.dimension], drawn]), traits, 0.1, options)
-    return problem.with_traits(peak.point, traits)
+        return scout(shown, known, options)
 
 
 def _modes(density: LogDensity, starts: np.ndarray, options: Options, *, near: bool) -> Iterator[Mode]:
@@ -113,7 +107,7 @@ def _modes(density: LogDensity, starts: np.ndarray, options: Options, *, near: b
 
     if problem.dimension and choice.particles_may_help(mode, comparison):
         sample = density.by(CHECKING_FILTER, [_beginning(density)])
-        best = _best_by_particles(sample, np.vstack([mode.point, starts]), options)
+        best = _scouted(sample, np.vstack([mode.point, starts]), options)
         if choice.particles_take_over(sample, mode.point, best):
             yield from _by_particles(density, best, options)
             return

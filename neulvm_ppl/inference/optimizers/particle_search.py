@@ -11,6 +11,7 @@ from neulvm_ppl.inference.density import Evaluation, LogDensity
 from neulvm_ppl.inference.estimate import Mode, Options
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import expand
+from neulvm_ppl.inference.geometry.starts import random_points, starting_traits
 from neulvm_ppl.inference.optimizers.evolution import Peak, curvature_at, evolve, population_size
 from neulvm_ppl.inference.optimizers.offsets import with_best_offsets
 from neulvm_ppl.likelihood.filters import ParticleFilter
@@ -19,24 +20,41 @@ from neulvm_ppl.models.trait_information import trait_information
 
 _PARTICLES = 256
 _STEPS = (0.01, 0.002)  # the first of each search. Every coordinate is a gain, a logarithm or in mV.
+_MOST_SCOUTED = 12  # parameters; `scout` spends no more on more, since its cost would grow with their square
 _CHANGED_OVER = Note(
     "changed_over",
     "the Gaussian filter could not follow this activity, so the particle filter took over; its intervals are rougher",
 )
 
 
-def peaks(
-    density: LogDensity, candidates: np.ndarray, traits: np.ndarray, step: float, options: Options
+def _evaluations(dimension: int, options: Options) -> int:
+    """Those that one search needs for so many parameters."""
+    return max(math.ceil(options.effort * (10 + 3 * dimension)), 2) * population_size(dimension)
+
+
+def _peaks(
+    density: LogDensity, candidates: np.ndarray, traits: np.ndarray, step: float, evaluations: int, options: Options
 ) -> Iterator[Peak]:
     """One search over the parameters, from the ``candidates`` (candidate, parameter), at these standard ``traits``."""
     problem = density.problem
-    generations = max(math.ceil(options.effort * (10 + 3 * problem.dimension)), 2)
+    generations = math.ceil(evaluations / population_size(problem.dimension))
     density.expect(len(candidates) + (4 + generations) * population_size(problem.dimension))
 
     def height(shared: np.ndarray) -> np.ndarray:
         return density(problem.with_traits(shared, np.tile(traits, (len(shared), 1))))
 
     return evolve(height, candidates, generations, step, options.rng)
+
+
+def scout(sample: LogDensity, known: np.ndarray, options: Options) -> np.ndarray:
+    """The end of a short search, from the ``known`` points and from random ones. It shows whether particles help."""
+    problem = sample.problem
+    traits = starting_traits(problem.data, problem.network)
+    size = min(problem.dimension, _MOST_SCOUTED)
+    drawn = random_points(problem.network, options.rng, math.ceil(options.effort * 16 * (1 + size)))
+    candidates = np.vstack([known[:, : problem.dimension], drawn])
+    *_, peak = _peaks(sample, candidates, traits, 0.1, _evaluations(size, options), options)
+    return problem.with_traits(peak.point, traits)
 
 
 def _with_intervals(density: LogDensity, mode: Mode, peak: Peak) -> Mode:
@@ -71,7 +89,7 @@ def search(density: LogDensity, start: np.ndarray, options: Options) -> Iterator
     traits = problem.standard_traits(point)
     candidates = point[None, : problem.dimension]
     for step in _STEPS:
-        for peak in peaks(density, candidates, traits, step, options):
+        for peak in _peaks(density, candidates, traits, step, _evaluations(problem.dimension, options), options):
             mode = mode._replace(point=problem.with_traits(peak.point, traits))
             yield mode
         if peak.is_settled:
