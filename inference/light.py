@@ -16,6 +16,7 @@ import numpy as np
 
 import neulvm_ppl as nl
 from inference.recordings import path_of
+from neulvm_ppl.recording import measures
 
 FILE = "visual-cortex/perturb.npz"
 AREAS = {"VISp": range(52), "VISrl": range(52, 127), "VISl": range(127, 205)}
@@ -87,12 +88,12 @@ def trials_of(area: str) -> Trials:
 
 def _scored(rates: Mapping[str, np.ndarray]) -> np.ndarray:
     """The held-out protocols end to end, (population, bin of the score)."""
-    return np.hstack([rates[name] for name in HELD_OUT]).reshape(len(POPULATIONS), -1, _SCORED_BINS).mean(-1)
+    return measures.rebin(np.hstack([rates[name] for name in HELD_OUT]), _SCORED_BINS)
 
 
 def explained(recorded: Mapping[str, np.ndarray], predicted: Mapping[str, np.ndarray]) -> np.ndarray:
     """The score of each population, from the rates (population, bin) of each held-out protocol."""
-    return 1 - ((_scored(recorded) - _scored(predicted)) ** 2).mean(1) / _scored(recorded).var(1)
+    return np.array(list(map(measures.explained, _scored(recorded), _scored(predicted))))
 
 
 def score(trials: Trials, predicted: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -26,6 +26,7 @@ from neulvm_ppl.recording.cells import to_cell
 from neulvm_ppl.recording.measures import SHARED_BIN, shared_variance
 from neulvm_ppl.recording.names import as_names, refuse_alike
 from neulvm_ppl.recording.recording import Recording
+from neulvm_ppl.recording.splitting import HoldOut, split
 from neulvm_ppl.runtime.files import PathLike, atomic, check_outputs
 
 Targets = Mapping[str, str | Sequence[str]]
@@ -183,6 +184,7 @@ def init(
     out: PathLike,
     *,
     targets: Targets | None = None,
+    hold_out: HoldOut = None,
     groups: int | None = None,
     method: str = "held-out",
     tau: float = 1.0,
@@ -199,6 +201,8 @@ def init(
 
     Every stimulus gets a free gain. ``targets`` says which populations it reaches, as in ``{"light": "PV"}`` or
     ``{"click": ["E", "PV"]}``. By default that is its own `Stimulus.target`, or the population of its name, or all.
+
+    If `fit` is to get a ``hold_out``, give the same here. The groups and the file then owe nothing to those spikes.
     """
     network_file, units_file, picture_file = check_outputs(files_of(out), [spikes], overwrite=overwrite)
     recording = read(spikes)
@@ -206,7 +210,8 @@ def init(
     _check_targets(recording, targets)
     refuse_alike(recording.populations or (), "populations", "populations")
     _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
-    grouping = group_units(recording, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)
+    seen, _ = split(recording, hold_out)
+    grouping = group_units(seen, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)
     text = _network_text(grouping.recording, targets)
     network = network_from_toml(text, network_file.stem)
     contents = {
@@ -218,4 +223,5 @@ def init(
     with ExitStack() as drafts:
         for path, content in contents.items():
             drafts.enter_context(atomic(path, overwrite=overwrite)).write_bytes(content)
+    grouping = replace(grouping, recording=recording.with_populations(grouping.labels))
     return Start(network, grouping, network_file, units_file, picture_file)

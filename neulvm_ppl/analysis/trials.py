@@ -14,6 +14,7 @@ from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.recording.events import Align, Events, events_of
+from neulvm_ppl.recording.measures import explained, running_totals
 from neulvm_ppl.recording.spans import span_of
 
 _LAGS = 50  # about so many bins are shown of each protocol
@@ -59,32 +60,20 @@ class _Alignment(NamedTuple):
         return cls(events, lags[:-1] + width / 2, edges)
 
     def sums(self, totals: np.ndarray) -> np.ndarray:
-        """In each bin of each event, (event, lag, ...), from the `_running_totals` of a series."""
+        """In each bin of each event, (event, lag, ...), from the `running_totals` of a series."""
         return np.diff(totals[self.edges], axis=1)
 
 
-def _running_totals(series: np.ndarray) -> np.ndarray:
-    """Of a ``series`` (time, ...), from zero before its first bin."""
-    return np.insert(series.cumsum(0, dtype=float), 0, 0, axis=0)
-
-
 def _by_population(binned: Binned, of_units: np.ndarray) -> np.ndarray:
-    """The `_running_totals` (own bin + 1, population, ...) of an array (timeline bin, unit, ...)."""
+    """The `running_totals` (own bin + 1, population, ...) of an array (timeline bin, unit, ...)."""
     population = binned.observations.population
     sums = [of_units[:, population == k].sum(1) for k in range(len(binned.network.names))]
-    return _running_totals(np.stack(sums, 1)[binned.inside])
+    return running_totals(np.stack(sums, 1)[binned.inside])
 
 
 def _ratio(amount: np.ndarray, among: np.ndarray) -> np.ndarray:
     """NaN where nothing was observed."""
     return amount / np.where(among > 0, among, np.nan)
-
-
-def _explained(recorded: np.ndarray, predicted: np.ndarray) -> float:
-    known = np.isfinite(recorded + predicted)
-    if not known.any() or not recorded[known].var():
-        return np.nan
-    return float(1 - np.mean((recorded - predicted)[known] ** 2) / recorded[known].var())
 
 
 def _curves(problem: Problem, alignment: _Alignment, totals: np.ndarray, replicated: np.ndarray) -> xr.Dataset:
@@ -118,8 +107,8 @@ def _table(curves: dict[str, xr.Dataset]) -> pd.DataFrame:
         for population in mean["population"].values.tolist():
             own = mean.sel(population=population)
             row = {"protocol": name, "population": population, "events": events[name]}
-            row["explained"] = _explained(own["recorded"].values, own["model"].values)
-            rows.append(row | {"halves": _explained(*own["halves"].values)})
+            row["explained"] = explained(own["recorded"].values, own["model"].values)
+            rows.append(row | {"halves": explained(*own["halves"].values)})
     return pd.DataFrame(rows)
 
 
@@ -198,7 +187,7 @@ def activity_by_trial(
     result = load_inferred(result, "a simulation has its trials along the axis 'sample'")
     binned = Problem.behind(result).binned
     data = binned.observations
-    activity = _running_totals(np.asarray(result["latent/activity"]).mean(0).T)
+    activity = running_totals(np.asarray(result["latent/activity"]).mean(0).T)
     spikes, observed = (_by_population(binned, x) for x in (data.spikes, data.timeline.observed))
     found = {}
     for events in events_of(binned.recording, align, before, after):

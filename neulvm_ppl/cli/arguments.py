@@ -58,14 +58,17 @@ def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = F
     parser.add_argument("--overwrite", action="store_true", default=False, help="replace files that exist")
 
 
+def _hold_out(parser: argparse.ArgumentParser) -> None:
+    text = "keep time, trials or some conditions aside, to judge the fit by"
+    parser.add_argument("--hold-out", type=items, metavar="WHAT", help=text)
+
+
 def _inference(parser: argparse.ArgumentParser, restarts: int, *, takes_fit: bool = False) -> None:
     """The flags that `fit` and `sample` share."""
     _spikes(parser, text="spikes as for fit; or a finished fit (.nc), without --network" if takes_fit else "")
     parser.add_argument("--network", required=not takes_fit, help=f"a TOML file, or one of {', '.join(ready_made())}")
     _output(parser, "FILE.nc", plot=True)
-    parser.add_argument(
-        "--hold-out", type=items, metavar="WHAT", help="keep time, trials or some conditions aside, to judge the fit by"
-    )
+    _hold_out(parser)
     parser.add_argument("--checkpoint", metavar="DIR", help="where finished steps wait (default: OUT.checkpoint)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then share the work")
     _option(parser, "restarts", restarts, "random starting points")
@@ -102,6 +105,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="STIMULUS=POPULATIONS",
         help="whom a stimulus reaches, as in light=PV or click=E,PV; repeat it for others (default: all populations)",
     )
+    _hold_out(one)
     one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the best number)")
     _option(one, "method", "held-out", "what decides the groups", choices=("held-out", "k-means"))
     one.add_argument("--normalize", action="store_true", help="k-means groups by time course rather than by rate")

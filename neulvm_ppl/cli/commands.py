@@ -70,6 +70,8 @@ def init(spikes: list[str], *, out: str, overwrite: bool, **options: Any) -> Non
         print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
     output.print_written(*files_of(out))
     flags["populations"] = start.units_file
+    if "hold_out" in options:
+        flags["hold_out"] = ",".join(options["hold_out"])
     fresh = output.unused_result_name(f"{Path(out).with_suffix('')}-fit")
     if recording.duration > _LONG:
         print(f"A fit of these {recording.duration / 60:.0f} minutes may take as long; --time-limit SECONDS bounds it.")
@@ -192,10 +194,10 @@ def sample(**options: Any) -> None:
     _infer(nl.sample, **options)
 
 
-def _held_out_flags(held_out: Sequence[str], options: dict[str, object]) -> Flags:
+def _held_out_flags(held_out: Sequence[str], options: dict[str, object], name: str = "--held-out") -> Flags:
     flags = take_flags(options)
     if flags and not held_out:
-        raise InputError(f"{as_words(flags)[0]} applies to other spikes (--held-out); give those, or leave it out")
+        raise InputError(f"{as_words(flags)[0]} applies to other spikes ({name}); give those, or leave it out")
     return flags
 
 
@@ -216,7 +218,7 @@ def compare(
 
 def score(result: str, spikes: Sequence[str] = (), **options: Any) -> None:
     """Say how well a result predicts spikes that it has not seen."""
-    flags = _held_out_flags(spikes, options)
+    flags = _held_out_flags(spikes, options, "SPIKES")
     recording = read_spikes(spikes, flags) if spikes else None
     output.print_table(nl.score(result, recording, **options))
     print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")

@@ -50,13 +50,23 @@ class _Train(NamedTuple):
         return f"{self.peak:+.2g}, {length}" + f", {len(self.spans)} pulses" * (len(self.spans) > 1)
 
 
+def _spans(stimulus: Stimulus, pulses: np.ndarray) -> np.ndarray:
+    """When some of its ``pulses`` are on. Those that adjoin, as the samples of a wave do, are one span."""
+    reaching = np.column_stack([stimulus.start[pulses], stimulus.stop[pulses] + _ADJOINING])
+    return merged(reaching, "The pulses") - [0, _ADJOINING]
+
+
+def onsets_of(stimulus: Stimulus, sign: int) -> np.ndarray:
+    """The times at which a ``stimulus`` takes on this ``sign``."""
+    return _spans(stimulus, sign * stimulus.amplitude > 0)[:, 0]
+
+
 def _trains(stimulus: Stimulus) -> Iterator[_Train]:
     on = np.flatnonzero(stimulus.amplitude)
     on = on[np.argsort(stimulus.start[on])]
     pauses = stimulus.start[on][1:] - np.maximum.accumulate(stimulus.stop[on])[:-1]
     for own in np.split(on, np.flatnonzero(pauses >= _PAUSE) + 1) if len(on) else ():
-        spans = merged(np.column_stack([stimulus.start[own], stimulus.stop[own] + _ADJOINING]), "The pulses")
-        yield _Train(spans - [0, _ADJOINING], max(stimulus.amplitude[own], key=abs))
+        yield _Train(_spans(stimulus, own), max(stimulus.amplitude[own], key=abs))
 
 
 def _conditions_at(recording: Recording, times: np.ndarray) -> list[str]:

@@ -1,4 +1,4 @@
-"""Summaries of population activity, on plain arrays whose last axis is time."""
+"""Summaries of population activity, on plain arrays."""
 
 import numpy as np
 
@@ -33,6 +33,19 @@ def rebin(series: np.ndarray, factor: int) -> np.ndarray:
     """Means of a ``series`` (..., time) over ``factor`` bins; a remainder is dropped."""
     whole = series.shape[-1] // factor
     return series[..., : whole * factor].reshape(*series.shape[:-1], whole, factor).mean(-1)
+
+
+def running_totals(series: np.ndarray) -> np.ndarray:
+    """Of a ``series`` whose first axis is time, from zero before its first bin. Their differences are sums."""
+    return np.insert(series.cumsum(0, dtype=float), 0, 0, axis=0)
+
+
+def explained(recorded: np.ndarray, predicted: np.ndarray) -> float:
+    """The share of the variance in a ``recorded`` series (time,) that is ``predicted``, where both are known."""
+    known = np.isfinite(recorded + predicted)
+    if not known.any() or not recorded[known].var():
+        return np.nan
+    return float(1 - np.mean((recorded - predicted)[known] ** 2) / recorded[known].var())
 
 
 def winner(first: np.ndarray, second: np.ndarray, dt: float) -> np.ndarray:

@@ -9,8 +9,8 @@ from neulvm_ppl.errors import InputError, Note
 
 # Computed edges such as 0.1 + 0.2 and 0.3 should touch, not overlap.
 _TOUCHING = 1e-9
-# An inferred span ends on a 20 ms grid, which the usual bin widths divide, so binning keeps the last spike.
-_GRID_HZ = 50
+# An inferred span or a cut ends on a 20 ms grid, which the usual bin widths divide, so that binning loses no spike.
+GRID_HZ = 50
 
 
 def as_spans(values: object, what: str, *, merge: bool = False) -> np.ndarray:
@@ -124,8 +124,8 @@ def covering_epoch(trains: Sequence[np.ndarray]) -> np.ndarray:
     gaps = np.diff(pooled)
     # The clock started at 0 if the wait for the first spike is like the waits between spikes.
     usual_wait = max(0.1, gaps.max(), 10 * gaps.mean()) if len(gaps) else 1.0
-    start = 0.0 if 0 <= first <= usual_wait else min(first, math.floor(first * _GRID_HZ) / _GRID_HZ)
-    return np.array([[start, (math.floor(last * _GRID_HZ + 1e-3) + 1) / _GRID_HZ]])
+    start = 0.0 if 0 <= first <= usual_wait else min(first, math.floor(first * GRID_HZ) / GRID_HZ)
+    return np.array([[start, (math.floor(last * GRID_HZ + 1e-3) + 1) / GRID_HZ]])
 
 
 def end_to_end(spans: np.ndarray, what: str) -> tuple[np.ndarray, list[Note]]:

@@ -7,21 +7,20 @@ import numpy as np
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.recording.names import as_names, listing
 from neulvm_ppl.recording.recording import Recording
-from neulvm_ppl.recording.spans import intersect, length, without
+from neulvm_ppl.recording.spans import GRID_HZ, intersect, length, time_observed, without
 
 HoldOut = str | Sequence[str] | None
 _SHARE = 0.2
-_GRID = 0.02  # s; the usual steps divide it, so a cut loses no bin
 _OPTION = "hold_out (--hold-out)"
 
 
 def _last_stretch(epochs: np.ndarray) -> np.ndarray:
-    passed = np.append(0, np.cumsum(epochs[:, 1] - epochs[:, 0]))
+    passed = time_observed(epochs, epochs[:, 0])
     fitted = (1 - _SHARE) * length(epochs)
     last = np.searchsorted(passed, fitted, side="right") - 1
-    cut = epochs[last, 0] + _GRID * round((fitted - passed[last]) / _GRID)
+    cut = epochs[last, 0] + round((fitted - passed[last]) * GRID_HZ) / GRID_HZ
     aside = intersect(epochs, np.array([[cut, np.inf]]))
-    return aside[aside[:, 1] - aside[:, 0] > _GRID / 2]
+    return aside[aside[:, 1] - aside[:, 0] > 0.5 / GRID_HZ]
 
 
 def _some_trials(epochs: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from neulvm_ppl.recording.events import onsets_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -53,3 +54,10 @@ def test_the_level_follows_the_units_where_the_priors_would_raise_it():
     assert result["latent/activity"].mean() == pytest.approx(recorded, rel=0.1)
     levels = np.log(result["latent/activity_paths"].mean("time"))
     assert levels.std() == pytest.approx(1 / np.sqrt(UNITS), rel=0.3)
+
+
+def test_the_samples_of_a_wave_are_one_pulse():
+    starts = np.add.outer([1.0, 3.0], np.arange(50) * 0.004).ravel()
+    wave = nl.Stimulus("wave", starts, starts + 0.004, np.tile(np.repeat([1.0, -2.0], 25), 2))
+    np.testing.assert_allclose([onsets_of(wave, 1), onsets_of(wave, -1)], [[1, 3], [1.1, 3.1]])
+    assert not len(onsets_of(clicks()[0], -1))

@@ -152,3 +152,19 @@ def test_wrong_targets_are_refused_and_leave_no_file(tmp_path, targets, message)
     with pytest.raises(nl.InputError, match=message):
         nl.init(lit(light=None), tmp_path / "n.toml", targets=targets)
     assert not list(tmp_path.iterdir())
+
+
+def test_spikes_that_are_held_out_shape_neither_the_groups_nor_the_file(neulvm):
+    early, late = trains(5, 5, 40, 40, seconds=9), trains(300, 5, 300, 5, seconds=3)
+    both = [np.append(a[a < 8], 8 + b[b < 2]) for a, b in zip(early, late, strict=True)]
+    nl.Recording("abcd", both).to_csv("spikes.csv")
+    flags = ["spikes.csv", "--groups", 2, "--start", 0, "--stop"]
+    words = suggested(neulvm("init", *flags, 10, "--hold-out", "time", "--out", "aside.toml"))
+    assert words[words.index("--hold-out") + 1] == "time"
+    neulvm("init", *flags, 8, "--out", "early.toml")
+    neulvm("init", *flags, 10, "--out", "whole.toml")
+    for ending in (".toml", "-units.csv"):
+        aside, early, whole = (Path(f"{name}{ending}").read_text() for name in ("aside", "early", "whole"))
+        assert aside == early != whole
+    start = nl.init(nl.read("spikes.csv", start=0, stop=10), "again.toml", groups=2, hold_out="time")
+    assert start.grouping.recording.duration == 10 and start.grouping.labels == ("P1", "P1", "P2", "P2")

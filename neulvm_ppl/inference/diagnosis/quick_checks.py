@@ -20,6 +20,8 @@ from neulvm_ppl.models.binning import Binned, Observations
 from neulvm_ppl.models.state_space import Values, bins_of, known_effect
 from neulvm_ppl.models.traits import Traits
 from neulvm_ppl.network.schema import Network
+from neulvm_ppl.recording.events import onsets_of
+from neulvm_ppl.recording.measures import running_totals
 from neulvm_ppl.recording.stimulus import Stimulus
 from neulvm_ppl.runtime.compiling import compiled
 
@@ -109,20 +111,19 @@ def missed_intervals(density: LogDensity, values: Values) -> list[Note]:
     return [Note("missed_intervals", text)] if missed.any() else []
 
 
-def _after_pulses(binned: Binned, onsets: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """The sums (pulse, lag, ...) of a ``series`` over the recording's own bins, between the `_LAGS`."""
-    edges = np.searchsorted(binned.time, onsets[:, None] + _LAGS)
-    return np.diff(np.insert(series.cumsum(0), 0, 0, axis=0)[edges], axis=1)
+def _repeated_onsets(stimulus: Stimulus) -> list[np.ndarray]:
+    """Of the pulses of each sign that come often enough."""
+    if stimulus.is_covariate:
+        return []
+    return [times for sign in (1, -1) if len(times := onsets_of(stimulus, sign)) >= _LEAST_PULSES]
 
 
-def _misses(binned: Binned, stimulus: Stimulus, series: np.ndarray) -> np.ndarray:
-    """Whether each population's response is missed. ``series`` holds the recorded, modelled and flat counts."""
+def _misses(binned: Binned, stimulus: Stimulus, totals: np.ndarray) -> np.ndarray:
+    """Whether each population's response is missed. ``totals`` run over the recorded, modelled and flat counts."""
     missed = np.zeros(len(binned.network.names), bool)
-    for sign in (1, -1):
-        onsets = stimulus.start[sign * stimulus.amplitude > 0]
-        if len(onsets) < _LEAST_PULSES:
-            continue
-        recorded, modelled, flat = np.moveaxis(_after_pulses(binned, onsets, series), 2, 0)
+    for onsets in _repeated_onsets(stimulus):
+        edges = np.searchsorted(binned.time, onsets[:, None] + _LAGS)
+        recorded, modelled, flat = np.moveaxis(np.diff(totals[edges], axis=1), 2, 0)  # each (pulse, lag, population)
         error = (recorded - modelled).sum(0) ** 2
         noise = np.maximum(len(onsets) * (recorded - modelled).var(0), modelled.sum(0)) + 1
         power = (recorded - flat).sum(0) ** 2
@@ -136,16 +137,16 @@ def missed_responses(density: LogDensity, values: Values) -> list[Note]:
     """Run the model through the pulses without its spikes, and compare the mean responses of the two."""
     binned = density.problem.binned
     data = density.problem.data
-    pulsed = [s for s in binned.recording.stimuli if not s.is_covariate and len(s.start) >= _LEAST_PULSES]
+    pulsed = list(filter(_repeated_onsets, binned.recording.stimuli))
     if not pulsed:
         return []
     member = np.equal.outer(data.population, np.arange(len(binned.network.names))).astype(np.float32)
     recorded, watched = (each[binned.inside] @ member for each in (data.spikes, data.timeline.observed))
     shapes = np.stack([recorded, watched * np.maximum(density.free_activity(values)[binned.inside], 0), watched], 1)
-    series = shapes * (recorded.sum(0, dtype=float) / (shapes.sum(0, dtype=float) + 1e-9))
+    totals = running_totals(shapes * (recorded.sum(0, dtype=float) / (shapes.sum(0, dtype=float) + 1e-9)))
     failures = []
     for stimulus in pulsed:
-        if (missed := _misses(binned, stimulus, series)).any():
+        if (missed := _misses(binned, stimulus, totals)).any():
             text = (
                 f"the model misses most of the response of {', '.join(np.array(binned.network.names)[missed])} to "
                 f"{stimulus.name!r}; check which populations it reaches (targets, --target), give its gain a "

@@ -83,8 +83,9 @@ def _from_xarray(array: xr.DataArray, names: str | Sequence[str] | None) -> _Cou
     counts = _Counts(array.values, _axes_of(array.shape, names or list(map(str, array.dims))))
     for axis, role in zip(array.dims, counts.axes, strict=True):
         along = {name: coord for name, coord in array.coords.items() if coord.dims == (axis,)}
-        counts.labels[role] = {role if name == axis else str(name): list(one.values) for name, one in along.items()}
-        if role == "time" and axis in along:
+        if role != "time":
+            counts.labels[role] = {role if name == axis else str(name): list(one.values) for name, one in along.items()}
+        elif axis in along:
             counts.times = along[axis].values
             counts.time_unit = time_units.unit_named(along[axis].attrs.get("units"))
     if counts.times is not None and counts.times.dtype.kind == "m":
