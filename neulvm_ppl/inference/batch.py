@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from neulvm_ppl import checks
 from neulvm_ppl.errors import InferenceWarning, InputError
 from neulvm_ppl.results.saved_jobs import SavedJobs
-from neulvm_ppl.runtime.cluster import Job, dask_client, outcomes_on, require_dask
+from neulvm_ppl.runtime.cluster import Job, dask_client, outcomes_on
 from neulvm_ppl.runtime.compiling import cores
+from neulvm_ppl.runtime.extras import require
 from neulvm_ppl.runtime.files import PathLike
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def run_many(
     if not isinstance(jobs, Mapping) or not all(isinstance(k, str) and k and callable(v) for k, v in jobs.items()):
         raise InputError("jobs must map names to calls, as in {'a': functools.partial(fit, spikes, network)}")
     workers = None if workers is None else checks.whole("workers", workers)
-    require_dask()
+    require("distributed", "dask")
     saved = None if out is None else SavedJobs(Path(out), jobs)
     values = {} if saved is None else saved.current_values()
     errors: dict[str, BaseException] = {}

@@ -18,9 +18,7 @@ from neulvm_ppl.results import Sites
 
 SMOOTHING_STEPS = 60  # the default width of the spikes that replace Baum-Viterbi's first E-step
 UNEXPLAINED = "no parameter values under these priors can produce the spikes; widen the priors or free more parameters"
-_OUT_OF_TIME = Note(
-    "time_limit", "the time limit was reached, so this is only the best so far; raise time_limit (--time-limit)"
-)
+_OUT_OF_TIME = Note("time_limit", "the time limit was reached; raise time_limit (--time-limit)")
 _SHORT_OF_MODE = ("still_climbing", "rough_likelihood", "time_limit", "no_workers")
 
 
@@ -30,12 +28,18 @@ class Budget:
 
     seconds: float = math.inf
     began: float = field(default_factory=time.monotonic)
-    failures: list[Note] = field(default_factory=list)
+    cut_by: Note | None = None
+
+    @property
+    def failures(self) -> list[Note]:
+        """What a result says of that."""
+        cause = self.cut_by
+        return [] if cause is None else [Note(cause.code, f"this is only the best so far, because {cause}")]
 
     @property
     def deadline(self) -> float:
         """On `time.monotonic`. Once work has been cut short, it has passed."""
-        return -math.inf if self.failures else self.began + self.seconds
+        return -math.inf if self.cut_by else self.began + self.seconds
 
     @contextmanager
     def while_it_lasts(self) -> Iterator[None]:
@@ -43,11 +47,11 @@ class Budget:
         try:
             yield
         except TimeoutError:
-            self.failures = self.failures or [_OUT_OF_TIME]
+            self.cut_by = self.cut_by or _OUT_OF_TIME
         except InputError as error:
             if error.code != "no_workers":
                 raise
-            self.failures = [Note(error.code, f"this is only the best so far, because {error}")]
+            self.cut_by = Note(error.code, str(error))
 
 
 class Options(NamedTuple):

@@ -46,7 +46,7 @@ def _by_particles(density: LogDensity, mode: Mode, values: Values, options: Opti
     """From several runs, each of which gives one independent path."""
     spikes = density.problem.data.spikes
     wanted = math.ceil(min(options.effort, 1) * path_count(len(spikes)) / 2)
-    runs = 2 if options.budget.failures else max(wanted, 8)
+    runs = 2 if options.budget.cut_by else max(wanted, 8)
     with density.stage("Activity", runs) as shown:
         found = shown.activity([values] * runs, 1)
     estimates = np.nan_to_num([one.log_likelihood for one in found], nan=-1e30)

@@ -107,8 +107,8 @@ def cheapest(density: LogDensity, mode: Mode) -> str:
 
 def usable(mode: Mode, options: Options) -> Mode:
     """A sampler needs no exact mode, but it does need a curvature, and its workers."""
-    for failure in options.budget.failures:
-        raise InputError(failure.removeprefix("this is only the best so far, because "), code=failure.code)
+    if cause := options.budget.cut_by:
+        raise InputError(cause, code=cause.code)
     if mode.information is None:
         raise InputError(UNEXPLAINED)
     return mode

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.raw import require
+from neulvm_ppl.runtime.extras import require
 from neulvm_ppl.runtime.files import PathLike
 from neulvm_ppl.runtime.netcdf import read_tree
 

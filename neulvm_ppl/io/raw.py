@@ -1,6 +1,5 @@
 """What every reader returns, and the helpers they share."""
 
-import importlib
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
-from types import ModuleType
 from typing import TypeGuard
 
 import numpy as np
@@ -167,18 +165,6 @@ def rounding_step(trains: Sequence[np.ndarray]) -> float:
 def comes_from(value: object, library: str) -> bool:
     """Whether `value` is an object of that library, which need not be imported to tell."""
     return any(kind.__module__.split(".")[0] == library for kind in type(value).__mro__)
-
-
-def require(module: str, extra: str) -> ModuleType:
-    """Import a `module` of an optional library, or say which `extra` installs it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        library = module.partition(".")[0]
-        raise InputError(
-            f'This needs {library}, which is not installed. Run pip install ".[{extra}]" in the checkout.',
-            code="missing_extra",
-        ) from None
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import jax
 
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.runtime.extras import require
 from neulvm_ppl.runtime.traced import code_hash
 
 if TYPE_CHECKING:
@@ -21,14 +22,6 @@ Job = Callable[[], object]
 Outcome = tuple[str, object, BaseException | None]  # a job's name, and its value or else its error
 _LOOPBACK = "127.0.0.1"
 _POLL = 1.0  # s between looks at the workers
-
-
-def require_dask() -> None:
-    """Refuse to go on without Dask."""
-    try:
-        import distributed  # noqa: F401
-    except ImportError:
-        raise InputError('work on a cluster needs the extra dask; in the checkout, run pip install ".[dask]"') from None
 
 
 @contextmanager
@@ -42,7 +35,7 @@ def dask_client(scheduler: object, workers: int) -> Iterator["Client"]:
     workers
         How many processes, of one thread each, that cluster on loopback gets.
     """
-    require_dask()
+    require("distributed", "dask")
     import dask
     from distributed import Client, LocalCluster
 

@@ -93,25 +93,23 @@ def _is_own(path: Path) -> bool:
 
 
 def _claim(folder: Path, run: str) -> None:
-    """Refuse a folder that is not this run's, and empty one of an earlier format."""
+    """Refuse a folder that is not this run's, and empty one of another format."""
     try:
         found = json.loads((folder / _HEADER).read_bytes())
-        age = CHECKPOINT_FORMAT - found["format_version"]
-        same = found["run"] == run
+        is_current = found["format_version"] == CHECKPOINT_FORMAT
+        is_same_run = found["run"] == run
     except (FileNotFoundError, NotADirectoryError):
         if folder.is_file() or not all(map(_is_own, folder.glob("*"))):
             raise InputError(f"{folder} exists and is no checkpoint; name a new or empty folder") from None
         return
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"the checkpoint {folder} is damaged; delete it to start over", code="damaged") from None
-    if age < 0:
-        raise InputError(f"the checkpoint {folder} has format {found['format_version']}; upgrade neulvm_ppl")
-    if age == 0 and not same:
-        raise InputError(f"the checkpoint {folder} belongs to other data or settings; delete it or name another")
-    if age > 0:
-        note = f"the steps in {folder} are those of an earlier version of the method, so they are done again"
+    if not is_current:
+        note = f"the steps in {folder} are those of another version of the method, so they are done again"
         warnings.warn(note, CheckpointWarning, stacklevel=4)
         discard(folder)
+    elif not is_same_run:
+        raise InputError(f"the checkpoint {folder} belongs to other data or settings; delete it or name another")
 
 
 def discard(folder: PathLike) -> None:

@@ -13,7 +13,6 @@ from scipy import signal
 
 from neulvm_ppl import checks
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.raw import require
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.timeline import inputs, own_inputs
 from neulvm_ppl.models.traits import kinds_of
@@ -22,6 +21,7 @@ from neulvm_ppl.network.parameters import assemble_draws
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import OF_NEURONS, Parameters
 from neulvm_ppl.recording.stimulus import Stimulus
+from neulvm_ppl.runtime.extras import require
 from neulvm_ppl.simulation.simulate import as_stimuli, draws_for_trials
 
 type NodeCollection = Any  # NEST's, which is an optional library

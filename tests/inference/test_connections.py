@@ -7,6 +7,7 @@ import neulvm_ppl as nl
 from inference import small
 from neulvm_ppl import results
 from neulvm_ppl.analysis.wiring import may_be_input
+from neulvm_ppl.inference.uncertainty.coarsening import seeming_loop_gains
 from neulvm_ppl.inference.uncertainty.spike_and_slab import RANKS, Odds, sample_weights
 from neulvm_ppl.inference.uncertainty.stabilising import StableScale
 from neulvm_ppl.network.files import network_from_toml
@@ -26,7 +27,7 @@ def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wiring
     exact = np.array([mass[1:].sum(), mass[:, 1:].sum()]) / mass.sum()
 
     information, rng = np.linalg.inv(covariance), np.random.default_rng(0)
-    slabs, odds = np.tile(prior.quantile(RANKS), (2, 1)), Odds(np.full(2, 0.5), np.zeros(2))
+    slabs, odds = np.tile(prior.quantile(RANKS), (2, 1)), Odds(np.full(2, 0.5), np.zeros(2, bool), np.zeros(2))
     draws = sample_weights(slabs, odds, information, information @ estimate, np.array(estimate), rng)
     np.testing.assert_allclose((draws != 0).mean(0), exact, atol=0.04)
     np.testing.assert_allclose(draws.mean(0), np.tensordot(mass, pairs, 2) / mass.sum(), atol=0.5)
@@ -34,10 +35,28 @@ def test_the_probabilities_of_two_correlated_weights_match_a_sum_over_all_wiring
 
 @pytest.mark.parametrize(("errors", "verdicts"), [(3.2, [True, False]), (8, [True, True])])
 def test_a_weight_that_may_be_mimicked_needs_more_standard_errors(errors, verdicts):
-    odds, estimate = Odds(np.full(2, 0.5), np.array([0, 0.3])), np.full(2, 4.0 * errors)
+    odds, estimate = Odds(np.full(2, 0.5), np.array([False, True]), np.zeros(2)), np.full(2, 4.0 * errors)
     slabs, rng = np.tile(Prior.parse("lognormal(15, 1)").quantile(RANKS), (2, 1)), np.random.default_rng(0)
     draws = sample_weights(slabs, odds, np.eye(2) / 16, estimate / 16, estimate, rng)
     assert list((draws != 0).mean(0) > 0.9) == verdicts
+
+
+@pytest.mark.parametrize("error", [1.0, 0.01])
+@pytest.mark.parametrize(("weight", "verdicts"), [(6.0, [True, False]), (20.0, [True, True])])
+def test_no_amount_of_data_tells_a_weight_from_a_bias_of_its_size(error, weight, verdicts):
+    odds, estimate = Odds(np.full(2, 0.5), np.zeros(2, bool), np.array([0, 5.0])), np.full(2, weight)
+    slabs, rng = np.tile(Prior.parse("lognormal(15, 1)").quantile(RANKS), (2, 1)), np.random.default_rng(0)
+    draws = sample_weights(slabs, odds, np.eye(2) / error**2, estimate / error**2, estimate, rng)
+    assert list((draws != 0).mean(0) > 0.9) == verdicts
+
+
+def test_only_a_stand_in_neuron_can_seem_to_excite_itself():
+    def doubted(network):
+        return [slot.name for slot, gain in zip(free_slots(network), seeming_loop_gains(network), strict=True) if gain]
+
+    plain = nl.load_network("excitatory-inhibitory")
+    bent = plain.replace(populations=[one.replace(bend=nl.Free()) for one in plain.populations])
+    assert doubted(plain) == [] and doubted(bent) == ["J[E->E]"]
 
 
 def test_an_error_that_is_a_share_of_a_weight_does_not_bring_it_near_zero():

@@ -237,7 +237,7 @@ def test_a_checkpoint_replays_survives_damage_and_refuses_other_settings(fitted,
         nl.fit(recording, NETWORK, checkpoint=folder, seed=1)
 
 
-def test_a_checkpoint_of_the_first_format_is_worked_again_and_a_later_one_refused(fitted, tmp_path):
+def test_a_checkpoint_of_another_format_is_worked_again(fitted, tmp_path):
     nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)
     header = tmp_path / "checkpoint.json"
     content = json.loads(header.read_text())
@@ -245,9 +245,6 @@ def test_a_checkpoint_of_the_first_format_is_worked_again_and_a_later_one_refuse
     np.savez(tmp_path / "step-000001.npz", other=np.zeros(1))
     with pytest.warns(nl.InferenceWarning, match="done again"):
         assert nl.fit(spikes(0), NETWORK, checkpoint=tmp_path, progress=False)["latent"].equals(fitted["latent"])
-    header.write_text(json.dumps(content | {"format_version": 99}))
-    with pytest.raises(nl.InputError, match="upgrade"):
-        nl.fit(spikes(0), NETWORK, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize(

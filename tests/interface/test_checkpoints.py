@@ -80,9 +80,9 @@ def test_a_damaged_header_is_refused_or_harmless(tmp_path):
             assert str(tmp_path) in str(error)
 
 
-@pytest.mark.parametrize("earlier", [1, 2, 3, 4, 5, 6])
-def test_the_steps_of_an_earlier_format_are_done_again(tmp_path, earlier):
-    (tmp_path / "checkpoint.json").write_text(json.dumps({"format_version": earlier, "run": "run"}))
+@pytest.mark.parametrize("other", [1, 5, 99])
+def test_the_steps_of_another_format_are_done_again(tmp_path, other):
+    (tmp_path / "checkpoint.json").write_text(json.dumps({"format_version": other, "run": "run"}))
     np.savez(tmp_path / "step-000001.npz", calls=0)
     with pytest.warns(nl.InferenceWarning, match="done again"):
         assert Journal(tmp_path, "run").step(Counter().first)["calls"] == 1

@@ -51,7 +51,7 @@ def restarts_of(
                 for better in _rounds(found[-1], data, density, schedule):
                     found[-1] = better
                     bar.update()
-            if options.budget.failures:
+            if options.budget.cut_by:
                 break
     return found
 
@@ -63,7 +63,7 @@ def joint_estimate(density: LogDensity, options: Options, *, paper: bool) -> Est
     restarts = restarts_of(density, problem.data, options, schedule)
     best = max(restarts, key=lambda restart: np.nan_to_num([-np.inf, *restart.log_joint][-1], nan=-np.inf))
     failures = []
-    if not (best.converged or options.rounds or options.budget.failures):
+    if not (best.converged or options.rounds or options.budget.cut_by):
         text = f"Baum-Viterbi had not settled after {schedule.rounds} rounds; try method 'marginal'"
         failures.append(Note("still_climbing", text))
     histories = [list(restart.log_joint) for restart in restarts]

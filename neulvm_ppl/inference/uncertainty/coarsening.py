@@ -8,7 +8,7 @@ It has three parts, none of which moves the estimate.
 2. A few units lie off their population's level, to which the fit has tied them. That sampling error is added as it
    is, with no say for the spikes (a cut; Plummer 2015).
 3. What a neuron does by itself, and its stand-in cannot, goes into its population's connection with itself. That
-   error is added in the same way.
+   error is added in the same way. It can also make a population seem to excite itself when it does not.
 """
 
 from typing import NamedTuple, Self
@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from neulvm_ppl.inference.estimate import Mode
-from neulvm_ppl.inference.geometry.coordinates import looped, magnitudes
+from neulvm_ppl.inference.geometry.coordinates import is_gain, looped, magnitudes
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.geometry.whitening import whitening_at
@@ -29,6 +29,7 @@ from neulvm_ppl.network.slots import free_slots, weight_slots
 TRUSTED_SPIKES = 50_000  # N
 _LEAST_ERROR = 0.02  # that share. Strong pulses tell more with each spike, and the equations are least exact there.
 _LOOP_ERROR = 0.3  # the sd of the log of such a weight, as found on 30 circuits of threshold neurons
+_SEEMING_GAIN = 0.15  # the sd of the loop gain that an absent one seemed to have, in five minutes of such circuits
 
 
 def _loop_errors(network: Network) -> np.ndarray:
@@ -37,6 +38,12 @@ def _loop_errors(network: Network) -> np.ndarray:
     slots = free_slots(network)
     loops = [slot.field == "J" and slot.prior.support != "bounded" and bool(looped(slot)) for slot in slots]
     return _LOOP_ERROR * stands_in * np.array(loops, float)
+
+
+def seeming_loop_gains(network: Network) -> np.ndarray:
+    """The `_SEEMING_GAIN` of each free site, or 0. No inhibitory loop was seen where there was none."""
+    may_excite = [slot.sign > 0 and is_gain(slot, network) for slot in free_slots(network)]
+    return _SEEMING_GAIN * (_loop_errors(network) > 0) * np.array(may_excite, bool)
 
 
 def _trust(problem: Problem, here: Expansion, precision: Curvature) -> float:

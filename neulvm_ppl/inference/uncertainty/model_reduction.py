@@ -17,7 +17,7 @@ import xarray as xr
 from neulvm_ppl.inference.estimate import Mode, is_short_of_mode
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.inference.uncertainty.coarsening import Coarsening
+from neulvm_ppl.inference.uncertainty.coarsening import Coarsening, seeming_loop_gains
 from neulvm_ppl.inference.uncertainty.spike_and_slab import RANKS, Odds, sample_weights
 from neulvm_ppl.inference.uncertainty.stabilising import StableScale
 from neulvm_ppl.network.parameters import assemble_draws
@@ -27,9 +27,6 @@ from neulvm_ppl.results import Sites
 
 SURE = 0.9  # the probability from which a connection is called present, or absent
 DRAWS = 1000  # of Laplace's approximation
-# Only its own stimulus shows directly what a population does to others. Without one, its weights rest on faint
-# correlations, which the model's errors can mimic and which the quadratic overrates. That happens this often.
-_MIMICKED = 0.3
 _EDGE = 1e-6  # of a prior, within which a present weight is kept
 
 
@@ -57,6 +54,11 @@ class ModelReduction:
     def _here(self) -> Expansion:
         assert self.mode.evaluation is not None
         return self.mode.evaluation.at
+
+    @property
+    def _is_short(self) -> bool:
+        """Of the mode. The quadratic then says nothing of a weight of zero, and its own peak may lie anywhere."""
+        return any(map(is_short_of_mode, self.mode.failures))
 
     @cached_property
     def _slots(self) -> list[Slot]:
@@ -106,7 +108,8 @@ class ModelReduction:
         rest = slice(count, None)
 
         # Laplace's approximation with the traits summed out, and then without the weights' own priors.
-        asked = np.column_stack([self.mode.evaluation.posterior_gradient, np.eye(len(self.mode.point), size)])
+        slope = self.mode.evaluation.posterior_gradient * (not self._is_short)
+        asked = np.column_stack([slope, np.eye(len(self.mode.point), size)])
         solved = self._coarsening.precision.solve(asked)
         marginal = np.linalg.inv(solved[:size, 1:])
         scale = np.append(self._scale, np.ones(size - count))
@@ -121,17 +124,25 @@ class ModelReduction:
 
         return self._coarsening.trust * information, self._coarsening.trust * pull
 
+    def _odds(self) -> Odds:
+        network = self.problem.network
+        present = np.array([1.0 if self._is_short else presence(network, slot) for slot in self._slots])
+
+        # Only its own stimulus shows directly what a population does to others. Without one, its weights rest on faint
+        # correlations, which the model's errors can mimic and which the quadratic overrates.
+        is_driven = _driven_alone(self.problem)
+        is_faint = np.array([not all(is_driven[source] for _, source in slot.entries) for slot in self._slots], bool)
+
+        count = len(self._slots)
+        per_gain = self._scale / np.diag(self._here.by_parameters)[:count]  # mV
+        return Odds(present, is_faint, self._stable.of(seeming_loop_gains(network)[:count] * per_gain))
+
     @cached_property
     def _drawn(self) -> np.ndarray:
-        """Draws (draw, weight) under the quadratic. Short of the mode it says nothing of a weight of zero."""
-        is_short = any(map(is_short_of_mode, self.mode.failures))
-        chances = np.array([1.0 if is_short else presence(self.problem.network, slot) for slot in self._slots])
-        is_driven = _driven_alone(self.problem)
-        is_shown = np.array([all(is_driven[source] for _, source in slot.entries) for slot in self._slots], bool)
-        mimicked = _MIMICKED * ~is_shown
+        """Draws (draw, weight) under the quadratic."""
         quantiles = np.reshape([slot.prior.quantile(RANKS) for slot in self._slots], (-1, len(RANKS)))
         slabs = self._stable.of(quantiles.T).T
-        return sample_weights(slabs, Odds(chances, mimicked), *self._likelihood(), self._origin, self.rng)
+        return sample_weights(slabs, self._odds(), *self._likelihood(), self._origin, self.rng)
 
     def _coordinates(self, weights: np.ndarray) -> np.ndarray:
         """Of ``weights`` (draw, weight). That of a positive weight is minus infinity where it is absent."""

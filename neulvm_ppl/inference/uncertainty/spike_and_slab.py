@@ -12,16 +12,18 @@ from scipy import special
 _SCORES = np.arange(-3.5, 4, 0.5)  # the slab has one component at each of these standard scores
 RANKS = special.ndtr(_SCORES)
 _ABSENT = 2
-_MIMIC_WIDTH = 3.0  # standard errors
+_MIMICKED = 0.3  # the share of the zeros that have a mimic, where one is possible
+_FAINT_MIMIC = 3.0  # its sd, in standard errors
 _CHAINS = 32
 _SWEEPS = 64  # of which the first quarter is warm-up
 
 
 class Odds(NamedTuple):
-    """Probabilities before the data, each (value,)."""
+    """What is known before the data, each (value,). A fault of the likelihood can make a zero seem to be more."""
 
-    present: np.ndarray  # that the value is not zero
-    mimicked: np.ndarray  # that one which is zero seems to be a few standard errors, by a fault of the likelihood
+    present: np.ndarray  # the probability that the value is not zero
+    is_faint: np.ndarray  # whether such a mimic may reach a few standard errors
+    bias: np.ndarray  # the sd of one that stays however small those are, or 0
 
 
 class Mixture(NamedTuple):
@@ -37,10 +39,12 @@ def _mixture(means: np.ndarray, odds: Odds, information: np.ndarray) -> Mixture:
     spikes = 0.01 / np.sqrt(np.diag(information) + sds.min(1) ** -2.0)  # far narrower than the data can resolve
     widths = np.ptp(means[:, np.abs(_SCORES) <= 1], axis=1) / 2
     errors = np.sqrt(np.diag(np.linalg.inv(information + np.diag(widths**-2))))
-    absent = (1 - odds.present)[:, None] * np.column_stack([1 - odds.mimicked, odds.mimicked])
+    mimics = np.hypot(_FAINT_MIMIC * errors * odds.is_faint, odds.bias)
+    mimicked = _MIMICKED * (mimics > 0)
+    absent = (1 - odds.present)[:, None] * np.column_stack([1 - mimicked, mimicked])
     with np.errstate(divide="ignore"):
         log_weight = np.log(np.hstack([absent, np.outer(odds.present, special.softmax(-(_SCORES**2) / 2))]))
-    variances = np.column_stack([spikes, _MIMIC_WIDTH * errors, sds]) ** 2
+    variances = np.column_stack([spikes, np.maximum(mimics, spikes), sds]) ** 2
     return Mixture(log_weight, np.pad(means, ((0, 0), (_ABSENT, 0))), variances)
 
 

@@ -14,11 +14,12 @@ import pandas as pd
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.layouts.per_unit import marks_invalid, repeats_a_unit
-from neulvm_ppl.io.raw import RawSpikes, as_columns, comes_from, require, rounding_step
+from neulvm_ppl.io.raw import RawSpikes, as_columns, comes_from, rounding_step
 from neulvm_ppl.recording.limits import MAX_ARRAY_BYTES, check_bytes, check_size
 from neulvm_ppl.recording.names import as_name, listing
 from neulvm_ppl.recording.spans import end_to_end, merged
 from neulvm_ppl.runtime.child_process import try_hdf5
+from neulvm_ppl.runtime.extras import require
 
 if TYPE_CHECKING:
     import neo

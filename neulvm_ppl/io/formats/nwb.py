@@ -12,11 +12,12 @@ import pandas as pd
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.columns import key_of
 from neulvm_ppl.io.layouts.arrays import Choice
-from neulvm_ppl.io.raw import RawSpikes, is_ascending, require
+from neulvm_ppl.io.raw import RawSpikes, is_ascending
 from neulvm_ppl.recording.limits import check_size
 from neulvm_ppl.recording.names import as_name, listing
 from neulvm_ppl.recording.spans import merged
 from neulvm_ppl.runtime.child_process import try_hdf5
+from neulvm_ppl.runtime.extras import require
 
 if TYPE_CHECKING:
     from hdmf.common import DynamicTable, VectorIndex

@@ -13,9 +13,10 @@ import numpy as np
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.formats.npy import PICKLED, load_array, note_pickled, unit_columns
-from neulvm_ppl.io.raw import RawSpikes, Trials, encode, reading, require, split_by
+from neulvm_ppl.io.raw import RawSpikes, Trials, encode, reading, split_by
 from neulvm_ppl.recording.limits import check_size
 from neulvm_ppl.recording.names import as_name
+from neulvm_ppl.runtime.extras import require
 
 if TYPE_CHECKING:
     from spikeinterface import BaseSorting, SortingAnalyzer

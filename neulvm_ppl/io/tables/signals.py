@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neulvm_ppl.errors import InputError
-from neulvm_ppl.io.raw import comes_from, reading, require
+from neulvm_ppl.io.raw import comes_from, reading
 from neulvm_ppl.io.tables.context import Context
 from neulvm_ppl.recording.names import listing
+from neulvm_ppl.runtime.extras import require
 
 if TYPE_CHECKING:
     from pynwb import TimeSeries
