@@ -20,7 +20,9 @@ PAGES = {
     "volleys": Page("What can a few neurons tell of a circuit in volleys?", ("cluster_spectra", "cluster_recovery")),
     "intervals": Page("Do a posterior's intervals hold the truth?", ("coverage", "calibration")),
     "model_choice": Page("How many populations are there, and which circuit?", ("grouping", "comparison")),
-    "terms": Page("Are conditions, plasticity, covariates and sizes recovered?", ("extensions", "size")),
+    "terms": Page(
+        "Are conditions, plasticity, covariates, traits and sizes recovered?", ("extensions", "traits", "size")
+    ),
     "behaviour": Page("Does a fit predict what the circuit does?", ("dynamics", "pulses")),
     "experiments": Page("Which experiment tells most?", ("shrinkage", "planning")),
     "real_recordings": Page("Does it work on real recordings?", ("real_input", "real_recording", "mechanism")),

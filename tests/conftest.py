@@ -18,7 +18,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 gc.set_threshold(20_000)  # as the commands do, since tracing makes millions of small objects
 
-_SLOWEST = ("test_quick_studies", "test_posterior", "test_model_density", "test_fitting", "test_commands")
+_SLOWEST = ("test_posterior", "test_model_density", "test_fitting", "test_commands")
 
 
 @pytest.fixture

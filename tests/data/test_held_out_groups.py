@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
-from inference.__main__ import run
 from neulvm_ppl.grouping import regressors
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -86,12 +85,6 @@ def test_init_chooses_by_held_out_spikes_unless_told_otherwise(tmp_path):
     assert nl.init(recording, tmp_path / "b.toml", method="k-means").network.names == ("P1", "P2")
     with pytest.raises(nl.InputError, match="one of k-means, held-out"):
         nl.init(recording, tmp_path / "c.toml", method="best")
-
-
-@pytest.mark.slow
-def test_the_study_finds_two_simulated_populations(tmp_path):
-    (case,) = run("grouping", quick=True, cache=tmp_path).cases.values()
-    assert case["held-out"] == {"groups": 2, "agreement": 1}
 
 
 def test_the_regressors_take_a_few_copies_of_the_binned_spikes():

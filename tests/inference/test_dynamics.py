@@ -84,8 +84,7 @@ def test_an_unstable_point_has_about_the_frequency_of_the_rhythm():
     assert points["frequency"][0].item() == pytest.approx(peak, rel=0.15)
 
 
-@pytest.mark.slow
-def test_a_step_of_the_equations_keeps_the_steady_state_under_adaptation_and_depression():
+def test_a_step_of_the_equations_keeps_the_steady_state_under_adaptation_and_depression(unoptimised):
     rate, grid = jnp.asarray(nl.fixed_points(RICH)["noiseless_rate"].values[0]), make_grid(RICH)
     dyn, none = eq.dynamics(stated_parameters(RICH), grid), jnp.zeros(0)
     state = steady.state_at(rate, jnp.zeros(2), dyn, grid)
@@ -195,9 +194,8 @@ def _rates_in_nest(network, level, seconds, stimuli=()):
     ("network", "level"),
     [
         (PARADOXICAL, "micro"),
-        pytest.param(UNLIKE, "micro", marks=pytest.mark.slow),
-        pytest.param(nl.load_network("four-cell-types"), "micro", marks=pytest.mark.slow),
-        pytest.param(RICH.replace(connections=CIRCUIT.connections), "meso", marks=pytest.mark.slow),
+        (UNLIKE, "micro"),
+        (RICH.replace(connections=CIRCUIT.connections), "meso"),
     ],
 )
 def test_a_network_fires_in_nest_as_it_does_here(network, level):

@@ -69,20 +69,6 @@ def test_baum_viterbi_climbs_and_keeps_its_best_restart():
     assert (history[:, -1] > history[:, 0] + 1).all()
 
 
-@pytest.mark.slow
-def test_baum_viterbi_gives_the_same_bits_under_any_hash_seed():
-    script = (
-        "import neulvm_ppl as nl; from inference import small;"
-        "fit = nl.fit(small.from_prior(1)[0], small.SMALL, method='joint', restarts=1, progress=False);"
-        "print(list(nl.summary(fit)['estimate']))"
-    )
-    printed = {
-        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
-        for seed in "12"
-    }
-    assert len(printed) == 1
-
-
 def test_a_fit_has_intervals_and_a_band_that_holds_the_true_activity(fitted):
     assert fitted["approximate_posterior"].sizes["draw"] >= 200
     assert set(fitted["approximate_posterior"].data_vars) == set(fitted["posterior"].data_vars)
@@ -284,6 +270,17 @@ def test_the_coordinates_invert_and_carry_the_prior(name, unoptimised):
     assert float(log_density) == pytest.approx(float(prior) + np.linalg.slogdet(np.float64(jacobian))[1], abs=0.02)
 
 
+def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_shared_input(tmp_path):
+    rng = np.random.default_rng(0)
+    onsets = np.arange(0.5, 12, 1.0)
+    trains = [np.sort((onsets[:, None] + rng.uniform(0, 0.15, (12, 3))).ravel()) for _ in range(8)]
+    recording = nl.Recording(list("abcdefgh"), trains, ["E"] * 8, [[0, 12]])
+    assert "shared input" in misfits.missed_fluctuations(nl.bin_recording(recording, NETWORK), np.ones((1, 3000)))[0]
+    start = nl.init(recording, tmp_path / "network.toml")
+    assert [one.target for one in start.network.shared_inputs] == [("E",)]
+    assert not nl.bin_recording(recording.with_populations(None), start.network).observations.population.any()
+
+
 @pytest.mark.slow
 def test_offsets_and_gains_are_recovered_from_unequal_trials_with_a_gap():
     population = NETWORK.populations[0].replace(offset_sd=0.8, threshold=4.0, u_rest=nl.Free(value=5.5))
@@ -298,12 +295,23 @@ def test_offsets_and_gains_are_recovered_from_unequal_trials_with_a_gap():
     assert np.corrcoef(result["posterior/offset"].values.ravel(), log_rates)[0, 1] > 0.9
 
 
-def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_shared_input(tmp_path):
-    rng = np.random.default_rng(0)
-    onsets = np.arange(0.5, 12, 1.0)
-    trains = [np.sort((onsets[:, None] + rng.uniform(0, 0.15, (12, 3))).ravel()) for _ in range(8)]
-    recording = nl.Recording(list("abcdefgh"), trains, ["E"] * 8, [[0, 12]])
-    assert "shared input" in misfits.missed_fluctuations(nl.bin_recording(recording, NETWORK), np.ones((1, 3000)))[0]
-    start = nl.init(recording, tmp_path / "network.toml")
-    assert [one.target for one in start.network.shared_inputs] == [("E",)]
-    assert not nl.bin_recording(recording.with_populations(None), start.network).observations.population.any()
+_LOSS = """
+import jax, numpyro, numpyro.distributions as dist
+from neulvm_ppl.inference.joint.elbo import OrderedELBO
+
+def model():
+    for k, name in enumerate(["threshold", "u_rest", "tau_mem", "J", "counts", "spikes"]):
+        numpyro.sample(name, dist.Normal(k, 1))
+
+for elbo in (OrderedELBO(), numpyro.infer.Trace_ELBO()):
+    print(jax.make_jaxpr(lambda key: elbo.loss(key, {}, model, model))(jax.random.key(0)), end="|")
+"""
+
+
+def test_baum_viterbis_loss_is_the_same_program_under_any_hash_seed():
+    def programs(seed):
+        return subprocess.check_output([sys.executable, "-c", _LOSS], env=os.environ | {"PYTHONHASHSEED": seed})
+
+    ours, numpyros, _ = zip(*(programs(seed).split(b"|") for seed in "12"), strict=True)
+    assert ours[0] == ours[1]
+    assert numpyros[0] != numpyros[1], "NumPyro's own loss would do now"

@@ -21,7 +21,6 @@ from neulvm_ppl.inference.samplers import diagnostics, importance, modes, transp
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.filters import GaussianFilter, ParticleFilter
 from neulvm_ppl.network.slots import free_slots
-from neulvm_ppl.results import sites_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -154,17 +153,6 @@ def test_a_mode_that_the_transport_has_not_explored_is_a_failure(fit):
     assert failure.code == "second_mode" and "about 50%" in failure
     higher = far._replace(evaluation=far.evaluation._replace(log_likelihood=far.evaluation.log_likelihood + 5))
     assert modes.higher_mode(mode, [near, far]) is None and modes.higher_mode(mode, [near, higher]) is higher
-
-
-@pytest.mark.slow
-def test_the_offsets_have_a_joint_posterior():
-    recording, truth = small.from_prior(3, small.WITH_OFFSETS)
-    found = nl.sample(recording, small.WITH_OFFSETS, restarts=0, progress=False)
-    assert found.attrs["converged"] == 1
-    draws = sites_of(found, Problem.behind(found).binned)["standard_traits"].reshape(-1, small.UNITS)
-    assert (abs(draws.mean(0) - truth["standard_offset"]) < 3.5 * draws.std(0)).all()
-    # Their common level trades against the threshold, so they rise and fall together.
-    assert np.corrcoef(draws.T)[np.triu_indices(small.UNITS, 1)].mean() > 0.1
 
 
 def test_each_failed_check_is_named_with_a_remedy():

@@ -167,7 +167,6 @@ def test_a_second_demo_replaces_the_first(neulvm, tiny, monkeypatch):
     assert "Replacing" not in first.out and "Replacing the last demo" in second.out
 
 
-@pytest.mark.slow
 def test_compare(neulvm, tiny, fitted, posterior, unoptimised):
     ran = neulvm("compare", fitted, "--plot", "ranks.png", "--quiet")
     assert ran.status == 0 and "no coupling" in ran.out and "Akaike" in ran.out and Path("ranks.png").exists()

@@ -1,9 +1,13 @@
 """Each option of a network has tests of its own. Here they all meet, in every function that takes a result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from neulvm_ppl import results
+from neulvm_ppl.inference.problem import Problem
 
 pytestmark = [
     pytest.mark.slow,
@@ -108,3 +112,11 @@ def test_an_experiment_is_planned_and_rehearsed(fit):
     assert gain["width"] < 0.5 * gain["width without"]
     rehearsed = nl.rehearse(found, progress=False).loc[gain.name]
     assert 0.5 < rehearsed["width"] / rehearsed["foreseen"] < 2
+
+
+def test_the_traits_pass_through_a_result_and_predictions_need_the_covariates(fit):
+    problem = Problem.behind(fit)
+    again = results.parameter_dataset(problem.network, results.sites_of(fit, problem.binned), (1, 1), problem.binned)
+    np.testing.assert_allclose(again["post_spike"], fit["posterior/post_spike"], atol=1e-5)
+    with pytest.raises(nl.InputError, match="has a tuning to 'place'"):
+        nl.predict(fit, replace(nl.recording_of(fit), stimuli=nl.recording_of(fit).stimuli[:1]))

@@ -66,7 +66,7 @@ def test_the_floor_of_a_comparison_keeps_the_differences_that_are_no_weights():
     assert [one.name for one in NETWORK.uncoupled().conditions] == ["tau_syn[E]", "u_rest[E]"]
 
 
-@pytest.mark.parametrize("level", [pytest.param("meso", marks=pytest.mark.slow), "micro"])
+@pytest.mark.parametrize("level", ["meso", "micro"])
 def test_each_trial_is_simulated_as_the_plain_network_of_its_condition(level):
     options = {"duration": 2, "level": level, "trials": 2, "record": 0}
     dark, light = nl.simulate(NETWORK, conditions=["dark", "light"], **options)["latent/activity"].mean("time")
@@ -99,7 +99,7 @@ def _log_likelihood(model, network, recording):
     return float(jax.jit(likelihood)(sites))
 
 
-@pytest.mark.parametrize("model", [nl.model, pytest.param(nl.marginal_model, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [nl.model, nl.marginal_model])
 def test_the_likelihood_is_the_sum_of_those_of_the_plain_networks(simulation, model, unoptimised):
     whole = nl.recording_of(simulation)
     dark, light = whole.select(stop=0.4), whole.select(start=0.4)

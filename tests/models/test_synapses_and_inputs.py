@@ -50,7 +50,7 @@ def test_plasticity_scales_the_drive_as_poisson_spikes_predict(rates, level):
         assert drive.sel(population=name) / drive.sel(population="static") == pytest.approx(efficacy, rel=0.05)
 
 
-@pytest.mark.parametrize("level", ["meso", "micro", pytest.param("fixed point", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("level", ["meso", "micro", "fixed point"])
 def test_regular_spikes_find_their_synapses_more_rested_than_poisson_spikes_do(level):
     dead_time, hazard, release, tau = 0.05, 100, 0.4, 0.05
     plastic = {"depressed": {"tau_depression": tau}, "facilitated": {"tau_facilitation": tau}}

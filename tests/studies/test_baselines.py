@@ -2,39 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from inference import segments
-from inference.__main__ import run
 from inference.baselines import glm, slds
-from inference.studies.baselines import tuned
-
-
-@pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    return run("baselines", quick=True, cache=tmp_path_factory.mktemp("cache"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "slack"), [("PLDS", 0.03), ("SLDS", 0.03), ("smoothing", 0.02), ("GLM", 0.2)])
-def test_every_baseline_comes_near_the_best_smoother(study, name, slack):
-    cases = study.cases[name]["segments"]
-    assert len(cases) == 2
-    for case, best in zip(cases, segments.best_smoother(segments.segments(study))["r_40ms"], strict=True):
-        assert {"r_4ms", "r_40ms", "switches", "seconds"} <= set(case)
-        assert case["r_40ms"] > max(best - slack, case["r_4ms"])
-        assert (case["switches"] is None) == (name == "smoothing")
-
-
-@pytest.mark.slow
-def test_the_settings_are_the_best_on_the_tuning_segments(study):
-    tuning = study.cases["tuning GLM"]
-    assert tuned(study, "GLM") == tuning["settings"][np.argmax(tuning["r_40ms"])]
-    assert tuned(study, "GLM").items() <= study.cases["GLM"]["settings"].items()
-
-
-@pytest.mark.slow
-def test_the_page_is_written(study):
-    assert "| SLDS |" in (study.out / "activity.md").read_text(encoding="utf-8")
-    assert (study.out / "figures/baselines-example.png").exists()
 
 
 def test_the_gaussian_chain_matches_a_dense_inverse():

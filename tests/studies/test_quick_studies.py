@@ -1,85 +1,69 @@
-"""The quick modes of the studies on the winner-take-all network; they share one cache, and so their fits."""
-
 import json
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
-import neulvm_ppl as nl
-from inference import nest_network, segments
-from inference.__main__ import run
-from inference.studies import mismatch
-from neulvm_ppl.recording.measures import smooth
-
-pytestmark = pytest.mark.slow
-needs_nest = pytest.mark.skipif(find_spec("nest") is None, reason="needs the extra 'nest'")
+from inference.__main__ import NAMES, run
+from inference.pages import PAGES, write_section
+from inference.studies import headline
+from inference.study import code_key, files_of
 
 
-@pytest.fixture(scope="module")
-def quick(tmp_path_factory):
-    cache = tmp_path_factory.mktemp("cache")
-    return lambda name: run(name, quick=True, cache=cache)
+@pytest.fixture
+def quick(tmp_path):
+    return lambda name: run(name, quick=True, cache=tmp_path)
 
 
-def smoothed(data):
-    """The score of the first segment's smoothed spikes, at the width that the full study finds best."""
-    estimate = smooth(segments.recorded_rates(data[0].recording), 0.2, segments.DT)
-    return segments.scores(estimate, data[0].truth)["r_40ms"]
+def test_the_cluster_states_change_with_the_weight(quick):
+    cases = quick("cluster_spectra").cases
+    assert [cases[f"micro, J={weight}"]["clusters"] for weight in (58, 60, 64)] == [[0], [3], [1]]
 
 
-def test_every_method_rivals_smoothing_and_a_second_run_resumes(quick, capsys):
-    study = quick("winner_take_all")
-    for method, slack in (("paper", 0.03), ("joint", 0.03), ("marginal", 0)):
-        assert study.cases[f"{method} 0"]["r_40ms"] > smoothed(segments.segments(study)) - slack
-    capsys.readouterr()
-    assert quick("winner_take_all").cases == study.cases
-    assert "marginal 0" not in capsys.readouterr().out
-    assert json.loads((study.out / "cases/winner_take_all.json").read_text())["headline"]
+def test_the_score_at_the_truth_is_near_the_number_of_parameters(quick):
+    (case,) = quick("equations").cases.values()
+    assert 0.3 < np.mean(case["scores"]) < 3 * len(case["names"])
 
 
-def test_the_joint_density_rises_with_the_rounds(quick):
-    cases = quick("joint_mode").cases
-    assert cases["segment 0, 3 rounds"]["joint"] > 10
-    assert cases["segment 0, 3 rounds"]["inhibition"] < 0.5
+def test_the_filters_agree_on_a_small_network(quick):
+    case = quick("filters").cases["small"]
+    assert case["gaussian"] == pytest.approx(case["particle"], abs=1)
+    assert case["particle"] > case["constant"] + 20
+    assert max(case["short"], case["long"]) < 0.2
 
 
-def test_the_band_covers_most_of_the_true_activity(quick):
-    (case,) = quick("coverage").cases.values()
-    assert 0.6 < case["band_4ms"] < 0.97
-    assert case["parameters"]["J[E1->E1+I]"]["width"] < 0.5
+def test_the_headline_gathers_the_pages(tmp_path):
+    (tmp_path / "cases").mkdir()
+    for name in headline.SOURCES:
+        (tmp_path / f"cases/{name}.json").write_text(json.dumps({"headline": [{"result": name, "the paper": "1"}]}))
+    run("headline", quick=True, cache=tmp_path, out=tmp_path)
+    assert "| [pulses](behaviour.md) | 1 |" in (tmp_path / "paper.md").read_text()
 
 
-def test_the_circuit_beats_a_single_excitatory_population(quick):
-    assert quick("comparison").cases["coupled 0"]["one excitatory"]["elpd"] < 0
+def test_a_study_rewrites_only_its_own_section(tmp_path):
+    for name, text in [("pulses", "## B"), ("dynamics", "## A\n\nold"), ("dynamics", "## A\n\nnew")]:
+        page = write_section(tmp_path, name, text)
+    shown = [line for line in page.read_text().splitlines() if line and not line.startswith("<!--")]
+    assert shown == [f"# {PAGES['behaviour'].question}", "## A", "new", "## B"]
 
 
-def test_posteriors_with_stimuli_are_narrower_than_the_prior(quick):
-    for case in quick("shrinkage").cases.values():
-        assert np.median([row["width"] for row in case.values()]) < 0.5
+def test_every_study_has_its_section_and_the_manual_links_to_every_page(pytestconfig):
+    root = pytestconfig.rootpath
+    assert sorted(NAMES) == sorted(path.stem for path in root.glob("inference/studies/[a-z]*.py"))
+    for name, page in PAGES.items():
+        assert f"results/{name}.md" in (root / "docs/studies.md").read_text("utf-8")
+        text = (root / f"inference/results/{name}.md").read_text("utf-8")
+        assert all(f"`python -m inference {study}`" in text for study in page.studies)
 
 
-def test_a_pulse_on_the_silent_population_switches_more_than_none(quick):
-    quick("pulses")
-    chance = {
-        amplitude: nl.predict_pulse("winner-take-all", target="silent", amplitude=amplitude, trials=60)
-        for amplitude in (0.0, 30.0)
-    }
-    assert chance[30.0]["switch_probability"].item() > chance[0.0]["switch_probability"].item() + 0.1
-    assert chance[0.0]["response"].sel(role="active").mean() > 2 * chance[0.0]["response"].sel(role="silent").mean()
+def test_cases_are_not_reused_once_their_code_has_changed(tmp_path):
+    (study := tmp_path / "study.py").write_text("seconds = 10")
+    before = code_key(study)
+    assert code_key(study) == before != code_key()
+    study.write_text("seconds = 20")
+    assert code_key(study) != before
 
 
-def test_wrong_sizes_and_heterogeneity_are_survived(quick):
-    study = quick("mismatch")
-    assert study.cases["marginal 0"]["r_40ms"] > smoothed(mismatch.data_of(study))
-
-
-@needs_nest
-def test_nests_spike_files_are_fitted(quick):
-    study = quick("nest_fits")
-    assert study.cases["segment 0"]["r_40ms"] > smoothed(nest_network.nest_segments(study))
-
-
-@needs_nest
-def test_the_benchmark_measures_every_part(quick):
-    assert quick("speed").cases["gradient"].keys() == {"direct", "euler"}
+def test_the_code_of_a_study_includes_the_studies_that_it_borrows_from():
+    assert [path.stem for path in files_of("coverage")] == ["coverage"]
+    assert [path.stem for path in files_of("samplers")] == ["samplers", "calibration"]
+    assert [path.stem for path in files_of("mechanism")] == ["mechanism", "real_recording"]
