@@ -25,17 +25,18 @@ from neulvm_ppl.simulation import micro
 UNITS, SECONDS = 24, 40
 _CELLS = nl.Population(name="E", size=100, threshold=-3.0, u_rest=0.0, tau_mem=0.005)
 _SPREADS = {"offset_sd": nl.Free(value=0.4), "gain_sd": nl.Free(value=0.4), "post_spike_sd": nl.Free(value=0.25)}
+_STATE = nl.SharedInput(name="state", target=("E",), strength=(nl.Free(value=0.8),), tau=nl.Free(value=0.2))
 UNEQUAL = nl.Network(
-    populations=[_CELLS.replace(threshold=nl.Free(value=-2.0), **_SPREADS)],
-    shared_inputs=[nl.SharedInput(name="state", target="E", strength=nl.Free(value=0.8), tau=nl.Free(value=0.2))],
-    gains=[nl.Gain(stimulus="speed", target="E", weight=nl.Free(value=0.3))],
-    tunings=[nl.Tuning(covariate="place", low=-1, high=1, bumps=3, sd=nl.Free(value=0.4))],
+    populations=(_CELLS.replace(threshold=nl.Free(value=-2.0), **_SPREADS),),
+    shared_inputs=(_STATE,),
+    gains=(nl.Gain(stimulus="speed", target=("E",), weight=nl.Free(value=0.3)),),
+    tunings=(nl.Tuning(covariate=("place",), low=(-1,), high=(1,), bumps=3, sd=nl.Free(value=0.4)),),
     micro_dt=0.001,
     memory=0.028,
 )
 PATTERNED = nl.Network(
-    populations=[_CELLS],
-    shared_inputs=[nl.SharedInput(name="state", target="E", strength=0, tau=nl.Free(value=0.5), strength_sd=0.5)],
+    populations=(_CELLS,),
+    shared_inputs=(_STATE.replace(strength=0, tau=nl.Free(value=0.5), strength_sd=0.5),),
     micro_dt=0.001,
     memory=0.028,
 )
@@ -65,7 +66,7 @@ def _measure(study: Study, network: nl.Network, seed: int) -> dict[str, Any]:
     fit = sg.quiet(nl.fit, study, run, network)
     traits = {}
     for name, truth in _true_traits(network, seed).items():
-        draws = fit["approximate_posterior"][name].values.reshape(-1, len(truth))
+        draws = np.asarray(fit["approximate_posterior"][name]).reshape(-1, len(truth))
         if name == _PATTERN:
             draws = draws * np.sign(draws.mean(0) @ truth)
         low, high = np.quantile(draws, [0.05, 0.95], axis=0)
