@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import batched
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,10 +22,11 @@ from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import derivatives
-from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter, Scores
+from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter, Scores, filtered
 from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of, unwatched
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import has_traits
+from neulvm_ppl.runtime.compiling import single_threaded_blas
 from neulvm_ppl.runtime.journal import Arrays, Journal
 from neulvm_ppl.runtime.progress import Progress
 from neulvm_ppl.runtime.workers import Workers, on_cores
@@ -193,16 +194,22 @@ class LogDensity:
         """See `Filter.chances`."""
         return self._joined(self._each(self.filter.chances, [values], self._seeds(1), hidden)[0])
 
-    def _summed(self, ask: Callable[..., object], cost: float, *arguments: object) -> Arrays:
-        """The arrays that one of the `derivatives` returns, each summed over the windows and named by its place."""
+    def _unit_information(self, values: Values) -> Arrays:
+        jobs = [partial(derivatives.unit_information, one, self.problem.network, values) for one in self.windows]
+        return {"of_units": np.sum(self.run(jobs), axis=0)}
 
-        def summed() -> Arrays:
-            parts = self.run([partial(ask, window, self.problem.network, *arguments) for window in self.windows], cost)
-            by_place = zip(*map(jax.tree.leaves, parts), strict=True)
-            with np.errstate(invalid="ignore"):
-                return {str(k): np.sum(each, axis=0) for k, each in enumerate(by_place)}
+    def _information(self, values: Values, steps: np.ndarray) -> Arrays:
+        """The `derivatives.Information` of all windows. The workers share the passes over each."""
+        network = self.problem.network
 
-        return self.once(summed, ask.__name__, arguments)
+        def of_window(window: Window) -> derivatives.Information:
+            jobs: list[Callable[[], Any]] = [partial(filtered, window, network, values)]
+            jobs += [partial(derivatives.predicted_after, step, window, network, values) for step in steps]
+            here, *nearby = self.run(jobs)
+            return derivatives.information(window, network, here, nearby)
+
+        with np.errstate(invalid="ignore"), single_threaded_blas():
+            return jax.tree.map(lambda *parts: sum(parts), *map(of_window, self.windows))._asdict()
 
     def evaluate_all(self, places: Sequence[Expansion]) -> list[Evaluation]:
         """The value and the gradient at each of the ``places``, by the Gaussian filter."""
@@ -245,12 +252,11 @@ class LogDensity:
         """
         steps = fisher.steps_at(self.problem, here, guess)
         sample = self.on(typical_of(self.windows, windows, typical))
-        cost = 1 + len(steps.inverse)
-        sums = sample._summed(derivatives.information, cost, here.values, steps.of_values)
-        found = derivatives.Information(*sums.values())
+        asked = here.values, steps.of_values
+        found = derivatives.Information(**sample.once(partial(sample._information, *asked), asked))
         of_units = found.of_units
         if of_units.size and len(sample.windows) < len(self.windows):
-            of_units = self._summed(derivatives.unit_information, 1, here.values)["0"]
+            of_units = self.once(partial(self._unit_information, here.values), here.values)["of_units"]
         if not all(np.isfinite(part).all() for part in (*found, of_units)):
             return None
         share = max(scored_bins(sample.windows), 1) / max(scored_bins(self.windows), 1)

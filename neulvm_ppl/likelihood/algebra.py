@@ -1,7 +1,7 @@
 """Products and factors of the Gaussian filter's small matrices, in forms that XLA compiles into the filter's loop.
 
 A loop that calls a library even once is run one operation at a time, which costs more than these operations do. XLA
-calls one for any factorisation, and for any product that is transposed or has a side of over 128.
+calls one for any factorisation, and for any product that is transposed or large. So each gradient is written out here.
 """
 
 import jax
@@ -12,47 +12,50 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.lax import optimization_barrier as stored
 
 FACTORS = "factors"  # names what the gradient keeps, because it is small and costly to compute again
-_LONGEST = 128
+# XLA compiles a product itself if no side is longer than the first of these, and one of the result's than the second.
+_LONG = 128
+_SHORT = 32
 
 
-def _times_right(change: Array, right: Array) -> Array:
-    """``change @ right``, written so that its transpose, which the gradient takes, is a plain product."""
-    return stored(jnp.einsum("...ik,...jk->...ij", stored(change), stored(right.mT)))
+def _tiles(matrix: Array, most_rows: int, most_columns: int) -> Array:
+    """The ``matrix`` as a grid of equal tiles, (tile row, tile column, row, column), filled up with zeros."""
+    rows, columns = matrix.shape
+    down = -(-rows // most_rows)
+    across = -(-columns // most_columns)
+    padded = jnp.pad(matrix, ((0, -rows % down), (0, -columns % across)))
+    return padded.reshape(down, len(padded) // down, across, -1).swapaxes(1, 2)
 
 
-def _left_times(left: Array, change: Array) -> Array:
-    """Likewise ``left @ change``."""
-    return stored(jnp.einsum("...ki,...kj->...ij", stored(left.mT), stored(change)))
-
-
-@jax.custom_jvp
-def product(left: Array, right: Array) -> Array:
+def _by_tiles(left: Array, right: Array) -> Array:
     """``left @ right``."""
-    return stored(jnp.matmul(stored(left), stored(right)))
+    most_rows = _LONG if right.shape[1] <= _SHORT else _SHORT
+    lefts = _tiles(left, most_rows, _LONG)[:, :, None]
+    rights = _tiles(right, _LONG, _LONG)[None]
+    grid = jnp.broadcast_shapes(lefts.shape[:3], rights.shape[:3])
+    lefts, rights = (stored(jnp.broadcast_to(tiles, grid + tiles.shape[3:])) for tiles in (lefts, rights))
+    tiles = stored(lefts @ rights).sum(1).swapaxes(1, 2)
+    return tiles.reshape(tiles.shape[0] * tiles.shape[1], -1)[: len(left), : right.shape[1]]
 
 
-product.defjvps(
-    lambda change, _, left, right: _times_right(change, right),
-    lambda change, _, left, right: _left_times(left, change),
+@jax.custom_vjp
+def product(left: Array, right: Array) -> Array:
+    """``left @ right``, for two matrices."""
+    return _by_tiles(left, right)
+
+
+product.defvjp(
+    lambda left, right: (_by_tiles(left, right), (left, right)),
+    lambda both, pull: (_by_tiles(pull, both[1].T), _by_tiles(both[0].T, pull)),
 )
 
 
-def _blocks(tall: Array) -> Array:
-    """Its rows as (block, row, column), filled up with zeros."""
-    count = -(-len(tall) // _LONGEST)
-    return jnp.pad(tall, ((0, -len(tall) % count), (0, 0))).reshape(count, -1, tall.shape[1])
-
-
-def tall_product(tall: Array, small: Array) -> Array:
-    """`product` for any number of rows."""
-    blocks = _blocks(tall)
-    each = product(blocks, jnp.broadcast_to(small, (len(blocks), *small.shape)))
-    return each.reshape(-1, small.shape[1])[: len(tall)]
-
-
-@jax.custom_jvp
+@jax.custom_vjp
 def inverse_root(precision: Array) -> Array:
     """The upper triangular square root of the inverse of ``precision``, by Cholesky's elimination."""
+    return _eliminated(precision)
+
+
+def _eliminated(precision: Array) -> Array:
     size = len(precision)
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
@@ -62,32 +65,35 @@ def inverse_root(precision: Array) -> Array:
     return lax.scan(eliminate, jnp.hstack([precision, jnp.eye(size)]), jnp.arange(size))[1].T
 
 
-@inverse_root.defjvp
-def _inverse_root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _inverse_root_gradient(root: Array, pull: Array) -> tuple[Array]:
     """By products alone (Murray 2016, arXiv:1602.07527)."""
-    root = checkpoint_name(inverse_root(*primals), FACTORS)
     upper = jnp.asarray(np.triu(np.ones(root.shape)) - np.eye(len(root)) / 2, root.dtype)
-    return root, -_left_times(root, upper * _left_times(root.T, _times_right(tangents[0], root)))
+    return (-_by_tiles(_by_tiles(root, upper * _by_tiles(root.T, pull)), root.T),)
 
 
-@jax.custom_jvp
+inverse_root.defvjp(lambda precision: 2 * (checkpoint_name(_eliminated(precision), FACTORS),), _inverse_root_gradient)
+
+
+@jax.custom_vjp
 def posterior_covariance(columns: Array, curvature: Array) -> tuple[Array, Array]:
     """The inverse of ``1 + columns.T @ diag(curvature) @ columns``, and its log determinant."""
-    information = product(_blocks(columns).mT, _blocks(curvature[:, None] * columns)).sum(0)
-    root = inverse_root(jnp.eye(len(information)) + information)
-    return product(root, root.T), 2 * jnp.log(jnp.diag(root)).sum()
+    return _with_operands(columns, curvature)[0]
 
 
-@posterior_covariance.defjvp
-def _posterior_covariance_derivative(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The information is symmetric, so its change takes one long product in place of two."""
-    columns, curvature = primals
-    d_columns, d_curvature = tangents
-    covariance, log_determinant = checkpoint_name(posterior_covariance(*primals), FACTORS)
-    moved = curvature[:, None] * d_columns + d_curvature[:, None] / 2 * columns
-    half = _left_times(_blocks(columns).mT, _blocks(moved)).sum(0)
-    change = half + half.T
-    d_covariance = -_left_times(covariance, _times_right(change, covariance))
-    return (covariance, log_determinant), (d_covariance, -(covariance * change).sum())
+def _with_operands(columns: Array, curvature: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    information = _by_tiles(columns.T, curvature[:, None] * columns)
+    root = _eliminated(jnp.eye(len(information)) + information)
+    found = checkpoint_name((_by_tiles(root, root.T), 2 * jnp.log(jnp.diag(root)).sum()), FACTORS)
+    return found, (columns, curvature, found[0])
+
+
+def _posterior_covariance_gradient(kept: tuple[Array, Array, Array], pulls: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The information is symmetric, so it takes one long product in place of two."""
+    columns, curvature, covariance = kept
+    on_covariance, on_determinant = pulls
+    on_information = -_by_tiles(_by_tiles(covariance, on_covariance), covariance) - on_determinant * covariance
+    through = _by_tiles(columns, on_information + on_information.T)
+    return curvature[:, None] * through, (through * columns).sum(1) / 2
+
+
+posterior_covariance.defvjp(_with_operands, _posterior_covariance_gradient)

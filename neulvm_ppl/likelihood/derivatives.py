@@ -3,6 +3,7 @@
 They are taken by the flattened `Values`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -90,26 +91,37 @@ def unit_information(window: Window, network: Network, values: Values) -> np.nda
     return _of_units(_design(here, network), _weights(here, window))
 
 
-def _predicted(here: Filtered) -> np.ndarray:
-    """The log of each expected hazard, before the spikes of its own stretch have moved it."""
-    return np.add(here.trace.log_hazard.mean, here.trace.convexity)
+class Prediction(NamedTuple):
+    """What the `information` takes differences of."""
+
+    log_hazard: np.ndarray  # the log of each expected hazard, before the spikes of its own stretch have moved it
+    log_ratio: np.ndarray  # see `level.mismatch`
 
 
-def information(window: Window, network: Network, values: Values, steps: np.ndarray) -> Information:
-    """About some small ``steps`` (direction, value) and about the traits. It takes a pass for each step.
+def _prediction(found: Filtered, window: Window, network: Network) -> Prediction:
+    log_ratio, _ = level.mismatch(found.counts, counted(window.own), network)
+    return Prediction(np.add(found.trace.log_hazard.mean, found.trace.convexity), log_ratio)
+
+
+def predicted_after(step: np.ndarray, window: Window, network: Network, values: Values) -> Prediction:
+    """With the ``values`` moved by a small ``step`` (value,). It takes one pass."""
+    return _prediction(filtered(window, network, _moved(values, step)), window, network)
+
+
+def information(window: Window, network: Network, here: Filtered, nearby: Sequence[Prediction]) -> Information:
+    """About the steps that lead from ``here`` to each `predicted_after` that lies ``nearby``, and about the traits.
 
     It is that of the spikes' predicted means, D' S^-1 D, with D their derivatives and S their covariance. That never
     exceeds the full information (Stein, Mezghani and Nossek 2014), so intervals err on the wide side.
     """
-    here = filtered(window, network, values)
     weight = _weights(here, window)
-    slopes = np.empty((*weight.shape, len(steps)), np.float32)
-    log_ratio, tie = level.mismatch(here.counts, counted(window.own), network)
-    level_slopes = np.empty((len(tie), len(steps)))
-    for k, step in enumerate(steps):
-        there = filtered(window, network, _moved(values, step))
-        slopes[..., k] = _predicted(there) - _predicted(here)
-        level_slopes[:, k] = level.mismatch(there.counts, counted(window.own), network)[0] - log_ratio
+    centre = _prediction(here, window, network)
+    _, tie = level.mismatch(here.counts, counted(window.own), network)
+    slopes = np.empty((*weight.shape, len(nearby)), np.float32)
+    level_slopes = np.empty((len(tie), len(nearby)))
+    for k, there in enumerate(nearby):
+        slopes[..., k] = there.log_hazard - centre.log_hazard
+        level_slopes[:, k] = there.log_ratio - centre.log_ratio
     level_pulls = tie[:, None] * level_slopes
 
     # The spikes of a stretch share the belief's uncertainty, which Woodbury's identity takes off.
@@ -120,10 +132,10 @@ def information(window: Window, network: Network, values: Values, steps: np.ndar
 
     design = _design(here, network)
     units, rows, bins = design.shape
-    with_traits = design @ pulls.reshape(bins, units, len(steps)).swapaxes(0, 1)
+    with_traits = design @ pulls.reshape(bins, units, len(nearby)).swapaxes(0, 1)
     return Information(
         np.tensordot(slopes, pulls, ((0, 1), (0, 1))) + level_slopes.T @ level_pulls,
-        with_traits.swapaxes(0, 1).reshape(rows * units, len(steps)),
+        with_traits.swapaxes(0, 1).reshape(rows * units, len(nearby)),
         _of_units(design, weight),
         level_pulls,
     )

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, checkpoint_policies, lax
 from jax.lax import optimization_barrier as stored
 
-from neulvm_ppl.likelihood.algebra import FACTORS, inverse_root, product, tall_product
+from neulvm_ppl.likelihood.algebra import FACTORS, inverse_root, product
 from neulvm_ppl.likelihood.conditioning import condition
 from neulvm_ppl.likelihood.guide import Gaussian, Linear, updated
 from neulvm_ppl.likelihood.propagation import Belief, Emitted, moved, propagate, with_variance
@@ -137,7 +137,7 @@ def run_filter(space: StateSpace, bins: Bin) -> Trace:
         z, evidence = condition(log_hazard, guide.mean, rows.spiked.ravel(), rows.scored.ravel(), member)
 
         kept = _kept(space.salient(belief.columns), z.covariance)
-        merged = tall_product(_flatten(belief.columns), jnp.column_stack([z.mean - guide.mean, kept]))
+        merged = product(_flatten(belief.columns), jnp.column_stack([z.mean - guide.mean, kept]))
         change, columns = jnp.split(merged, [1], axis=1)
         mean, _, membranes = moved(belief, _unflatten(change, like), rows.age[-1], space.units)
         packed = _Packed(_flatten(with_variance(mean, None)), columns, mean.populations.cohorts.variance, membranes)

@@ -64,16 +64,23 @@ def updated(guide: Gaussian, log_hazard: Linear, spiked: Array, scored: Array, m
     slope, curvature = eq.spike_derivatives(log_hazard.mean, spiked)
     each = stored(scored * jnp.stack([curvature, slope + curvature]))[:, None] * member.T
     expected, spikes = stored(each.sum(-1) + 1e-9)
-    directions = stored((each[0, ..., None] * log_hazard.columns).sum(1) / expected[:, None])
+    directions = product(each[0], log_hazard.columns) / expected[:, None]
 
-    def one_population(z: Gaussian, counts: tuple[Array, Array, Array]) -> tuple[Gaussian, None]:
-        direction, expected, spikes = counts
-        gain = stored(z.covariance @ direction)
-        variance, moved = stored((direction * jnp.stack([gain, z.mean - guide.mean])).sum(1) + 1e-6)
+    gains = product(directions, guide.covariance)
+    overlaps = product(gains, directions.T)
+
+    # The populations take turns. They move z only along the gains, so the turns keep just the amounts of those.
+    def one_population(last: tuple[Array, Array], own: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        shift, explained = last
+        unit_vector, overlap, expected, spikes = own
+        gain = stored(unit_vector - (explained * overlap).sum(1))
+        variance, moved = stored((overlap * jnp.stack([gain, shift])).sum(1) + 1e-6)
         # The count that is expected after the update, at which the spikes' pull balances the belief's.
         balance = jnp.log(variance * expected) + moved + variance * spikes + jnp.log1p(variance / 2)
         after = stored(_wright_omega(balance) / variance)
         shrinkage = after / (1 + after * variance)
-        return Gaussian(z.mean + gain * (spikes - after), z.covariance - shrinkage * gain[:, None] * gain), None
+        return (shift + gain * (spikes - after), explained + shrinkage * gain[:, None] * gain), None
 
-    return lax.scan(one_population, guide, (directions, expected, spikes))[0]
+    nothing = jnp.zeros_like(spikes), jnp.zeros_like(overlaps)
+    shift, explained = lax.scan(one_population, nothing, (jnp.eye(len(spikes)), overlaps, expected, spikes))[0]
+    return Gaussian(guide.mean + shift @ gains, guide.covariance - product(gains.T, product(explained, gains)))

@@ -27,6 +27,8 @@ _CPU_OPTIONS = {
     # A library call for each small sum or product costs more than the sum or the product.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    # It would split each sum of over 32 terms into stages that are not vectorised.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     # It compiles a sixth sooner than the default, and runs as fast.
     _LEVEL: 2,
 }

@@ -22,7 +22,7 @@ _AT_MODE = 0.1  # nats
 _USUAL_STEPS = 8  # gradients in one stage
 _MOST_STEPS = 100
 # The information takes a pass for each parameter and window, so more parameters get fewer windows.
-_INTERVAL_PASSES = 150
+_INTERVAL_PASSES = 80
 _INTERVAL_WINDOWS = (3, 12)  # the fewest and the most
 _GUESSED = Note(
     "guessed_intervals",
@@ -48,8 +48,7 @@ def _interval_windows(density: LogDensity) -> int:
 
 
 def _objective(density: LogDensity) -> Objective:
-    most = _interval_windows(density)
-    windows = int(np.clip(len(density.windows) // _GROWTH, 2 if most > _INTERVAL_WINDOWS[0] else 1, most))
+    windows = int(np.clip(len(density.windows) // _GROWTH, 1, _interval_windows(density)))
     return Objective(partial(expand, density.problem), density.evaluate, partial(density.information, windows=windows))
 
 
