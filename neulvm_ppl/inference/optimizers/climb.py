@@ -47,8 +47,11 @@ def _interval_windows(density: LogDensity) -> int:
     return int(np.clip(_INTERVAL_PASSES / (1 + density.problem.dimension), *_INTERVAL_WINDOWS))
 
 
-def _objective(density: LogDensity) -> Objective:
-    windows = int(np.clip(len(density.windows) // _GROWTH, 1, _interval_windows(density)))
+def _objective(density: LogDensity, count: int) -> Objective:
+    """Over ``count`` of the windows. Steps need the information only roughly, but half a short recording won't do."""
+    total = len(density.windows)
+    windows = total if total <= 2 else int(np.clip(count // _GROWTH, 1, _interval_windows(density)))
+    density = density.on(spread_over(density.windows, count))
     return Objective(partial(expand, density.problem), density.evaluate, partial(density.information, windows=windows))
 
 
@@ -133,7 +136,7 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
     for stage, count in enumerate(stages):
         measuring = (1 + density.problem.dimension) * min(total, _interval_windows(density))
         density.expect(2 * _USUAL_STEPS * GRADIENT_COST * sum(stages[stage:]) + measuring)
-        objective = _objective(density.on(spread_over(density.windows, count)))
+        objective = _objective(density, count)
         if stage:
             first = _carried_over(objective, reserve, count / stages[stage - 1])
         else:
