@@ -58,6 +58,7 @@ class Experiment(NamedTuple):
     targets: dict[str, str]  # the type that each light reaches
     rate: np.ndarray  # the mean of all neurons in Hz, (type,)
     drive: np.ndarray  # the true steady drive for each Hz, in units of the target's light, (target, source)
+    has_opsin: np.ndarray  # each recorded PV cell, (unit,)
 
 
 def _drawn(number: int, rng: np.random.Generator) -> Circuit:
@@ -168,8 +169,11 @@ def _true_drive(circuit: Circuit, voltage: np.ndarray) -> np.ndarray:
     return circuit.drive * (force if circuit.model == "conductance" else 1) / circuit.light[:, None]
 
 
-def run(circuit: Circuit, protocol: str, seconds: float = 60.0) -> Experiment:
-    """Record `RECORDED` neurons of each type under one of the `PROTOCOLS`."""
+def run(circuit: Circuit, protocol: str, seconds: float = 60.0, *, without_opsin: float = 0.0) -> Experiment:
+    """Record `RECORDED` neurons of each type under one of the `PROTOCOLS`.
+
+    Each PV cell lacks the opsin with the probability ``without_opsin``.
+    """
     os.environ.setdefault("PYNEST_QUIET", "1")
     import nest as module
 
@@ -189,9 +193,10 @@ def run(circuit: Circuit, protocol: str, seconds: float = 60.0) -> Experiment:
     _tune(nest, circuit, groups, recorders)
 
     began, lit = nest.biological_time, lights(circuit, protocol, seconds)
+    has_opsin = rng.random(circuit.size[1]) >= without_opsin
     for name, light in lit.items():
         k = circuit.names.index(name)
-        _shine(nest, light, groups[k], circuit.light[k] * circuit.leak[k])
+        _shine(nest, light, groups[k][has_opsin] if name == "PV" else groups[k], circuit.light[k] * circuit.leak[k])
     for device in recorders + meters:
         device.n_events = 0
     nest.Simulate(seconds * _MS)
@@ -213,4 +218,5 @@ def run(circuit: Circuit, protocol: str, seconds: float = 60.0) -> Experiment:
     )
     rate = np.array([recorder.n_events for recorder in recorders]) / circuit.size / seconds
     voltage = np.array([np.mean(meter.events["V_m"]) for meter in meters])
-    return Experiment(recording, {light.name: name for name, light in lit.items()}, rate, _true_drive(circuit, voltage))
+    targets = {light.name: name for name, light in lit.items()}
+    return Experiment(recording, targets, rate, _true_drive(circuit, voltage), has_opsin[:RECORDED])

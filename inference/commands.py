@@ -16,9 +16,9 @@ def environment_of(source: Path, folder: Path) -> dict[str, str]:
     return environment | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder / "cache")}
 
 
-def run_command(folder: Path, *words: Any, source: Path = ROOT) -> str:
-    """What ``neulvm WORDS`` prints in ``folder``, with the package in ``source``."""
-    environment = environment_of(source, folder)
+def run_command(folder: Path, *words: Any, source: Path = ROOT, **variables: str) -> str:
+    """What ``neulvm WORDS`` prints in ``folder``, with the package in ``source`` and any further ``variables``."""
+    environment = environment_of(source, folder) | variables
     command = [sys.executable, "-P", "-m", "neulvm_ppl", *map(str, words)]
     ran = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
     if ran.returncode:

@@ -14,20 +14,24 @@ class Page(NamedTuple):
 
 PAGES = {
     "wiring": Page(
-        "Which connections exist, and how strong are they?", ("other_circuits", "cell_types", "common_input")
+        "Which connections exist, and how strong are they?",
+        ("other_circuits", "cell_types", "common_input", "partial_light"),
     ),
     "activity": Page("What did the hidden neurons do?", ("winner_take_all", "baselines", "mismatch", "nest_fits")),
     "volleys": Page("What can a few neurons tell of a circuit in volleys?", ("cluster_spectra", "cluster_recovery")),
     "intervals": Page("Do a posterior's intervals hold the truth?", ("coverage", "calibration")),
     "model_choice": Page("How many populations are there, and which circuit?", ("grouping", "comparison")),
     "terms": Page(
-        "Are conditions, plasticity, covariates, traits and sizes recovered?", ("extensions", "traits", "size")
+        "Are conditions, plasticity, covariates, traits and sizes recovered?",
+        ("extensions", "traits", "size", "every_term"),
     ),
     "behaviour": Page("Does a fit predict what the circuit does?", ("dynamics", "pulses")),
     "experiments": Page("Which experiment tells most?", ("shrinkage", "planning")),
     "real_recordings": Page("Does it work on real recordings?", ("real_input", "real_recording", "mechanism")),
     "equations": Page("Do the population equations match the neurons?", ("time_step", "nest", "equations")),
-    "methods": Page("Which filter, fit and sampler should I use?", ("filters", "joint_mode", "samplers")),
+    "methods": Page(
+        "Which filter, fit and sampler should I use?", ("filters", "joint_mode", "samplers", "own_inference")
+    ),
     "cost": Page("How much time and memory does it take?", ("scaling", "reading", "speed")),
     "speedups": Page("Is it faster than the last release?", ("speedup", "circuit_speedup", "sampling_speedup")),
     "paper": Page("Does it reproduce the paper?", ("headline",)),

@@ -27,7 +27,7 @@ from .models.binning import bin_recording
 from .models.neulvm import model
 from .network.fields import Free
 from .network.files import load_network, network_to_toml
-from .network.inputs import Gain, Pulse, SharedInput, Tuning
+from .network.inputs import Gain, Opsin, Pulse, SharedInput, Tuning
 from .network.schema import Connection, Network, Population
 from .plots.reporting import report
 from .recording.measures import count_switches
@@ -47,6 +47,7 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "Network",
+    "Opsin",
     "Population",
     "Pulse",
     "Recording",

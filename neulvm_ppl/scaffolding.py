@@ -23,6 +23,7 @@ from neulvm_ppl.network.files import network_from_toml
 from neulvm_ppl.network.schema import NETWORK_FORMAT, Network
 from neulvm_ppl.plots.style import png
 from neulvm_ppl.recording.cells import to_cell
+from neulvm_ppl.recording.light import is_answered_unequally, levels_of
 from neulvm_ppl.recording.measures import SHARED_BIN, shared_variance
 from neulvm_ppl.recording.names import as_names, refuse_alike
 from neulvm_ppl.recording.recording import Recording
@@ -34,6 +35,7 @@ Targets = Mapping[str, str | Sequence[str]]
 _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _MOST_MERGED = 0.05  # of the spikes may share a bin; half the step would make a fit over three times as slow
 _MOST_REFRACTORY = 0.02  # of the intervals may be shorter than the refractory period
+_LEAST_LEVELS = 3  # of a light, from which its response to the level is fitted
 _MOST_POPULATIONS = 16
 _MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
@@ -47,6 +49,14 @@ class Start(NamedTuple):
     network_file: Path
     units_file: Path
     picture_file: Path
+
+
+class _Opsin(NamedTuple):
+    stimulus: str
+    target: str
+    full_level: float
+    is_graded: bool  # whether the light comes at several levels
+    is_partial: bool  # whether only some of the target's units answer to it
 
 
 def _quoted(name: str) -> str:
@@ -112,6 +122,19 @@ def _gains(recording: Recording, populations: list[str], targets: Targets) -> It
             yield name, target
 
 
+def _opsins(recording: Recording, parts: Mapping[str, Recording], gains: list[tuple[str, str]]) -> Iterator[_Opsin]:
+    """One for each stimulus that reaches a single population, and that a plain gain would not describe."""
+    for light in recording.stimuli:
+        reached = [target for name, target in gains if name == light.name]
+        if len(reached) != 1 or not len(levels := levels_of(light)):
+            continue
+        # A gain is the drive of an amplitude of 1, unless the light never was that weak or that strong.
+        full_level = 1.0 if levels[0] <= 1 <= levels[-1] else levels[-1]
+        is_partial = is_answered_unequally(parts[reached[0]], light)
+        if is_partial or len(levels) >= _LEAST_LEVELS:
+            yield _Opsin(light.name, reached[0], full_level, len(levels) >= _LEAST_LEVELS, is_partial)
+
+
 def _check_targets(recording: Recording, targets: Targets) -> None:
     if not isinstance(targets, Mapping):
         raise InputError('targets must be a dict from stimuli to populations, as in {"light": "PV"}')
@@ -128,6 +151,8 @@ def _network_text(recording: Recording, targets: Targets) -> str:
     dt = next((step for step in _STEPS if _merged_share(recording, step) <= _MOST_MERGED), _STEPS[-1])
     rate = max(np.mean([row["rate"] for row in recording.summary()["per_unit"]]), 0.1)
     pairs = list(product(names, names))
+    gains = list(_gains(recording, names, targets))
+    opsins = list(_opsins(recording, parts, gains))
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True)
     environment.filters["quoted"] = _quoted
     return environment.get_template("scaffolding.toml.jinja").render(
@@ -139,7 +164,10 @@ def _network_text(recording: Recording, targets: Targets) -> str:
         # An input may drive two populations in opposite ways, so each one is asked.
         has_shared_input=not all(map(_shares_nothing, parts.values())),
         pairs=pairs,
-        gains=list(_gains(recording, names, targets)),
+        gains=gains,
+        opsins=opsins,
+        partly_lit={opsin.target for opsin in opsins if opsin.is_partial},
+        has_slow_synapses=any(opsin.is_graded for opsin in opsins),
         conditions=list(dict.fromkeys(recording.conditions or ())),
         may_differ=[f"u_rest[{name}]" for name in names] + [f"J[{source}->{target}]" for source, target in pairs],
     )

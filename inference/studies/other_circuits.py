@@ -71,7 +71,7 @@ def _measure(study: Study, number: int, protocol: str) -> dict[str, Any]:
     return scored(fitted(study, experiment), experiment) | {"model": circuits.circuit(number).model}
 
 
-def _pairs(cases: list[dict[str, Any]]) -> pd.DataFrame:
+def pairs_of(cases: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(pair | {"model": case["model"]} for case in cases for pair in case["pairs"])
 
 
@@ -79,8 +79,8 @@ def _share(flags: pd.Series) -> str:
     return f"{flags.mean():.1%} ({flags.sum()} of {len(flags)})"
 
 
-def _verdicts(cases: list[dict[str, Any]]) -> dict[str, Any]:
-    pairs = _pairs(cases)
+def verdicts(cases: list[dict[str, Any]]) -> dict[str, Any]:
+    pairs = pairs_of(cases)
     present, absent = pairs.verdict[pairs.truth != 0], pairs.verdict[pairs.truth == 0]
     return {
         "absent, called present": _share(absent == "present"),
@@ -91,7 +91,7 @@ def _verdicts(cases: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _drives(pairs: pd.DataFrame, typical: float) -> dict[str, Any]:
+def drives(pairs: pd.DataFrame, typical: float) -> dict[str, Any]:
     covered, present = (pairs.low <= pairs.truth) & (pairs.truth <= pairs.high), pairs[pairs.truth != 0]
     return {
         "90 % intervals cover": _share(covered),
@@ -133,12 +133,12 @@ def run(study: Study) -> None:
         ]
         for protocol in study.size(circuits.PROTOCOLS, (_LIT,))
     }
-    study.table("Which connections exist", [{"protocol": name} | _verdicts(some) for name, some in cases.items()])
-    pairs = _pairs(cases[_LIT])
+    study.table("Which connections exist", [{"protocol": name} | verdicts(some) for name, some in cases.items()])
+    pairs = pairs_of(cases[_LIT])
     typical, is_self = abs(pairs.truth[pairs.truth != 0]).median(), pairs.source == pairs.target
     groups = {"all": pairs, "within a type": pairs[is_self], "between types": pairs[~is_self]}
     groups |= {str(model): some for model, some in pairs.groupby("model")}
-    rows = [{"connections": name} | _drives(some, typical) for name, some in groups.items()]
+    rows = [{"connections": name} | drives(some, typical) for name, some in groups.items()]
     study.table("The steady drives, with light on every type", rows)
     _picture(study, pairs)
     study.table("The mean hidden rate", [{"protocol": name} | _rates(some) for name, some in cases.items()])

@@ -35,7 +35,7 @@ def _block_rates(seed: Array, parameters: Parameters, rate: Array, inputs: Array
     elapsed = np.arange(-grid.past, (_SETTLING + _BLOCKS) * steps)
     external = np.zeros((len(elapsed), len(rate)))
     nothing = np.zeros((len(elapsed), 0))
-    timeline = Timeline(elapsed < 0, 0 * elapsed, elapsed, external, nothing, nothing, nothing, nothing)
+    timeline = Timeline(elapsed < 0, 0 * elapsed, elapsed, external, *[nothing] * 5)
     past = external + counts_at_rate(rate, grid)
 
     def run(millivolts: Array) -> Array:

@@ -92,6 +92,11 @@ class Mode(NamedTuple):
         assert self.evaluation is not None
         return len(self.point) - self.precision.trace_against(self.evaluation.at.prior_precision)
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the search ended before the mode."""
+        return any(map(is_short_of_mode, self.failures))
+
     def failing(self, failures: Sequence[Note]) -> "Mode":
         """With some more ``failures``."""
         return self._replace(failures=[*self.failures, *failures])

@@ -40,16 +40,15 @@ def evenly(items: np.ndarray, count: int) -> np.ndarray:
 @compiled("network")
 def _replicate(
     key: Array, parameters: Parameters, standard_traits: Array, data: Observations, network: Network
-) -> Array:
+) -> Array | None:
     grid = make_grid(network)
-    keys = jax.random.split(key, 3)
+    keys = jax.random.split(key)
     traits = Traits.of(network, pooling_of(network, parameters, data).traits(standard_traits).T)
     dyn = eq.batched_dynamics(parameters, grid)
     units = Units(data.population, traits)
     standard = jax.random.normal(keys[0], (len(data.trial_starts), latent_size(network)))
     past = past_counts(network, standard, data.timeline)
-    around = meso.draw_counts(keys[1], past, data.timeline, dyn, grid, batch=len(parameters.J), binomial=False)[1]
-    return meso.draw_spikes(keys[2], around, data.timeline, units, dyn, grid)
+    return meso.draw_recording(keys[1], past, data.timeline, units, dyn, grid, binomial=False)[1]
 
 
 def _recordings(problem: Problem, sites: Sites, count: int, key: Array) -> np.ndarray:

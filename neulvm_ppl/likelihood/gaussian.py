@@ -104,7 +104,7 @@ def _guided_bin(
     after = updated(guide, log_hazard, this.spiked, this.scored, member)
     step = stored(after.mean - guide.mean)
     change = stored(jax.tree.map(lambda columns: _times(columns, step), belief.columns))
-    return (moved(belief, change, this.age, space.units), after), (emitted, guide.mean)
+    return (moved(belief, change, this.age, space), after), (emitted, guide.mean)
 
 
 def _about_zero(mean: Array, columns: Array, z: Array) -> Linear:
@@ -139,7 +139,7 @@ def run_filter(space: StateSpace, bins: Bin) -> Trace:
         kept = _kept(space.salient(belief.columns), z.covariance)
         merged = product(_flatten(belief.columns), jnp.column_stack([z.mean - guide.mean, kept]))
         change, columns = jnp.split(merged, [1], axis=1)
-        mean, _, membranes = moved(belief, _unflatten(change, like), rows.age[-1], space.units)
+        mean, _, membranes = moved(belief, _unflatten(change, like), rows.age[-1], space)
         packed = _Packed(_flatten(with_variance(mean, None)), columns, mean.populations.cohorts.variance, membranes)
 
         left = (emitted.left.mT * of_one_bin).sum(-1).ravel()

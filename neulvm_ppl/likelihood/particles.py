@@ -15,6 +15,7 @@ from jax.scipy.special import logsumexp
 
 from neulvm_ppl.likelihood.stretches import in_stretches
 from neulvm_ppl.models import equations as eq
+from neulvm_ppl.models import expression
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, known_effect
 from neulvm_ppl.models.units import Membranes
@@ -74,7 +75,7 @@ def _systematic(key: Array, weights: Array) -> Array:
 
 def _coming(rows: Bin, space: StateSpace) -> Array:
     """Discounted spikes and neuron-bins after each stretch, (stretch, 2, population, 1)."""
-    member = jax.nn.one_hot(space.units.population, len(space.grid.size))
+    member = jax.nn.one_hot(space.units.population, len(space.network.names))
     spikes = (rows.spiked & rows.scored).sum(1) @ member
     watched = (rows.scored.sum(1) * jnp.exp(space.units.traits.offset[0, :, 0])) @ member
     seen = jnp.stack([spikes, watched], 1)
@@ -92,6 +93,7 @@ def run_filter(
     "log_weights" (stretch, bin, particle) given the spikes up to each bin, and the "log_hazard" (stretch, bin, unit,
     particle).
     """
+    sizes = expression.summed(space.grid.size, space.grid)
     retention = math.exp(-STRETCH * space.grid.dt / _BEHIND)
 
     def step(state: _Particles, inputs: tuple[Bin, Array, Array]) -> tuple[_Particles, tuple[Array, Emission]]:
@@ -115,7 +117,7 @@ def run_filter(
         log_weights = jnp.cumsum(evidence - proposal, axis=0) - swarm.log_auxiliary
         totals = logsumexp(log_weights, axis=1)
 
-        rate = retention * swarm.rate + (1 - retention) * (activity.mean(0) + 0.5 / space.grid.size)
+        rate = retention * swarm.rate + (1 - retention) * (activity.mean(0) + 0.5 / sizes)
         coming *= ~rows.now.prescribed[-1]
         look_ahead = steering.look_ahead * (coming[0] * jnp.log(rate) - coming[1] * rate).sum(0)
         log_auxiliary = look_ahead + (noise * (full_shift - own_shift)).sum((0, 1))
@@ -130,7 +132,7 @@ def run_filter(
         return jax.tree.map(lambda x: _select(x, ancestors), swarm), trace
 
     rows, known = in_stretches((bins, known_effect(bins, space.units.traits)), STRETCH)
-    rate = jnp.full((len(space.grid.size), particles), space.network.past_rate * space.grid.dt)
+    rate = jnp.full((len(sizes), particles), space.network.past_rate * space.grid.dt)
     start = _Swarm(space.initial(particles), rate, jnp.zeros(particles))
     inputs = (jax.random.split(key, (len(rows.depth), 2)), rows, known, _coming(rows, space), steering.shift)
     return lax.scan(stretch, start, inputs)[1]

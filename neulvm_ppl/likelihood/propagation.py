@@ -19,7 +19,7 @@ from jax.lax import optimization_barrier as stored  # or XLA would compute the v
 
 from neulvm_ppl.likelihood.guide import Gaussian, variance_left
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import same_bin, stepping
+from neulvm_ppl.models import expression, same_bin, stepping
 from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.state_space import Bin, Emission, State, StateSpace, feasible
@@ -191,8 +191,8 @@ def _of_units(
 ) -> _Units:
     """The recorded units in this bin. The cohorts' ``exposures`` come with their slopes by the voltage and the rise."""
     grid = space.grid
-    units = space.units
-    age = this.age[:, None]
+    units = space.stand_ins
+    age = expression.of_stand_ins(this.age, grid)[:, None]
     around = un.of_units(around, units)
     membranes = un.membrane_step(membranes, age, around.drive, space.unit_dyn)
 
@@ -202,7 +202,7 @@ def _of_units(
     typical, steepness = _with_slope(raised_by, around.same_bin_voltage)
     # The first slot serves the units whose age is unknown.
     d_by_age = jnp.concatenate([d_around.first_spike_log_hazard[:, None], potentials.columns], 1)
-    d_potential = of_cohort(d_by_age + d_around.same_bin_voltage[:, None], this.age, units)
+    d_potential = of_cohort(d_by_age + d_around.same_bin_voltage[:, None], age[:, 0], units)
 
     def with_traits(typical: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         features = tr.hidden_features(units.traits, typical, inputs, grid)
@@ -214,9 +214,12 @@ def _of_units(
     exposed, by_voltage, by_rise = exposures
     exposed += eq.LEAST_EXPOSURE
     by_age = jnp.concatenate([jnp.log(exposed), by_voltage / exposed, by_rise / exposed], -1)
-    log_exposure, by_voltage, by_rise = jnp.split((age > 0) * of_cohort(stored(by_age), this.age - 1, units), 3, -1)
+    log_exposure, by_voltage, by_rise = jnp.split((age > 0) * of_cohort(stored(by_age), age[:, 0] - 1, units), 3, -1)
     d_log_hazard += by_voltage * d_potential + by_rise * un.of_units(d_around.drive.rise, units)
-    return _Units(membranes, log_hazard + log_exposure, d_log_hazard, features)
+    log_hazard += log_exposure
+    own = space.units.traits
+    features = tr.features_by_opsin(own, features, log_hazard)
+    return _Units(membranes, tr.by_opsin(own, log_hazard), tr.by_opsin(own, d_log_hazard), features)
 
 
 def propagate(space: StateSpace, belief: Belief, guide: Gaussian, this: Bin, noise: Array) -> tuple[Belief, Emitted]:
@@ -259,18 +262,19 @@ def propagate(space: StateSpace, belief: Belief, guide: Gaussian, this: Bin, noi
     d_around = un.Surroundings(d_drive, d_at_once, d_spiking.first_spike_log_hazard)
     units = _of_units(belief.membranes, around, d_around, potentials, (exposed, by_voltage, by_rise), this, space)
     emitted = Emitted(
-        Emission(units.log_hazard, after.populations.recent[0]),
-        Emission(units.d_log_hazard, d_after.populations.recent[0]),
+        Emission(units.log_hazard, space.activity(after)),
+        Emission(units.d_log_hazard, space.activity(d_after)),
         units.features,
         potentials.left,
     )
     return Belief(after, with_variance(d_after, None), units.membranes), emitted
 
 
-def moved(belief: Belief, change: State, age: Array, units: un.Units) -> Belief:
+def moved(belief: Belief, change: State, age: Array, space: StateSpace) -> Belief:
     """With its mean moved by a ``change`` in the form of one column, after a bin in which the units had this age."""
     variance = belief.mean.populations.cohorts.variance
     mean = with_variance(jax.tree.map(jnp.add, with_variance(belief.mean, None), change), variance)
+    ages = expression.of_stand_ins(age, space.grid)
     # A unit's cohort is now one slot further than its age.
-    voltage = belief.membranes.voltage + of_cohort(change.populations.cohorts.voltage, age, units)
+    voltage = belief.membranes.voltage + of_cohort(change.populations.cohorts.voltage, ages, space.stand_ins)
     return Belief(mean, belief.columns, belief.membranes._replace(voltage=voltage))

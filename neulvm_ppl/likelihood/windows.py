@@ -20,7 +20,7 @@ from neulvm_ppl.network.fields import prior_value
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import TABLE
 
-LEAD_IN = 1.0  # s, or three time constants of adaptation or plasticity if that is longer
+LEAD_IN = 1.0  # s, or three of the `_slowest` time constants if that is longer
 _LEAD_INS_PER_WINDOW = 10
 
 
@@ -49,13 +49,15 @@ def excerpt(data: Observations, network: Network, first: Array | int, length: in
     prescribed = timeline.prescribed | (np.arange(length) < make_grid(network).past)
     observed = timeline.observed & (~prescribed & (index < len(data.spikes)))[:, None]
     timeline = timeline._replace(prescribed=prescribed, observed=observed, trial=0 * timeline.trial)
-    return Observations(timeline, data.population, spikes * observed, np.zeros(1, int), data.information)
+    return data._replace(timeline=timeline, spikes=spikes * observed, trial_starts=np.zeros(1, int))
 
 
 def _slowest(network: Network) -> float:
-    """The longest time constant of adaptation or of plasticity, in seconds."""
+    """The longest time constant of adaptation, plasticity, slow synapses or fading, in seconds."""
     constants = [(p.tau_adaptation, "tau_adaptation") for p in network.populations if p.adaptation != 0]
     constants += [(getattr(c, key), key) for c in network.connections for key in ("tau_depression", "tau_facilitation")]
+    constants += [(p.tau_slow, "tau_slow") for p in network.populations]
+    constants += [(opsin.tau_fading, "tau_fading") for opsin in network.opsins]
     return max((prior_value(tau, TABLE[key].prior, 0.9) for tau, key in constants if tau is not None), default=0.0)
 
 

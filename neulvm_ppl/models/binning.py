@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from neulvm_ppl.models.trait_information import trait_information
 from neulvm_ppl.network.fields import Free, suggestion
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, condition_slots, free_slots
+from neulvm_ppl.recording.light import opsin_chances
 from neulvm_ppl.recording.names import listing
 from neulvm_ppl.recording.recording import Recording
 
@@ -33,6 +34,7 @@ class Observations(NamedTuple):
     spikes: Any  # 0 or 1, (time, unit); None to draw them
     trial_starts: np.ndarray  # the first bin of each trial's prescribed past, (trial,)
     information: np.ndarray | None = None  # see `traits.Pooling`; None if no spread of the traits is free
+    has_opsin: np.ndarray | None = None  # its probability, (unit,); None unless some neurons may lack it
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +196,20 @@ def _with_information(data: Observations, network: Network) -> Observations:
     return data._replace(information=is_free * trait_information(network, data.timeline, data.population, data.spikes))
 
 
+def _opsin_chances(recording: Recording, network: Network, population: np.ndarray) -> np.ndarray | None:
+    """`Observations.has_opsin`. Of several lights on a population, any that a unit ignores speaks against it."""
+    if not network.has("without_opsin"):
+        return None
+    lights = [one for one in recording.stimuli if any(opsin.stimulus == one.name for opsin in network.opsins)]
+    chances = np.ones(len(population))
+    for k, light in product(network.class_origins[len(network.names) :], lights):
+        own = population == k
+        if own.any() and any(g.stimulus == light.name and network.names[k] in g.target for g in network.gains):
+            found = opsin_chances(recording.select(units=np.array(recording.units)[own]), light)
+            chances[own] = np.minimum(chances[own], found)
+    return chances
+
+
 def bin_recording(recording: Recording, network: Network) -> Binned:
     """Bin a ``recording`` at the ``network``'s step. Each epoch is a trial, cut to whole bins."""
     if (free := len(free_slots(network))) > _MOST_FREE:
@@ -234,6 +250,7 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
     if notes:
         warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
     trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))
-    observations = _with_information(Observations(timeline, population, spikes, trial_starts), network)
+    has_opsin = _opsin_chances(recording, network, population)
+    observations = _with_information(Observations(timeline, population, spikes, trial_starts, None, has_opsin), network)
     time = left[timeline.elapsed >= 0] + dt / 2
     return Binned(recording, network, observations, time, merged, refractory, dropped, tuple(notes))

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from neulvm_ppl.models import hazard as hz
-from neulvm_ppl.models import synapses
+from neulvm_ppl.models import opsins, synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.network.parameters import under
@@ -32,6 +32,7 @@ VARIANCE_FLOOR = 0.05  # spikes^2; keeps the Gaussian proper while a population 
 LOG_HAZARD_CAP = 4.0  # exp(4) expected spikes in a step: firing is certain
 LEAST_EXPOSURE = 1e-4  # a recorded spike inside the refractory period is unlikely, not impossible
 _MOST_SELECTION = 4.0  # expected spikes in a step, beyond which only a cohort's youngest neurons are left
+_LEAST_VARIANCE = 1e-3  # neurons^2
 _TINY = 1e-6
 
 
@@ -42,6 +43,7 @@ class Dynamics(NamedTuple):
     leak_rate: Array  # dt / tau_mem
     u_rest: Array
     coupling: Array  # mV of steady voltage per unit of charge, (target, source, 1)
+    slow: Array | None  # the share of that which passes the slow synapses; None without any
     gain: Array  # (population, stimulus, 1)
     strength: Array  # (population, shared input, 1)
     threshold: Array
@@ -49,10 +51,13 @@ class Dynamics(NamedTuple):
     shape: hz.Shape
     refractory: AnyArray  # in steps
     adaptation_decay: AnyArray  # the share of the adaptation that one step keeps
+    without_opsin: Array
     # The rest belongs to the network as a whole.
     size: Array | None  # None unless one is free
     kernels: synapses.Kernels
+    slow_decay: Array  # the share of each source's slow charge that one step keeps
     plasticity: synapses.Plasticity
+    opsins: opsins.Constants
     shared_steps: Array  # the time constant of each shared input, (shared input, 1)
     conditions: tuple["Dynamics", ...] = ()  # what holds instead in each of the network's conditions
 
@@ -107,6 +112,7 @@ def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
         leak_rate=1 / steps,
         u_rest=p.u_rest,
         coupling=p.J * steps[:, None],
+        slow=p.slow if grid.slow else None,
         gain=p.gain,
         strength=p.strength,
         threshold=p.threshold,
@@ -114,9 +120,12 @@ def usual_dynamics(parameters: Parameters, grid: Grid) -> Dynamics:
         shape=shape_of(p, grid),
         refractory=grid.refractory,
         adaptation_decay=xp.exp(-grid.dt / tau_adaptation),
+        without_opsin=p.without_opsin,
         size=jnp.maximum(p.size, 1) if grid.free_size else None,
         kernels=synapses.kernels(p.tau_syn, p.delay, grid),
+        slow_decay=jnp.exp(-grid.dt / p.tau_slow),
         plasticity=synapses.plasticity(p.release, p.tau_depression, p.tau_facilitation, grid),
+        opsins=opsins.constants(p, grid),
         shared_steps=p.tau_shared / grid.dt,
     )
 
@@ -376,9 +385,12 @@ def absorb(pool: Cohort, oldest: Cohort, share: Array, missing: Array, prescribe
 
 def correction_rate(totals: Totals, grid: Grid) -> Array:
     """Lambda: the probability with which a neuron fires that the sums over cohorts have lost by chance."""
-    mean = totals.fired_variance / (totals.variance + _TINY)
-    # The root mean square of p; the paper's plain mean leaves a quarter too much slow noise.
-    return jnp.sqrt(mean + _TINY**2) if grid.midpoint else mean
+    if not grid.midpoint:
+        return totals.fired_variance / (totals.variance + _TINY)
+    # The root mean square of p; the paper's plain mean leaves a quarter too much slow noise. A volley of all neurons
+    # leaves no variance to weigh by, and the root no derivative, so their mass always counts a little.
+    weighted = totals.fired_variance + _LEAST_VARIANCE * totals.twice_fired_mass / grid.size
+    return jnp.sqrt(weighted / (totals.variance + _LEAST_VARIANCE) + _TINY**2)
 
 
 def expected_count(totals: Totals, grid: Grid) -> Array:

@@ -39,7 +39,7 @@ def _scaled(
     gains: list[Gain], stimulus: Stimulus, network: Network, epochs: np.ndarray, *, are_new: bool
 ) -> list[Gain]:
     """The gains of one stimulus, which may come in any unit. Those that a user wrote change only where they must."""
-    if not stimulus.is_covariate:
+    if not stimulus.is_covariate or any(opsin.stimulus == stimulus.name for opsin in network.opsins):
         effect = _PULSE_EFFECT
         size = np.abs(stimulus.amplitude).max(initial=0)
     elif any(gain.centre is not None or gain.time_course for gain in gains):

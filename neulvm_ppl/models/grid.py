@@ -31,6 +31,11 @@ class Grid(NamedTuple):
     shape_terms: frozenset[str]  # the fields of `hazard.Shape` that any population has
     adapts: bool
     plastic: bool
+    slow: bool  # whether any weight has a slow part
+    opsin_stimuli: np.ndarray  # the index of each opsin's light among the stimuli, (opsin,)
+    full_levels: np.ndarray  # of those lights, (opsin, 1)
+    origins: np.ndarray  # the population of each class of neurons, (class,); see `expression`
+    is_split: bool  # whether any population has two
     usual_log_hazard: float  # of a step at the network's past_rate
     history_decay: np.ndarray  # for each scale of the post-spike filters, (scale, 1, 1); empty without them
     uneven_inputs: tuple[tuple[int, np.ndarray], ...]  # each with a strength_sd: its index, and 1 for its targets
@@ -92,6 +97,11 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         shape_terms=frozenset(filter(network.has, Shape._fields)),
         adapts=network.adapts,
         plastic=network.is_plastic,
+        slow=network.has_slow_synapses,
+        opsin_stimuli=np.array([network.stimulus_names.index(one.stimulus) for one in network.opsins], int),
+        full_levels=np.array([one.full_level for one in network.opsins])[:, None],
+        origins=np.array(network.class_origins),
+        is_split=network.has("without_opsin"),
         usual_log_hazard=math.log(network.past_rate * dt),
         history_decay=np.exp(-dt / np.array(post_spike_scales(network)))[:, None, None],
         uneven_inputs=tuple(

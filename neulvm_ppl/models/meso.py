@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import stepping
+from neulvm_ppl.models import expression, stepping
 from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binomial import binomial_quantile
@@ -72,22 +72,46 @@ def draw_spikes(
     """Spikes (time, unit, batch) of recorded neurons, by a random ``key``; ``around`` is (time, population, batch)."""
     bins, _, batch = around.drive.rise.shape
     shape = (len(units.population), batch)
-    dyn = dyn.of_neurons(units.population)
+    stand_ins = expression.stand_ins(units, grid)
+    dyn = dyn.of_neurons(stand_ins.population)
 
     def step(carry: _Recorded, inputs: tuple[un.Surroundings, Timeline, Array]) -> tuple[_Recorded, Array]:
         state, age, history = carry
         felt, now, threshold = inputs
-        felt = un.of_units(felt, units)
+        felt = un.of_units(felt, stand_ins)
         own = dyn.under(now.condition)
         observed = now.observed[:, None]
-        state = un.membrane_step(state, age, felt.drive, own)
+        ages = expression.of_stand_ins(age, grid)
+        state = un.membrane_step(state, ages, felt.drive, own)
         known = tr.Known(history, now.tuning[:, None])
-        log_hazard = un.log_hazard(state, age, felt, units, own, grid) + tr.known_effect(units.traits, known)
-        spiked = observed & (log_hazard > threshold)
+        log_hazard = tr.by_opsin(units.traits, un.log_hazard(state, ages, felt, stand_ins, own, grid))
+        spiked = observed & (log_hazard + tr.known_effect(units.traits, known) > threshold)
         age = un.next_age(age, spiked, observed, grid)
         return (state, age, un.next_history(history, spiked, observed, grid)), spiked
 
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))
-    start = (un.resting(shape, grid), jnp.zeros(shape, jnp.int32), tr.no_history(*shape, grid))
+    start = (
+        un.resting((len(stand_ins.population), batch), grid),
+        jnp.zeros(shape, jnp.int32),
+        tr.no_history(*shape, grid),
+    )
     return lax.scan(step, start, (around, timeline, thresholds))[1]
+
+
+def draw_recording(
+    key: Array, past: AnyArray, timeline: Timeline, units: un.Units, dyn: eq.Dynamics, grid: Grid, *, binomial: bool
+) -> tuple[Array, Array | None]:
+    """The counts (time, population, batch) and the ``units``' spikes, for `equations.batched_dynamics`.
+
+    The arguments are those of `draw_counts` and `draw_spikes`. Without any unit there are no spikes.
+    """
+    count_key, spike_key = jax.random.split(key)
+    if grid.is_split:
+        timeline = timeline._replace(external=timeline.external[:, grid.origins])
+        past = past[:, grid.origins]
+        dyn, grid = expression.split(dyn, grid)
+        dyn = dyn._replace(size=jnp.round(eq.sized(grid, dyn).size))
+    counts, around = draw_counts(count_key, past, timeline, dyn, grid, batch=dyn.leak.shape[-1], binomial=binomial)
+    counts = expression.summed(eq.physical_count(counts, eq.sized(grid, dyn)), grid)
+    return counts, draw_spikes(spike_key, around, timeline, units, dyn, grid) if len(units.population) else None

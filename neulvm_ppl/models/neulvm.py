@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
+from neulvm_ppl.errors import InputError
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso, response, traits
 from neulvm_ppl.models import units as un
@@ -143,7 +144,7 @@ class RecordedSpikes(dist.Distribution):
 
 def pooling_of(network: Network, parameters: Parameters, data: Observations) -> traits.Pooling:
     """The prior of the traits of the units in ``data``."""
-    return traits.Pooling.of(network, parameters, data.population, data.information)
+    return traits.Pooling.of(network, parameters, data.population, data.information, data.has_opsin)
 
 
 def sample_parameters(network: Network, data: Observations) -> tuple[Parameters, Array]:
@@ -155,6 +156,8 @@ def sample_parameters(network: Network, data: Observations) -> tuple[Parameters,
     pooling = pooling_of(network, parameters, data)
     prior = dist.Normal(0, pooling.width).to_event(1)
     standard = numpyro.sample(traits.site_name(network), prior) if traits.has_traits(network) else 0.0
+    if data.has_opsin is not None:
+        numpyro.factor("expression", pooling.log_expression)
     return parameters, jnp.asarray(pooling.traits(standard))
 
 
@@ -195,6 +198,10 @@ def model(network: Network, data: Observations) -> None:
     site ``shared_noise`` (time, input), the standard normal values that move them.
     """
     grid = make_grid(network)
+    if grid.is_split:
+        raise InputError(
+            "with without_opsin a population has no one count; use marginal_model, or fit's default method"
+        )
     timeline = jax.tree.map(jnp.asarray, data.timeline)
     parameters, own = sample_parameters(network, data)
     dyn = eq.dynamics(parameters, grid)

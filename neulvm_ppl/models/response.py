@@ -2,7 +2,8 @@
 
 Nothing then feeds back, so the loop runs over ages on whole time series. Only the synapses, the pool
 and the recorded neurons remain recursions in time, and their states are tiny. Plastic synapses are the exception:
-their efficacy depends on which cohorts fire, so such a network is stepped in time.
+their efficacy depends on which cohorts fire, so such a network is stepped in time. So is one with slow synapses or an
+opsin.
 """
 
 from collections.abc import Callable
@@ -108,7 +109,7 @@ def _over_ages(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamic
 
 def respond(counts: Array, shared: Array, timeline: Timeline, dyn: eq.Dynamics, grid: Grid) -> Response:
     """The response to ``counts`` (population, time), which include the prescribed past, and to ``shared`` inputs."""
-    loop = _over_time if grid.plastic else _over_ages
+    loop = _over_time if grid.plastic or grid.slow or len(grid.opsin_stimuli) else _over_ages
     moments, around, coupling = loop(counts, shared, timeline, dyn, grid)
     last = _delayed(eq.physical_count(counts, grid))
     draw, log_determinant = same_bin.draw_from_count(counts, last, moments, dyn._replace(coupling=coupling), grid)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import stepping
+from neulvm_ppl.models import expression, stepping
 from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
@@ -123,11 +123,13 @@ class StateSpace(NamedTuple):
     """A network with values for its parameters, and the units that were recorded from it."""
 
     network: Network
-    grid: Grid  # of the hidden neurons
+    grid: Grid  # of the hidden neurons. It and the dynamics have the classes of `expression` for populations.
     dyn: eq.Dynamics
     units: un.Units
-    unit_dyn: eq.Dynamics  # with an axis of units in place of the populations
+    stand_ins: un.Units  # see `expression.stand_ins`; the membranes are theirs
+    unit_dyn: eq.Dynamics  # with an axis of those in place of the populations
     dilution: Array  # each population's usual size over its size, (population, 1)
+    class_shares: Array  # see `expression.shares`
 
     @classmethod
     def of(
@@ -142,7 +144,14 @@ class StateSpace(NamedTuple):
         hidden = grid._replace(size=jnp.maximum(size - recorded, 1))
         dyn = dyn.changed(partial(_with_hidden_share, 1 - recorded / size))
         units = un.Units(population, tr.Traits.of(network, values.traits))
-        return cls(network, hidden, dyn, units, dyn.of_neurons(population), grid.size / size)
+        shares = expression.shares(dyn, grid)
+        if grid.is_split:
+            dyn, hidden = expression.split(dyn.changed(lambda one: one._replace(size=None)), hidden)
+            hidden = eq.sized(hidden, dyn)
+        stand_ins = expression.stand_ins(units, grid)
+        return cls(
+            network, hidden, dyn, units, stand_ins, dyn.of_neurons(stand_ins.population), grid.size / size, shares
+        )
 
     @property
     def noise_size(self) -> int:
@@ -152,8 +161,13 @@ class StateSpace(NamedTuple):
     def initial(self, batch: int) -> tuple[State, un.Membranes]:
         past = jnp.zeros((latent_size(self.network), batch))
         shared = jnp.zeros((len(self.network.shared_inputs), batch))
-        membranes = un.resting((len(self.units.population), batch), self.grid)
+        membranes = un.resting((len(self.stand_ins.population), batch), self.grid)
         return State(stepping.empty_state(self.grid, batch), past, shared), membranes
+
+    def activity(self, state: State) -> Array:
+        """The share of each whole population that fired in the last bin, (population, batch)."""
+        fired = state.populations.recent[0]
+        return expression.summed(self.class_shares * fired, self.grid) if self.grid.is_split else fired
 
     def advance(
         self, state: State, membranes: un.Membranes, this: Bin, noise: Array
@@ -161,7 +175,7 @@ class StateSpace(NamedTuple):
         """One bin, under ``noise`` (`noise_size`, batch). It has the three stages of `stepping.step`."""
         space = self.under(this.now.condition)
         grid = self.grid
-        age = this.age[:, None]
+        age = expression.of_stand_ins(this.age, grid)[:, None]
         state, drive = space.integrate(state, this, noise)
         draw = partial(stepping.gaussian_draw, noise[: len(grid.size)])
         past = space.past_count(state.past, this)
@@ -169,10 +183,10 @@ class StateSpace(NamedTuple):
         state = feasible(space.grow_older(state, spiking, this))
 
         # XLA vectorises nothing that it fuses with a gather.
-        around = lax.optimization_barrier(un.of_units(lax.optimization_barrier(outcome.around), self.units))
+        around = lax.optimization_barrier(un.of_units(lax.optimization_barrier(outcome.around), self.stand_ins))
         membranes = un.membrane_step(membranes, age, around.drive, space.unit_dyn)
-        log_hazard = un.log_hazard(membranes, age, around, self.units, space.unit_dyn, grid)
-        return (state, membranes), Emission(log_hazard, state.populations.recent[0])
+        log_hazard = un.log_hazard(membranes, age, around, self.stand_ins, space.unit_dyn, grid)
+        return (state, membranes), Emission(tr.by_opsin(self.units.traits, log_hazard), self.activity(state))
 
     def under(self, condition: AnyArray) -> "StateSpace":
         """What holds in one bin, given its `Timeline.condition`. The stages of `advance` need this done."""
@@ -182,18 +196,23 @@ class StateSpace(NamedTuple):
         """The state with this bin's inputs and voltages."""
         own_noise, shared_noise = jnp.split(noise, [len(self.grid.size)])
         shared = eq.shared_step(state.shared, shared_noise, this.now.prescribed, self.dyn)
-        populations, drive = stepping.integrate(state.populations, this.now, shared, self.dyn, self.grid)
+        now = this.now._replace(external=expression.of_classes(this.now.external, self.grid))
+        populations, drive = stepping.integrate(state.populations, now, shared, self.dyn, self.grid)
         return State(populations, self._past(state.past, this.depth, own_noise), shared), drive
 
     def past_count(self, past: Array, this: Bin) -> Array:
         """The count (population, batch) if this bin is prescribed."""
-        return past_rates(self.network, past, this.now.elapsed) * self.grid.size * self.network.dt
+        rates = expression.of_classes(past_rates(self.network, past, this.now.elapsed), self.grid)
+        return rates * self.grid.size * self.network.dt
 
     def grow_older(self, state: State, spiking: stepping.Spiking, this: Bin) -> State:
         """The state after the bin's spikes, which the recorded ones join at the synapses."""
         populations = stepping.grow_older(state.populations, spiking, this.now, self.dyn, self.grid)
         hidden = spiking.spikes / self.grid.size
-        activity = hidden + self.dilution * (this.known - (1 - this.unwatched) * hidden)
+        dilution, known, unwatched = (
+            expression.of_classes(x, self.grid) for x in (self.dilution, this.known, this.unwatched)
+        )
+        activity = hidden + dilution * (known - (1 - unwatched) * hidden)
         return _with_activity(state._replace(populations=populations), activity)
 
     def _past(self, last: Array, depth: Array, noise: Array) -> Array:
@@ -207,7 +226,7 @@ class StateSpace(NamedTuple):
 
         A filter keeps what explains them, and forgets the rest.
         """
-        rhythm = change.past[len(self.grid.size) :]
+        rhythm = change.past[len(self.network.names) :]
         return jnp.concatenate([*stepping.salient(change.populations, self.dyn, self.grid), change.shared, rhythm])
 
 
@@ -223,7 +242,8 @@ def draw_spikes(key: Array, space: StateSpace, data: Observations) -> Array:
         observed = this.now.observed
         known = tr.known_effect(space.units.traits, tr.Known(history[..., None], this.now.tuning[:, None]))
         spiked = observed & ((emitted.log_hazard + known)[:, 0] > threshold)
-        state = _with_activity(state, emitted.activity + space.dilution * (spiked @ shares)[:, None])
+        added = expression.of_classes(space.dilution * (spiked @ shares)[:, None], space.grid)
+        state = _with_activity(state, state.populations.recent[0] + added)
         history = un.next_history(history[..., None], spiked[:, None], observed[:, None], space.grid)[..., 0]
         return (state, membranes, un.next_age(age, spiked, observed, space.grid), history), spiked
 

@@ -75,7 +75,8 @@ def _state_with(
     oldest, cohorts = lax.scan(grow_older, eq.newborn(fraction * grid.size, trace, met, dyn), jnp.arange(1, grid.ages))
     pool = _steady_pool(oldest, rise, dyn, grid)
     cohorts = jax.tree.map(lambda young, old: jnp.moveaxis(jnp.append(young, old[None], 0), 0, -2), cohorts, pool)
-    return stepping.State(cohorts, jnp.stack([fraction] * grid.lags), charge, trace, efficacy)
+    recent = jnp.stack([fraction] * grid.lags)
+    return stepping.State(cohorts, recent, charge, trace, efficacy, charge if grid.slow else None, channels=None)
 
 
 def _steady_resources(fraction: Array, external: Array, dyn: eq.Dynamics, grid: Grid) -> synapses.Resources:
@@ -127,7 +128,7 @@ def linearised_step(rate: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
     steady = state_at(rate, jnp.zeros_like(rate), dyn, grid)
     zero = np.zeros((), int)
     none = np.zeros(0, bool)
-    now = Timeline(zero > 0, zero, zero, np.zeros(len(rate)), none, none, none, none)  # a free bin without input
+    now = Timeline(zero > 0, zero, zero, np.zeros(len(rate)), *[none] * 5)  # a free bin without input
 
     flat, unflatten = ravel_pytree(stepping.with_variance(steady, None))
     shared = jnp.zeros_like(dyn.strength[0])

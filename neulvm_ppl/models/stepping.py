@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import same_bin, synapses
+from neulvm_ppl.models import opsins, same_bin, synapses
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.models.traits import felt_inputs
@@ -32,6 +32,8 @@ class State(NamedTuple):
     charge: Array  # (source, batch), or (target, source, batch) if any synapses are plastic
     trace: Array | None
     efficacy: Array | None  # of the recent spikes, (lag, target, source, batch); None without plasticity
+    slow_charge: Array | None  # in the form of the charge; None without slow synapses
+    channels: opsins.Channels | None
 
 
 class Spiking(NamedTuple):
@@ -74,7 +76,8 @@ def empty_state(grid: Grid, batch: int) -> State:
     cohort = eq.Cohort(zero, zero, zero, trace, synapses.Resources(charge, charge) if grid.plastic else None)
     cohorts = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], grid.ages, batch)), cohort)
     efficacy = jnp.ones((grid.lags, *charge.shape)) if grid.plastic else None
-    return State(cohorts, jnp.zeros((grid.lags, *zero.shape)), charge, trace, efficacy)
+    recent = jnp.zeros((grid.lags, *zero.shape))
+    return State(cohorts, recent, charge, trace, efficacy, charge if grid.slow else None, opsins.closed(grid, batch))
 
 
 def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
@@ -83,20 +86,26 @@ def gaussian_draw(noise: Array, moments: eq.Moments) -> Array:
 
 def within_bin(state: State, dyn: eq.Dynamics) -> eq.Dynamics:
     """The dynamics by which the next bin's spikes act on each other. The last bin's efficacy stands in for theirs."""
-    return dyn if state.efficacy is None else dyn._replace(coupling=dyn.coupling * state.efficacy[0])
+    fast = dyn.coupling if dyn.slow is None else dyn.coupling * (1 - dyn.slow * dyn.slow_decay)
+    return dyn._replace(coupling=fast if state.efficacy is None else fast * state.efficacy[0])
 
 
 def integrate(state: State, now: Timeline, shared: Array, dyn: eq.Dynamics, grid: Grid) -> tuple[State, Drive]:
     """The state with this bin's charge and voltages, under the ``shared`` inputs (input, batch)."""
     sent = state.recent if state.efficacy is None else state.efficacy * state.recent[:, None]
     charge = synapses.synaptic_step(state.charge, sent, dyn.kernels)
-    rise = eq.voltage_rise(charge, now.external[:, None], now.stimulus[:, None], shared, dyn)
+    slow_charge = jax.tree.map(
+        lambda x: synapses.slow_step(x, charge, dyn.slow_decay, now.prescribed), state.slow_charge
+    )
+    felt = synapses.with_slow_part(charge, slow_charge, dyn.slow)
+    channels, stimulus = opsins.step(state.channels, now.stimulus, now.lit, now.prescribed, dyn.opsins, grid)
+    rise = eq.voltage_rise(felt, now.external[:, None], stimulus, shared, dyn)
     rise, ahead = lax.optimization_barrier((rise, eq.head_start(state.recent, rise, grid)))
     voltage = eq.at_bin_centre(state.cohorts.voltage, rise[:, None], ahead[:, None], ages(grid), dyn.of_cohorts())
     cohorts = state.cohorts._replace(voltage=lax.optimization_barrier(voltage))
     pool = _at_age(cohorts, -1)
     drive = Drive(rise, ahead, pool.voltage, pool.trace, felt_inputs(shared, grid))
-    return state._replace(cohorts=cohorts, charge=charge), drive
+    return state._replace(cohorts=cohorts, charge=charge, slow_charge=slow_charge, channels=channels), drive
 
 
 def potentials(voltage: Array, rise: Array, dyn: eq.Dynamics, grid: Grid) -> Array:
@@ -225,7 +234,7 @@ def grow_older(state: State, spiking: Spiking, now: Timeline, dyn: eq.Dynamics, 
 
     cohorts = jax.tree.map(shifted, eq.newborn(spiking.spikes, state.trace, met, dyn), young, pool)
     trace = None if state.trace is None else eq.trace_step(state.trace, fraction, now.prescribed, dyn)
-    return State(cohorts, _pushed(fraction, state.recent), state.charge, trace, efficacy)
+    return state._replace(cohorts=cohorts, recent=_pushed(fraction, state.recent), trace=trace, efficacy=efficacy)
 
 
 def nonnegative(cohorts: eq.Cohort) -> eq.Cohort:
@@ -268,6 +277,8 @@ def salient(change: State, dyn: eq.Dynamics, grid: Grid) -> list[Array]:
     charge = change.charge.mean(0) if grid.plastic else change.charge
     coming = synapses.synaptic_step(charge, change.recent, dyn.kernels)
     parts = [change.cohorts.voltage.mean(1), coming / grid.dt, change.recent[0] / grid.dt]
+    if change.slow_charge is not None:
+        parts.append((change.slow_charge.mean(0) if grid.plastic else change.slow_charge) / grid.dt)
     if change.cohorts.resources is not None:
         parts += [each[:, :, -1].mean(0) for each in change.cohorts.resources]
     return parts if change.trace is None else [*parts, change.trace]

@@ -73,6 +73,16 @@ def synaptic_step(charge: Array, recent: Array | Sequence[Array], kernels: Kerne
     return kernels.decay * charge + sum(tap * recent[lag] for lag, tap in enumerate(kernels.taps) if tap is not None)
 
 
+def slow_step(slow_charge: Array, charge: Array, decay: Array, prescribed: AnyArray | bool) -> Array:
+    """The ``charge`` once it has also passed the slow synapses. A ``prescribed`` past has always been as it is."""
+    return charge + jnp.where(prescribed, 0, decay * (slow_charge - charge))
+
+
+def with_slow_part(charge: Array, slow_charge: Array | None, slow: Array | None) -> Array:
+    """What the weights multiply, if the share ``slow`` (target, source, batch) of each takes the slow synapses."""
+    return charge if slow is None or slow_charge is None else charge + slow * (slow_charge - charge)
+
+
 class Resources(NamedTuple):
     """How far Tsodyks and Markram's synapses are from rest, (target, source, batch)."""
 

@@ -27,6 +27,7 @@ class Timeline(NamedTuple):
     elapsed: np.ndarray  # bins since the trial's first own bin; negative before it
     external: np.ndarray  # mV, (time, population)
     stimulus: np.ndarray  # (time, stimulus)
+    lit: np.ndarray  # the share of the bin in which each opsin's light is on, (time, opsin)
     tuning: np.ndarray  # the value of each bump of the tunings, (time, bump)
     observed: np.ndarray  # bool, (time, unit)
     condition: np.ndarray  # bool, (time, condition of the network); where none is true, the usual parameters hold
@@ -72,6 +73,11 @@ def _weighed(stimulus: Stimulus, gain: Gain) -> Stimulus:
     return Stimulus(gain.label, start, stop, stimulus.amplitude - (gain.centre or 0))
 
 
+def _switched(stimulus: Stimulus) -> Stimulus:
+    """1 while it is on."""
+    return Stimulus(stimulus.name, stimulus.start, stimulus.stop, 1.0 * (stimulus.amplitude != 0))
+
+
 def _mean_angle(stimuli: Sequence[Stimulus], period: float, low: float, left: np.ndarray, dt: float) -> np.ndarray:
     """As `_mean_level`, but round the circle that begins at ``low``."""
     turns = [Stimulus("turn", one.start, one.stop, one.amplitude - low, period=period) for one in stimuli]
@@ -98,7 +104,7 @@ def _bumps(tuning: Tuning, covariates: Sequence[Sequence[Stimulus]], left: np.nd
 
 
 def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
-    """The fields ``external``, ``stimulus`` and ``tuning`` that ``stimuli`` give to bins which start at ``left`` s."""
+    """The fields from ``external`` to ``tuning`` that ``stimuli`` give to bins which start at ``left`` s."""
     heard = set(network.heard)
     for stimulus in stimuli:
         if heard.isdisjoint(one.name for one in (stimulus, *components(stimulus))):
@@ -127,6 +133,7 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
     return (
         levels(([] if name in weighed else named(name) for name in network.names), earlier),
         levels(([_weighed(one, gain) for one in named(gain.stimulus)] for gain in gains), earlier),
+        levels((list(map(_switched, named(opsin.stimulus))) for opsin in network.opsins), earlier).clip(0, 1),
         np.hstack([np.zeros((len(left), 0), np.float32), *bumps]),
     )
 
@@ -163,7 +170,7 @@ def lay_out(
     elapsed = np.concatenate(pieces)
     trial = np.repeat(np.arange(len(trials)), [len(piece) for piece in pieces])
     left = np.array([start for start, _ in trials])[trial] + elapsed * grid.dt
-    external, stimulus, tuning = inputs(network, stimuli, left, grid)
+    external, stimulus, lit, tuning = inputs(network, stimuli, left, grid)
     observed = np.repeat((elapsed >= 0)[:, None], units, axis=1)
     condition = condition_rows(network, conditions or [None] * len(trials))[trial]
-    return Timeline(elapsed < -warmup_bins, trial, elapsed, external, stimulus, tuning, observed, condition), left
+    return Timeline(elapsed < -warmup_bins, trial, elapsed, external, stimulus, lit, tuning, observed, condition), left

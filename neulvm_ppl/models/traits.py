@@ -1,8 +1,8 @@
 """How single neurons differ from their population. ``docs/model.md`` has the terms.
 
-A *trait* is one number of one neuron: its offset, its gain, its own strength of a shared input, or a weight of its
-post-spike filter or of a tuning curve. Each multiplies a *feature* in the neuron's log hazard, and has a normal prior
-whose sd is a parameter of the network.
+A *trait* is one number of one neuron: its offset, its gain, its own strength of a shared input, its opsin, or a weight
+of its post-spike filter or of a tuning curve. Each multiplies a *feature* in the neuron's log hazard, and has a normal
+prior whose sd is set by a parameter of the network.
 Outside this file the traits are one flat vector. It has a row of all units for each feature, the offsets first.
 """
 
@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
-from neulvm_ppl.models.grid import Grid, post_spike_scales
+from neulvm_ppl.models.grid import Grid, make_grid, post_spike_scales
 from neulvm_ppl.network.parameters import labels_of
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
@@ -23,6 +24,7 @@ from neulvm_ppl.network.table import SPREADS, TABLE, Parameters
 from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 _MOST_HISTORY = 10.0  # spikes; beyond them a filter saturates, so that no neuron excites itself without bound
+_EXPRESSION_SD = 0.15  # of the light's effect among the cells that have the opsin, as in mouse visual cortex
 
 
 class Kind(NamedTuple):
@@ -38,9 +40,14 @@ class Kind(NamedTuple):
         return self.name.startswith("unit_strength")
 
     @property
+    def is_factor(self) -> bool:
+        """Whether results give it as a factor, which is one more than the trait."""
+        return self.name in ("unit_gain", "unit_opsin")
+
+    @property
     def is_hidden(self) -> bool:
         """Whether its feature depends on the hidden state."""
-        return self.name == "unit_gain" or self.is_strength
+        return self.is_factor or self.is_strength
 
 
 def _pool(network: Network, field: str, entry: int = 0) -> int:
@@ -59,6 +66,7 @@ def kinds_of(network: Network) -> list[Kind]:
     for k, shared in enumerate(network.shared_inputs):
         if shared.strength_sd != 0:
             kinds.append(Kind(f"unit_strength[{shared.name}]", None, _pool(network, "strength_sd", k), False))
+    kinds += [Kind("unit_opsin", None, _pool(network, "without_opsin"), True)] * network.has("without_opsin")
     kinds += [Kind("post_spike", np.array(scales), _pool(network, "post_spike_sd"), True)] * bool(scales)
     for k, tuning in enumerate(network.tunings):
         labels = tuning.centres[:, 0] if len(tuning.covariate) == 1 else np.arange(len(tuning.centres))
@@ -99,6 +107,13 @@ def free_pools(network: Network) -> list[int]:
     return [_pool(network, slot.field, slot.entries[0][0]) for slot in slots]
 
 
+def _light_drive(network: Network, parameters: Parameters) -> np.ndarray:
+    """The mV that full light gives each population at its onset, (..., population)."""
+    grid = make_grid(network)
+    drives = parameters.gain[..., grid.opsin_stimuli] * (grid.full_levels[:, 0] * (1 + parameters.fading))[..., None, :]
+    return ((drives**2).sum(-1) + 1e-12) ** 0.5
+
+
 class Pooling(NamedTuple):
     """The prior of the traits, each array (..., trait).
 
@@ -111,25 +126,59 @@ class Pooling(NamedTuple):
     spread: np.ndarray
     width: np.ndarray
     mean: np.ndarray  # that of an offset keeps the mean hazard at the population's
+    is_opsin: np.ndarray  # (trait,)
+    log_expression: Numeric = 0.0  # the log probability that just these units have the opsin, (...)
 
     @classmethod
     def of(
-        cls, network: Network, parameters: Parameters, population: AnyArray, information: np.ndarray | None = None
+        cls,
+        network: Network,
+        parameters: Parameters,
+        population: AnyArray,
+        information: np.ndarray | None = None,
+        has_opsin: np.ndarray | None = None,
     ) -> "Pooling":
-        """``information`` is roughly what the spikes tell of each trait whose spread is free, per mV squared."""
+        """For units of this ``population`` (unit,).
+
+        Parameters
+        ----------
+        information
+            Roughly what the spikes tell of each trait whose spread is free, per mV squared.
+        has_opsin
+            The probability of that for each unit, from its answer to the light; by default its population's share.
+        """
         spread = pooled(parameters)[..., pools_of(network, population)]
-        width = (1 + spread**2 * (0 if information is None else information)) ** 0.5
-        return cls(spread, width, (np.arange(spread.shape[-1]) < len(population)) * -(spread**2) / 2)
+        names = np.repeat([row.name for row in rows_of(network)], len(population))
+        mean = (names == "offset") * -(spread**2) / 2
+        is_opsin = names == "unit_opsin"
+        known = 0 if information is None else information
+        if not is_opsin.any():
+            return cls(spread, (1 + spread**2 * known) ** 0.5, mean, is_opsin)
+
+        # The trait lies near 0 with the opsin, and near -1 without. Its prior is the peak that the unit's answer picks.
+        unit = np.arange(len(names)) % len(population)
+        share = is_opsin * spread
+        lacks = share if has_opsin is None else is_opsin * (1 - has_opsin[unit])
+        log = spread.__array_namespace__().log
+        log_expression = (lacks * log(share + 1e-9) + (1 - lacks) * log(1 - share)).sum(-1)
+        spread = ~is_opsin * spread + is_opsin * (lacks * (1 - lacks) + _EXPRESSION_SD**2) ** 0.5
+        millivolts = ~is_opsin + is_opsin * _light_drive(network, parameters)[..., population[unit]]
+        return cls(spread, (1 + (spread * millivolts) ** 2 * known) ** 0.5, mean - lacks, is_opsin, log_expression)
 
     def traits(self, standard: Numeric) -> np.ndarray:
         return self.mean + self.spread * standard / self.width
+
+    def of_neurons(self, normal: AnyArray) -> Array:
+        """The traits of simulated neurons, from standard ``normal`` values. Each has the opsin wholly or not at all."""
+        return jnp.where(self.is_opsin, -1.0 * (ndtr(normal) < -self.mean), self.mean + self.spread * normal)
 
     def standard(self, traits: np.ndarray) -> np.ndarray:
         return (traits - self.mean) * self.width / np.maximum(self.spread, 1e-12)
 
     def log_density(self, standard: AnyArray, xp: ModuleType = np) -> np.ndarray:
         """That of the prior, (...), by NumPy or by JAX's ``xp``."""
-        return -((standard / self.width) ** 2 / 2 + xp.log(self.width * math.sqrt(2 * math.pi))).sum(-1)
+        each = (standard / self.width) ** 2 / 2 + xp.log(self.width * math.sqrt(2 * math.pi))
+        return self.log_expression - each.sum(-1)
 
 
 class Traits(NamedTuple):
@@ -138,6 +187,7 @@ class Traits(NamedTuple):
     offset: Array  # mV of added excitability
     gain: Array  # by how much the log hazard's swings are larger than the population's
     strength: Array  # mV for each sd of a shared input
+    opsin: Array  # 0 for a neuron that has the opsin, and -1 for one that lacks it
     post_spike: Array  # mV
     tuning: Array  # mV
 
@@ -146,7 +196,7 @@ class Traits(NamedTuple):
         """From (trait,) or (trait, batch)."""
         names = [row.name.partition("[")[0] for row in rows_of(network)]
         table = jnp.reshape(flat, (len(names), len(flat) // len(names), flat.shape[1] if flat.ndim > 1 else 1))
-        counts = [names.count(name) for name in ("offset", "unit_gain", "unit_strength", "post_spike")]
+        counts = [names.count(name) for name in ("offset", "unit_gain", "unit_strength", "unit_opsin", "post_spike")]
         return cls(*jnp.split(table, np.cumsum(counts)))
 
 
@@ -199,6 +249,21 @@ def hidden_effect(traits: Traits, features: Array) -> Array | int:
     """What the traits with these hidden ``features`` (row, unit, batch) add to the log hazard, (unit, batch)."""
     weights = *traits.gain, *traits.strength
     return sum(weight * feature for weight, feature in zip(weights, features, strict=True))
+
+
+def by_opsin(traits: Traits, of_both: Array) -> Array:
+    """Each unit's values (..., unit, batch), from those of its `expression.stand_ins`."""
+    if not len(traits.opsin):
+        return of_both
+    having, lacking = jnp.split(of_both, 2, -2)
+    return having + traits.opsin[0] * (having - lacking)
+
+
+def features_by_opsin(traits: Traits, features: Array, log_hazard: Array) -> Array:
+    """All hidden features (row, unit, batch), from the stand-ins' ``features`` and ``log_hazard``."""
+    if not len(traits.opsin):
+        return features
+    return jnp.concatenate([by_opsin(traits, features), jnp.subtract(*jnp.split(log_hazard, 2))[None]])
 
 
 def design(hidden: Array, known: Known) -> Array:

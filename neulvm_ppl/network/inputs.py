@@ -14,13 +14,14 @@ from neulvm_ppl.network.fields import (
     NonNegative,
     Number,
     Parameter,
+    Positive,
     Table,
     at_most,
     not_boolean,
     value_of,
     without_zeros,
 )
-from neulvm_ppl.network.table import TABLE
+from neulvm_ppl.network.table import OF_OPSINS, TABLE, with_keys
 
 _MOST_PIECES = 200  # of a time course or a tuning curve
 
@@ -71,6 +72,22 @@ class Gain(Table):
         if any(later <= earlier for earlier, later in pairwise(self.time_course or ())):
             raise ValueError("the times of a time_course must rise")
         return self
+
+
+_Kinetics = with_keys("Kinetics", OF_OPSINS)
+
+
+class Opsin(_Kinetics):  # type: ignore[misc, valid-type]
+    """Makes a ``stimulus`` light, which reaches the targets of its gains through an opsin.
+
+    Light that lasts at the amplitude ``full_level`` gives the same input as it would without this table. Below
+    ``light_threshold``, a share of that level, it gives none, and above that a power with the ``light_exponent``. The
+    channels open and close with ``tau_opsin``. Their current begins higher by the share ``fading``, which it loses
+    with ``tau_fading``. Times are seconds.
+    """
+
+    stimulus: Name
+    full_level: Positive = 1.0
 
 
 class Tuning(Table):

@@ -21,6 +21,7 @@ def labels_of(network: Network) -> dict[str, tuple[str, ...]]:
     """The names along each axis of a parameter."""
     return dict.fromkeys(("target", "source", "population"), network.names) | {
         "stimulus": network.stimulus_names,
+        "opsin": tuple(one.stimulus for one in network.opsins),
         "shared_input": tuple(one.name for one in network.shared_inputs),
         "tuning": tuple(one.name for one in network.tunings),
         "difference": tuple(slot.name for slot in condition_slots(network)),

@@ -14,7 +14,6 @@ from pydantic import (
     Field,
     SerializerFunctionWrapHandler,
     TypeAdapter,
-    create_model,
     model_serializer,
     model_validator,
 )
@@ -40,9 +39,9 @@ from neulvm_ppl.network.fields import (
     value_of,
     without_zeros,
 )
-from neulvm_ppl.network.inputs import Gain, Pulse, SharedInput, Tuning
+from neulvm_ppl.network.inputs import Gain, Opsin, Pulse, SharedInput, Tuning
 from neulvm_ppl.network.slots import condition_slots, usual_slots
-from neulvm_ppl.network.table import MOST_NEURONS, OF_NEURONS, OF_SYNAPSES, SLOW_SPAN, TABLE
+from neulvm_ppl.network.table import MOST_NEURONS, OF_NEURONS, OF_SYNAPSES, SLOW_SPAN, TABLE, with_keys
 
 NETWORK_FORMAT = 1
 _EVEN_ODDS = 0.5
@@ -62,24 +61,8 @@ def _as_size(size: object) -> object:
     return as_parameter(size) if isinstance(size, Mapping | Free | Distribution) else _Count.validate_python(size)
 
 
-def _with_keys(title: str, names: Iterable[str]) -> Any:
-    """A `Table` with a key for each of these parameters, which has the default and the check of its row."""
-    rows = {name: TABLE[name] for name in names}
-    keys: Any = {
-        name: (Parameter | None if row.default is None else Parameter, row.default) for name, row in rows.items()
-    }
-
-    def possible(table: Table) -> Table:
-        for name, row in rows.items():
-            row.check(getattr(table, name), name)
-        return table
-
-    validators: Any = {"_possible": model_validator(mode="after")(possible)}
-    return create_model(title, __base__=Table, __validators__=validators, **keys)
-
-
-_Neuron = _with_keys("Neuron", (name for name in OF_NEURONS if name != "size"))
-_Synapse = _with_keys("Synapse", OF_SYNAPSES)
+_Neuron = with_keys("Neuron", (name for name in OF_NEURONS if name != "size"))
+_Synapse = with_keys("Synapse", OF_SYNAPSES)
 
 
 def _leading(table: dict[str, object], *keys: str) -> dict[str, object]:
@@ -136,7 +119,8 @@ class Connection(_Synapse):  # type: ignore[misc, valid-type]
     An inhibitory weight is negative; its prior is that of the magnitude. A free weight is zero or else follows that
     prior, and ``probability`` is that of the latter before any spike is seen. With ``tau_depression`` or
     ``tau_facilitation`` the synapses are those of Tsodyks and Markram, and the weight is theirs at rest, when a spike
-    uses the share ``release`` of their resources.
+    uses the share ``release`` of their resources. The share ``slow`` of the weight passes a second synapse, with the
+    source's ``tau_slow``; it may be negative, or above 1.
     """
 
     source: Names
@@ -182,6 +166,7 @@ class Network(Table):
     populations: Annotated[tuple[Population, ...], Field(min_length=1), at_most(MOST_POPULATIONS)]
     connections: Annotated[tuple[Connection, ...], at_most(_MOST_LINKS)] = ()
     gains: Annotated[tuple[Gain, ...], at_most(_MOST_LINKS), AfterValidator(_in_pieces)] = ()
+    opsins: Annotated[tuple[Opsin, ...], at_most(MOST_POPULATIONS)] = ()
     tunings: Annotated[tuple[Tuning, ...], at_most(MOST_POPULATIONS)] = ()
     shared_inputs: Annotated[tuple[SharedInput, ...], at_most(MOST_POPULATIONS)] = ()
     conditions: Conditions = ()
@@ -198,7 +183,7 @@ class Network(Table):
     def _versioned(self, handler: SerializerFunctionWrapHandler) -> dict[str, object]:
         table = handler(self)
         table["conditions"] = nested(table.get("conditions", []))
-        for key in ("shared_inputs", "tunings", "conditions"):  # a file shows only what it uses
+        for key in ("shared_inputs", "opsins", "tunings", "conditions"):  # a file shows only what it uses
             if not table.get(key):
                 table.pop(key, None)
         return {"format_version": NETWORK_FORMAT, **table}
@@ -258,7 +243,7 @@ class Network(Table):
     def has(self, term: str) -> bool:
         """Whether a parameter of the populations is free or not zero, in any of them and in any condition."""
         differs = any(slot.kind == term for slot in condition_slots(self))
-        return differs or any(getattr(p, term) != 0 for p in self.populations)
+        return differs or any(getattr(p, term) not in (0, None) for p in self.populations)
 
     @property
     def adapts(self) -> bool:
@@ -273,9 +258,18 @@ class Network(Table):
         return any(c.is_plastic for c in self.connections)
 
     @property
+    def has_slow_synapses(self) -> bool:
+        return any(c.slow is not None for c in self.connections)
+
+    @property
+    def class_origins(self) -> list[int]:
+        """The population of each class of neurons; see `expression`."""
+        return [*range(len(self.populations)), *(k for k, p in enumerate(self.populations) if p.without_opsin != 0)]
+
+    @property
     def noise_size(self) -> int:
         """The standard normal values that move the network through a bin: the counts', and then the shared inputs'."""
-        return len(self.populations) + len(self.shared_inputs)
+        return len(self.class_origins) + len(self.shared_inputs)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -297,6 +291,7 @@ class Network(Table):
         _refuse_repeats((tuning.name, "the units") for tuning in self.tunings)
         for name in {g.stimulus for g in self.gains} & {p.name for p in self.populations if p.input}:
             raise ValueError(f"the input of {name} is in mV, so no gain can weigh a stimulus of that name; rename it")
+        self._check_opsins()
         for connection in self.connections:
             self._check_dale(connection)
         for name in self.condition_names:
@@ -319,6 +314,18 @@ class Network(Table):
             raise ValueError(f"memory must be from {shortest:g} to {longest:g} s at this dt")
         if self.memory < SLOW_SPAN and self.has("after_slow"):
             raise ValueError(f"after_slow lasts {SLOW_SPAN:g} s, so memory must be at least as long")
+
+    def _check_opsins(self) -> None:
+        lights = [opsin.stimulus for opsin in self.opsins]
+        _refuse_repeats((light, "an opsin") for light in lights)
+        gains = [gain for gain in self.gains if gain.stimulus in lights]
+        for light in set(lights) - {gain.stimulus for gain in gains}:
+            raise ValueError(f"the opsin for {light!r} has no gain; add one, which says what the light reaches")
+        for gain in (gain for gain in gains if gain.time_course or gain.centre):
+            raise ValueError(f"{gain.stimulus!r} has an opsin, so its gains take no time_course and no centre")
+        lit = {name for gain in gains for name in gain.target}
+        for name in {p.name for p in self.populations if p.without_opsin != 0} - lit:
+            raise ValueError(f"without_opsin needs light on {name}; add an opsin for a stimulus with a gain on it")
 
     def sign_of(self, connection: Connection) -> str:
         return self.populations[self.names.index(connection.source[0])].sign

@@ -13,6 +13,7 @@ from neulvm_ppl.network.priors import Prior
 from neulvm_ppl.network.table import (
     FIRST_STRENGTH_PRIOR,
     OF_NEURONS,
+    OF_OPSINS,
     OF_SYNAPSES,
     SPREADS,
     TABLE,
@@ -80,6 +81,10 @@ def _input_slots(network: Network) -> Iterator[Slot]:
         entries = tuple((index(t), network.stimulus_names.index(gain.label)) for t in gain.target)
         name = f"gain[{gain.label}->{'+'.join(gain.target)}]"
         yield Slot(name, "gain", entries, 1.0, gain.weight, TABLE["gain"].prior, ("gains", k, "weight"))
+    for k, opsin in enumerate(network.opsins):
+        for field in OF_OPSINS:
+            if (parameter := getattr(opsin, field)) is not None:
+                yield _slot(field, opsin.stimulus, (k,), parameter, "opsins", k, field)
     for k, shared in enumerate(network.shared_inputs):
         table = "shared_inputs", k
         for n, (target, strength) in enumerate(zip(shared.target, shared.strength, strict=True)):
@@ -99,7 +104,8 @@ def usual_slots(network: Network) -> Iterator[Slot]:
     yield from _connection_slots(network, "weight")
     for field in OF_NEURONS:
         for k, pop in enumerate(network.populations):
-            yield _slot(field, pop.name, (k,), getattr(pop, field), "populations", k, field)
+            if (parameter := getattr(pop, field)) is not None:
+                yield _slot(field, pop.name, (k,), parameter, "populations", k, field)
     yield from _input_slots(network)
     for key in OF_SYNAPSES:
         yield from _connection_slots(network, key)

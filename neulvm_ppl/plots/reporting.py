@@ -94,6 +94,8 @@ def _data(result: xr.DataTree) -> dict[str, object]:
     if results.EXTRA_SPIKES in result.children:
         extra = result[results.EXTRA_SPIKES].to_dataset().to_dataframe()
         units = units.join(extra.rename(columns={"estimate": "extra spikes per event"}))
+    if "unit_opsin" in result["posterior"]:
+        units = units.join(result["posterior/unit_opsin"].median(("chain", "draw")).to_pandas().rename("opsin"))
     populations = pd.DataFrame.from_dict(facts["populations"], "index").rename(columns=_WITH_UNITS)
     return {"facts": facts, "units": units.rename(columns=_WITH_UNITS), "populations": populations}
 

@@ -32,7 +32,7 @@ class Events(NamedTuple):
     pulses: np.ndarray  # when the stimulus is on, counted from the onset, (pulse, 2)
 
 
-class _Train(NamedTuple):
+class Train(NamedTuple):
     """One or more pulses in a row."""
 
     spans: np.ndarray  # in which the stimulus is on, (span, 2)
@@ -61,12 +61,13 @@ def onsets_of(stimulus: Stimulus, sign: int) -> np.ndarray:
     return _spans(stimulus, sign * stimulus.amplitude > 0)[:, 0]
 
 
-def _trains(stimulus: Stimulus) -> Iterator[_Train]:
+def trains_of(stimulus: Stimulus) -> Iterator[Train]:
+    """The pulses of a ``stimulus``, parted wherever it pauses."""
     on = np.flatnonzero(stimulus.amplitude)
     on = on[np.argsort(stimulus.start[on])]
     pauses = stimulus.start[on][1:] - np.maximum.accumulate(stimulus.stop[on])[:-1]
     for own in np.split(on, np.flatnonzero(pauses >= _PAUSE) + 1) if len(on) else ():
-        yield _Train(_spans(stimulus, own), max(stimulus.amplitude[own], key=abs))
+        yield Train(_spans(stimulus, own), max(stimulus.amplitude[own], key=abs))
 
 
 def _conditions_at(recording: Recording, times: np.ndarray) -> list[str]:
@@ -79,10 +80,10 @@ def _conditions_at(recording: Recording, times: np.ndarray) -> list[str]:
 
 def _of_stimulus(recording: Recording, stimulus: Stimulus) -> Iterator[Events]:
     """By their form. The trains of rare forms are pooled by their sign."""
-    trains = [train for train in _trains(stimulus) if contains(recording.epochs, train.spans[0, 0])]
+    trains = [train for train in trains_of(stimulus) if contains(recording.epochs, train.spans[0, 0])]
     conditions = _conditions_at(recording, np.array([train.spans[0, 0] for train in trains]))
     counts = Counter((train.form, condition) for train, condition in zip(trains, conditions, strict=True))
-    groups: dict[str, list[_Train]] = defaultdict(list)
+    groups: dict[str, list[Train]] = defaultdict(list)
     for train, condition in sorted(zip(trains, conditions, strict=True), key=lambda x: (x[0].peak, x[1])):
         is_common = counts[train.form, condition] >= LEAST_EVENTS
         form = train.form if is_common else f"{'positive' if train.peak > 0 else 'negative'} values"

@@ -71,9 +71,9 @@ def _labelled_traits(traits: np.ndarray, binned: Binned) -> xr.Dataset:
     rows = list(np.moveaxis(traits.reshape(*traits.shape[:2], -1, found.sizes["unit"]), 2, 0))
     for kind in kinds_of(binned.network):
         name = stored_name(kind.name)
-        attrs = {"units": "1" if kind.name == "unit_gain" else "mV"}
+        attrs = {"units": "1" if kind.is_factor else "mV"}
         if kind.labels is None:
-            found[name] = ("chain", "draw", "unit"), rows.pop(0) + (kind.name == "unit_gain"), attrs
+            found[name] = ("chain", "draw", "unit"), rows.pop(0) + kind.is_factor, attrs
         else:
             found.coords[axis := f"{name}_basis"] = kind.labels
             found[name] = ("chain", "draw", axis, "unit"), np.stack([rows.pop(0) for _ in kind.labels], 2), attrs
@@ -87,8 +87,9 @@ def standard_traits_of(draws: xr.Dataset, sites: Sites, binned: Binned) -> np.nd
     pooling = pooling_of(network, assemble_draws(network, sites, shape[0] * shape[1]), binned.observations)
     if "offset" not in draws:
         return np.full((*shape, pooling.spread.shape[1]), np.nan if has_traits(network) else 0.0)
-    known = [draws[stored_name(kind.name)].reindex(unit=list(binned.recording.units)) for kind in kinds_of(network)]
-    traits = np.hstack([one.values.reshape(len(pooling.spread), -1) - (one.name == "unit_gain") for one in known])
+    known = [draws[stored_name(kind.name)] - kind.is_factor for kind in kinds_of(network)]
+    units = list(binned.recording.units)
+    traits = np.hstack([one.reindex(unit=units).values.reshape(len(pooling.spread), -1) for one in known])
     return pooling.standard(traits).reshape(*shape, -1)
 
 

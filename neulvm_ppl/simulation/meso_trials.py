@@ -30,16 +30,11 @@ def _run_meso(
     binomial: bool,
 ) -> tuple[Array, Array | None]:
     grid = make_grid(network)
-    keys = jax.random.split(key, 3)
-    dyn = eq.batched_dynamics(parameters, grid)
-    counts, around = meso.draw_counts(keys[0], past, timeline, dyn, grid, batch=len(parameters.J), binomial=binomial)
-    counts = eq.physical_count(counts, eq.sized(grid, dyn))
-    if not len(population):
-        return counts, None
+    key, trait_key = jax.random.split(key)
     pooling = Pooling.of(network, parameters, population)  # every trial has the same neurons
-    traits = pooling.traits(jax.random.normal(keys[1], pooling.spread.shape[1:]))
-    units = Units(population, Traits.of(network, traits.T))
-    return counts, meso.draw_spikes(keys[2], around, timeline, units, dyn, grid)
+    traits = Traits.of(network, pooling.of_neurons(jax.random.normal(trait_key, pooling.spread.shape[1:])).T)
+    dyn = eq.batched_dynamics(parameters, grid)
+    return meso.draw_recording(key, past, timeline, Units(population, traits), dyn, grid, binomial=binomial)
 
 
 def meso_trials(plan: Plan, parameters: Parameters, seed: int, binomial: bool) -> list[Trial]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.models import equations as eq
-from neulvm_ppl.models import synapses
+from neulvm_ppl.models import opsins, synapses
 from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.network.schema import Network
@@ -47,11 +47,14 @@ class State(NamedTuple):
     history: Array  # see `traits.Known`
     recent: Array  # (lag, source, channel)
     charge: Array  # (source, channel), see `_arrivals`
+    slow_charge: Array | None
+    channels: opsins.Channels | None
     resources: synapses.Resources | None  # of each neuron's outgoing synapses, (target population, neuron, 1)
     shared: Array  # (shared input, 1)
 
 
-_Inputs = tuple[Array, Array, Array, Array, Array | None]  # those of `timeline.inputs`, the shared noise, forced spikes
+# Those of `timeline.inputs`, the shared noise, and any forced spikes.
+_Inputs = tuple[Array, Array, Array, Array, Array, Array | None]
 
 
 def make_neurons(
@@ -72,7 +75,8 @@ def make_neurons(
     if spread.J:
         wired = mean.J[np.ix_(population, population)].T != 0
         scatter = spread.J * rng.standard_normal((count, count), dtype=np.float32) * wired
-    traits = tr.Traits.of(network, jnp.asarray(np.append(offsets, rng.normal(0, pooling.spread[count:]))))
+    others = pooling.of_neurons(np.append(np.zeros(count), rng.standard_normal(len(pooling.spread) - count)))[count:]
+    traits = tr.Traits.of(network, jnp.append(offsets, others))
     return jax.tree.map(jnp.asarray, Neurons(population, mean, own, traits, scatter))  # type: ignore[arg-type]
 
 
@@ -81,7 +85,11 @@ def _dynamics(neurons: Neurons, grid: Grid) -> eq.Dynamics:
     population = neurons.population
     whole = eq.usual_dynamics(neurons.parameters, grid)
     own = eq.usual_dynamics(neurons.parameters._replace(J=neurons.parameters.J[population], **neurons.own), grid)
+    gain = whole.gain[population]
+    for lacking in neurons.traits.opsin:
+        gain = gain.at[:, grid.opsin_stimuli].multiply(1 + lacking[:, None])
     return whole.of_neurons(population)._replace(
+        gain=gain,
         **{name: getattr(own, name) for name in ("leak", "u_rest", "coupling")},
         plasticity=jax.tree.map(lambda x: x[:, population], whole.plasticity),
     )
@@ -104,6 +112,8 @@ def initial_state(key: Array, neurons: Neurons, grid: Grid, rate: Array) -> Stat
         history=tr.no_history(len(fraction), 1, grid),
         recent=jnp.zeros((grid.lags, populations, channels)),
         charge=jnp.zeros((populations, channels)),
+        slow_charge=jnp.zeros((populations, channels)) if grid.slow else None,
+        channels=opsins.closed(grid, 1),
         resources=synapses.amid_poisson_spikes(fraction, dyn.plasticity) if grid.plastic else None,
         shared=jax.random.normal(jax.random.fold_in(key, 1), dyn.shared_steps.shape),
     )
@@ -145,15 +155,20 @@ def advance(
     dyn = _dynamics(neurons, grid)
     sizes = grid.size[:, 0].astype(int)
 
+    def onto_neurons(charge: Array) -> Array:
+        return charge.T[neurons.population, :, None] if grid.plastic else charge[:, :1]
+
     def step(state: State, now: _Inputs, fresh: Array) -> tuple[State, Array]:
-        drive, signal, bumps, noise, dictated = now
+        drive, signal, lit, bumps, noise, dictated = now
         charge = synapses.synaptic_step(state.charge, state.recent, dyn.kernels)
         shared = eq.shared_step(state.shared, noise[:, None], False, dyn)
         drive = jnp.concatenate([jnp.full((size, 1), drive[k]) for k, size in enumerate(sizes)])
         if neurons.scatter is not None:
             drive += (neurons.own["tau_mem"] / grid.dt * charge[:, 1:].sum(0))[:, None]
-        felt = charge.T[neurons.population, :, None] if grid.plastic else charge[:, :1]
-        rise = eq.voltage_rise(felt, drive, signal[:, None], shared, dyn)
+        slow_charge = jax.tree.map(lambda x: synapses.slow_step(x, charge, dyn.slow_decay, False), state.slow_charge)
+        felt = synapses.with_slow_part(onto_neurons(charge), jax.tree.map(onto_neurons, slow_charge), dyn.slow)
+        channels, stimulus = opsins.step(state.channels, signal, lit, False, dyn.opsins, grid)
+        rise = eq.voltage_rise(felt, drive, stimulus, shared, dyn)
         voltage = eq.integrate(state.voltage, rise, state.age, dyn)
         excess = eq.excess(eq.potential(voltage, rise, state.age, dyn, grid), state.trace, dyn, grid)
         typical = eq.log_hazard(excess, dyn, grid)
@@ -180,7 +195,8 @@ def advance(
         patience = jnp.where(spiked, fresh, patience)
         voltage = jnp.where(spiked, 0, voltage)
         history = tr.history_step(state.history, spiked, grid)
-        return State(voltage, age, patience, trace, history, recent, charge, resources, shared), spiked[:, 0]
+        after = State(voltage, age, patience, trace, history, recent, charge, slow_charge, channels, resources, shared)
+        return after, spiked[:, 0]
 
     # No neuron fires twice within a refractory period, so one random number each lasts that long.
     steps = len(inputs[0])

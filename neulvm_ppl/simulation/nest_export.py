@@ -47,6 +47,8 @@ def _refuse_what_nest_lacks(network: Network, level: str) -> None:
             f"NEST's neurons cannot carry {', '.join(terms)}; remove these keys from the populations and fit again, "
             "or use simulate"
         )
+    if network.opsins or network.has_slow_synapses:
+        raise InputError("the export has no opsins and no slow synapses; remove those and fit again, or use simulate")
     if level == "meso" and network.is_plastic:
         raise InputError("NEST's populations have no plastic synapses; use level='micro'")
 
@@ -123,7 +125,7 @@ def _drive(
 ) -> np.ndarray:
     """All input from outside in mV, (step, population)."""
     grid = make_grid(network, dt)._replace(midpoint=False)
-    external, weighed, _ = inputs(network, stimuli, np.arange(steps) * dt, grid)
+    external, weighed, *_ = inputs(network, stimuli, np.arange(steps) * dt, grid)
     drive = external + weighed @ values.gain.T
     for strength, tau in zip(values.strength.T, values.tau_shared, strict=True):
         kept = math.exp(-dt / tau)

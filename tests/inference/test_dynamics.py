@@ -88,7 +88,7 @@ def test_a_step_of_the_equations_keeps_the_steady_state_under_adaptation_and_dep
     rate, grid = jnp.asarray(nl.fixed_points(RICH)["noiseless_rate"].values[0]), make_grid(RICH)
     dyn, none = eq.dynamics(stated_parameters(RICH), grid), jnp.zeros(0)
     state = steady.state_at(rate, jnp.zeros(2), dyn, grid)
-    now = Timeline(False, 0, 0, jnp.zeros(2), none, none, none, none)
+    now = Timeline(False, 0, 0, jnp.zeros(2), *[none] * 5)
     after, _ = stepping.step(state, now, state.recent[0], none[:, None], lambda moments: moments.mean, dyn, grid)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-5), after, state)
 

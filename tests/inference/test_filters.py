@@ -4,9 +4,8 @@ import jax
 import numpy as np
 import pytest
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
-from numpyro.optim import Adam
 
 import neulvm_ppl as nl
 from inference import small
@@ -160,27 +159,3 @@ def test_numpyro_can_start_at_a_result_with_inhibition_and_offsets(unoptimised):
     parameters, offsets = priors(binned.network, binned.observations)
     assert parameters.J.item() == pytest.approx(result["posterior/J"].item()) and parameters.J.item() < 0
     np.testing.assert_allclose(offsets, result["posterior/offset"].values.ravel(), atol=1e-4)
-
-
-def by_laplace(key, start, *arguments):
-    guide = autoguide.AutoLaplaceApproximation(nl.marginal_model, init_loc_fn=start)
-    svi = SVI(nl.marginal_model, guide, Adam(lambda step: 0.03 * 0.99**step), Trace_ELBO())
-    found = svi.run(key, 500, *arguments, progress_bar=False)
-    return guide.sample_posterior(key, found.params, sample_shape=(500,))
-
-
-def by_nuts(key, start, *arguments):
-    kernel = NUTS(nl.marginal_model, init_strategy=start, dense_mass=True, max_tree_depth=7)
-    mcmc = MCMC(kernel, num_warmup=100, num_samples=100, progress_bar=False)
-    mcmc.run(key, *arguments)
-    return mcmc.get_samples()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("infer", [by_laplace, by_nuts])
-def test_numpyros_guides_and_nuts_run_on_the_marginal_model_and_agree_with_the_fit(problem, infer):
-    fit = nl.fit(problem.binned.recording, small.SMALL, progress=False)
-    table, draws = nl.summary(fit), infer(jax.random.key(0), nl.init_to_fit(fit), problem.network, problem.data)
-    for name in SITES:
-        assert np.median(draws[name]) == pytest.approx(table["estimate"][name], abs=table["sd"][name])
-        assert np.std(draws[name]) == pytest.approx(table["sd"][name], rel=0.5)

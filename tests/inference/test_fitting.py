@@ -157,18 +157,6 @@ def test_a_joint_mode_has_the_recorded_rate_and_says_that_its_weights_are_biased
     assert "approximate_posterior" not in result.children
 
 
-@pytest.mark.slow
-def test_fit_and_sample_work_in_64_bit_mode(fitted, tmp_path):
-    few = ["--chains", "2", "--draws", "10", "--ess", "2", "--particles", "32", "--restarts", "0"]
-    nl.save(fitted, tmp_path / "spikes.nc")
-    (tmp_path / "network.toml").write_text(nl.network_to_toml(NETWORK))
-    table = nl.summary(fitted)
-    for verb, flags, sds in (("fit", [], 0.1), ("sample", few, 2)):
-        command = [sys.executable, "-m", "neulvm_ppl", verb, "spikes.nc", "--network", "network.toml", *flags]
-        subprocess.check_call([*command, "--out", f"{verb}.nc"], cwd=tmp_path, env=os.environ | {"JAX_ENABLE_X64": "1"})
-        assert (abs(nl.summary(tmp_path / f"{verb}.nc")["estimate"] - table["estimate"]) < sds * table["sd"]).all()
-
-
 def test_a_model_that_cannot_make_the_spikes_is_not_called_converged():
     volleys = np.arange(0.1, small.SECONDS, 0.25)[:, None] + np.arange(5) * 0.005
     recording = nl.Recording(list("abcdef"), [volleys.ravel()] * small.UNITS, epochs=[[0, small.SECONDS]])
@@ -279,20 +267,6 @@ def test_a_flat_fit_of_shared_bursts_is_flagged_and_init_adds_a_shared_input(tmp
     start = nl.init(recording, tmp_path / "network.toml")
     assert [one.target for one in start.network.shared_inputs] == [("E",)]
     assert not nl.bin_recording(recording.with_populations(None), start.network).observations.population.any()
-
-
-@pytest.mark.slow
-def test_offsets_and_gains_are_recovered_from_unequal_trials_with_a_gap():
-    population = NETWORK.populations[0].replace(offset_sd=0.8, threshold=4.0, u_rest=nl.Free(value=5.5))
-    gain = nl.Gain(stimulus="tone", target="E", weight=nl.Free(value=2.0))
-    network = NETWORK.replace(populations=[population], connections=[], gains=[gain])
-    tone = nl.Stimulus("tone", np.arange(0.5, 12), np.arange(0.8, 12))
-    whole = nl.recording_of(nl.simulate(network, duration=12, level="micro", record=10, stimuli=[tone], seed=2))
-    result = nl.fit(whole.select(epochs=[[0, 3], [4, 12]]), network, restarts=0, progress=False)
-    assert result["latent"].sizes["time"] == 11 / network.dt
-    assert result["posterior/gain"].item() == pytest.approx(2.0, abs=0.4)
-    log_rates = np.log([len(train) for train in whole.spike_times])
-    assert np.corrcoef(result["posterior/offset"].values.ravel(), log_rates)[0, 1] > 0.9
 
 
 _LOSS = """

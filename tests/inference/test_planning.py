@@ -55,7 +55,6 @@ def test_a_plan_keeps_away_from_stimuli_that_set_off_volleys(weight, u_rest):
     assert found.intervals.loc["J[E->E]", "width"] > 0.5  # twelve seconds of single neurons cannot tell more
 
 
-@pytest.mark.slow
 def test_stimuli_of_ones_own_that_set_off_volleys_are_foreseen_at_the_step_that_the_fit_takes():
     # The small network's own priors would pull against these values.
     cells = small.TRUE.populations[0].replace(u_rest=nl.Free(value=2.0))

@@ -202,7 +202,6 @@ def test_filtered_and_smoothed_bands_cover_the_true_activity():
         assert 0.8 < ((low <= truth) & (truth <= high)).mean() < 0.97
 
 
-@pytest.mark.slow
 def test_compare_adds_the_floor_and_does_not_claim_weak_coupling(posterior):
     table = nl.compare([posterior], progress=False)
     assert set(table.index) == {"small", "no coupling"}

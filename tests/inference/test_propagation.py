@@ -20,15 +20,17 @@ CELL = small.TRUE.populations[0].replace(size=HUGE)
 PLAIN = small.TRUE.replace(populations=[CELL], past_spread=1e-3)
 RICH = PLAIN.replace(
     populations=[
-        CELL.replace(adaptation=0.3, tau_adaptation=0.1),
+        CELL.replace(adaptation=0.3, tau_adaptation=0.1, without_opsin=0.4),
         CELL.replace(name="I", sign="inhibitory", delay=0.005, bend=0.5, direct=0.2, after_fast=-1, after_slow=0.3),
     ],
     connections=[
         nl.Connection(
             source="E", target=("E", "I"), weight=7.0, release=0.3, tau_depression=0.1, tau_facilitation=0.05
         ),
-        nl.Connection(source="I", target="E", weight=-5.0),
+        nl.Connection(source="I", target="E", weight=-5.0, slow=0.6),
     ],
+    gains=[nl.Gain(stimulus="light", target="E", weight=1.5)],
+    opsins=[nl.Opsin(stimulus="light", light_threshold=0.3, tau_opsin=0.005, fading=0.5)],
     memory=0.1,
     shared_inputs=[nl.SharedInput(name="state", target="E", strength=1e-3, tau=0.1)],
 )
@@ -37,9 +39,11 @@ RICH = PLAIN.replace(
 @pytest.mark.parametrize("network", [PLAIN, RICH], ids=["plain", "with every term"])
 def test_the_columns_are_the_derivatives_of_the_equations(network, unoptimised):
     names = network.names
-    recording = nl.Recording(names, [[0.002, 0.03, 0.07]] * len(names), names, [[0, 0.1]])
+    light = [nl.Stimulus("light", 0.02, 0.06, 1.0)] * len(network.opsins)
+    recording = nl.Recording(names, [[0.002, 0.03, 0.07]] * len(names), names, [[0, 0.1]], stimuli=light)
+    traits = jnp.append(jnp.zeros(len(names)), jnp.full(len(names) * len(light), -0.3))
     data = nl.bin_recording(recording, network).observations
-    space = StateSpace.of(network, Values(stated_parameters(network), jnp.zeros(len(names))), data.population)
+    space = StateSpace.of(network, Values(stated_parameters(network), traits), data.population)
     bins, (start, membranes) = bins_of(data, network), space.initial(1)
     direction = np.random.default_rng(0).standard_normal((len(bins.age), space.noise_size, 1))
 
@@ -86,3 +90,13 @@ def test_nor_does_it_where_the_counts_are_given(unoptimised):
 
     end, _ = jax.lax.scan(step, stepping.empty_state(grid, 1), (timeline, counts))
     assert end.cohorts.mass.sum() == pytest.approx(30, abs=3)
+
+
+def test_the_correction_stays_smooth_after_a_volley_of_all_neurons():
+    grid = make_grid(PLAIN)._replace(size=100.0)
+
+    def rate(variance):
+        return eq.correction_rate(eq.Totals(100.0, 50.0, variance, 0.81 * variance, 25.0), grid)
+
+    assert (rate(0.0), rate(10.0)) == pytest.approx((0.5, 0.9), rel=1e-3)
+    assert jax.grad(rate)(0.0) < 1e3

@@ -64,3 +64,13 @@ def test_a_fit_lengthens_it_too():
     result = nl.fit(recording, free, restarts=0, progress=False)
     assert nl.network_of(result).memory > 0.25 and "short_memory" not in codes(result)
     assert result["posterior/threshold"].item() == pytest.approx(7.0, abs=0.2)
+
+
+def test_a_volley_is_predicted_as_the_neurons_fire_it():
+    pulse = nl.Stimulus("E", 0.1, 0.104, 30.0)
+    ours, neurons = (
+        nl.predict_response(small.TRUE, pulse, duration=0.2, trials=30, level=level)["median"].values[0]
+        for level in ("meso", "micro")
+    )
+    assert ours.shape == neurons.shape and ours.max() * small.TRUE.dt > 0.5
+    assert ours[25:28].sum() == pytest.approx(neurons[25:28].sum(), rel=0.1)

@@ -1,11 +1,13 @@
 import errno
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from neulvm_ppl.network.slots import free_slots
 
 
 def trains(*rates, seconds=4.0):
@@ -168,3 +170,44 @@ def test_spikes_that_are_held_out_shape_neither_the_groups_nor_the_file(neulvm):
         assert aside == early != whole
     start = nl.init(nl.read("spikes.csv", start=0, stop=10), "again.toml", groups=2, hold_out="time")
     assert start.grouping.recording.duration == 10 and start.grouping.labels == ("P1", "P1", "P2", "P2")
+
+
+def lit_cells(answering, levels):
+    """Ten Poisson units at 10 Hz. Light triples the rate of so many, and halves that of the others."""
+    rng = np.random.default_rng(0)
+    onsets = np.arange(0.2, 60, 0.5)
+    trains = []
+    for k in range(10):
+        times = np.sort(rng.uniform(0, 60, rng.poisson(1800)))
+        is_lit = (times - 0.2) % 0.5 < 0.1
+        trains.append(times[rng.random(len(times)) < np.where(is_lit, 1 if k < answering else 1 / 6, 1 / 3)])
+    light = nl.Stimulus("light", onsets, onsets + 0.1, np.resize(levels, len(onsets)))
+    return nl.Recording(list("abcdefghij"), trains, ["PV"] * 10, [[0, 60]], stimuli=[light])
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
+@pytest.mark.parametrize(
+    ("answering", "levels", "freed", "full_level"),
+    [
+        (10, [1], set(), None),
+        (5, [1], {"without_opsin"}, 1),
+        (10, [0.5, 1, 2], {"light_threshold", "slow"}, 1),
+        (5, [1.3, 1.7, 2], {"without_opsin", "light_threshold", "slow"}, 2),
+    ],
+)
+def test_light_gets_the_terms_that_its_levels_and_its_units_need(tmp_path, answering, levels, freed, full_level):
+    network = nl.init(lit_cells(answering, levels), tmp_path / "net.toml", progress=False).network
+    assert {slot.field for slot in free_slots(network)} & {"without_opsin", "light_threshold", "slow"} == freed
+    assert [opsin.full_level for opsin in network.opsins] == [full_level] * bool(freed)
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
+@pytest.mark.parametrize(("inhibits", "having"), [(False, [1] * 4 + [0] * 6), (True, [0] * 7 + [1] * 3)])
+def test_the_units_that_have_the_opsin_are_told_from_the_others(tmp_path, inhibits, having):
+    recording = lit_cells(4, [1])
+    if inhibits:  # seven units do not answer, and three are silenced
+        steady = [np.sort(np.random.default_rng(k).uniform(0, 60, 3000)) for k in range(10)]
+        silenced = [train[(train - 0.2) % 0.5 > 0.1] for train in steady[7:]]
+        recording = replace(recording, spike_times=[*steady[:7], *silenced])
+    network = nl.init(recording, tmp_path / "net.toml", progress=False).network
+    np.testing.assert_allclose(nl.bin_recording(recording, network).observations.has_opsin, having, atol=0.01)

@@ -33,3 +33,19 @@ def test_input_ends_with_the_duration():
     plain = network(0.01, 0.005)
     during, after = rates(plain, duration=1, stimuli=[nl.Stimulus("E", 0, 1, 2)])
     assert during > 2 * after and after == pytest.approx(rates(plain)[1], rel=0.1)
+
+
+def test_four_cell_types_fire_in_nest_as_they_do_here():
+    meters = {}
+    for name, cells in nl.to_nest("four-cell-types").items():
+        meters[name] = nest.Create("spike_recorder", params={"start": 200.0}), len(cells)
+        nest.Connect(cells, meters[name][0])
+    nest.Simulate(700)
+    found = [meter.n_events / size / 0.5 for meter, size in meters.values()]
+    np.testing.assert_allclose(found, [8, 17, 8, 14], rtol=0.25)
+
+
+def test_what_the_export_lacks_is_refused():
+    plain = network(0.01, 0.005)
+    with pytest.raises(nl.InputError, match="no slow synapses"):
+        nl.to_nest(plain.replace(connections=[plain.connections[0].replace(slow=0.5)]))

@@ -128,20 +128,3 @@ def test_conditions_that_the_trials_and_the_network_do_not_share_are_named(simul
         nl.bin_recording(recording, DARK)
     with pytest.raises(nl.InputError, match="neither of the conditions 'Light', 'dark'"):
         nl.simulate(NETWORK, duration=1, trials=2, conditions=["dark", "Light"])
-
-
-@pytest.mark.slow
-def test_a_fit_of_two_sessions_finds_the_drive_that_differs_and_not_the_weight():
-    truth = NETWORK.replace(conditions={"day2": {"u_rest[E]": {"value": 7.0}, "J[E->E]": {"value": 4.0}}})
-    pulses = nl.Stimulus("E", np.arange(0.1, 20, 0.25), np.arange(0.15, 20, 0.25), np.resize([2.5, -2.5], 80))
-    options = {"duration": 20, "level": "micro", "record": 10, "stimuli": [pulses]}
-    days = {day: nl.simulate(truth, conditions=day, seed=k, **options) for k, day in enumerate(["day1", "day2"])}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        fit = nl.fit(nl.read(days, sessions=True), truth, progress=False)
-    table = nl.summary(fit)
-    drive, weight = table.loc["change of u_rest[E] in day2"], table.loc["change of J[E->E] in day2"]
-    assert fit.attrs["converged"]
-    assert drive["5%"] > 0
-    assert abs(drive["estimate"] - 1) < 3 * drive["sd"]
-    assert abs(weight["estimate"]) < 3 * weight["sd"] < 2

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from inference import small
 from neulvm_ppl import results
 from neulvm_ppl.models.binning import check_conditions
 
@@ -124,3 +125,12 @@ def test_arviz_takes_a_slash_in_a_covariates_name():
     result = nl.simulate(network, duration=0.5, stimuli=[nl.Stimulus.sampled("cm/s", TIMES, WAVE)])
     result.attrs["kind"] = "posterior"
     assert nl.for_arviz(result)["posterior"]["gain[cm|s->E]"].item() == 1
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning")
+def test_new_spikes_need_the_covariates_of_the_fit(unoptimised):
+    clock = np.arange(0, 0.2, 0.05)
+    run = nl.recording_of(nl.simulate(small.TRUE, duration=0.2, record=small.UNITS))
+    result = nl.fit(nl.read(run, covariates={"speed": (clock, clock)}), small.SMALL, time_limit=1e-6, progress=False)
+    with pytest.raises(nl.InputError, match="rests on the covariate 'speed'"):
+        nl.predict(result, run)

@@ -118,10 +118,10 @@ def _repeated_onsets(stimulus: Stimulus) -> list[np.ndarray]:
     return [times for sign in (1, -1) if len(times := onsets_of(stimulus, sign)) >= _LEAST_PULSES]
 
 
-def _misses(binned: Binned, stimulus: Stimulus, totals: np.ndarray) -> np.ndarray:
+def _misses(binned: Binned, pulses: list[np.ndarray], totals: np.ndarray) -> np.ndarray:
     """Whether each population's response is missed. ``totals`` run over the recorded, modelled and flat counts."""
     missed = np.zeros(len(binned.network.names), bool)
-    for onsets in _repeated_onsets(stimulus):
+    for onsets in pulses:
         edges = np.searchsorted(binned.time, onsets[:, None] + _LAGS)
         recorded, modelled, flat = np.moveaxis(np.diff(totals[edges], axis=1), 2, 0)  # each (pulse, lag, population)
         error = (recorded - modelled).sum(0) ** 2
@@ -137,7 +137,7 @@ def missed_responses(density: LogDensity, values: Values) -> list[Note]:
     """Run the model through the pulses without its spikes, and compare the mean responses of the two."""
     binned = density.problem.binned
     data = density.problem.data
-    pulsed = list(filter(_repeated_onsets, binned.recording.stimuli))
+    pulsed = [(one, onsets) for one in binned.recording.stimuli if (onsets := _repeated_onsets(one))]
     if not pulsed:
         return []
     member = np.equal.outer(data.population, np.arange(len(binned.network.names))).astype(np.float32)
@@ -145,8 +145,8 @@ def missed_responses(density: LogDensity, values: Values) -> list[Note]:
     shapes = np.stack([recorded, watched * np.maximum(density.free_activity(values)[binned.inside], 0), watched], 1)
     totals = running_totals(shapes * (recorded.sum(0, dtype=float) / (shapes.sum(0, dtype=float) + 1e-9)))
     failures = []
-    for stimulus in pulsed:
-        if (missed := _misses(binned, stimulus, totals)).any():
+    for stimulus, onsets in pulsed:
+        if (missed := _misses(binned, onsets, totals)).any():
             text = (
                 f"the model misses most of the response of {', '.join(np.array(binned.network.names)[missed])} to "
                 f"{stimulus.name!r}; check which populations it reaches (targets, --target), give its gain a "

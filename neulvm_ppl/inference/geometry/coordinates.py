@@ -6,6 +6,7 @@ into a thin curved sheet. So a point measures
 - a resting potential as the mean drive at the recorded rates, in mV;
 - a threshold from the value that would give those rates, by its effect once the network has answered, in mV;
 - a weight as its gain in Hz per Hz, or if its source only supplies noise, as the sd of the voltage that it causes;
+- the gain of a light as its drive at the onset, before any fading;
 - a parameter's value in a condition from its usual value, as a difference or a ratio;
 - and whatever has a bounded prior on the unbounded scale that NumPyro would choose.
 
@@ -34,6 +35,7 @@ from neulvm_ppl.inference.geometry.operating_point import (
     threshold_and_stiffness,
     threshold_rise_in_noise,
 )
+from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.network.fields import Free
 from neulvm_ppl.network.parameters import assemble_vector
 from neulvm_ppl.network.priors import Prior
@@ -118,8 +120,15 @@ def _stiffness(network: Network, operating: OperatingPoint, values: Parameters) 
     return jnp.maximum(threshold_and_stiffness(network, operating, values.u_rest, values)[1], memoryless / 2)
 
 
+def _opsins_of_gains(network: Network) -> np.ndarray:
+    """1 where a site is the gain of a light, without bounds, and has that opsin; (site, opsin)."""
+    slots = free_slots(network)
+    stimuli = [s.entries[0][1] if s.field == "gain" and s.prior.support != "bounded" else -1 for s in slots]
+    return np.equal.outer(stimuli, make_grid(network).opsin_stimuli).astype(float)
+
+
 def _susceptibilities(network: Network, operating: OperatingPoint, stiffness: Array, values: Parameters) -> Array:
-    """The coordinate per mV of each weight that is measured as a gain or as noise, and 1 for other sites, (site,)."""
+    """The coordinate per mV of each weight that is measured as a gain, as noise or unfaded, or else 1; (site,)."""
     slots = free_slots(network)
     count = len(network.names)
     shares = np.zeros((len(slots), 2, count, count))  # of the mean over a weight's entries, as a gain or as noise
@@ -131,7 +140,7 @@ def _susceptibilities(network: Network, operating: OperatingPoint, stiffness: Ar
             share[1, *slot.entries[0]] = 1
     gain = (values.tau_mem / stiffness)[:, None] * steady_efficacy(network, operating, values)
     each = jnp.stack([gain, noise_per_weight(network, operating, values)])
-    return (each * shares).sum((1, 2, 3)) + ~shares.any((1, 2, 3))
+    return (each * shares).sum((1, 2, 3)) + ~shares.any((1, 2, 3)) + _opsins_of_gains(network) @ values.fading
 
 
 def _indices(some: Iterable[int]) -> np.ndarray:

@@ -65,12 +65,13 @@ def _expand(
     operating: OperatingPoint,
     population: Array,
     information: np.ndarray | None,
+    has_opsin: np.ndarray | None,
     network: Network,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     def at(shared: Array) -> tuple[dict[str, AnyArray], Mapping[str, object]]:
         sites, log_prior = coordinates.to_sites(network, operating, shared)
         parameters = assemble_vector(network, sites)
-        pooling = Pooling.of(network, parameters, population, information)
+        pooling = Pooling.of(network, parameters, population, information, has_opsin)
         moving: dict[str, AnyArray] = {
             "sites": sites,
             "scores": coordinates.by_prior(network, Prior.standard_score, sites),
@@ -93,7 +94,8 @@ def expand(problem: Problem, point: np.ndarray) -> Expansion:
     size = problem.dimension
     standard = problem.standard_traits(point)
     count = len(point) - size
-    slopes, found = _expand(point[:size], standard, problem.operating, data.population, data.information, network)
+    of_units = data.population, data.information, data.has_opsin
+    slopes, found = _expand(point[:size], standard, problem.operating, *of_units, network)
     slopes = {name: slope.astype(float) for name, slope in slopes.items()}
     standard = standard[:count]
     width = np.exp(found["log_width"][:count], dtype=float)

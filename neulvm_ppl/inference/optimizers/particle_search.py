@@ -27,17 +27,16 @@ _CHANGED_OVER = Note(
 )
 
 
-def _evaluations(dimension: int, options: Options) -> int:
+def _generations(dimension: int, options: Options) -> int:
     """Those that one search needs for so many parameters."""
-    return max(math.ceil(options.effort * (10 + 3 * dimension)), 2) * population_size(dimension)
+    return max(math.ceil(options.effort * (10 + 3 * dimension)), 2)
 
 
 def _peaks(
-    density: LogDensity, candidates: np.ndarray, traits: np.ndarray, step: float, evaluations: int, options: Options
+    density: LogDensity, candidates: np.ndarray, traits: np.ndarray, step: float, generations: int, options: Options
 ) -> Iterator[Peak]:
     """One search over the parameters, from the ``candidates`` (candidate, parameter), at these standard ``traits``."""
     problem = density.problem
-    generations = math.ceil(evaluations / population_size(problem.dimension))
     density.expect(len(candidates) + (4 + generations) * population_size(problem.dimension))
 
     def height(shared: np.ndarray) -> np.ndarray:
@@ -53,7 +52,8 @@ def scout(sample: LogDensity, known: np.ndarray, options: Options) -> np.ndarray
     size = min(problem.dimension, _MOST_SCOUTED)
     drawn = random_points(problem.network, options.rng, math.ceil(options.effort * 16 * (1 + size)))
     candidates = np.vstack([known[:, : problem.dimension], drawn])
-    *_, peak = _peaks(sample, candidates, traits, 0.1, _evaluations(size, options), options)
+    generations = math.ceil(_generations(size, options) * population_size(size) / population_size(problem.dimension))
+    *_, peak = _peaks(sample, candidates, traits, 0.1, generations, options)
     return problem.with_traits(peak.point, traits)
 
 
@@ -89,7 +89,7 @@ def search(density: LogDensity, start: np.ndarray, options: Options) -> Iterator
     traits = problem.standard_traits(point)
     candidates = point[None, : problem.dimension]
     for step in _STEPS:
-        for peak in _peaks(density, candidates, traits, step, _evaluations(problem.dimension, options), options):
+        for peak in _peaks(density, candidates, traits, step, _generations(problem.dimension, options), options):
             mode = mode._replace(point=problem.with_traits(peak.point, traits))
             yield mode
         if peak.is_settled:

@@ -32,18 +32,19 @@ _LOOP_ERROR = 0.3  # the sd of the log of such a weight, as found on 30 circuits
 _SEEMING_GAIN = 0.15  # the sd of the loop gain that an absent one seemed to have, in five minutes of such circuits
 
 
-def _loop_errors(network: Network) -> np.ndarray:
-    """The `_LOOP_ERROR` of each free site, or 0. The paper's neuron stands in for no other, and has none."""
+def _doubted_loops(network: Network) -> np.ndarray:
+    """Whether each free site is a loop of a neuron that stands in for others, which the paper's does not."""
     stands_in = bool(make_grid(network).shape_terms)
     slots = free_slots(network)
-    loops = [slot.field == "J" and slot.prior.support != "bounded" and bool(looped(slot)) for slot in slots]
-    return _LOOP_ERROR * stands_in * np.array(loops, float)
+    return stands_in & np.array(
+        [s.field == "J" and s.prior.support != "bounded" and bool(looped(s)) for s in slots], bool
+    )
 
 
 def seeming_loop_gains(network: Network) -> np.ndarray:
     """The `_SEEMING_GAIN` of each free site, or 0. No inhibitory loop was seen where there was none."""
-    may_excite = [slot.sign > 0 and is_gain(slot, network) for slot in free_slots(network)]
-    return _SEEMING_GAIN * (_loop_errors(network) > 0) * np.array(may_excite, bool)
+    may_excite = np.array([slot.sign > 0 and is_gain(slot, network) for slot in free_slots(network)], bool)
+    return _SEEMING_GAIN * (_doubted_loops(network) & may_excite)
 
 
 def _trust(problem: Problem, here: Expansion, precision: Curvature) -> float:
@@ -101,10 +102,9 @@ class Coarsening(NamedTuple):
     def with_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Those of the levels and the loops. They come last, so that neither the priors nor the wiring have a say."""
         points = points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
-        sds = _loop_errors(self.network)
         is_logarithm = magnitudes(self.network)
-        for k in np.flatnonzero(sds):
-            error = sds[k] * rng.standard_normal(len(points))
+        for k in np.flatnonzero(_doubted_loops(self.network)):
+            error = _LOOP_ERROR * rng.standard_normal(len(points))
             points[:, k] = points[:, k] + error if is_logarithm[k] else points[:, k] * np.exp(error)
         return points
 

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from neulvm_ppl.inference.estimate import Mode, is_short_of_mode
+from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.uncertainty.coarsening import Coarsening, seeming_loop_gains
@@ -54,11 +54,6 @@ class ModelReduction:
     def _here(self) -> Expansion:
         assert self.mode.evaluation is not None
         return self.mode.evaluation.at
-
-    @property
-    def _is_short(self) -> bool:
-        """Of the mode. The quadratic then says nothing of a weight of zero, and its own peak may lie anywhere."""
-        return any(map(is_short_of_mode, self.mode.failures))
 
     @cached_property
     def _slots(self) -> list[Slot]:
@@ -108,7 +103,7 @@ class ModelReduction:
         rest = slice(count, None)
 
         # Laplace's approximation with the traits summed out, and then without the weights' own priors.
-        slope = self.mode.evaluation.posterior_gradient * (not self._is_short)
+        slope = self.mode.evaluation.posterior_gradient * (not self.mode.is_short)
         asked = np.column_stack([slope, np.eye(len(self.mode.point), size)])
         solved = self._coarsening.precision.solve(asked)
         marginal = np.linalg.inv(solved[:size, 1:])
@@ -126,7 +121,8 @@ class ModelReduction:
 
     def _odds(self) -> Odds:
         network = self.problem.network
-        present = np.array([1.0 if self._is_short else presence(network, slot) for slot in self._slots])
+        # Short of the mode the quadratic says nothing of a weight of zero, and its own peak may lie anywhere.
+        present = np.array([1.0 if self.mode.is_short else presence(network, slot) for slot in self._slots])
 
         # Only its own stimulus shows directly what a population does to others. Without one, its weights rest on faint
         # correlations, which the model's errors can mimic and which the quadratic overrates.
@@ -239,7 +235,7 @@ def connection_dataset(network: Network, mode: Mode, estimate: Sites, draws: Sit
     )
     low, high = np.quantile(drawn, [0.05, 0.95], axis=0)
     found = {"probability": (drawn != 0).mean(0), "low": low, "median": np.median(central, axis=0), "high": high}
-    for slot in weight_slots(network) if any(map(is_short_of_mode, mode.failures)) else ():
+    for slot in weight_slots(network) if mode.is_short else ():
         for values in found.values():
             values[*np.transpose(slot.entries)] = np.nan
     coords = {"target": list(network.names), "source": list(network.names)}
