@@ -33,7 +33,6 @@ PAGES = {
         "Which filter, fit and sampler should I use?", ("filters", "joint_mode", "samplers", "own_inference")
     ),
     "cost": Page("How much time and memory does it take?", ("scaling", "reading", "speed")),
-    "speedups": Page("Is it faster than the last release?", ("speedup", "circuit_speedup", "sampling_speedup")),
     "paper": Page("Does it reproduce the paper?", ("headline",)),
 }
 

@@ -42,13 +42,13 @@ def _replicate(
     key: Array, parameters: Parameters, standard_traits: Array, data: Observations, network: Network
 ) -> Array | None:
     grid = make_grid(network)
-    keys = jax.random.split(key)
+    keys = jax.random.split(key, 3)
     traits = Traits.of(network, pooling_of(network, parameters, data).traits(standard_traits).T)
     dyn = eq.batched_dynamics(parameters, grid)
     units = Units(data.population, traits)
     standard = jax.random.normal(keys[0], (len(data.trial_starts), latent_size(network)))
     past = past_counts(network, standard, data.timeline)
-    return meso.draw_recording(keys[1], past, data.timeline, units, dyn, grid, binomial=False)[1]
+    return meso.draw_recording(keys[1:], past, data.timeline, units, dyn, grid, binomial=False)[1]
 
 
 def _recordings(problem: Problem, sites: Sites, count: int, key: Array) -> np.ndarray:

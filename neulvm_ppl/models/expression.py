@@ -16,9 +16,9 @@ from neulvm_ppl.models.grid import Grid
 from neulvm_ppl.runtime.arrays import AnyArray
 
 
-def of_classes[A: AnyArray](per_population: A, grid: Grid) -> A:
+def of_classes(per_population: AnyArray, grid: Grid) -> Array:
     """An array (population, ...) with the row of each class's population, (class, ...)."""
-    return per_population[grid.origins] if grid.is_split else per_population  # type: ignore[return-value]
+    return jnp.asarray(per_population[grid.origins] if grid.is_split else per_population)
 
 
 def _class_without_opsin(population: AnyArray, grid: Grid) -> Array:

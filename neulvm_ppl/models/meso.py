@@ -91,22 +91,19 @@ def draw_spikes(
 
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))
-    start = (
-        un.resting((len(stand_ins.population), batch), grid),
-        jnp.zeros(shape, jnp.int32),
-        tr.no_history(*shape, grid),
-    )
+    membranes = un.resting((len(stand_ins.population), batch), grid)
+    start = (membranes, jnp.zeros(shape, jnp.int32), tr.no_history(*shape, grid))
     return lax.scan(step, start, (around, timeline, thresholds))[1]
 
 
 def draw_recording(
-    key: Array, past: AnyArray, timeline: Timeline, units: un.Units, dyn: eq.Dynamics, grid: Grid, *, binomial: bool
+    keys: Array, past: AnyArray, timeline: Timeline, units: un.Units, dyn: eq.Dynamics, grid: Grid, *, binomial: bool
 ) -> tuple[Array, Array | None]:
     """The counts (time, population, batch) and the ``units``' spikes, for `equations.batched_dynamics`.
 
-    The arguments are those of `draw_counts` and `draw_spikes`. Without any unit there are no spikes.
+    The two ``keys`` and the other arguments are those of `draw_counts` and `draw_spikes`. No units give no spikes.
     """
-    count_key, spike_key = jax.random.split(key)
+    count_key, spike_key = keys
     if grid.is_split:
         timeline = timeline._replace(external=timeline.external[:, grid.origins])
         past = past[:, grid.origins]

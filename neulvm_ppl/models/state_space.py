@@ -196,7 +196,7 @@ class StateSpace(NamedTuple):
         """The state with this bin's inputs and voltages."""
         own_noise, shared_noise = jnp.split(noise, [len(self.grid.size)])
         shared = eq.shared_step(state.shared, shared_noise, this.now.prescribed, self.dyn)
-        now = this.now._replace(external=expression.of_classes(this.now.external, self.grid))
+        now = this.now._replace(external=expression.of_classes(this.now.external, self.grid))  # type: ignore[arg-type]
         populations, drive = stepping.integrate(state.populations, now, shared, self.dyn, self.grid)
         return State(populations, self._past(state.past, this.depth, own_noise), shared), drive
 

@@ -30,11 +30,11 @@ def _run_meso(
     binomial: bool,
 ) -> tuple[Array, Array | None]:
     grid = make_grid(network)
-    key, trait_key = jax.random.split(key)
+    keys = jax.random.split(key, 3)
     pooling = Pooling.of(network, parameters, population)  # every trial has the same neurons
-    traits = Traits.of(network, pooling.of_neurons(jax.random.normal(trait_key, pooling.spread.shape[1:])).T)
+    traits = Traits.of(network, pooling.of_neurons(jax.random.normal(keys[1], pooling.spread.shape[1:])).T)
     dyn = eq.batched_dynamics(parameters, grid)
-    return meso.draw_recording(key, past, timeline, Units(population, traits), dyn, grid, binomial=binomial)
+    return meso.draw_recording(keys[::2], past, timeline, Units(population, traits), dyn, grid, binomial=binomial)
 
 
 def meso_trials(plan: Plan, parameters: Parameters, seed: int, binomial: bool) -> list[Trial]:

@@ -51,16 +51,19 @@ def test_a_pulse_shorter_than_the_step_keeps_its_charge(dt):
 
 def test_the_equations_give_the_response_of_the_neurons():
     light = [nl.Stimulus("light", 0.1, 0.2, 2.0)]
-    meso, micro = (
-        nl.simulate(CIRCUIT, duration=0.4, level=level, trials=trials, stimuli=light, record=0)["latent/activity"]
-        .mean("sample")
-        .coarsen(time=5)
-        .mean()
+    runs = [
+        nl.simulate(CIRCUIT, duration=0.4, level=level, trials=trials, stimuli=light, record={"E": 0, "PV": 20})
         for level, trials in (("meso", 16), ("micro", 4))
-    )
+    ]
+    meso, micro = (run["latent/activity"].mean("sample").coarsen(time=5).mean() for run in runs)
     excitatory = micro.sel(population="E").values
     assert excitatory[6:10].max() < 0.7 * excitatory[:5].mean()
     np.testing.assert_allclose(meso, micro, rtol=0.08, atol=0.3)
+    for recording in map(nl.recording_of, runs):
+        lit_shares = np.array(
+            [np.mean(abs(train % 0.4 - 0.15) < 0.05) for train in recording.spike_times if len(train)]
+        )
+        assert 4 <= (lit_shares > 0.45).sum() <= 16 and (lit_shares < 0.25).sum() >= 4
 
 
 def test_a_slow_part_leaves_the_steady_rates_as_they_are(unoptimised):
