@@ -89,7 +89,6 @@ def _uses(result: xr.DataTree, other: xr.DataTree) -> dict[str, Any]:
         f"`summary`: {_CHANGE}": f"{change['estimate']:.2f} ({change['5%']:.2f} to {change['95%']:.2f})",
         **_predictions(result),
         "`infer_activity`: mean Hz in new spikes": nl.infer_activity(result, nl.recording_of(other)).mean().item(),
-        "`compare`: elpd": nl.compare([result], floor=False, progress=False)["elpd"].item(),
         "`report`: sections": page.count("<h2"),
     }
 
@@ -103,6 +102,9 @@ def _measure(study: Study) -> dict[str, Any]:
     truth = {f"`summary`: {_CHANGE}": nl.summary(other)["estimate"][_CHANGE], **_predictions(NETWORK, "micro")}
     truth["`infer_activity`: mean Hz in new spikes"] = other["latent/activity"].mean().item()
     columns = {"fit": _uses(fit, other), "posterior": _uses(sg.quiet(nl.sample, study, fit), other), "truth": truth}
+
+    elpd = nl.compare({"coupled": fit}, progress=False)["elpd"]
+    columns["fit"]["`compare`: elpd over no coupling"] = elpd["coupled"] - elpd["no coupling"]
 
     planned = nl.plan(
         fit, duration=SECONDS, record=6, drive={"click": 1}, parameters=_GAIN, stimuli=PLACE, progress=False
