@@ -18,7 +18,7 @@ from inference.studies.other_circuits import drives, fitted, pairs_of, scored, v
 from inference.study import Study
 from neulvm_ppl import results
 
-_FRESH = range(306, 315)  # the settings were chosen on 0 to 9
+_FRESH = range(315, 324)  # the settings were chosen on 0 to 9 and 306 to 314
 _WITHOUT_OPSIN = 0.5
 
 

@@ -11,7 +11,6 @@ from neulvm_ppl.recording.stimulus import Stimulus
 _STRONG = 0.75  # of the highest level; weak light may do nothing, or the opposite
 _SIGNS = np.array([1, -1])
 _EARLY = 0.01  # s, in which the light itself outweighs the circuit's answer
-_DEEPEST = -0.8  # an answer beyond which a unit is as good as silenced
 _CHANCE = 0.001
 _UNEQUAL = 0.5  # the sd of the answers over their mean, if a fifth of the units give none
 
@@ -62,20 +61,24 @@ def is_answered_unequally(recording: Recording, light: Stimulus) -> bool:
     return bool(chdtrc(freedom, scatter) < _CHANCE and variance > (_UNEQUAL * mean) ** 2)
 
 
-def _inhibits(recording: Recording, light: Stimulus) -> bool:
-    """Whether the units plainly fire less just after the light has jumped up. Later the circuit may turn that round."""
-    switched_on = [
-        spans[np.isin(spans[:, 0], onsets_of(light, sign))]
-        for sign, spans in zip(_SIGNS, _strong_spans(light), strict=True)
-    ]
-    answers, precisions = _answers(recording, [np.minimum(spans, spans[:, :1] + _EARLY) for spans in switched_on])
-    return bool(precisions @ answers < ndtri(_CHANCE) * np.sqrt(precisions.sum()))
+def _inhibits(recording: Recording, light: Stimulus, is_raised: np.ndarray) -> bool:
+    """Whether just after the light has jumped up, the units that it raises do nothing yet, and the others fire less.
+
+    Under an opsin that excites, those that lack it may follow within milliseconds, so their fall alone says nothing.
+    """
+    strong = zip(_SIGNS, _strong_spans(light), strict=True)
+    sudden = [spans[np.isin(spans[:, 0], onsets_of(light, sign))] for sign, spans in strong]
+    answers, precisions = _answers(recording, [np.minimum(spans, spans[:, :1] + _EARLY) for spans in sudden])
+    raised, others = (
+        precisions[own] @ answers[own] / np.sqrt(precisions[own].sum() + 1e-9) for own in (is_raised, ~is_raised)
+    )
+    return bool(others < ndtri(_CHANCE) < -raised)
 
 
 def opsin_chances(recording: Recording, light: Stimulus) -> np.ndarray:
     """The probability that each unit of one population has the opsin for a ``light``, (unit,).
 
-    If they answer unequally, it is that of the more driven one of two Gaussian clusters of their log answers.
+    If they answer unequally, it is that of the more driven one of two Gaussian clusters of their answers.
     """
     if not is_answered_unequally(recording, light):
         return np.ones(len(recording.units))
@@ -83,10 +86,11 @@ def opsin_chances(recording: Recording, light: Stimulus) -> np.ndarray:
 
     answers, precisions = _answers(recording, _strong_spans(light))
     errors = np.maximum(precisions, 1e-9) ** -0.5
-    log_ratios = np.log1p(np.maximum(answers, _DEEPEST)).reshape(-1, 1)
+    compressed = np.arcsinh(answers).reshape(-1, 1)  # strong answers scatter widely
     usual_error = np.median(errors[precisions > 0])
     is_told = errors < 3 * usual_error
     clusters = GaussianMixture(2, covariance_type="tied", reg_covar=usual_error**2, n_init=5, random_state=0)
-    clusters.fit(log_ratios[is_told])
-    driven = (np.argmin if _inhibits(recording, light) else np.argmax)(clusters.means_)
-    return np.where(is_told, clusters.predict_proba(log_ratios)[:, driven], clusters.weights_[driven])
+    clusters.fit(compressed[is_told])
+    upper = np.argmax(clusters.means_)
+    raised = np.where(is_told, clusters.predict_proba(compressed)[:, upper], clusters.weights_[upper])
+    return 1 - raised if _inhibits(recording, light, raised > 0.5) else raised

@@ -8,6 +8,7 @@ import pytest
 
 import neulvm_ppl as nl
 from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.recording.light import opsin_chances
 
 
 def trains(*rates, seconds=4.0):
@@ -211,3 +212,15 @@ def test_the_units_that_have_the_opsin_are_told_from_the_others(tmp_path, inhibi
         recording = replace(recording, spike_times=[*steady[:7], *silenced])
     network = nl.init(recording, tmp_path / "net.toml", progress=False).network
     np.testing.assert_allclose(nl.bin_recording(recording, network).observations.has_opsin, having, atol=0.01)
+
+
+def test_a_unit_that_light_silences_does_not_make_the_other_dark_ones_look_lit():
+    rng = np.random.default_rng(0)
+    onsets = np.arange(0.2, 60, 0.5)
+    trains = []
+    for factor in (0.01, 0.6, 0.65, 0.7, 0.8, 0.8, 0.95, 0.95, 1.7, 1.8):
+        times = np.sort(rng.uniform(0, 60, 6000))
+        trains.append(times[2 * rng.random(6000) < np.where((times - 0.2) % 0.5 < 0.1, factor, 1)])
+    light = nl.Stimulus("light", onsets, onsets + 0.1)
+    chances = opsin_chances(nl.Recording(list("abcdefghij"), trains, epochs=[[0, 60]]), light)
+    assert (chances > 0.5).tolist() == [False] * 8 + [True] * 2
