@@ -1,7 +1,7 @@
 """From the light of a lamp to the current of an opsin. ``docs/model.md`` has the equations.
 
 The lamp's level passes a threshold and a power. The channels follow that with a time constant, and their current fades
-while they stay open, as that of channelrhodopsin does (Nikolic et al. 2009). Arrays are (opsin, batch).
+while they stay open, as that of channelrhodopsin does. Arrays are (opsin, batch).
 """
 
 from typing import NamedTuple

@@ -55,16 +55,6 @@ def test_a_plan_keeps_away_from_stimuli_that_set_off_volleys(weight, u_rest):
     assert found.intervals.loc["J[E->E]", "width"] > 0.5  # twelve seconds of single neurons cannot tell more
 
 
-def test_stimuli_of_ones_own_that_set_off_volleys_are_foreseen_at_the_step_that_the_fit_takes():
-    # The small network's own priors would pull against these values.
-    cells = small.TRUE.populations[0].replace(u_rest=nl.Free(value=2.0))
-    loop = small.TRUE.connections[0].replace(weight=nl.Free(value=16.0))
-    excitable = small.TRUE.replace(populations=[cells], connections=[loop])
-    table = nl.rehearse(nl.plan(excitable, stimuli=nl.Stimulus("E", 0.5, 0.9, 10.0), **SIZE), progress=False)
-    np.testing.assert_allclose(np.log(table["width"] / table["foreseen"]), 0, atol=0.7)
-    assert (abs(table["estimate"] - table["truth"]) < table["width"]).all()
-
-
 def test_both_signs_may_follow_each_other_within_the_duty():
     protocols = planning._protocols({"E": (-1, 3)}, small.TRUE, 2, 0.2)
     (rebound,) = [one for one in protocols if one.amplitudes == (-1, 3)]

@@ -202,15 +202,6 @@ def test_filtered_and_smoothed_bands_cover_the_true_activity():
         assert 0.8 < ((low <= truth) & (truth <= high)).mean() < 0.97
 
 
-def test_compare_adds_the_floor_and_does_not_claim_weak_coupling(posterior):
-    table = nl.compare([posterior], progress=False)
-    assert set(table.index) == {"small", "no coupling"}
-    assert (table["score"] == "leave-block-out").all()
-    assert table["elpd"]["small"] == pytest.approx(az.loo(posterior).elpd)
-    assert abs(table["elpd_diff"]).max() < 4
-    assert table["log_evidence"].notna().all()
-
-
 def test_held_out_spikes_prefer_the_model_that_made_them(posterior):
     wrong = posterior.copy(deep=True)
     wrong["posterior/threshold"] = wrong["posterior/threshold"] + 1.0

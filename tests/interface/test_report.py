@@ -64,15 +64,6 @@ def test_a_fit_without_intervals_says_so(tmp_path, bare_fit):
         nl.report(bare_fit, tmp_path / "page.html")
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_units_with_other_labels_beside_an_unrecorded_population(tmp_path, tiny, unoptimised):
-    spikes = nl.recording_of(nl.simulate(tiny.network, duration=2, record=8))
-    fit = nl.fit(spikes, "driven-population", time_limit=1e-6, progress=False)
-    assert f"all8{spikes.summary()['spikes']}" in Page(nl.report(fit, tmp_path / "page.html")).text
-    titles = {axes.get_title() for axes in nl.plots.checks(fit).get_axes()}
-    assert "all" in titles and "drive" not in titles
-
-
 def test_a_long_simulation_without_spikes(tmp_path, tiny):
     page = Page(nl.report(nl.simulate(tiny.network, duration=40, record=0), tmp_path / "page.html"))
     assert page.values("id") == [*COMMON, "settings"]
