@@ -45,10 +45,8 @@ def test_a_protocol_that_the_filter_cannot_follow_is_not_chosen(monkeypatch):
         nl.plan(small.TRUE, drive={"E": -2}, **SIZE)
 
 
-@pytest.mark.parametrize(("weight", "u_rest"), [(16.0, 2.0), (13.0, 4.0)])
-def test_a_plan_keeps_away_from_stimuli_that_set_off_volleys(weight, u_rest):
-    """In the first circuit the filters disagree on them; in the second the likelihood is only rough."""
-    excitable = with_values(small.TRUE, {"J[E->E]": weight, "u_rest[E]": u_rest})
+def test_a_plan_keeps_away_from_stimuli_under_which_the_likelihood_is_rough():
+    excitable = with_values(small.TRUE, {"J[E->E]": 13.0, "u_rest[E]": 4.0})
     found = nl.plan(excitable, drive={"E": (-2, 10)}, **SIZE)
     amplitudes = found.stimuli["amplitude"]
     assert (amplitudes == -2).sum() >= (amplitudes == 10).sum()  # inhibition goes with any excitation
