@@ -97,7 +97,7 @@ def test_a_time_limit_returns_the_best_so_far_and_says_so():
 
 def test_a_time_limit_holds_amid_a_pass_that_does_not_end(fitted, monkeypatch):
     released = threading.Event()
-    monkeypatch.setattr(derivatives, "information", lambda *_: released.wait())
+    monkeypatch.setattr(derivatives, "predicted_after", lambda *_: released.wait())
     try:
         result = nl.fit(spikes(0), NETWORK, time_limit=0.5, progress=False)
     finally:
