@@ -15,6 +15,7 @@ import tomli_w
 from neulvm_ppl import plots
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.grouping.groups import Grouping, group_units
+from neulvm_ppl.grouping.needs import needs_of
 from neulvm_ppl.io.read import read
 from neulvm_ppl.models.binning import MERGED_SHARE_REFUSED, bin_index
 from neulvm_ppl.network.cell_types import sign_in
@@ -36,6 +37,7 @@ _STEPS = (0.004, 0.002, 0.001, 0.0005)  # s
 _MOST_MERGED = 0.05  # of the spikes may share a bin; half the step would make a fit over three times as slow
 _MOST_REFRACTORY = 0.02  # of the intervals may be shorter than the refractory period
 _LEAST_LEVELS = 3  # of a light, from which its response to the level is fitted
+_DRIFT_SPACING = 120.0  # s between the bumps of a drift, where a recording is long
 _MOST_POPULATIONS = 16
 _MOST_DRAWN = 1000  # units
 _MOST_COUNTS = 5_000_000
@@ -144,7 +146,8 @@ def _check_targets(recording: Recording, targets: Targets) -> None:
         raise InputError(f"targets names no stimulus {name!r}; {remedy}")
 
 
-def _network_text(recording: Recording, targets: Targets) -> str:
+def _network_text(grouping: Grouping, targets: Targets, seed: int) -> str:
+    recording = grouping.recording
     names = sorted(set(recording.populations or ()))
     labels = np.array(recording.populations)
     parts = {name: recording.select(units=np.array(recording.units)[labels == name]) for name in names}
@@ -157,6 +160,10 @@ def _network_text(recording: Recording, targets: Targets) -> str:
     environment.filters["quoted"] = _quoted
     return environment.get_template("scaffolding.toml.jinja").render(
         version=NETWORK_FORMAT,
+        reason=grouping.reason,
+        needs=needs_of(recording.without_copies(), seed),
+        span=recording.epochs.ravel()[[0, -1]],
+        drift_bumps=int(np.clip(recording.duration / _DRIFT_SPACING, 3, 8)),
         dt=dt,
         merged=_merged_share(recording, dt),
         rate=10 * 2 ** np.log2(rate / 10).round(),  # a round rate lets like recordings share their compiled programs
@@ -227,6 +234,8 @@ def init(
     picture network-groups.png. ``groups``, ``method``, ``tau``, ``normalize``, ``seed`` and ``progress`` go to
     `group_units`. If one of the files cannot be written, or exists without ``overwrite``, none is written.
 
+    The file frees the terms that the spikes ask for, such as adaptation and the units' traits, and says why.
+
     Every stimulus gets a free gain. ``targets`` says which populations it reaches, as in ``{"light": "PV"}`` or
     ``{"click": ["E", "PV"]}``. By default that is its own `Stimulus.target`, or the population of its name, or all.
 
@@ -240,7 +249,7 @@ def init(
     _check_count(max(groups if isinstance(groups, Integral) else 0, len(set(recording.populations or ()))))
     seen, _ = split(recording, hold_out)
     grouping = group_units(seen, groups, method=method, tau=tau, normalize=normalize, seed=seed, progress=progress)
-    text = _network_text(grouping.recording, targets)
+    text = _network_text(grouping, targets, seed)
     network = network_from_toml(text, network_file.stem)
     contents = {
         network_file: text.encode(),

@@ -1,7 +1,7 @@
 """What a regression cannot give: does the fitted cortex behave like the real one when it runs by itself?
 
-The networks are those of [real_recording](real_recordings.md): what `init` writes, with a gain and a post-spike filter
-for each unit. Fits that fail a check count like the others.
+The networks are those of [real_recording](real_recordings.md): what `init` writes.
+Fits that fail a check count like the others.
 
 **UP and DOWN states.** The fits of that study, and one of the first 2 minutes of a bursting culture, run freely for as
 many trials of the same length as were recorded. The units' summed spikes are smoothed with a Gaussian of 20 ms. The
@@ -13,10 +13,10 @@ rate.
 0.3 s before the click to 0.5 s after it. The click has a free time course up to 40 ms, so all that follows comes from
 the network. The score is the share of the variance of the other trials' mean response that is explained, in bins of
 12 ms from the click on. The fitted trials' own mean response is the baseline; a constant scores 0 at best. A second
-network also has `tau_syn` and `tau_adaptation` free. That was chosen on rat 5, so only rat 3 tests it.
+network also has `tau_adaptation` free. That was chosen on rat 5, so only rat 3 tests it.
 
 **Brain states.** One synchronised and one desynchronised epoch of each rat are fitted together, as two conditions. The
-units keep their traits, and every other free parameter may differ.
+units keep their traits, and every other free parameter but the size may differ.
 """
 
 from collections.abc import Callable
@@ -35,6 +35,7 @@ from neulvm_ppl import results
 from neulvm_ppl.inference import predictive
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.network.table import SPREADS
 from neulvm_ppl.recording.measures import rebin, smooth
 
 _SMOOTHING = 0.02  # s
@@ -45,7 +46,7 @@ _CLICK_EPOCHS = {(3, "desynchronised"): (6, 7), (3, "synchronised"): (23, 24)}
 _CLICK_EPOCHS |= {(5, "desynchronised"): (14, 15), (5, "synchronised"): (21, 22)}
 _CLICK_NETWORKS: dict[str, dict[str, Any]] = {
     "model": {},
-    "model, free time constants": {"tau_syn": nl.Free(), "tau_adaptation": nl.Free()},
+    "model, free time constant": {"tau_adaptation": nl.Free()},
 }
 _STATE_EPOCHS = {3: (6, 23), 5: (14, 21)}  # desynchronised, synchronised
 _BINS = 3  # steps in a bin of the response
@@ -73,7 +74,7 @@ def _states(runs: np.ndarray, trials: int, threshold: float) -> dict[str, Any]:
 
 
 def _up_and_down(study: Study, label: str, read: Callable[[], real_recording.Split], level: float) -> dict[str, Any]:
-    fit = real_recording.fitted(study, label, read()[0], real_recording.WITH_TRAITS)
+    fit = real_recording.fitted(study, label, read()[0])
     problem = Problem.behind(fit)
     recorded, modelled = _summed(problem), _free_runs(fit, problem)
     constant = np.random.default_rng(0).poisson(recorded.mean(), modelled.shape)
@@ -94,7 +95,7 @@ def _clicks(study: Study, rat: int, state: str, name: str) -> dict[str, Any]:
     )
     network = network.replace(populations=[one.replace(**_CLICK_NETWORKS[name]) for one in network.populations])
     gains = [nl.Gain(stimulus="click", target=(one,), time_course=_TIME_COURSE) for one in network.names]
-    fit = sg.quiet(nl.fit, study, training, starting.with_traits(network).replace(gains=gains))
+    fit = sg.quiet(nl.fit, study, training, network.replace(gains=gains))
     test = Problem.of(
         whole.select(epochs=whole.epochs[1::2]).with_populations(training.populations), nl.network_of(fit)
     )
@@ -133,10 +134,8 @@ def _click_section(study: Study) -> None:
 
 def _brain_states(study: Study, rat: int, epochs: tuple[int, int]) -> dict[str, Any]:
     recording, network = starting.from_init(study, f"states of rat {rat}", recordings.spontaneous_cortex(rat, epochs))
-    differing = [slot.name for slot in free_slots(network)]
-    fit = sg.quiet(
-        nl.fit, study, recording, starting.with_traits(network).replace(conditions={str(epochs[1]): differing})
-    )
+    differing = [slot.name for slot in free_slots(network) if slot.field not in (*SPREADS, "size")]
+    fit = sg.quiet(nl.fit, study, recording, network.replace(conditions={str(epochs[1]): differing}))
     table, rows = nl.summary(fit), []
     for name in differing:
         names = {"desynchronised": name, "synchronised": f"{name} in {epochs[1]}"}

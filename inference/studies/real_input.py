@@ -1,8 +1,7 @@
 """From a public recording to a report, by the commands that a new user runs.
 
-Each row is `neulvm init`, then the `fit` that it prints, then `report`. The one change is to free `gain_sd` and
-`post_spike_sd`, which the network file offers in comments. The seconds are those of the whole `fit` command on the
-clock, compilation included.
+Each row is `neulvm init`, then the `fit` that it prints, then `report`. The seconds are those of the whole `fit`
+command on the clock, compilation included.
 
 Nothing is known of these recordings' true activity. *r* is that of the inferred activity with the recorded spikes, both
 summed over the recorded units in bins of 100 ms. It shows only that the activity follows the spikes that it was fitted
@@ -12,7 +11,6 @@ bins in which a neuron fires.
 [The list of studies](../../docs/studies.md#public-recordings) credits the recordings.
 """
 
-import re
 import shlex
 import time
 from pathlib import Path
@@ -73,8 +71,7 @@ def _levels(result: xr.DataTree) -> str:
 def _route(folder: Path, *spikes: Any) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     command = shlex.split(run_command(folder, "init", *spikes, "--out", "net.toml", "--overwrite").splitlines()[-1])
-    words, network = command[command.index("fit") :], folder / "net.toml"
-    network.write_text(re.sub(r"# (gain_sd|post_spike_sd) =", r"\1 =", network.read_text("utf-8")), "utf-8")
+    words = command[command.index("fit") :]
     began, path = time.perf_counter(), folder / words[words.index("--out") + 1]
     run_command(folder, *words, "--plot", "fit.png", "--overwrite")
     seconds = time.perf_counter() - began

@@ -65,7 +65,6 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     A row for each pair. ``source`` acts on ``target``. The ``verdict`` is "present" above a ``probability`` of 0.9,
     "absent" below 0.1, "cannot tell" between them, and "assumed" where the network leaves no doubt. Without any
     stimulus, a weight onto a population with a shared input is never "present", since that input may be behind it.
-    Where some neurons lack the opsin, it is always "cannot tell".
     The ``weight`` in mV and its ``5%`` and ``95%`` are those of `summary`. ``attrs["failed"]`` says that the fit behind
     the table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
     """
@@ -74,18 +73,15 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     network = results.network_of(result)
     open_links = {slot.place[1] for slot in free_slots(network) if presence(network, slot) < 1}
     mimicked = _open_to_mimicry(result, network)
-    # Light on only a part of a population has led to wrong verdicts of both kinds, in fits that passed their checks.
-    is_partly_lit = network.has("without_opsin")
     rows = []
     for k, link in enumerate(network.connections):
         for source, target in product(link.source, link.target):
             pair = found.sel(source=source, target=target)
             row = {column: float(pair[name]) for column, name in _COLUMNS.items()}
-            verdict = "cannot tell" if is_partly_lit else _verdict(row["probability"], is_mimicked=target in mimicked)
-            verdict = verdict if k in open_links else "assumed"
+            verdict = _verdict(row["probability"], is_mimicked=target in mimicked) if k in open_links else "assumed"
             rows.append({"source": source, "target": target, "verdict": verdict} | row)
     table = pd.DataFrame(rows, columns=["source", "target", "probability", "verdict", "weight", "5%", "95%"])
-    table.attrs = {"failed": failed, "is_partly_lit": is_partly_lit}
+    table.attrs = {"failed": failed}
     return table
 
 
@@ -100,7 +96,7 @@ def stored_connections(result: xr.DataTree) -> pd.DataFrame | None:
 
 def may_be_input(table: pd.DataFrame) -> pd.Series:
     """For each row of a ``table`` of `connections`, whether a shared input may be behind a sure weight."""
-    return (table["verdict"] == "cannot tell") & (table["probability"] > SURE) & (not table.attrs.get("is_partly_lit"))
+    return (table["verdict"] == "cannot tell") & (table["probability"] > SURE)
 
 
 def for_reading(table: pd.DataFrame) -> pd.DataFrame:

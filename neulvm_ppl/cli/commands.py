@@ -62,10 +62,10 @@ def init(spikes: list[str], *, out: str, overwrite: bool, **options: Any) -> Non
     start = nl.init(recording, out, targets=targets, overwrite=overwrite, **options)
     for population in start.network.populations:
         print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
+    print(f"{start.grouping.reason} To set the number of groups yourself, use --groups.")
     if len(gains := start.grouping.gains) > 1:
         each = ", ".join(f"{gain:+.3f} with {count} groups" for count, gain in enumerate(gains[1:], 2))
         print(f"Gain over one group, in bits per held-out spike: {each}")
-        print("Units are never parted by their rates alone. To set the number of groups yourself, use --groups.")
     elif start.grouping.labels != recording.populations and not math.isnan(start.grouping.silhouette):
         print(f"Silhouette {start.grouping.silhouette:.2f} (above 0.5 the groups are distinct, below 0.25 arbitrary)")
     output.print_written(*files_of(out))

@@ -12,6 +12,7 @@ from neulvm_ppl import checks
 from neulvm_ppl.errors import DataWarning, InputError
 from neulvm_ppl.grouping import mixture
 from neulvm_ppl.grouping.distances import van_rossum
+from neulvm_ppl.grouping.levels import rate_levels
 from neulvm_ppl.recording.names import listing
 from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.recording.spans import length
@@ -46,6 +47,8 @@ class Grouping:
     gains
         If held-out spikes chose the number of groups: how much better 1, 2, ... groups predict them than one does,
         in bits per spike. Otherwise empty.
+    reason
+        Why there are so many groups, in a sentence or two.
     """
 
     recording: Recording
@@ -54,6 +57,7 @@ class Grouping:
     tau: float
     normalized: bool
     gains: tuple[float, ...] = ()
+    reason: str = ""
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -90,9 +94,9 @@ def group_units(
         to 8 that the method finds best, which may be one.
     method
         ``"k-means"`` is the paper's, on van Rossum distances; it takes the number with the best silhouette, if one
-        reaches 0.25. ``"held-out"`` takes the groups and the number that best predict held-out spikes, and never
-        parts units by their rate alone. For a given number it keeps those of k-means unless its own predict clearly
-        better. Cell types are always split by k-means.
+        reaches 0.25. ``"held-out"`` takes the groups and the number that best predict held-out spikes, and parts
+        units by their rates alone only if those fall on a few exact levels. For a given number it keeps those of
+        k-means unless its own predict clearly better. Cell types are always split by k-means.
     tau
         The time constant of the exponential filter, in seconds. Choose it somewhat shorter than the
         states that tell the populations apart.
@@ -122,10 +126,13 @@ def group_units(
     types = np.array(recording.populations or ["P"] * len(rates))
     active = {str(kind): np.flatnonzero((types == kind) & (counts > 0)) for kind in dict.fromkeys(types)}
     if predicted:
-        groups = {"P": predicted}
+        groups = {"P": [level for members in predicted for level in rate_levels(recording, members)]}
+        reason = _reason(gains, len(predicted), len(groups["P"]))
     elif n_populations is None and recording.populations is None:
         groups = {"P": _best_split(distances, active["P"], seed, progress)}
+        reason = f"That number has the best silhouette, and one group stays unless another reaches {_WEAK}."
     else:
+        reason = "That number was asked for." if n_populations else "They are those of the units' labels."
         groups = _split_types(distances, active, n_populations or len(active), seed, progress)
         if by_prediction and (predicted := _better_split(recording, groups["P"], seed)):
             groups = {"P": predicted}
@@ -145,7 +152,20 @@ def group_units(
         )
     if notes:
         warnings.warn(" ".join(notes), DataWarning, stacklevel=2)
-    return Grouping(recording.with_populations(labels), distances, score, float(tau), bool(normalize), gains)
+    return Grouping(recording.with_populations(labels), distances, score, float(tau), bool(normalize), gains, reason)
+
+
+def _reason(gains: tuple[float, ...], predictive: int, levels: int) -> str:
+    """For so many ``predictive`` groups, which have so many ``levels`` of rate in all."""
+    text = "No split of the units predicts held-out spikes clearly better, by their intervals or by what they share."
+    if predictive > 1:
+        text = (
+            f"{predictive} groups predict held-out spikes {gains[predictive - 1]:.3f} bits per spike better than one, "
+            "and more do not predict clearly better."
+        )
+    if levels > predictive:
+        return f"{text} But the rates fall on {levels} levels, as exactly as the intervals allow."
+    return f"{text} Unequal rates part no units unless they fall on a few exact levels."
 
 
 def _check(recording: Recording, n_populations: int | None, method: str, tau: float, seed: int) -> None:

@@ -4,7 +4,7 @@ The rate alone never parts two units here. They differ if they recover different
 shared activity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ class _Regression(NamedTuple):
     """A fit, and each unit's log likelihood near it: ``pull @ b - b @ curvature @ b / 2`` for coefficients b."""
 
     log_odds: np.ndarray  # (unit, moment)
-    individual: np.ndarray  # the same, with each unit's coefficients moved part of the way to its own
+    centred: np.ndarray  # the regressors, less each unit's weighted mean
     pull: np.ndarray  # (unit, regressor)
     curvature: np.ndarray  # (unit, regressor, regressor)
 
@@ -88,11 +88,16 @@ def _regression(data: _Data, labels: np.ndarray) -> _Regression:
         coefficients = _pooled(labels, pull, curvature).astype(np.float32)[labels]
         best = (centred @ coefficients[..., None])[..., 0] + target.sum(1, keepdims=True) / total
         log_odds = _damped(data, log_odds, best)
+    return _Regression(log_odds, centred, pull, curvature)
+
+
+def _individual(data: _Data, fit: _Regression, labels: np.ndarray, free: slice) -> np.ndarray:
+    """The log odds once the ``free`` coefficients of each unit have moved part of the way to its own."""
+    curvature = fit.curvature[:, free, free]
     # The group counts for as much as one unit of average activity.
-    held = curvature + curvature.mean(0) + _RIDGE * np.eye(x.shape[-1])
-    departure = np.linalg.solve(held, _slopes(labels, pull, curvature)[..., None])
-    individual = _damped(data, log_odds, log_odds + (centred @ np.float32(departure))[..., 0])
-    return _Regression(log_odds, individual, pull, curvature)
+    held = curvature + curvature.mean(0) + _RIDGE * np.eye(curvature.shape[-1])
+    departure = np.linalg.solve(held, _slopes(labels, fit.pull, fit.curvature)[:, free, None])
+    return _damped(data, fit.log_odds, fit.log_odds + (fit.centred[..., free] @ np.float32(departure))[..., 0])
 
 
 def _lloyd(near: _Regression, labels: np.ndarray) -> tuple[float, np.ndarray]:
@@ -148,18 +153,19 @@ class Mixture:
         *self._folds, self._whole = (_Data(x, moments.is_spike, mask[moments.bin]) for x, mask in each)
         self.spikes = max(int(moments.is_spike.sum()), 1)
 
-    def _held_out(self, fits: list[_Regression]) -> Score:
-        halves = [
-            [_log_likelihood(log_odds, fold.is_spike, ~fold.used) for log_odds in (fit.log_odds, fit.individual)]
-            for fit, fold in zip(fits, self._folds, strict=True)
-        ]
+    def _held_out(self, fits: Sequence[tuple[np.ndarray, _Regression]], free: slice = slice(None)) -> Score:
+        """Of each fold's labels and their fit."""
+        halves = []
+        for (labels, fit), fold in zip(fits, self._folds, strict=True):
+            both = fit.log_odds, _individual(fold, fit, labels, free)
+            halves.append([_log_likelihood(log_odds, fold.is_spike, ~fold.used) for log_odds in both])
         return Score(*np.sum(halves, axis=0))
 
     def scores(self) -> Iterator[Score]:
         """With 1, 2, ... groups, until two more have gained nothing."""
         totals = []
         for found in zip(*(_groupings(fold, self._rng) for fold in self._folds), strict=False):
-            score = self._held_out([fit for _, fit in found])
+            score = self._held_out(found)
             yield score
             totals.append(score.grouped.sum())
             if np.argmax(totals) < len(totals) - 2:
@@ -167,7 +173,12 @@ class Mixture:
 
     def score_of(self, labels: np.ndarray) -> Score:
         """Under given ``labels``."""
-        return self._held_out([_regression(fold, labels) for fold in self._folds])
+        return self._held_out([(labels, _regression(fold, labels)) for fold in self._folds])
+
+    def own_gains(self, labels: np.ndarray, parts: Sequence[slice]) -> list[np.ndarray]:
+        """For each of some ``parts`` of the regressors, the nats (unit,) that the units' own coefficients gain."""
+        fits = [(labels, _regression(fold, labels)) for fold in self._folds]
+        return [score.individual - score.grouped for score in (self._held_out(fits, part) for part in parts)]
 
     def labels(self, count: int) -> np.ndarray:
         """From all of the time. There are fewer than ``count`` groups if more would be too small."""

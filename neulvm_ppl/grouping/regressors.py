@@ -14,6 +14,7 @@ from neulvm_ppl.recording.spans import intersect, length, time_observed, within
 
 _BIN = 0.01  # s
 _RECOVERIES = np.array([0.004, 0.012, 0.036, 0.108])  # s; their exponentials span a neuron's recovery from a spike
+RECOVERY, SHARED = slice(len(_RECOVERIES)), slice(len(_RECOVERIES), None)  # the two parts of the regressors
 _WIDTHS = (0.01, 0.05, 0.25)  # s, over which the other units' spikes are smoothed
 _MOST_MODES = 3  # of shared activity, for each width
 _BLOCK = 1.0  # s, by which the folds take turns

@@ -20,8 +20,9 @@ from neulvm_ppl.io.read import read
 from neulvm_ppl.models.binning import Binned, Observations, bin_recording
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.neulvm import counts_at_rate, pooling_of
+from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.models.state_space import Values
-from neulvm_ppl.models.traits import Pooling, has_traits, rows_of
+from neulvm_ppl.models.traits import has_traits, rows_of
 from neulvm_ppl.network.files import NetworkLike, load_network, network_to_toml
 from neulvm_ppl.network.parameters import assemble_draws, structure, with_values, within_limits
 from neulvm_ppl.network.schema import Network

@@ -45,7 +45,7 @@ class Trace(NamedTuple):
     activity: Linear  # given the earlier stretches; (bin, population), flattened
     z: Gaussian  # given the stretch's own spikes too
     kept: Array  # the covariance (z, column) of z with the first values of the next stretch's z
-    features: Array  # the `traits.hidden_features` at the mean, (bin, row, unit)
+    features: Array  # see `Emitted`, (bin, row, unit)
 
     @classmethod
     def from_leaves(cls, *leaves: Array) -> "Trace":

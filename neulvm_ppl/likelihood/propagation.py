@@ -40,7 +40,7 @@ class Belief(NamedTuple):
 class Emitted(NamedTuple):
     mean: Emission
     columns: Emission
-    features: Array  # the `traits.hidden_features` at the mean, (row, unit, 1)
+    features: Array  # the mean `traits.hidden_features` at a unit's spike, (row, unit, 1)
     left: Array  # the `variance_left` in each population, (population, 1)
 
 
@@ -210,7 +210,9 @@ def _of_units(
 
     log_hazard, features = with_traits(typical, around.drive.inputs)
     d_inputs = un.of_units(d_around.drive.inputs, units)
-    d_log_hazard, _ = _tangent(with_traits, (typical, around.drive.inputs), (steepness * d_potential, d_inputs))
+    d_moving = steepness * d_potential, d_inputs
+    d_log_hazard, d_features = _tangent(with_traits, (typical, around.drive.inputs), d_moving)
+    features += _covariance(d_features, d_log_hazard, un.of_units(potentials.left, units))
     exposed, by_voltage, by_rise = exposures
     exposed += eq.LEAST_EXPOSURE
     by_age = jnp.concatenate([jnp.log(exposed), by_voltage / exposed, by_rise / exposed], -1)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neulvm_ppl.errors import DataWarning, InputError, Note
-from neulvm_ppl.models import traits
 from neulvm_ppl.models.gains import with_gains
 from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.pooling import Seen, free_pools, pools_of
 from neulvm_ppl.models.timeline import Timeline, lay_out
 from neulvm_ppl.models.trait_information import trait_information
+from neulvm_ppl.models.traits import has_traits
 from neulvm_ppl.network.fields import Free, suggestion
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, condition_slots, free_slots
@@ -33,8 +34,7 @@ class Observations(NamedTuple):
     population: np.ndarray  # each unit's population index, (unit,)
     spikes: Any  # 0 or 1, (time, unit); None to draw them
     trial_starts: np.ndarray  # the first bin of each trial's prescribed past, (trial,)
-    information: np.ndarray | None = None  # see `traits.Pooling`; None if no spread of the traits is free
-    has_opsin: np.ndarray | None = None  # its probability, (unit,); None unless some neurons may lack it
+    seen: Seen | None = None  # for the prior of the traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,25 +189,23 @@ def _binned_spikes(
     return spikes, lost
 
 
-def _with_information(data: Observations, network: Network) -> Observations:
-    is_free = np.isin(traits.pools_of(network, data.population), traits.free_pools(network))
-    if not is_free.any():
-        return data
-    return data._replace(information=is_free * trait_information(network, data.timeline, data.population, data.spikes))
-
-
-def _opsin_chances(recording: Recording, network: Network, population: np.ndarray) -> np.ndarray | None:
-    """`Observations.has_opsin`. Of several lights on a population, any that a unit ignores speaks against it."""
-    if not network.has("without_opsin"):
-        return None
+def _opsin_chances(recording: Recording, network: Network, population: np.ndarray) -> np.ndarray:
+    """`Seen.has_opsin`. Of several lights on a population, any that a unit ignores speaks against it."""
     lights = [one for one in recording.stimuli if any(opsin.stimulus == one.name for opsin in network.opsins)]
     chances = np.ones(len(population))
-    for k, light in product(network.class_origins[len(network.names) :], lights):
+    for k, light in product(network.partly_lit, lights):
         own = population == k
         if own.any() and any(g.stimulus == light.name and network.names[k] in g.target for g in network.gains):
             found = opsin_chances(recording.select(units=np.array(recording.units)[own]), light)
             chances[own] = np.minimum(chances[own], found)
     return chances
+
+
+def _seen(recording: Recording, network: Network, data: Observations) -> Seen:
+    is_free = np.isin(pools_of(network, data.population), free_pools(network))
+    information = trait_information(network, data.timeline, data.population, data.spikes) if is_free.any() else 0.0
+    has_opsin = _opsin_chances(recording, network, data.population)
+    return Seen(data.spikes.sum(0, dtype=float), has_opsin, is_free * information)
 
 
 def bin_recording(recording: Recording, network: Network) -> Binned:
@@ -250,7 +248,8 @@ def bin_recording(recording: Recording, network: Network) -> Binned:
     if notes:
         warnings.warn("; ".join(notes), DataWarning, stacklevel=3)
     trial_starts = np.flatnonzero(np.diff(timeline.trial, prepend=-1))
-    has_opsin = _opsin_chances(recording, network, population)
-    observations = _with_information(Observations(timeline, population, spikes, trial_starts, None, has_opsin), network)
+    observations = Observations(timeline, population, spikes, trial_starts)
+    if has_traits(network):
+        observations = observations._replace(seen=_seen(recording, network, observations))
     time = left[timeline.elapsed >= 0] + dt / 2
     return Binned(recording, network, observations, time, merged, refractory, dropped, tuple(notes))

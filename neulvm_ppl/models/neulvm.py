@@ -20,6 +20,7 @@ from neulvm_ppl.models import units as un
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.grid import Grid, make_grid
 from neulvm_ppl.models.past import past_rates
+from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.network.parameters import assemble
 from neulvm_ppl.network.schema import Network
@@ -142,9 +143,9 @@ class RecordedSpikes(dist.Distribution):
         return _each(lambda spikes: self.pointwise(spikes).sum(), value, value.shape[:-2])
 
 
-def pooling_of(network: Network, parameters: Parameters, data: Observations) -> traits.Pooling:
+def pooling_of(network: Network, parameters: Parameters, data: Observations) -> Pooling:
     """The prior of the traits of the units in ``data``."""
-    return traits.Pooling.of(network, parameters, data.population, data.information, data.has_opsin)
+    return Pooling.of(network, parameters, data.population, data.seen)
 
 
 def sample_parameters(network: Network, data: Observations) -> tuple[Parameters, Array]:
@@ -156,8 +157,8 @@ def sample_parameters(network: Network, data: Observations) -> tuple[Parameters,
     pooling = pooling_of(network, parameters, data)
     prior = dist.Normal(0, pooling.width).to_event(1)
     standard = numpyro.sample(traits.site_name(network), prior) if traits.has_traits(network) else 0.0
-    if data.has_opsin is not None:
-        numpyro.factor("expression", pooling.log_expression)
+    if pooling.tie_offsets.size:
+        numpyro.factor("ties", pooling.log_ties(standard))
     return parameters, jnp.asarray(pooling.traits(standard))
 
 

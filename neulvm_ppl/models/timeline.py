@@ -13,6 +13,7 @@ from neulvm_ppl.network.schema import Network
 from neulvm_ppl.recording.names import is_slip
 from neulvm_ppl.recording.stimulus import Stimulus
 
+_CLOCK = "time"  # the covariate that every recording has, unless it brings another of that name
 _BUMP_WIDTH = 0.6  # the sd of a bump, in spacings; their sum is then flat within 0.2 %
 
 
@@ -90,10 +91,12 @@ def _bumps(tuning: Tuning, covariates: Sequence[Sequence[Stimulus]], left: np.nd
     ranges = np.subtract(tuning.high, tuning.low)
     columns = []
     for own, wraps, low, size in zip(covariates, tuning.wraps, tuning.low, ranges, strict=True):
-        period = size if wraps else own[0].period
-        columns.append(
-            _mean_angle(own, period, low + (size - period) / 2, left, dt) if period else _mean_level(own, left, dt)
-        )
+        if not own:  # the `_CLOCK`
+            columns.append(left + dt / 2)
+        elif period := size if wraps else own[0].period:
+            columns.append(_mean_angle(own, period, low + (size - period) / 2, left, dt))
+        else:
+            columns.append(_mean_level(own, left, dt))
     values = np.clip(np.column_stack(columns), tuning.low, tuning.high)
     squares = []
     for centre in tuning.centres:
@@ -113,7 +116,7 @@ def inputs(network: Network, stimuli: Sequence[Stimulus], left: np.ndarray, grid
                 + suggestion(stimulus.name, network.heard)
             )
     every = [*stimuli, *(wave for one in stimuli if one.period for wave in components(one)), *own_inputs(network)]
-    for name in {name for tuning in network.tunings for name in tuning.covariate} - {s.name for s in every}:
+    for name in {name for tuning in network.tunings for name in tuning.covariate} - {_CLOCK, *(s.name for s in every)}:
         raise InputError(
             f"the network has a tuning to {name!r}; give that covariate with the spikes "
             "(covariates, --covariates), or among the stimuli of a simulation, a prediction or a plan"

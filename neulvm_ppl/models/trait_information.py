@@ -4,6 +4,7 @@ import numpy as np
 
 from neulvm_ppl.models import traits
 from neulvm_ppl.models.grid import post_spike_scales
+from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.models.timeline import Timeline
 from neulvm_ppl.network.parameters import assemble_draws
 from neulvm_ppl.network.schema import Network
@@ -34,7 +35,7 @@ def trait_information(network: Network, timeline: Timeline, population: np.ndarr
     swing together. A shared input has unit variance. That of the opsin is for each mV of light.
     """
     medians = {slot.name: slot.prior.quantile(0.5) for slot in free_slots(network)}
-    spread = traits.Pooling.of(network, assemble_draws(network, medians, 1), population).spread
+    spread = Pooling.of(network, assemble_draws(network, medians, 1), population).spread
     priors = np.maximum(spread.reshape(-1, len(population)).T, 1e-3, dtype=float) ** -2
     rows = traits.rows_of(network)
     is_hidden, is_strength, is_opsin = np.array([(r.is_hidden, r.is_strength, r.name == "unit_opsin") for r in rows]).T

@@ -2,11 +2,10 @@
 
 A *trait* is one number of one neuron: its offset, its gain, its own strength of a shared input, its opsin, or a weight
 of its post-spike filter or of a tuning curve. Each multiplies a *feature* in the neuron's log hazard, and has a normal
-prior whose sd is set by a parameter of the network.
+prior whose sd is set by a parameter of the network; see `pooling`.
 Outside this file the traits are one flat vector. It has a row of all units for each feature, the offsets first.
 """
 
-import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -14,17 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
-from neulvm_ppl.models.grid import Grid, make_grid, post_spike_scales
+from neulvm_ppl.models.grid import Grid, post_spike_scales
 from neulvm_ppl.network.parameters import labels_of
 from neulvm_ppl.network.schema import Network
-from neulvm_ppl.network.slots import free_slots
-from neulvm_ppl.network.table import SPREADS, TABLE, Parameters
-from neulvm_ppl.runtime.arrays import AnyArray, Numeric
+from neulvm_ppl.network.table import SPREADS, TABLE
+from neulvm_ppl.runtime.arrays import AnyArray
 
 _MOST_HISTORY = 10.0  # spikes; beyond them a filter saturates, so that no neuron excites itself without bound
-_EXPRESSION_SD = 0.15  # of the light's effect among the cells that have the opsin, as in mouse visual cortex
 
 
 class Kind(NamedTuple):
@@ -32,7 +28,7 @@ class Kind(NamedTuple):
 
     name: str
     labels: np.ndarray | None  # of the rows; None if it is a single one
-    pool: int  # where its spread, or that of the first population, stands in `pooled`
+    pool: int  # where its spread, or that of the first population, stands among all spreads
     by_population: bool
 
     @property
@@ -50,8 +46,8 @@ class Kind(NamedTuple):
         return self.is_factor or self.is_strength
 
 
-def _pool(network: Network, field: str, entry: int = 0) -> int:
-    """Where a spread stands in `pooled`."""
+def pool_of(network: Network, field: str, entry: int = 0) -> int:
+    """Where a spread stands when all the `SPREADS` are laid side by side."""
     labels = labels_of(network)
     earlier = SPREADS[: SPREADS.index(field)]
     return sum(len(labels[TABLE[other].axes[0]]) for other in earlier) + entry
@@ -62,15 +58,15 @@ def kinds_of(network: Network) -> list[Kind]:
     scales = post_spike_scales(network)
     has_gain = any(p.gain_sd != 0 for p in network.populations)
     kinds = [Kind("offset", None, 0, True)]
-    kinds += [Kind("unit_gain", None, _pool(network, "gain_sd"), True)] * has_gain
+    kinds += [Kind("unit_gain", None, pool_of(network, "gain_sd"), True)] * has_gain
     for k, shared in enumerate(network.shared_inputs):
         if shared.strength_sd != 0:
-            kinds.append(Kind(f"unit_strength[{shared.name}]", None, _pool(network, "strength_sd", k), False))
-    kinds += [Kind("unit_opsin", None, _pool(network, "without_opsin"), True)] * network.has("without_opsin")
-    kinds += [Kind("post_spike", np.array(scales), _pool(network, "post_spike_sd"), True)] * bool(scales)
+            kinds.append(Kind(f"unit_strength[{shared.name}]", None, pool_of(network, "strength_sd", k), False))
+    kinds += [Kind("unit_opsin", None, pool_of(network, "without_opsin"), True)] * network.has("without_opsin")
+    kinds += [Kind("post_spike", np.array(scales), pool_of(network, "post_spike_sd"), True)] * bool(scales)
     for k, tuning in enumerate(network.tunings):
         labels = tuning.centres[:, 0] if len(tuning.covariate) == 1 else np.arange(len(tuning.centres))
-        kinds.append(Kind(f"tuning[{tuning.name}]", labels, _pool(network, "tuning_sd", k), False))
+        kinds.append(Kind(f"tuning[{tuning.name}]", labels, pool_of(network, "tuning_sd", k), False))
     return kinds
 
 
@@ -87,98 +83,6 @@ def has_traits(network: Network) -> bool:
 def site_name(network: Network) -> str:
     """Of the traits' standard values in the NumPyro models."""
     return "standard_traits" if len(kinds_of(network)) > 1 else "standard_offset"
-
-
-def pooled(parameters: Parameters) -> np.ndarray:
-    """All spreads side by side."""
-    spreads = [getattr(parameters, field) for field in SPREADS]
-    return spreads[0].__array_namespace__().concatenate(spreads, axis=-1)
-
-
-def pools_of(network: Network, population: AnyArray) -> np.ndarray:
-    """Where each trait's spread stands in `pooled`, for units of this ``population`` (unit,)."""
-    first, by_population = np.array([(row.pool, row.by_population) for row in rows_of(network)]).T[..., None]
-    return (first + by_population * population).ravel()
-
-
-def free_pools(network: Network) -> list[int]:
-    """Where the free spreads stand in `pooled`."""
-    slots = [slot for slot in free_slots(network) if slot.field in SPREADS]
-    return [_pool(network, slot.field, slot.entries[0][0]) for slot in slots]
-
-
-def _light_drive(network: Network, parameters: Parameters) -> np.ndarray:
-    """The mV that full light gives each population at its onset, (..., population)."""
-    grid = make_grid(network)
-    drives = parameters.gain[..., grid.opsin_stimuli] * (grid.full_levels[:, 0] * (1 + parameters.fading))[..., None, :]
-    return ((drives**2).sum(-1) + 1e-12) ** 0.5
-
-
-class Pooling(NamedTuple):
-    """The prior of the traits, each array (..., trait).
-
-    A trait is stored as a *standard* value with the prior ``Normal(0, width)``. Under a fixed spread the width is 1.
-    Under a free one it is chosen so that the spikes leave each standard value an sd near 1, whatever the spread
-    (partial non-centring; Papaspiliopoulos, Roberts and Sköld 2007). The joint mode is then close to that with the
-    traits summed out, where the plain forms would drive the spread to zero or far too high.
-    """
-
-    spread: np.ndarray
-    width: np.ndarray
-    mean: np.ndarray  # that of an offset keeps the mean hazard at the population's
-    is_opsin: np.ndarray  # (trait,)
-    log_expression: Numeric = 0.0  # the log probability that just these units have the opsin, (...)
-
-    @classmethod
-    def of(
-        cls,
-        network: Network,
-        parameters: Parameters,
-        population: AnyArray,
-        information: np.ndarray | None = None,
-        has_opsin: np.ndarray | None = None,
-    ) -> "Pooling":
-        """For units of this ``population`` (unit,).
-
-        Parameters
-        ----------
-        information
-            Roughly what the spikes tell of each trait whose spread is free, per mV squared.
-        has_opsin
-            The probability of that for each unit, from its answer to the light; by default its population's share.
-        """
-        spread = pooled(parameters)[..., pools_of(network, population)]
-        names = np.repeat([row.name for row in rows_of(network)], len(population))
-        mean = (names == "offset") * -(spread**2) / 2
-        is_opsin = names == "unit_opsin"
-        known = 0 if information is None else information
-        if not is_opsin.any():
-            return cls(spread, (1 + spread**2 * known) ** 0.5, mean, is_opsin)
-
-        # The trait lies near 0 with the opsin, and near -1 without. Its prior is the peak that the unit's answer picks.
-        unit = np.arange(len(names)) % len(population)
-        share = is_opsin * spread
-        lacks = share if has_opsin is None else is_opsin * (1 - has_opsin[unit])
-        log = spread.__array_namespace__().log
-        log_expression = (lacks * log(share + 1e-9) + (1 - lacks) * log(1 - share)).sum(-1)
-        spread = ~is_opsin * spread + is_opsin * (lacks * (1 - lacks) + _EXPRESSION_SD**2) ** 0.5
-        millivolts = ~is_opsin + is_opsin * _light_drive(network, parameters)[..., population[unit]]
-        return cls(spread, (1 + (spread * millivolts) ** 2 * known) ** 0.5, mean - lacks, is_opsin, log_expression)
-
-    def traits(self, standard: Numeric) -> np.ndarray:
-        return self.mean + self.spread * standard / self.width
-
-    def of_neurons(self, normal: AnyArray) -> Array:
-        """The traits of simulated neurons, from standard ``normal`` values. Each has the opsin wholly or not at all."""
-        return jnp.where(self.is_opsin, -1.0 * (ndtr(normal) < -self.mean), self.mean + self.spread * normal)
-
-    def standard(self, traits: np.ndarray) -> np.ndarray:
-        return (traits - self.mean) * self.width / np.maximum(self.spread, 1e-12)
-
-    def log_density(self, standard: AnyArray, xp: ModuleType = np) -> np.ndarray:
-        """That of the prior, (...), by NumPy or by JAX's ``xp``."""
-        each = (standard / self.width) ** 2 / 2 + xp.log(self.width * math.sqrt(2 * math.pi))
-        return self.log_expression - each.sum(-1)
 
 
 class Traits(NamedTuple):

@@ -262,9 +262,14 @@ class Network(Table):
         return any(c.slow is not None for c in self.connections)
 
     @property
+    def partly_lit(self) -> list[int]:
+        """The populations in which some neurons may lack the opsin."""
+        return [k for k, p in enumerate(self.populations) if p.without_opsin != 0]
+
+    @property
     def class_origins(self) -> list[int]:
         """The population of each class of neurons; see `expression`."""
-        return [*range(len(self.populations)), *(k for k, p in enumerate(self.populations) if p.without_opsin != 0)]
+        return [*range(len(self.populations)), *self.partly_lit]
 
     @property
     def noise_size(self) -> int:

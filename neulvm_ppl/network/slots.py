@@ -48,6 +48,10 @@ class Slot(NamedTuple):
         assert isinstance(self.parameter, Free)
         return Prior.parse(self.parameter.prior or self.default_prior)
 
+    @property
+    def states_prior(self) -> bool:
+        return isinstance(self.parameter, Free) and self.parameter.prior is not None
+
     def entry(self, parameters: Parameters) -> Array:
         """Its value with its sign, from `Parameters` with any leading axes."""
         return getattr(parameters, self.field)[(..., *self.entries[0])]

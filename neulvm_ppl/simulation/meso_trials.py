@@ -8,8 +8,9 @@ from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import meso, resolution
 from neulvm_ppl.models.grid import make_grid
 from neulvm_ppl.models.neulvm import counts_at_rate
+from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.models.timeline import Timeline, lay_out
-from neulvm_ppl.models.traits import Pooling, Traits
+from neulvm_ppl.models.traits import Traits
 from neulvm_ppl.models.units import Units
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import Parameters

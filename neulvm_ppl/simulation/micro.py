@@ -13,6 +13,7 @@ from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import opsins, synapses
 from neulvm_ppl.models import traits as tr
 from neulvm_ppl.models.grid import Grid
+from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.table import Parameters
 
@@ -63,7 +64,7 @@ def make_neurons(
     population = np.repeat(np.arange(len(grid.size)), grid.size[:, 0].astype(int))
     mean = jax.tree.map(np.asarray, parameters)
     count = len(population)
-    pooling = tr.Pooling.of(network, mean, population)
+    pooling = Pooling.of(network, mean, population)
     tau_mem = mean.tau_mem[population]
     # A scatter of the thresholds is one of the offsets, with the sign turned.
     offsets = -rng.normal(-pooling.mean[:count], np.hypot(spread.threshold, pooling.spread[:count]))

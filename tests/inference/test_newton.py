@@ -16,7 +16,7 @@ CURVATURE = np.diag([100.0, 100.0, 10_000.0])  # as on real spikes, one directio
 
 def under_a_normal_prior(point):
     prior = -point @ point / 2, -point, Curvature.of_blocks(EYE, NO_TRAITS)
-    return Expansion(point, *prior, point, EYE, np.zeros(0), None, EYE, point, EYE, EYE, EYE)
+    return Expansion(point, *prior, point, EYE, np.zeros(0), None, EYE, point, EYE, EYE, EYE, EYE[:, :0])
 
 
 def steps(cliff=np.inf):

@@ -211,7 +211,7 @@ def test_the_units_that_have_the_opsin_are_told_from_the_others(tmp_path, inhibi
         silenced = [train[(train - 0.2) % 0.5 > 0.1] for train in steady[7:]]
         recording = replace(recording, spike_times=[*steady[:7], *silenced])
     network = nl.init(recording, tmp_path / "net.toml", progress=False).network
-    np.testing.assert_allclose(nl.bin_recording(recording, network).observations.has_opsin, having, atol=0.01)
+    np.testing.assert_allclose(nl.bin_recording(recording, network).observations.seen.has_opsin, having, atol=0.01)
 
 
 def test_a_unit_that_light_silences_does_not_make_the_other_dark_ones_look_lit():

@@ -17,8 +17,9 @@ from neulvm_ppl.inference.geometry import coordinates
 from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.operating_point import OperatingPoint
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.pooling import Pooling, Seen
 from neulvm_ppl.models.state_space import Values
-from neulvm_ppl.models.traits import Pooling, has_traits, rows_of
+from neulvm_ppl.models.traits import has_traits, rows_of
 from neulvm_ppl.network.parameters import assemble_vector
 from neulvm_ppl.network.priors import Prior
 from neulvm_ppl.network.schema import Network
@@ -44,6 +45,7 @@ class Expansion(NamedTuple):
     site_slopes: np.ndarray
     score_slopes: np.ndarray
     prior_slopes: np.ndarray
+    tie_slopes: np.ndarray  # the derivatives of `Pooling.ties`, (coordinate, tie)
 
     def gradients_of(self, sites: Sequence[int]) -> np.ndarray:
         """Those of the ``sites`` with these numbers, by the whole point; (coordinate, site)."""
@@ -64,14 +66,13 @@ def _expand(
     standard: Array,
     operating: OperatingPoint,
     population: Array,
-    information: np.ndarray | None,
-    has_opsin: np.ndarray | None,
+    seen: Seen | None,
     network: Network,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     def at(shared: Array) -> tuple[dict[str, AnyArray], Mapping[str, object]]:
         sites, log_prior = coordinates.to_sites(network, operating, shared)
         parameters = assemble_vector(network, sites)
-        pooling = Pooling.of(network, parameters, population, information, has_opsin)
+        pooling = Pooling.of(network, parameters, population, seen)
         moving: dict[str, AnyArray] = {
             "sites": sites,
             "scores": coordinates.by_prior(network, Prior.standard_score, sites),
@@ -81,8 +82,13 @@ def _expand(
             "traits": pooling.traits(standard),
             "log_width": jnp.log(pooling.width) + 0 * standard,
             "traits_prior": pooling.log_density(standard, jnp),
+            "ties": pooling.ties(standard),
         }
-        return moving, {**moving, "fields": parameters._asdict(), "scale": pooling.spread / pooling.width}
+        by_standard = {
+            "scale": pooling.spread / pooling.width,
+            "tie_slopes": pooling.tie_slopes / pooling.width[:, None],
+        }
+        return moving, {**moving, **by_standard, "fields": parameters._asdict()}
 
     return jax.jacfwd(at, has_aux=True)(shared)
 
@@ -94,8 +100,7 @@ def expand(problem: Problem, point: np.ndarray) -> Expansion:
     size = problem.dimension
     standard = problem.standard_traits(point)
     count = len(point) - size
-    of_units = data.population, data.information, data.has_opsin
-    slopes, found = _expand(point[:size], standard, problem.operating, *of_units, network)
+    slopes, found = _expand(point[:size], standard, problem.operating, data.population, data.seen, network)
     slopes = {name: slope.astype(float) for name, slope in slopes.items()}
     standard = standard[:count]
     width = np.exp(found["log_width"][:count], dtype=float)
@@ -108,13 +113,15 @@ def expand(problem: Problem, point: np.ndarray) -> Expansion:
     squares = Curvature.of_blocks(np.zeros((size, size)), identity)
     squares = squares.through(np.vstack([np.eye(size), -(standard / width)[:, None] * log_width]), 1 / width)
     own = slopes["scores"].T @ slopes["scores"] + log_width.T @ log_width
+    ties = np.vstack([slopes["ties"].T, found["tie_slopes"][:count]])
     return Expansion(
         point,
         log_prior=float(found["log_prior"].sum(dtype=float) + with_traits * found["traits_prior"]),
         prior_gradient=np.append(
-            slopes["log_prior"].sum(0) + with_traits * slopes["traits_prior"], -standard / width**2
+            slopes["log_prior"].sum(0) + with_traits * slopes["traits_prior"],
+            -standard / width**2 - ties[size:] @ found["ties"],
         ),
-        prior_precision=squares + Curvature.of_blocks(own, 0 * identity),
+        prior_precision=squares + Curvature(own, 0 * identity, ties, np.eye(ties.shape[1])),
         linear=np.append(found["linear"], found["traits"][:count]).astype(float),
         by_parameters=np.vstack([slopes["linear"], slopes["traits"][:count]]),
         by_traits=found["scale"][:count].astype(float),
@@ -124,4 +131,5 @@ def expand(problem: Problem, point: np.ndarray) -> Expansion:
         site_slopes=slopes["sites"],
         score_slopes=slopes["scores"],
         prior_slopes=slopes["log_prior"],
+        tie_slopes=ties,
     )

@@ -148,8 +148,8 @@ def starting_traits(data: Observations, network: Network) -> np.ndarray:
     log_rate = np.log(spikes / (data.timeline.observed.sum(0) + 1))
     centre = np.log([np.exp(log_rate[data.population == k]).mean() for k in data.population])
     offsets = (log_rate - centre + spread**2 / 2) * spread / (spread**2 + 1 / spikes)
-    if data.information is not None:
-        offsets *= np.sqrt(1 + spread**2 * data.information[:units])
+    if data.seen is not None:
+        offsets *= np.sqrt(1 + spread**2 * data.seen.information[:units])
     is_strength = np.array([row.is_strength for row in rows_of(network)])
     traits = np.vstack([offsets, np.zeros((len(is_strength) - 1, units))])
     if is_strength.any():

@@ -14,7 +14,7 @@ from scipy import linalg
 from neulvm_ppl.inference.estimate import Mode
 from neulvm_ppl.inference.geometry.curvature import Root
 from neulvm_ppl.inference.problem import Problem
-from neulvm_ppl.models.traits import pools_of
+from neulvm_ppl.models.pooling import pools_of
 from neulvm_ppl.runtime.arrays import AnyArray
 
 

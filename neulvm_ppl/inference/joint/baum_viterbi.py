@@ -156,8 +156,8 @@ def one_round(
         values = climb({"counts": own * scale, "past": 0.3, "volleys": 0.1, "shared_noise": 1.0}, plan.e_steps, values)
     # With the counts given, the parameters are known far better than any one trait.
     precision = np.resize(1 + spikes * spread**2, len(values["standard_traits"]))
-    if data.information is not None:
-        precision = np.where(data.information > 0, 1, precision)
+    if data.seen is not None:
+        precision = np.where(data.seen.information > 0, 1, precision)
     step = [0.15 * (slot.field != "size") for slot in free_slots(network)]
     moving = {"point": np.array(step), "standard_traits": np.sqrt(len(values["counts"]) / precision)}
     starts = [values]

@@ -19,8 +19,9 @@ from neulvm_ppl.likelihood.windows import spread_over
 _GROWTH = 4  # each stage has this many times the windows of the last
 _NEAR = 0.5  # nats that remain to be gained one standard deviation from the mode
 _AT_MODE = 0.1  # nats
+_EXCERPT_SLACK = 0.02  # nats for each coordinate; an excerpt's own mode lies far more than that off the whole one
 _USUAL_STEPS = 8  # gradients in one stage
-_MOST_STEPS = 100
+_MOST_STEPS = 200
 # The information takes a pass for each parameter and window, so more parameters get fewer windows.
 _INTERVAL_PASSES = 80
 _INTERVAL_WINDOWS = (3, 12)  # the fewest and the most
@@ -148,7 +149,8 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
         record.history = []
         record.add(first)
         yield record.mode(first)
-        state = yield from _stage(first, objective, _AT_MODE if count == total else _NEAR, most_steps, record)
+        tolerance = _AT_MODE if count == total else max(_NEAR, _EXCERPT_SLACK * starts.shape[1])
+        state = yield from _stage(first, objective, tolerance, most_steps, record)
         # What suits an excerpt may run away on the rest, so the beginning of this stage stays in reserve.
         reserve = [state, first]
 

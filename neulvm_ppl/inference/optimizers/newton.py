@@ -18,7 +18,7 @@ _MEMORY = 20  # gradients that correct the information
 _STALE_AGE = 8  # steps after which it is measured again
 _STALE_GAIN = 30.0  # nats in one step, after which it is too
 _INNER_STEPS = 8
-_LEAST_RADIUS = 1e-4
+_LEAST_RADIUS, _MOST_RADIUS = 1e-4, 4.0
 
 
 class Objective(NamedTuple):
@@ -42,9 +42,15 @@ class Ascent(NamedTuple):
     age: int = 0  # steps since the information was measured
 
     @property
+    def stiffness(self) -> float:
+        """By what factor the information falls short along the usual step (Oren and Luenberger 1974)."""
+        ratios = [step @ fall / (step @ (self.information @ step) + 1e-9) for step, fall in self.secants]
+        return float(np.clip(np.median([1, 1, *ratios]), 1, 3))
+
+    @property
     def curvature(self) -> Curvature:
         """The information, with Powell's damped BFGS update for each secant."""
-        curvature = self.information
+        curvature = self.information * self.stiffness
         for step, fall in self.secants:
             expected = curvature @ step
             assumed = step @ expected + 1e-9
@@ -85,12 +91,16 @@ def _metric(here: Expansion) -> Curvature:
 
 
 @np.errstate(all="ignore")  # a trial may go so far that a weight underflows
-def _damped_mode(here: Evaluation, curvature: Curvature, penalty: Curvature, objective: Objective) -> Evaluation:
-    """The mode of the model, less a quadratic ``penalty`` on leaving ``here``."""
+def _damped_mode(here: Evaluation, curvature: Curvature, damping: float, objective: Objective) -> Evaluation:
+    """The mode of the model, less a penalty on leaving ``here``. Far away the model may rise without bound."""
+    metric = _metric(here.at)
+    penalty = metric * damping
 
     def height(one: Evaluation) -> float:
         step = one.at.point - here.at.point
-        return np.nan_to_num(one.log_posterior - step @ (penalty @ step) / 2, nan=-np.inf)
+        squared = step @ (metric @ step)
+        is_near = squared < (1.5 * _MOST_RADIUS) ** 2
+        return np.nan_to_num(one.log_posterior - damping * squared / 2, nan=-np.inf) if is_near else -np.inf
 
     best = here
     for _ in range(_INNER_STEPS):
@@ -117,7 +127,7 @@ def _best_step(state: Ascent, objective: Objective) -> tuple[Evaluation, float]:
 
     while (first := length((precision + metric * damping).solve(here.posterior_gradient))) > state.radius:
         damping = max(damping, 1) * max(first / state.radius, 1.5)
-    best = _damped_mode(here, curvature, metric * damping, objective)
+    best = _damped_mode(here, curvature, damping, objective)
     return best, length(best.at.point - here.at.point)
 
 
@@ -130,7 +140,7 @@ def _advance(state: Ascent, objective: Objective) -> Ascent:
     if not gain > promised / 4:
         radius = min(length, radius) / (2 if gain > 0 else 3)
     elif gain > promised * 3 / 4:
-        radius = max(radius, 3 * length)
+        radius = min(max(radius, 3 * length), _MOST_RADIUS)
     # Along a parabola the two gradients imply the rise exactly. Beyond a cliff they say nothing of this side.
     step = there.at.linear - here.at.linear
     implied = (here.gradient + there.gradient) @ step / 2

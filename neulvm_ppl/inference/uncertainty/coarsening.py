@@ -1,16 +1,14 @@
 """An allowance for what the likelihood cannot know, by which every fit and every posterior is widened.
 
-It has four parts, none of which moves the estimate.
+It has three parts, none of which moves the estimate.
 
 1. The model misjudges each spike a little, so a bias stays as the spikes grow in number, while the sd shrinks. The
    likelihood is therefore given less weight, as in the coarsened posterior of Miller and Dunson (2019). No recording
    counts for more than N spikes, and none tells a weight to better than a small share of itself.
-2. A few units lie off their population's level, to which the fit has tied them. That sampling error is added as it
-   is, with no say for the spikes (a cut; Plummer 2015).
+2. A few units lie off their population in their level, their mean gain and their share without the opsin, but the fit
+   has tied it to them. That sampling error is added as it is, with no say for the spikes (a cut; Plummer 2015).
 3. What a neuron does by itself, and its stand-in cannot, goes into its population's connection with itself. That
    error is added in the same way. It can also make a population seem to excite itself when it does not.
-4. Light on only some of a population's neurons raises those and lowers the others. The weights from that population
-   rest on the small difference, and so get such an error too.
 """
 
 from typing import NamedTuple, Self
@@ -25,13 +23,13 @@ from neulvm_ppl.inference.geometry.whitening import whitening_at
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood.level import tied_populations
 from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.pooling import tightness
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots, weight_slots
 
 TRUSTED_SPIKES = 50_000  # N
 _LEAST_ERROR = 0.02  # that share. Strong pulses tell more with each spike, and the equations are least exact there.
 _LOOP_ERROR = 0.3  # the sd of the log of such a weight, as found on 30 circuits of threshold neurons
-_PARTLY_LIT_ERROR = 0.3  # likewise, on nine circuits with the opsin in half of the PV cells
 _SEEMING_GAIN = 0.15  # the sd of the loop gain that an absent one seemed to have, in five minutes of such circuits
 
 
@@ -42,18 +40,6 @@ def _doubted_loops(network: Network) -> np.ndarray:
     return stands_in & np.array(
         [s.field == "J" and s.prior.support != "bounded" and bool(looped(s)) for s in slots], bool
     )
-
-
-def _log_errors(network: Network) -> np.ndarray:
-    """The sd that is added to the log of each free site, or 0."""
-    partly_lit = network.class_origins[len(network.names) :]
-    is_from_those = [
-        slot.field == "J"
-        and slot.prior.support != "bounded"
-        and any(source in partly_lit for _, source in slot.entries)
-        for slot in free_slots(network)
-    ]
-    return np.hypot(_LOOP_ERROR * _doubted_loops(network), _PARTLY_LIT_ERROR * np.array(is_from_those, bool))
 
 
 def seeming_loop_gains(network: Network) -> np.ndarray:
@@ -87,7 +73,7 @@ class Coarsening(NamedTuple):
     trust: float  # the weight of the likelihood
     axes: np.ndarray  # one sd along each direction that the weight widens, (coordinate, axis)
     factors: np.ndarray  # by which it does, (axis,)
-    errors: np.ndarray  # one sd of each population's level, (coordinate, population)
+    errors: np.ndarray  # one sampling error of each thing that is tied, (coordinate, tie)
     network: Network
 
     @classmethod
@@ -98,10 +84,11 @@ class Coarsening(NamedTuple):
         whitening = whitening_at(problem, mode)
         trust = _trust(problem, mode.evaluation.at, precision)
         share = whitening.prior_share.clip(0, 1)
-        errors = np.zeros((len(mode.point), 0))
+        pulls = mode.evaluation.at.tie_slopes * np.sqrt(tightness(problem.network) ** 2 - 1)
         if mode.level_pulls is not None:
-            pulls = np.transpose([mode.evaluation.at.gradient_from(pull) for pull in mode.level_pulls])
-            errors = precision.solve(pulls) * level_errors(problem, mode)
+            of_levels = np.transpose([mode.evaluation.at.gradient_from(pull) for pull in mode.level_pulls])
+            pulls = np.hstack([pulls, of_levels * level_errors(problem, mode)])
+        errors = precision.solve(pulls)
         return cls(precision, trust, whitening.active, (share + trust * (1 - share)) ** -0.5, errors, problem.network)
 
     def widened(self, points: np.ndarray) -> np.ndarray:
@@ -115,12 +102,11 @@ class Coarsening(NamedTuple):
         return plain + self.axes * (self.factors**2 - 1) @ self.axes[:count].T
 
     def with_errors(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Those of the levels and the weights. They come last, so that neither the priors nor the wiring have a say."""
+        """Those of the ties and the loops. They come last, so that neither the priors nor the wiring have a say."""
         points = points + rng.standard_normal((len(points), self.errors.shape[1])) @ self.errors.T
         is_logarithm = magnitudes(self.network)
-        sds = _log_errors(self.network)
-        for k in np.flatnonzero(sds):
-            error = sds[k] * rng.standard_normal(len(points))
+        for k in np.flatnonzero(_doubted_loops(self.network)):
+            error = _LOOP_ERROR * rng.standard_normal(len(points))
             points[:, k] = points[:, k] + error if is_logarithm[k] else points[:, k] * np.exp(error)
         return points
 
