@@ -7,6 +7,7 @@ from .analysis.comparison import compare
 from .analysis.criticism import predictive_checks
 from .analysis.dynamics import fixed_points
 from .analysis.identification import identifiability
+from .analysis.meta import meta_analysis
 from .analysis.numpyro_view import init_to_fit
 from .analysis.planning import plan, rehearse
 from .analysis.prediction import predict, score
@@ -19,10 +20,12 @@ from .errors import DataWarning, InferenceWarning, InputError
 from .grouping.groups import group_units
 from .inference.batch import run_many
 from .inference.fitting import fit
+from .inference.own_draws import from_draws
 from .inference.sampling import sample
 from .io.export import to_pynapple
 from .io.read import read
 from .likelihood.marginal import marginal_model
+from .many_animals import fit_animals
 from .models.binning import bin_recording
 from .models.neulvm import model
 from .network.fields import Free
@@ -60,8 +63,10 @@ __all__ = [
     "connections",
     "count_switches",
     "fit",
+    "fit_animals",
     "fixed_points",
     "for_arviz",
+    "from_draws",
     "group_units",
     "identifiability",
     "infer_activity",
@@ -70,6 +75,7 @@ __all__ = [
     "load",
     "load_network",
     "marginal_model",
+    "meta_analysis",
     "model",
     "network_of",
     "network_to_toml",

@@ -1,8 +1,10 @@
 """Do all terms of the model work together, in every function that takes a result?
 
-One population of 100 neurons has every term at once: all traits, adaptation, a depressing connection with a slow part,
-a shared input, a click with a time course, light on an opsin that a third of the neurons lack, a covariate and a
-condition. Two sessions of 4 s, one in each condition and each with six units of its own, are simulated neuron by
+One population of 100 neurons has every term but the four that bend the neuron: all traits, adaptation, a depressing
+connection with a slow part, a shared input, a click with a time course, light on an opsin that a third of the neurons
+lack, a covariate and a condition.
+
+Two sessions of 4 s, one in each condition and each with six units of its own, are simulated neuron by
 neuron. The first has a gap, and the last fifth of each is held out for the report. Five parameters are free, and the
 fit and the posterior have their default settings.
 

@@ -22,7 +22,10 @@ _FRESH = range(315, 324)  # the settings were chosen on 0 to 9 and 306 to 314
 _WITHOUT_OPSIN = 0.5
 
 
-def measure(study: Study, experiment: circuits.Experiment) -> dict[str, Any]:
+def _measure(study: Study, number: int) -> dict[str, Any]:
+    jax.clear_caches()  # or the programs of all circuits would stay in memory
+    circuit = circuits.circuit(number)
+    experiment = circuits.run(circuit, circuits.PROTOCOLS[0], study.size(60, 6), without_opsin=_WITHOUT_OPSIN)
     fit = fitted(study, experiment)
     draws = fit[results.uncertainty_group(fit) or "posterior"]
     is_found = "unit_opsin" in draws
@@ -30,14 +33,7 @@ def measure(study: Study, experiment: circuits.Experiment) -> dict[str, Any]:
     called = draws["unit_opsin"].median(("chain", "draw")).values[is_pv] > 0.5 if is_found else True
     share = np.quantile(draws["without_opsin"].sel(population="PV"), [0.05, 0.5, 0.95]) if is_found else np.zeros(3)
     units = {"right": called == experiment.has_opsin, "has opsin": experiment.has_opsin}
-    return scored(fit, experiment) | units | {"is found": is_found, "share": share}
-
-
-def _measure(study: Study, number: int) -> dict[str, Any]:
-    jax.clear_caches()  # or the programs of all circuits would stay in memory
-    circuit = circuits.circuit(number)
-    experiment = circuits.run(circuit, circuits.PROTOCOLS[0], study.size(60, 6), without_opsin=_WITHOUT_OPSIN)
-    return measure(study, experiment) | {"model": circuit.model}
+    return scored(fit, experiment) | units | {"is found": is_found, "share": share, "model": circuit.model}
 
 
 def run(study: Study) -> None:

@@ -95,7 +95,7 @@ def infer_activity(
         Of the samples.
     """
     checks.one_of("mode", mode, ("smooth", "filter"))
-    result = results.load(result)
+    result = results.load_single(result)
     particles = None if particles is None else checks.particles(particles)
     problem = problem_for(result, spikes)
     default = int(np.clip(_MOST_PATH_BINS // len(problem.data.spikes), 8, 100))

@@ -32,7 +32,7 @@ def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int
     seed
         Of the new recordings.
     """
-    result = results.load(result)
+    result = results.load_single(result)
     if (group := results.uncertainty_group(result)) is None:
         raise InputError(f"this {result.attrs['kind']} has no draws; give a result of sample, or a default fit")
     problem = Problem.behind(result)

@@ -32,10 +32,10 @@ _Candidates = Sequence[results.ResultLike] | Mapping[str, results.ResultLike]
 
 def _named(candidates: _Candidates | results.ResultLike) -> dict[str, xr.DataTree]:
     if isinstance(candidates, Mapping) and not isinstance(candidates, xr.DataTree):
-        return {str(name): results.load(result) for name, result in candidates.items()}
+        return {str(name): results.load_single(result) for name, result in candidates.items()}
     if isinstance(candidates, str) or not isinstance(candidates, Sequence):
         candidates = [candidates]
-    loaded = [results.load(result) for result in candidates]
+    loaded = [results.load_single(result) for result in candidates]
     names = [
         results.network_of(result).name if isinstance(source, xr.DataTree) else Path(source).stem
         for source, result in zip(candidates, loaded, strict=True)

@@ -67,7 +67,7 @@ def _combinations(covariance: np.ndarray, names: list[str]) -> pd.DataFrame:
 
 def identifiability(result: results.ResultLike) -> Identifiability:
     """Compare the ``result``, a posterior or a fit with Laplace's approximation of it, with the prior."""
-    result = results.load(result)
+    result = results.load_single(result)
     if (group := results.uncertainty_group(result)) is None:
         kind = result.attrs["kind"]
         raise InputError(f"this {kind} has no uncertainty; give a result of sample, or of fit by its default method")

@@ -88,7 +88,7 @@ def predict(
     seed
         Of the particles, for a result that needs them.
     """
-    result = results.load(result)
+    result = results.load_single(result)
     problem = problem_of_own_units(result, spikes)
     names = as_names(hidden)
     units = list(problem.binned.recording.units)
@@ -127,7 +127,7 @@ def score(result: results.ResultLike, spikes: object = None, *, seed: int = 0, p
     gain over the same method with every unit hidden, so independent units score zero. The rows are the ``model``,
     ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
     """
-    result = results.load(result)
+    result = results.load_single(result)
     problem = problem_of_own_units(result, results.recording_of(result, held_out=True) if spikes is None else spikes)
     _warn_if_seen(problem.binned.recording, results.recording_of(result))
     held_out = HeldOut.of(Problem.behind(result), problem)

@@ -7,7 +7,11 @@ import xarray as xr
 
 from neulvm_ppl import results
 from neulvm_ppl.errors import InputError
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.estimate import Budget, Mode, Options
+from neulvm_ppl.inference.marginal_fit import mode_behind
 from neulvm_ppl.inference.predictive import evenly
+from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.network.files import NetworkLike, load_network
 from neulvm_ppl.network.parameters import with_draw
 from neulvm_ppl.network.schema import Network
@@ -18,10 +22,17 @@ CircuitLike = NetworkLike | xr.DataTree
 
 def load_inferred(source: results.ResultLike, objection: str) -> xr.DataTree:
     """A fit or a posterior. A simulation is refused with the ``objection``."""
-    result = results.load(source)
+    result = results.load_single(source)
     if result.attrs["kind"] == "simulation":
         raise InputError(f"{objection}; give a result of fit or sample")
     return result
+
+
+def mode_of(result: xr.DataTree) -> tuple[Problem, Mode]:
+    """The mode next to the estimate of a ``result`` that has stored too little of it. It may take as long as a fit."""
+    problem = Problem.behind(result)
+    options = Options(np.random.default_rng(0), Budget())
+    return problem, mode_behind(result, LogDensity.of(problem).for_one_climb(), options)
 
 
 def even_draws(result: xr.DataTree, group: str, most: int) -> tuple[np.ndarray, results.Sites]:
@@ -41,7 +52,7 @@ class Circuit(NamedTuple):
         if isinstance(source, Network):
             return cls(source)
         if isinstance(source, xr.DataTree) or is_result(source):
-            result = results.load(source)
+            result = results.load_single(source)
             return cls(results.typical_network(result), result)
         return cls(load_network(source))
 

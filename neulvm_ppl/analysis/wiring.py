@@ -1,20 +1,16 @@
 """`connections`: which connections exist."""
 
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from neulvm_ppl import results
-from neulvm_ppl.analysis.sources import load_inferred
-from neulvm_ppl.inference.density import LogDensity
-from neulvm_ppl.inference.estimate import Budget, Options
-from neulvm_ppl.inference.marginal_fit import mode_behind
-from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.analysis.sources import mode_of
+from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference.uncertainty.model_reduction import SURE, ModelReduction, connection_dataset
 from neulvm_ppl.models.timeline import own_inputs
-from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots, presence
 
 _COLUMNS = {"probability": "probability", "weight": "median", "5%": "low", "95%": "high"}
@@ -26,11 +22,14 @@ def _verdict(probability: float, *, is_mimicked: bool) -> str:
     return "present" if probability > SURE and not is_mimicked else "cannot tell"
 
 
-def _open_to_mimicry(result: xr.DataTree, network: Network) -> set[str]:
+def open_to_mimicry(result: xr.DataTree) -> set[str]:
     """The populations in which an unrecorded input that comes a little late would look just like a connection.
 
     Those are all that the network gives such an input, unless the recording has a stimulus to tell the two apart.
     """
+    network = results.network_of(result)
+    if result.attrs["kind"] == results.META_ANALYSIS:
+        return set(compress(network.names, result[results.CONNECTIONS]["may_be_input"].values))
     targets = {target for shared in network.shared_inputs for target in shared.target}
     if not targets:  # then the recording need not be unpacked
         return targets
@@ -42,11 +41,10 @@ def _reduction_of(result: xr.DataTree) -> tuple[xr.Dataset, bool]:
     """The group ``connections``, and whether the fit behind it failed a check."""
     if results.CONNECTIONS in result.children:
         return result[results.CONNECTIONS].to_dataset(), results.has_failed(result)
-    problem = Problem.behind(result)
-    rng = np.random.default_rng(0)
-    mode = mode_behind(result, LogDensity.of(problem).for_one_climb(), Options(rng, Budget()))
-    wiring = ModelReduction(problem, mode, rng)
-    return connection_dataset(problem.network, mode, wiring.estimate(), wiring.laplace_draws()), bool(mode.failures)
+    problem, mode = mode_of(result)
+    wiring = ModelReduction(problem, mode, np.random.default_rng(0))
+    found = connection_dataset(problem.network, wiring.estimate(), wiring.laplace_draws(), is_short=mode.is_short)
+    return found, bool(mode.failures)
 
 
 def connections(result: results.ResultLike) -> pd.DataFrame:
@@ -57,8 +55,8 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     Parameters
     ----------
     result
-        A fit, a posterior, or the file of either. One by the methods "joint" or "paper", or by an earlier release, is
-        first taken on to the mode, which may take as long as a fit.
+        A fit, a posterior, a meta-analysis, or its file. A fit by the methods "joint" or "paper", or by an earlier
+        release, is first taken on to the mode, which may take as long as a fit.
 
     Returns
     -------
@@ -68,11 +66,13 @@ def connections(result: results.ResultLike) -> pd.DataFrame:
     The ``weight`` in mV and its ``5%`` and ``95%`` are those of `summary`. ``attrs["failed"]`` says that the fit behind
     the table did not converge. If it ended short of the mode, each free weight has NaN and "cannot tell".
     """
-    result = load_inferred(result, "a simulation's connections are known")
+    result = results.load(result)
+    if result.attrs["kind"] == "simulation":
+        raise InputError("a simulation's connections are known; give a result of fit or sample")
     found, failed = _reduction_of(result)
     network = results.network_of(result)
     open_links = {slot.place[1] for slot in free_slots(network) if presence(network, slot) < 1}
-    mimicked = _open_to_mimicry(result, network)
+    mimicked = open_to_mimicry(result)
     rows = []
     for k, link in enumerate(network.connections):
         for source, target in product(link.source, link.target):

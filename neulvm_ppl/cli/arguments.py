@@ -58,6 +58,11 @@ def _output(parser: argparse.ArgumentParser, file: str | None, *, plot: bool = F
     parser.add_argument("--overwrite", action="store_true", default=False, help="replace files that exist")
 
 
+def _targets(parser: argparse.ArgumentParser) -> None:
+    text = "whom a stimulus reaches, as in light=PV or click=E,PV; repeat it for others (default: all populations)"
+    parser.add_argument("--target", action="append", type=_target, metavar="STIMULUS=POPULATIONS", help=text)
+
+
 def _hold_out(parser: argparse.ArgumentParser) -> None:
     text = "keep time, trials or some conditions aside, to judge the fit by"
     parser.add_argument("--hold-out", type=items, metavar="WHAT", help=text)
@@ -98,13 +103,7 @@ def make_parser() -> argparse.ArgumentParser:
     one = add(commands.init, compiles=False)
     _spikes(one)
     _output(one, "FILE.toml")
-    one.add_argument(
-        "--target",
-        action="append",
-        type=_target,
-        metavar="STIMULUS=POPULATIONS",
-        help="whom a stimulus reaches, as in light=PV or click=E,PV; repeat it for others (default: all populations)",
-    )
+    _targets(one)
     _hold_out(one)
     one.add_argument("--groups", type=int, help="how many populations (default: the labels', or the best number)")
     _option(one, "method", "held-out", "what decides the groups", choices=("held-out", "k-means"))
@@ -149,8 +148,20 @@ def make_parser() -> argparse.ArgumentParser:
     one.add_argument("result", metavar="FILE.nc", help="a result of fit or sample")
     _spikes(one, text="other times or trials of the same units (default: those of --hold-out)", optional=True)
 
+    one = add(commands.meta_analysis)
+    one.add_argument("sources", nargs="+", metavar="FILE", help="a fit (.nc) for each animal, or one table of animals")
+    _output(one, "FILE.nc", plot=True)
+    one.add_argument(
+        "--conditions", type=items, metavar="LABELS", help="of the fits in turn, as in wt,wt,mutant,mutant"
+    )
+    _option(one, "draws", 250, "in each of four chains")
+    one.add_argument("--covariate", action="append", metavar="COLUMN", help="of the table, such as age; may repeat")
+    one.add_argument("--network", help="for the table's spikes (default: what init writes for each animal)")
+    _targets(one)
+    one.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers then fit an animal each")
+
     one = add(commands.report)
-    one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample or simulate")
+    one.add_argument("result", metavar="FILE.nc", help="a result of fit, sample, simulate or meta_analysis")
     _spikes(one, "--held-out", "also score the result on these other spikes of the same units")
     _output(one, "FILE.html")
 

@@ -19,6 +19,7 @@ from neulvm_ppl.cli.reading import Flags, as_words, files_read, read_spikes, tak
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.io.tables.context import Context
 from neulvm_ppl.io.tables.stimuli import read_stimuli
+from neulvm_ppl.runtime.files import is_result
 
 _MOST_ROWS = 40
 _LONG = 120.0  # s of recording, beyond which the wait for a fit deserves a word
@@ -49,6 +50,13 @@ def inspect(spikes: list[str], *, as_json: bool = False, **flags: object) -> Non
         print(f"... and {len(units) - _MOST_ROWS} more; --json lists all")
 
 
+def _targets(given: Sequence[tuple[str, list[str]]]) -> dict[str, list[str]]:
+    targets: dict[str, list[str]] = {}
+    for stimulus, populations in given:
+        targets.setdefault(stimulus, []).extend(populations)
+    return targets
+
+
 def init(spikes: list[str], *, out: str, overwrite: bool, **options: Any) -> None:
     """Group the units, and write a network file to start from."""
     from neulvm_ppl.scaffolding import files_of
@@ -56,10 +64,7 @@ def init(spikes: list[str], *, out: str, overwrite: bool, **options: Any) -> Non
     flags = take_flags(options)
     output.check_outputs(files_of(out), files_read(spikes, flags), overwrite=overwrite)
     recording = read_spikes(spikes, flags)
-    targets: dict[str, list[str]] = {}
-    for stimulus, populations in options.pop("target", ()):
-        targets.setdefault(stimulus, []).extend(populations)
-    start = nl.init(recording, out, targets=targets, overwrite=overwrite, **options)
+    start = nl.init(recording, out, targets=_targets(options.pop("target", ())), overwrite=overwrite, **options)
     for population in start.network.populations:
         print(f"{population.name}: {start.grouping.labels.count(population.name)} unit(s), sign {population.sign}")
     print(f"{start.grouping.reason} To set the number of groups yourself, use --groups.")
@@ -222,6 +227,36 @@ def score(result: str, spikes: Sequence[str] = (), **options: Any) -> None:
     recording = read_spikes(spikes, flags) if spikes else None
     output.print_table(nl.score(result, recording, **options))
     print("Bits per spike; more is better. Held-out neurons count only what the other units tell of them.")
+
+
+def _animals(sources: list[str], folder: str, options: dict[str, Any]) -> tuple[Any, ...]:
+    """The first arguments of `meta_analysis`. The flags that make them are taken from the ``options``."""
+    flags = {name: options.pop(name) for name in ("covariate", "network", "target", "scheduler") if name in options}
+    if len(sources) > 1 or is_result(sources[0]):
+        for name in flags:
+            raise InputError(f"--{name} needs a table of animals in place of their fits; give one, or leave it out")
+        return sources, options.pop("conditions", None)
+    if "conditions" in options:
+        raise InputError("a table gives the conditions in its column condition; leave out --conditions")
+    flags |= {"covariates": flags.pop("covariate", ()), "targets": _targets(flags.pop("target", ()))}
+    shared = {name: options[name] for name in ("seed", "progress") if name in options}
+    return nl.fit_animals(sources[0], folder, **flags, **shared)
+
+
+def meta_analysis(sources: list[str], *, out: str, plot: str | None = None, overwrite: bool, **options: Any) -> None:
+    """Pool the fits of many animals, and compare groups of them."""
+    output.check_result_name(out)
+    output.check_outputs([out], sources, overwrite=overwrite, plot=plot)
+    folder = f"{Path(out).with_suffix('')}-fits"
+    with output.noting(f"the same command goes on from any fits in {folder}"):
+        animals = _animals(sources, folder, options)
+        with output.problems_held_back():
+            result = nl.meta_analysis(*animals, **options)
+    out = output.save(result, out, overwrite=overwrite)
+    with output.noting(f"the result is saved as {out}"):
+        output.print_estimates(result)
+        output.draw("forest", plot, result, overwrite=overwrite)
+    output.print_written(out, plot)
 
 
 def report(result: str, *, out: str, held_out: Sequence[str] = (), overwrite: bool, **options: Any) -> None:

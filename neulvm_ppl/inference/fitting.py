@@ -15,6 +15,7 @@ from neulvm_ppl.inference.estimate import SMOOTHING_STEPS, UNEXPLAINED, Budget, 
 from neulvm_ppl.inference.marginal_fit import checked, marginal_estimate
 from neulvm_ppl.inference.problem import Problem, fingerprint
 from neulvm_ppl.inference.uncertainty import model_reduction
+from neulvm_ppl.inference.uncertainty.quadratic import quadratic_groups
 from neulvm_ppl.io.read import read
 from neulvm_ppl.models.binning import check_conditions
 from neulvm_ppl.network.fields import suggestion
@@ -100,7 +101,10 @@ def _result(asked: Network, estimate: Estimate, settings: Mapping[str, object]) 
     if draws is not None:
         shape = 1, model_reduction.DRAWS
         groups[results.LAPLACE] = results.parameter_dataset(problem.network, draws, shape, problem.binned)
-        groups[results.CONNECTIONS] = model_reduction.connection_dataset(problem.network, mode, sites, draws)
+        groups[results.CONNECTIONS] = model_reduction.connection_dataset(
+            problem.network, sites, draws, is_short=mode.is_short
+        )
+        groups |= quadratic_groups(problem, mode)
         groups["fit_stats"]["effective_parameters"] = mode.effective_parameters
         remarks += misfits.uninformed_parameters(problem.network, draws)
     return problem.result("fit", sites, (1, 1), groups, settings, mode.failures, remarks)

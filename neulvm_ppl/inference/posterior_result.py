@@ -1,6 +1,6 @@
 """A sampler's chains as a result, with the groups that ArviZ looks for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,13 @@ from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.inference.samplers import diagnostics
 from neulvm_ppl.inference.samplers.chains import Chains
 from neulvm_ppl.inference.uncertainty import coarsening, model_reduction
+from neulvm_ppl.inference.uncertainty.quadratic import quadratic_groups
+from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, free_slots, presence
 
 _PRIOR_DRAWS = 1000
+_MOST_PATHS = 200
 
 
 def _sample_stats(found: Chains) -> xr.Dataset:
@@ -51,6 +54,22 @@ def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generat
     }
 
 
+def groups_of_draws(
+    problem: Problem, sites: results.Sites, scores: np.ndarray, seed: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """ArviZ's groups for draws of the ``sites``, whose blocks have these ``scores`` (chain, draw, block)."""
+    return _prior_groups(problem, sites, rng) | {
+        "log_likelihood": predictive.untied(blocks.labelled(problem, scores)).to_dataset(name="spikes"),
+        "posterior_predictive": predictive.replicated_spikes(problem, sites, seed),
+    }
+
+
+def activity_paths(density: LogDensity, values: Sequence[Values]) -> np.ndarray:
+    """Counts (path, time, population) at evenly spaced draws of the ``values``."""
+    with density.stage("Activity") as shown:
+        return paths_at(shown, values, 2 * path_count(len(density.problem.data.spikes)))
+
+
 def posterior_result(
     density: LogDensity, mode: Mode, found: Chains, settings: Mapping[str, Any], rng: np.random.Generator
 ) -> xr.DataTree:
@@ -58,18 +77,14 @@ def posterior_result(
     chains, draws, size = found.points.shape
     sites = model_reduction.ModelReduction(problem, mode, rng).sampled_draws(found.points)
     # The activity and the scores predict the spikes, for which the sampler's draws are right as they are.
-    count = 2 * path_count(len(problem.data.spikes))
-    values, _ = problem.values_at(predictive.evenly(found.points.reshape(-1, size), count))
-    with density.by(found.filter).stage("Activity") as shown:
-        paths = paths_at(shown, values, count)
-    paths = coarsening.at_uncertain_levels(problem, mode, paths, rng)
-    groups = _prior_groups(problem, sites, rng) | {
+    values, _ = problem.values_at(predictive.evenly(found.points.reshape(-1, size), _MOST_PATHS))
+    paths = coarsening.at_uncertain_levels(problem, mode, activity_paths(density.by(found.filter), values), rng)
+    groups = groups_of_draws(problem, sites, found.scores, settings["seed"], rng) | {
         "sample_stats": _sample_stats(found),
-        "log_likelihood": predictive.untied(blocks.labelled(problem, found.scores)).to_dataset(name="spikes"),
-        "posterior_predictive": predictive.replicated_spikes(problem, sites, settings["seed"]),
         "latent": problem.activity(paths),
         "fit_stats": fit_stats(mode),
-        results.CONNECTIONS: model_reduction.connection_dataset(problem.network, mode, sites, sites),
+        results.CONNECTIONS: model_reduction.connection_dataset(problem.network, sites, sites, is_short=mode.is_short),
+        **quadratic_groups(problem, mode),
     }
     free = problem.sites_at(found.points)
     failures = diagnostics.failures(settings["method"], free, found.stats, groups["sample_stats"].attrs)

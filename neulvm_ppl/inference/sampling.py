@@ -28,7 +28,7 @@ from neulvm_ppl.runtime.workers import workers_of
 
 def _fit_given(spikes: Any, *window: object) -> xr.DataTree:
     is_stored = isinstance(spikes, xr.DataTree | str | os.PathLike) and is_result(spikes)
-    if not is_stored or (fit := results.load(spikes)).attrs["kind"] == "simulation":
+    if not is_stored or (fit := results.load_single(spikes)).attrs["kind"] == "simulation":
         raise InputError("spikes need a network (--network); only a fit brings its own")
     if any(choice is not None for choice in window):
         raise InputError("a fit has its window already; leave out start, stop and hold_out, or give the network too")

@@ -95,12 +95,13 @@ class Prediction(NamedTuple):
     """What the `information` takes differences of."""
 
     log_hazard: np.ndarray  # the log of each expected hazard, before the spikes of its own stretch have moved it
-    log_ratio: np.ndarray  # see `level.mismatch`
+    log_ratio: np.ndarray  # with the next, see `level.mismatch`
+    tie: np.ndarray
 
 
 def _prediction(found: Filtered, window: Window, network: Network) -> Prediction:
-    log_ratio, _ = level.mismatch(found.counts, counted(window.own), network)
-    return Prediction(np.add(found.trace.log_hazard.mean, found.trace.convexity), log_ratio)
+    log_hazard = np.add(found.trace.log_hazard.mean, found.trace.convexity)
+    return Prediction(log_hazard, *level.mismatch(found.counts, counted(window.own), network))
 
 
 def predicted_after(step: np.ndarray, window: Window, network: Network, values: Values) -> Prediction:
@@ -116,13 +117,12 @@ def information(window: Window, network: Network, here: Filtered, nearby: Sequen
     """
     weight = _weights(here, window)
     centre = _prediction(here, window, network)
-    _, tie = level.mismatch(here.counts, counted(window.own), network)
     slopes = np.empty((*weight.shape, len(nearby)), np.float32)
-    level_slopes = np.empty((len(tie), len(nearby)))
+    level_slopes = np.empty((len(centre.tie), len(nearby)))
     for k, there in enumerate(nearby):
         slopes[..., k] = there.log_hazard - centre.log_hazard
         level_slopes[:, k] = there.log_ratio - centre.log_ratio
-    level_pulls = tie[:, None] * level_slopes
+    level_pulls = centre.tie[:, None] * level_slopes
 
     # The spikes of a stretch share the belief's uncertainty, which Woodbury's identity takes off.
     columns = here.trace.log_hazard.columns

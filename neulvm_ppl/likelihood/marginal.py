@@ -1,6 +1,7 @@
 """The neuLVM as a NumPyro model of the parameters alone, with the counts summed out by the Gaussian filter."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import ClassVar
 
@@ -19,6 +20,7 @@ from neulvm_ppl.models.neulvm import sample_parameters
 from neulvm_ppl.models.state_space import StateSpace, Values, draw_spikes
 from neulvm_ppl.network.parameters import structure
 from neulvm_ppl.network.schema import Network
+from neulvm_ppl.runtime.arrays import Numeric
 
 
 # NumPyro also calls a model outside `jax.jit`, which would compile the filter anew each time.
@@ -64,12 +66,15 @@ class MarginalSpikes(dist.Distribution):
         return jnp.vectorize(one, signature="(time,unit)->()")(value)
 
 
-def marginal_model(network: Network, data: Observations) -> None:
+def marginal_model(network: Network, data: Observations, values: Mapping[str, Numeric] | None = None) -> None:
     """The model of the parameters and the spikes, for any guide, any sampler or `Predictive`.
 
     It takes the arguments of `model`, and has its parameter sites with their priors. The counts and each trial's
     past are summed out, so the density is a smooth function of a few parameters. Unlike `model`, it counts the
     recorded spikes as a part of their population.
+
+    ``values`` are free parameters that your own model has sampled, by their names and with inhibitory weights as
+    magnitudes. They get no prior here. For several recordings, call it once for each in a `numpyro.handlers.scope`.
 
     Examples
     --------
@@ -79,5 +84,5 @@ def marginal_model(network: Network, data: Observations) -> None:
     >>> mcmc.run(jax.random.key(0), binned.network, binned.observations)
     """
     data = jax.tree.map(jnp.asarray, data)
-    spikes = MarginalSpikes(structure(network), Values(*sample_parameters(network, data)), data)
+    spikes = MarginalSpikes(structure(network), Values(*sample_parameters(network, data, values)), data)
     numpyro.sample("spikes", spikes, obs=data.spikes)

@@ -35,7 +35,6 @@ class Grid(NamedTuple):
     opsin_stimuli: np.ndarray  # the index of each opsin's light among the stimuli, (opsin,)
     full_levels: np.ndarray  # of those lights, (opsin, 1)
     origins: np.ndarray  # the population of each class of neurons, (class,); see `expression`
-    is_split: bool  # whether any population has two
     usual_log_hazard: float  # of a step at the network's past_rate
     history_decay: np.ndarray  # for each scale of the post-spike filters, (scale, 1, 1); empty without them
     uneven_inputs: tuple[tuple[int, np.ndarray], ...]  # each with a strength_sd: its index, and 1 for its targets
@@ -43,6 +42,11 @@ class Grid(NamedTuple):
     # In s. They are None if any is free or differs; as constants they spare the gradient some work.
     tau_syn: np.ndarray | None
     tau_adaptation: np.ndarray | None
+
+    @property
+    def is_split(self) -> bool:
+        """Whether any population has two classes."""
+        return len(self.origins) > self.origins.max() + 1
 
 
 def post_spike_scales(network: Network) -> tuple[float, ...]:
@@ -101,7 +105,6 @@ def make_grid(network: Network, dt: float | None = None) -> Grid:
         opsin_stimuli=np.array([network.stimulus_names.index(one.stimulus) for one in network.opsins], int),
         full_levels=np.array([one.full_level for one in network.opsins])[:, None],
         origins=np.array(network.class_origins),
-        is_split=network.has("without_opsin"),
         usual_log_hazard=math.log(network.past_rate * dt),
         history_decay=np.exp(-dt / np.array(post_spike_scales(network)))[:, None, None],
         uneven_inputs=tuple(

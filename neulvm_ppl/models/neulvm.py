@@ -1,7 +1,7 @@
 """The neuLVM as a NumPyro model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import ClassVar
 
@@ -22,11 +22,12 @@ from neulvm_ppl.models.grid import Grid, make_grid
 from neulvm_ppl.models.past import past_rates
 from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.models.timeline import Timeline
+from neulvm_ppl.network.fields import suggestion
 from neulvm_ppl.network.parameters import assemble
 from neulvm_ppl.network.schema import Network
-from neulvm_ppl.network.slots import free_slots
+from neulvm_ppl.network.slots import Slot, free_slots
 from neulvm_ppl.network.table import Parameters
-from neulvm_ppl.runtime.arrays import AnyArray
+from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 
 def _each(function: Callable[[Array], Array], value: Array, leading: tuple[int, ...]) -> Array:
@@ -148,9 +149,25 @@ def pooling_of(network: Network, parameters: Parameters, data: Observations) -> 
     return Pooling.of(network, parameters, data.population, data.seen)
 
 
-def sample_parameters(network: Network, data: Observations) -> tuple[Parameters, Array]:
-    """The priors: one scalar site for each free parameter, and one vector for the units' traits, which it returns."""
-    sites = {s.name: numpyro.sample(s.name, s.prior.distribution()) for s in free_slots(network)}
+def _site(slot: Slot, values: Mapping[str, Numeric]) -> Numeric:
+    if slot.name not in values:
+        return jnp.asarray(numpyro.sample(slot.name, slot.prior.distribution()))
+    if jnp.ndim(values[slot.name]):
+        raise InputError(f"the value of {slot.name} must be one number; call the model once for each animal")
+    return jnp.asarray(numpyro.deterministic(slot.name, jnp.asarray(values[slot.name], float)))
+
+
+def sample_parameters(
+    network: Network, data: Observations, values: Mapping[str, Numeric] | None = None
+) -> tuple[Parameters, Array]:
+    """The priors: one scalar site for each free parameter, and one vector for the units' traits, which it returns.
+
+    A parameter that is among the ``values`` gets that value, and no prior.
+    """
+    slots = {slot.name: slot for slot in free_slots(network)}
+    for name in set(values or ()) - set(slots):
+        raise InputError(f"the network has no free parameter {name!r}; {suggestion(str(name), slots)}")
+    sites = {name: _site(slot, values or {}) for name, slot in slots.items()}
     parameters = assemble(network, sites)
     for name in ("J", "tau_mem", "threshold", "u_rest"):
         numpyro.deterministic(name, getattr(parameters, name))

@@ -13,6 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy import special
 
+from neulvm_ppl.network import numpyro_priors
 from neulvm_ppl.runtime.arrays import AnyArray, Numeric
 
 _SCORES = np.linspace(-6, 6, 97)  # at which a prior's standard score is tabulated
@@ -71,27 +72,32 @@ def prior_text(distribution: dist.Distribution) -> str:
     elif name in _FAMILIES:
         numbers = [getattr(given, argument) for argument in given.arg_constraints]
     else:
-        raise ValueError(f"a network cannot hold a {type(distribution).__name__} prior; choose from {_FORMS}")
+        return numpyro_priors.text_of(distribution)
     if name == "lognormal":
         numbers[0] = math.exp(numbers[0])
     return f"{name}({', '.join(f'{float(number):.7g}' for number in numbers)})"
 
 
 class Prior(NamedTuple):
-    """A family and its numbers, in the unit of the parameter."""
+    """A family and its numbers, in the unit of the parameter; or the whole text of one of the `numpyro_priors`."""
 
     family: str
     numbers: tuple[float, ...]
 
     @classmethod
     def parse(cls, text: str) -> "Prior":
+        if text.strip().startswith(numpyro_priors.PREFIX):
+            numpyro_priors.table_of(text.strip())
+            return cls(text.strip(), ())
         match = re.fullmatch(rf"\s*({'|'.join(_FAMILIES)})\s*\((.*)\)\s*", text.lower(), re.DOTALL)
         family, numbers = match.groups() if match else ("normal", "")
         try:
             prior = cls(family, tuple(map(float, numbers.split(","))))
             named = prior._named
         except ValueError:
-            raise ValueError(f"cannot read the prior {text!r}; write one of {_FORMS}") from None
+            raise ValueError(
+                f"cannot read the prior {text!r}; write one of {_FORMS}, or as in dist.Beta(2, 5)"
+            ) from None
         for name, number in named.items():
             may_be_infinite = family == "truncatednormal" and name in ("low", "high")
             if math.isnan(number) or (math.isinf(number) and not may_be_infinite):
@@ -108,6 +114,9 @@ class Prior(NamedTuple):
 
     @property
     def bounds(self) -> tuple[float, float]:
+        if not self.numbers:
+            values, _ = numpyro_priors.table_of(self.family)
+            return float(values[0]), float(values[-1])
         least = 0.0 if _FAMILIES[self.family].positive else -math.inf
         return self._named.get("low", least), self._named.get("high", math.inf)
 
@@ -121,6 +130,9 @@ class Prior(NamedTuple):
         return self.bounds[0] >= 0
 
     def quantile(self, share: ArrayLike) -> np.ndarray:
+        if not self.numbers:
+            values, shares = numpyro_priors.table_of(self.family)
+            return np.interp(np.asarray(share), shares, values)
         return _FAMILIES[self.family].quantile(np.asarray(share), *self.numbers)
 
     def unbounded[A: Numeric](self, value: A, xp: ModuleType = np) -> A:
@@ -158,4 +170,6 @@ class Prior(NamedTuple):
         return jnp.interp(self.unbounded(value, jnp), knots[known], _SCORES[known], "extrapolate", "extrapolate")
 
     def distribution(self) -> dist.Distribution:
+        if not self.numbers:
+            return numpyro_priors.distribution_of(self.family)
         return _FAMILIES[self.family].distribution(*self.numbers, validate_args=False)

@@ -1,5 +1,6 @@
 """Figures of recordings and results. Each function returns a Matplotlib figure, and takes a result or its file."""
 
+from neulvm_ppl.plots.animals import forest
 from neulvm_ppl.plots.criticism import checks, comparison, identifiability
 from neulvm_ppl.plots.dynamics import fixed_points, pulse, response
 from neulvm_ppl.plots.estimates import activity, connectivity, overview
@@ -13,6 +14,7 @@ __all__ = [
     "comparison",
     "connectivity",
     "fixed_points",
+    "forest",
     "grouping",
     "identifiability",
     "overview",

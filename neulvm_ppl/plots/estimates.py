@@ -31,10 +31,10 @@ _INTERVALS = {
 
 
 def _load(result: ResultLike, truth: ResultLike | None) -> tuple[xr.DataTree, xr.DataTree | None]:
-    result = results.load(result)
+    result = results.load_single(result)
     if truth is None:
         return result, None
-    truth = results.load(truth)
+    truth = results.load_single(truth)
     own, known = (results.network_of(r).names for r in (result, truth))
     if not set(own) & set(known):
         raise InputError(f"the truth has the populations {', '.join(known)}, and the result {', '.join(own)}")

@@ -126,7 +126,7 @@ def _contents(result: xr.DataTree, held_out: object, seed: int) -> dict[str, obj
     """What the template needs. It draws the pictures itself, and leaves out the sections that have no entry."""
     network = results.network_of(result)
     warnings: list[str] = [*results.problems_of(result)]
-    page: dict[str, object] = {"result": result, "kind": result.attrs["kind"], "network": network}
+    page: dict[str, object] = {"kind": result.attrs["kind"], "network": network}
     if held_out is None:
         held_out = results.kept_aside(result)
     if held_out is not None:
@@ -159,15 +159,32 @@ def _contents(result: xr.DataTree, held_out: object, seed: int) -> dict[str, obj
         "data": _data(result) if "recording" in result.children else None,
         "close_up": _end_of_close_up(result, network.dt),
         "laplace": results.uncertainty_group(result) == results.LAPLACE,
-        "settings": json.loads(result.attrs["settings"]) | {"seed": result.attrs["seed"]},
-        "versions": json.loads(result.attrs["versions"]),
+    }
+
+
+def _of_animals(result: xr.DataTree) -> dict[str, object]:
+    """What the template of a meta-analysis needs."""
+    single = result[results.SINGLE_FITS].to_dataset()
+    animals = single["condition"].to_dataframe()
+    if "covariates" in single:
+        animals = pd.concat([animals, single["covariates"].to_dataset("covariate").to_dataframe()], axis=1)
+    table = summary(result)
+    is_effect = table.index.str.startswith(("change of ", "slope of "))
+    effects = table.loc[is_effect, ["estimate", "5%", "95%"]]
+    effects["above zero"] = [float((result["posterior"][name] > 0).mean()) for name in effects.index]
+    effects["clear"] = effects["5%"] * effects["95%"] > 0
+    links = stored_connections(result)
+    page = {"animals": animals, "effects": effects, "parameters": table[~is_effect]}
+    return page | {
+        "connections": None if links is None else for_reading(links),
+        "warnings": results.problems_of(result),
     }
 
 
 def report(
     result: results.ResultLike, out: PathLike, *, held_out: object = None, seed: int = 0, overwrite: bool = False
 ) -> Path:
-    """Write the ``result``, a fit, a posterior or a simulation, as a page, warnings first.
+    """Write a ``result`` of any kind as a page, warnings first.
 
     ``out`` is its HTML file, which replaces another only with ``overwrite``. With ``held_out`` spikes of the same
     units, or those that `fit`'s ``hold_out`` has kept aside, the page also shows their `score` and their `responses`.
@@ -181,7 +198,13 @@ def report(
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"cell": _cell, "sentence": _sentence, "image": _image}
-    text = environment.get_template("report.html.jinja").render(_contents(result, held_out, seed), plots=plots)
+    if result.attrs["kind"] == results.META_ANALYSIS and held_out is None:
+        template, contents = "animals.html.jinja", _of_animals(result)
+    else:
+        template, contents = "report.html.jinja", _contents(results.load_single(result), held_out, seed)
+    contents["settings"] = json.loads(result.attrs["settings"]) | {"seed": result.attrs["seed"]}
+    contents["versions"] = json.loads(result.attrs["versions"])
+    text = environment.get_template(template).render(contents, result=result, plots=plots)
     with atomic(path, overwrite=overwrite) as draft:
         draft.write_text(text, encoding="utf-8")
     return path

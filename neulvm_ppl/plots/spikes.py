@@ -86,7 +86,7 @@ def raster(spikes: object, *, start: float | None = None, stop: float | None = N
     Unobserved time is grey, and stimuli yellow. ``start`` and ``stop`` are seconds on the recording's clock.
     """
     if isinstance(spikes, xr.DataTree | str | PathLike) and is_result(spikes):
-        recording, names = spikes_of(results.load(spikes))
+        recording, names = spikes_of(results.load_single(spikes))
     else:
         recording = read(spikes)
         names = list(dict.fromkeys(recording.populations or ()))

@@ -46,12 +46,8 @@ def _answers(recording: Recording, lit: list[np.ndarray]) -> tuple[np.ndarray, n
     return pulls / np.maximum(precisions, 1e-9), precisions
 
 
-def is_answered_unequally(recording: Recording, light: Stimulus) -> bool:
-    """Whether the units of one population differ in their answers to a ``light`` as if some lacked the opsin.
-
-    The scatter must be beyond chance, by Cochran's Q, and large, by DerSimonian and Laird's (1986) estimate.
-    """
-    answers, precisions = _answers(recording, _strong_spans(light))
+def _are_unequal(answers: np.ndarray, precisions: np.ndarray) -> bool:
+    """The scatter must be beyond chance, by Cochran's Q, and large, by DerSimonian and Laird's (1986) estimate."""
     freedom = np.count_nonzero(precisions) - 1
     if freedom < 1:
         return False
@@ -59,6 +55,11 @@ def is_answered_unequally(recording: Recording, light: Stimulus) -> bool:
     scatter = precisions @ (answers - mean) ** 2
     variance = (scatter - freedom) / (precisions.sum() - precisions @ precisions / precisions.sum())
     return bool(chdtrc(freedom, scatter) < _CHANCE and variance > (_UNEQUAL * mean) ** 2)
+
+
+def is_answered_unequally(recording: Recording, light: Stimulus) -> bool:
+    """Whether the units of one population differ in their answers to a ``light`` as if some lacked the opsin."""
+    return _are_unequal(*_answers(recording, _strong_spans(light)))
 
 
 def _inhibits(recording: Recording, light: Stimulus, is_raised: np.ndarray) -> bool:
@@ -80,11 +81,11 @@ def opsin_chances(recording: Recording, light: Stimulus) -> np.ndarray:
 
     If they answer unequally, it is that of the more driven one of two Gaussian clusters of their answers.
     """
-    if not is_answered_unequally(recording, light):
+    answers, precisions = _answers(recording, _strong_spans(light))
+    if not _are_unequal(answers, precisions):
         return np.ones(len(recording.units))
     from sklearn.mixture import GaussianMixture  # takes a second to load
 
-    answers, precisions = _answers(recording, _strong_spans(light))
     errors = np.maximum(precisions, 1e-9) ** -0.5
     compressed = np.arcsinh(answers).reshape(-1, 1)  # strong answers scatter widely
     usual_error = np.median(errors[precisions > 0])

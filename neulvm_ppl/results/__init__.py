@@ -14,8 +14,12 @@ from neulvm_ppl.results.draws import (
     uncertainty_group,
 )
 from neulvm_ppl.results.tree import (
+    ANIMALS,
     CONNECTIONS,
     EXTRA_SPIKES,
+    META_ANALYSIS,
+    QUADRATIC,
+    SINGLE_FITS,
     ResultLike,
     activity_dataset,
     data_groups,
@@ -23,6 +27,7 @@ from neulvm_ppl.results.tree import (
     keeping_aside,
     kept_aside,
     load,
+    load_single,
     make_result,
     network_of,
     problems_of,
@@ -31,9 +36,13 @@ from neulvm_ppl.results.tree import (
 )
 
 __all__ = [
+    "ANIMALS",
     "CONNECTIONS",
     "EXTRA_SPIKES",
     "LAPLACE",
+    "META_ANALYSIS",
+    "QUADRATIC",
+    "SINGLE_FITS",
     "ResultLike",
     "Sites",
     "activity_dataset",
@@ -43,6 +52,7 @@ __all__ = [
     "keeping_aside",
     "kept_aside",
     "load",
+    "load_single",
     "make_result",
     "median_sites",
     "network_of",

@@ -13,7 +13,7 @@ from neulvm_ppl.network.parameters import assemble_draws, labels_of, with_draw
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, free_slots
 from neulvm_ppl.network.table import TABLE
-from neulvm_ppl.results.tree import ResultLike, load, network_of
+from neulvm_ppl.results.tree import META_ANALYSIS, ResultLike, load, network_of
 from neulvm_ppl.runtime.arrays import Numeric
 
 LAPLACE = "approximate_posterior"  # the group of a fit's draws from Laplace's approximation
@@ -121,6 +121,8 @@ def draw_count(result: xr.DataTree, group: str = "posterior") -> int:
 def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
     """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
     draws = result[group].to_dataset()
+    if result.attrs["kind"] == META_ANALYSIS:
+        return {str(name): values.values for name, values in draws.items() if values.ndim == 2}
     slots = free_slots(network_of(result))
     changes = [_change_name(slot) for slot in slots if slot.usual is not None]
     parameters = {slot.name: _entry(draws, slot) for slot in slots}
@@ -129,7 +131,7 @@ def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
 
 def uncertainty_group(result: xr.DataTree) -> str | None:
     """The group whose draws say how sure a result is of its parameters. A simulation and some fits have none."""
-    if result.attrs["kind"] == "posterior":
+    if result.attrs["kind"] in ("posterior", META_ANALYSIS):
         return "posterior"
     if LAPLACE in result.children and all(np.isfinite(draws).all() for draws in result[LAPLACE].data_vars.values()):
         return LAPLACE

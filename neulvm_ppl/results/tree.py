@@ -23,7 +23,10 @@ RESULT_FORMAT = 1
 CONNECTIONS = "connections"  # the group that says which connections exist
 EXTRA_SPIKES = "extra_spikes"  # the group that says how often each unit fires again within a bin
 HELD_OUT = "held_out"  # the group of the spikes that a fit has kept aside
-_KINDS = ("simulation", "fit", "posterior")
+QUADRATIC = "quadratic"  # the group that holds the likelihood of the parameters near the mode
+ANIMALS, SINGLE_FITS = "animals", "single_fits"  # the groups of a meta-analysis: given all animals, and by themselves
+META_ANALYSIS = "meta-analysis"
+_KINDS = ("simulation", "fit", "posterior", META_ANALYSIS)
 ResultLike = xr.DataTree | PathLike
 
 
@@ -126,6 +129,14 @@ def load(source: ResultLike) -> xr.DataTree:
     return result
 
 
+def load_single(source: ResultLike) -> xr.DataTree:
+    """As `load`, for all that needs the result of one recording."""
+    result = load(source)
+    if result.attrs["kind"] == META_ANALYSIS:
+        raise InputError("a meta-analysis has no spikes; give one animal's fit, or for the mean circuit its network_of")
+    return result
+
+
 def network_of(result: ResultLike) -> Network:
     """A result's network. After a fit, its values are the estimates (for a posterior, the medians)."""
     result = load(result)
@@ -141,7 +152,7 @@ def recording_of(result: ResultLike, *, held_out: bool = False) -> Recording:
 
     With ``held_out``, they are those that `fit`'s ``hold_out`` has kept aside.
     """
-    result = load(result)
+    result = load_single(result)
     if held_out:
         if (aside := kept_aside(result)) is None:
             raise InputError("this result has kept no spikes aside; give others, or fit with hold_out (--hold-out)")

@@ -1,7 +1,7 @@
 """Progress bars."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from tqdm import tqdm
@@ -14,7 +14,7 @@ def _interval() -> float:
     return 0.2 if sys.stderr.isatty() else 10.0
 
 
-def shown(steps: range, name: str, *, progress: bool) -> Iterable[int]:
+def shown[T](steps: Sequence[T], name: str, *, progress: bool) -> Iterable[T]:
     """The ``steps``, with a bar of this ``name`` if ``progress`` is wanted and they take more than a moment."""
     form = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}"
     return tqdm(steps, desc=name, disable=not progress, delay=_PATIENCE, mininterval=_interval(), bar_format=form)

@@ -20,7 +20,7 @@ from neulvm_ppl.errors import InputError
 from neulvm_ppl.runtime import bars
 from neulvm_ppl.runtime.files import DRAFT_PREFIX, CheckpointWarning, PathLike, atomic
 
-CHECKPOINT_FORMAT = 10  # raise it whenever a step gives other values for the same inputs
+CHECKPOINT_FORMAT = 11  # raise it whenever a step gives other values for the same inputs
 _HEADER = "checkpoint.json"
 _STEPS = "step-*.npz"
 _DRAFTS = f"{DRAFT_PREFIX}*"

@@ -78,7 +78,7 @@ def as_stimuli(stimuli: object) -> tuple[Stimulus, ...]:
 def draws_for_trials(source: Any, trials: int, seed: int) -> tuple[Network, results.Sites]:
     """The network of ``source``, and its free values for each trial; a posterior gives each a draw. Sizes are whole."""
     if is_result(source):
-        result = results.load(source)
+        result = results.load_single(source)
         count = results.draw_count(result)
         chosen = np.random.default_rng(seed).choice(count, trials, replace=trials > count)
         network = results.network_of(result)

@@ -10,6 +10,7 @@ import neulvm_ppl as nl
 from inference import segments as sg
 from inference.studies.traits import COVARIATES, PATTERNED, SECONDS, UNITS
 from inference.studies.traits import UNEQUAL as NETWORK
+from neulvm_ppl import results
 from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.network.files import network_from_toml
@@ -77,3 +78,25 @@ def test_the_numpyro_models_draw_the_traits_and_the_shared_noise(problem):
         drawn = Predictive(model, num_samples=1)(jax.random.key(0), binned.network, data)
         assert drawn["standard_traits"].shape == (1, 9 * UNITS) and drawn["spikes"].any()
         assert ("shared_noise" in drawn) == (model is nl.model)
+
+
+def test_the_units_mean_gain_is_tied_to_one_but_their_differences_are_not(problem):
+    pooling = problem.pooling_at(stated_sites(NETWORK), 1)
+    spikes = problem.data.seen.spike_count
+
+    def stretch(gains):
+        traits = pooling.mean.copy()
+        traits[0, UNITS : 2 * UNITS] = gains
+        return pooling.ties(pooling.standard(traits)).item()
+
+    sampling_error = pooling.spread[0, UNITS] * np.linalg.norm(spikes) / spikes.sum()
+    assert stretch(sampling_error) == pytest.approx(10, rel=1e-3)
+    assert stretch(np.r_[spikes[1], -spikes[0], np.zeros(UNITS - 2)] / spikes[0]) == pytest.approx(0, abs=1e-3)
+
+
+def test_every_trait_comes_back_from_a_results_labelled_draws(problem):
+    standard = np.random.default_rng(0).standard_normal((1, 1, problem.trait_count))
+    sites = {name: np.full((1, 1), value) for name, value in stated_sites(NETWORK).items()}
+    draws = results.parameter_dataset(problem.network, sites | {"standard_traits": standard}, (1, 1), problem.binned)
+    assert {"offset", "unit_gain", "post_spike", "tuning[place]"} <= set(draws)
+    np.testing.assert_allclose(results.standard_traits_of(draws, sites, problem.binned), standard, atol=1e-4)

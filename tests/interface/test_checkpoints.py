@@ -86,7 +86,7 @@ def test_the_steps_of_another_format_are_done_again(tmp_path, other):
     np.savez(tmp_path / "step-000001.npz", calls=0)
     with pytest.warns(nl.InferenceWarning, match="done again"):
         assert Journal(tmp_path, "run").step(Counter().first)["calls"] == 1
-    assert json.loads((tmp_path / "checkpoint.json").read_text())["format_version"] == 10
+    assert json.loads((tmp_path / "checkpoint.json").read_text())["format_version"] == 11
 
 
 def test_identical_runs_share_a_folder_and_discard_it_under_each_other(tmp_path):

@@ -224,3 +224,56 @@ def test_a_unit_that_light_silences_does_not_make_the_other_dark_ones_look_lit()
     light = nl.Stimulus("light", onsets, onsets + 0.1)
     chances = opsin_chances(nl.Recording(list("abcdefghij"), trains, epochs=[[0, 60]]), light)
     assert (chances > 0.5).tolist() == [False] * 8 + [True] * 2
+
+
+def thinned(log_rates, seconds=60):
+    """One population of Poisson units, given each one's log rate in Hz as a function of time."""
+    rng = np.random.default_rng(0)
+    times = [np.sort(rng.uniform(0, seconds, 60 * seconds)) for _ in log_rates]
+    kept = [t[60 * rng.random(len(t)) < np.exp(own(t))] for t, own in zip(times, log_rates, strict=True)]
+    return nl.Recording(range(len(kept)), kept, ["E"] * len(kept), [[0, seconds]])
+
+
+def bursting():
+    plain = thinned([lambda t: 2] * 12)
+    trains = [np.sort(np.r_[t, (t + 0.008)[: len(t) * (k % 2) : 2]]) for k, t in enumerate(plain.spike_times)]
+    return nl.Recording(plain.units, trains, plain.populations)
+
+
+@pytest.mark.filterwarnings("ignore::neulvm_ppl.DataWarning")
+@pytest.mark.parametrize(
+    ("make", "freed", "patterns"),
+    [
+        (lambda: thinned([lambda t, k=k: 1 + k / 10 + 0.5 * np.sin(7 * t) for k in range(20)]), set(), 0),
+        (lambda: thinned([lambda t, k=k: 2 + k / 12 * np.sin(7 * t) for k in range(20)]), {"gain_sd"}, 1),
+        (lambda: thinned([lambda t, k=k: 2 + (k % 3 - 1) * (t - 30) / 70 for k in range(12)]), {"tuning_sd"}, 0),
+        (bursting, {"post_spike_sd"}, 0),
+    ],
+    ids=["alike", "gains", "drift", "bursts"],
+)
+def test_the_units_get_the_traits_that_their_spikes_ask_for(tmp_path, make, freed, patterns):
+    recording = make()
+    network = nl.init(recording, tmp_path / "net.toml", progress=False).network
+    found = {slot.field for slot in free_slots(network)} & {"gain_sd", "post_spike_sd", "tuning_sd"}
+    assert found >= freed and bool(found) == bool(freed)
+    assert sum(one.name.startswith("pattern") for one in network.shared_inputs) == patterns
+    bumps = nl.bin_recording(recording, network).observations.timeline.tuning
+    assert bumps[[0, len(bumps) // 2, -1]].round().tolist() == (np.eye(3).tolist() if network.tunings else [[]] * 3)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.3])
+def test_several_populations_adapt_if_short_intervals_are_followed_by_long_ones(tmp_path, memory):
+    noise = np.random.default_rng(0).standard_normal((4, 401))
+    spikes = np.cumsum(0.1 * np.exp(0.4 * (noise[:, 1:] - memory * noise[:, :-1])), axis=1)
+    network = nl.init(nl.Recording("abcd", spikes, ["E", "E", "PV", "PV"]), tmp_path / "net.toml").network
+    assert network.adapts == (memory > 0)
+
+
+@pytest.mark.parametrize(("rates", "groups"), [(np.repeat([6, 19, 24], 3), 3), (np.geomspace(6, 24, 9), 1)])
+def test_steady_units_part_only_if_their_rates_fall_on_exact_levels(tmp_path, rates, groups):
+    rng = np.random.default_rng(0)
+    spikes = [np.cumsum(rng.gamma(6, 1 / 6 / rate, 1000)) for rate in rates]
+    start = nl.init(nl.Recording(range(9), [t[t < 20] for t in spikes]), tmp_path / "net.toml", progress=False)
+    assert start.grouping.labels == tuple(f"P{1 + k * groups // 9}" for k in range(9))
+    assert ("3 levels" in start.grouping.reason) == (groups == 3)
+    assert start.grouping.reason[:40] in start.network_file.read_text()

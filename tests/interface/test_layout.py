@@ -24,7 +24,7 @@ LAYERS = [
         "results",
         "simulation",
     ),
-    *("inference", "grouping", "analysis", "plots", "scaffolding", "cli"),
+    *("inference", "grouping", "analysis", "plots", "scaffolding", "many_animals", "cli"),
 ]
 
 

@@ -180,6 +180,14 @@ def test_the_structure_hides_the_values_of_free_parameters():
 @pytest.mark.parametrize(
     "prior",
     [
+        dist.Beta(2.0, 5.0),
+        dist.Cauchy(3.0, 0.5),
+        dist.InverseGamma(3.0, 2.0),
+        dist.TransformedDistribution(
+            dist.Beta(2.0, 2.0), dist.transforms.AffineTransform(1.0, 8.0, dist.constraints.unit_interval)
+        ),
+        dist.TruncatedCauchy(4.0, 1.0, high=6.0),
+        dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), dist.Normal(np.array([2.0, 5.0]), 1.0)),
         dist.Normal(1.0, 2.0),
         dist.LogNormal(1.0, 0.5),
         dist.Uniform(-1.0, 3.0),
@@ -202,7 +210,14 @@ def test_a_numpyro_prior_survives_the_network_file(prior):
 
 
 @pytest.mark.parametrize(
-    ("prior", "words"), [(dist.Beta(1.0, 2.0), "choose from"), (dist.Normal(np.ones(2)), "scalar")]
+    ("prior", "words"),
+    [
+        (dist.Poisson(2.0), "continuous"),
+        ("dist.Beta(-1, 2)", "invalid concentration"),
+        ("dist.Normal(print(1))", "cannot read"),
+        (type("Own", (dist.Laplace,), {})(), "your own model"),
+        (dist.Normal(np.ones(2)), "scalar"),
+    ],
 )
 def test_a_prior_that_no_file_can_hold_is_refused(prior, words):
     with pytest.raises(InputError, match=words):

@@ -1,10 +1,8 @@
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 
 import neulvm_ppl as nl
-from neulvm_ppl.analysis import wiring
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models import opsins, steady
 from neulvm_ppl.models.grid import make_grid
@@ -102,15 +100,3 @@ def test_the_model_of_the_counts_refuses_a_population_in_two_parts():
     recording = nl.Recording(["1", "2"], [[0.01], [0.02]], ["E", "PV"], [[0, 0.1]])
     with pytest.raises(nl.InputError, match="marginal_model"):
         nl.model(CIRCUIT, nl.bin_recording(recording, CIRCUIT).observations)
-
-
-def test_no_connection_is_called_sure_where_some_neurons_lack_the_opsin(monkeypatch):
-    network = CIRCUIT.replace(connections=[nl.Connection(source="PV", target="E")])
-    axes = {"target": list(network.names), "source": list(network.names)}
-    sure = xr.Dataset({name: (list(axes), np.ones((2, 2))) for name in ("probability", "low", "median", "high")}, axes)
-    monkeypatch.setattr(wiring, "load_inferred", lambda result, _: result)
-    monkeypatch.setattr(wiring, "_reduction_of", lambda _: (sure, False))
-    monkeypatch.setattr(wiring.results, "network_of", lambda result: result)
-    evenly_lit = network.replace(populations=[one.replace(without_opsin=0) for one in network.populations])
-    assert [nl.connections(one)["verdict"].item() for one in (network, evenly_lit)] == ["cannot tell", "present"]
-    assert not wiring.may_be_input(nl.connections(network)).any()

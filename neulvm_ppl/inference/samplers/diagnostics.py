@@ -21,6 +21,8 @@ _REMEDIES = {
     "laplace": "raise draws (--draws), or use method 'marginal'",
     "particle": "raise ess (--ess) or particles (--particles), or fix some parameters",
     "nuts": "raise draws and warmup (--draws, --warmup), or use method 'marginal'",
+    "hierarchy": "raise draws (--draws), or try another seed",
+    "own": "run your sampler for longer, or with smaller steps",
     "svi": "raise warmup (--warmup), or use method 'marginal'",
 }
 
@@ -35,6 +37,8 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
 def mixing_of(draws: np.ndarray) -> tuple[float, float]:
     """R-hat and bulk ESS of ``draws`` (chain, draw); a chain that never moved has the worst of both."""
+    if len(draws) == 1:  # its halves are compared
+        draws = draws[0, : draws.size // 2 * 2].reshape(2, -1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         r_hat = float(array_stats.rhat(draws))
@@ -52,7 +56,7 @@ def failures(method: str, sites: results.Sites, stats: results.Sites, summary: M
     if mixing.ess.min() <= LEAST_ESS:
         found["low_ess"] = f"too few effective draws ({mixing.ess.min():.0f} of {mixing.ess.idxmin()}); {remedy}"
     if count := int(np.sum(stats.get("diverging", 0))):
-        found["diverged"] = f"{count} draws diverged, so part of the posterior may be missing; use method 'marginal'"
+        found["diverged"] = f"{count} draws diverged, so part of the posterior may be missing; {remedy}"
     if summary.get("pareto_k", 0) > MOST_PARETO_K:
         doubt = "the intervals are probably too narrow" if method == "svi" else "the evidence and the tails are unsure"
         found["pareto_k"] = f"Pareto k is {summary['pareto_k']:.2f}, so {doubt}; {remedy}"

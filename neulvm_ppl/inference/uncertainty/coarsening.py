@@ -42,6 +42,11 @@ def _doubted_loops(network: Network) -> np.ndarray:
     )
 
 
+def loop_errors(network: Network) -> np.ndarray:
+    """The sd that is added to the log of each free site, or 0."""
+    return _LOOP_ERROR * _doubted_loops(network)
+
+
 def seeming_loop_gains(network: Network) -> np.ndarray:
     """The `_SEEMING_GAIN` of each free site, or 0. No inhibitory loop was seen where there was none."""
     may_excite = np.array([slot.sign > 0 and is_gain(slot, network) for slot in free_slots(network)], bool)

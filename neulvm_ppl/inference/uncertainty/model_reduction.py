@@ -8,6 +8,7 @@ The weights are the first coordinates. Here each is measured by its gain, scaled
 The quadratic and the moves take that on a `StableScale`.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,6 +41,24 @@ def _driven_alone(problem: Problem) -> np.ndarray:
         if len(targets) == 1 and np.ptp(signal) > 0:
             driven[network.names.index(targets[0])] = True
     return driven
+
+
+def odds_at(problem: Problem, mode: Mode) -> Odds:
+    """What is known of each free weight apart from the likelihood about the ``mode``. The bias is in mV."""
+    assert mode.evaluation is not None
+    network = problem.network
+    slots = weight_slots(network)
+    # Short of the mode the quadratic says nothing of a weight of zero, and its own peak may lie anywhere.
+    present = np.array([1.0 if mode.is_short else presence(network, slot) for slot in slots])
+
+    # Only its own stimulus shows directly what a population does to others. Without one, its weights rest on faint
+    # correlations, which the model's errors can mimic and which the quadratic overrates.
+    is_driven = _driven_alone(problem)
+    is_faint = np.array([not all(is_driven[source] for _, source in slot.entries) for slot in slots], bool)
+
+    here = mode.evaluation.at
+    per_gain = np.diag(here.site_slopes) / np.diag(here.by_parameters)  # mV
+    return Odds(present, is_faint, (seeming_loop_gains(network) * per_gain)[: len(slots)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,26 +138,14 @@ class ModelReduction:
 
         return self._coarsening.trust * information, self._coarsening.trust * pull
 
-    def _odds(self) -> Odds:
-        network = self.problem.network
-        # Short of the mode the quadratic says nothing of a weight of zero, and its own peak may lie anywhere.
-        present = np.array([1.0 if self.mode.is_short else presence(network, slot) for slot in self._slots])
-
-        # Only its own stimulus shows directly what a population does to others. Without one, its weights rest on faint
-        # correlations, which the model's errors can mimic and which the quadratic overrates.
-        is_driven = _driven_alone(self.problem)
-        is_faint = np.array([not all(is_driven[source] for _, source in slot.entries) for slot in self._slots], bool)
-
-        count = len(self._slots)
-        per_gain = self._scale / np.diag(self._here.by_parameters)[:count]  # mV
-        return Odds(present, is_faint, self._stable.of(seeming_loop_gains(network)[:count] * per_gain))
-
     @cached_property
     def _drawn(self) -> np.ndarray:
         """Draws (draw, weight) under the quadratic."""
         quantiles = np.reshape([slot.prior.quantile(RANKS) for slot in self._slots], (-1, len(RANKS)))
         slabs = self._stable.of(quantiles.T).T
-        return sample_weights(slabs, self._odds(), *self._likelihood(), self._origin, self.rng)
+        odds = odds_at(self.problem, self.mode)
+        odds = odds._replace(bias=self._stable.of(odds.bias))
+        return sample_weights(slabs, odds, *self._likelihood(), self._origin, self.rng)
 
     def _coordinates(self, weights: np.ndarray) -> np.ndarray:
         """Of ``weights`` (draw, weight). That of a positive weight is minus infinity where it is absent."""
@@ -223,19 +230,20 @@ def _is_finite(sites: Sites) -> np.ndarray:
     return np.isfinite(np.column_stack([values[0] for values in sites.values()])).all(1)
 
 
-def connection_dataset(network: Network, mode: Mode, estimate: Sites, draws: Sites) -> xr.Dataset:
+def connection_dataset(network: Network, estimate: Sites, draws: Sites, *, is_short: bool = False) -> xr.Dataset:
     """The group ``connections``: (target, source) ``probability``, and the weight's ``low``, ``median`` and ``high``.
 
     They are those of the ``draws``, but for ``median``, which is that of the ``estimate``. A fixed weight has the
-    probability 1, or 0 if it is zero. Short of the mode all that is said of the free weights is NaN.
+    probability 1, or 0 if it is zero. If the search ``is_short`` of the mode, all that is said
+    of the free weights is NaN.
     """
     central, drawn = (
-        assemble_draws(network, sites, sites["standard_traits"][..., 0].size).J.astype(float) + 0.0
+        assemble_draws(network, sites, math.prod(next(iter(sites.values())).shape[:2])).J.astype(float) + 0.0
         for sites in (estimate, draws)
     )
     low, high = np.quantile(drawn, [0.05, 0.95], axis=0)
     found = {"probability": (drawn != 0).mean(0), "low": low, "median": np.median(central, axis=0), "high": high}
-    for slot in weight_slots(network) if mode.is_short else ():
+    for slot in weight_slots(network) if is_short else ():
         for values in found.values():
             values[*np.transpose(slot.entries)] = np.nan
     coords = {"target": list(network.names), "source": list(network.names)}

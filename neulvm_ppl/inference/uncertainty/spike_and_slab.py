@@ -34,12 +34,17 @@ class Mixture(NamedTuple):
     variance: np.ndarray
 
 
+def mimic_sds(odds: Odds, errors: np.ndarray) -> np.ndarray:
+    """That of each value's mimic, or 0, given its standard ``errors``."""
+    return np.hypot(_FAINT_MIMIC * errors * odds.is_faint, odds.bias)
+
+
 def _mixture(means: np.ndarray, odds: Odds, information: np.ndarray) -> Mixture:
     sds = 0.6 * np.gradient(means, axis=1)  # neighbours overlap enough to leave no ripple
     spikes = 0.01 / np.sqrt(np.diag(information) + sds.min(1) ** -2.0)  # far narrower than the data can resolve
     widths = np.ptp(means[:, np.abs(_SCORES) <= 1], axis=1) / 2
     errors = np.sqrt(np.diag(np.linalg.inv(information + np.diag(widths**-2))))
-    mimics = np.hypot(_FAINT_MIMIC * errors * odds.is_faint, odds.bias)
+    mimics = mimic_sds(odds, errors)
     mimicked = _MIMICKED * (mimics > 0)
     absent = (1 - odds.present)[:, None] * np.column_stack([1 - mimicked, mimicked])
     with np.errstate(divide="ignore"):
