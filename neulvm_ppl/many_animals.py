@@ -104,13 +104,14 @@ def fit_animals(
     numbers = {one: {name: animal.covariates[one] for name, animal in animals.items()} for one in covariates}
     Regressors.of(list(animals), conditions, numbers).of_some(list(animals))  # before the hours of fitting
 
-    fits = {name: found for name, animal in animals.items() if (found := _finished(animal)) is not None}
+    fits = {name: given for name, animal in animals.items() if (given := _finished(animal)) is not None}
     jobs = {}
     for name, animal in animals.items():
         if name not in fits:
-            own = animal.network or network
+            named = animal.network or network
+            own = None if named is None else load_network(named)
             steps = f"{quote(name, safe=' ')}.checkpoint"
-            arguments = animal.file, animal.reading, own and load_network(own), targets or {}, seed, str(out), steps
+            arguments = animal.file, animal.reading, own, targets or {}, seed, str(out), steps
             jobs[name] = partial(_fit_animal, *arguments)
     if scheduler is None:
         found = run_in_turn(jobs, out, progress=progress).results

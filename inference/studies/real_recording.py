@@ -152,11 +152,11 @@ def run(study: Study) -> None:
         ]
         study.table(f"Bits per spike, {title}", rows)
     _picture(study, found)
-    rows = [
+    fits = [
         {"recording": label, "populations": case["populations"], "traits that `init` chose": ", ".join(case["traits"])}
         | {"converged": bool(case["converged"]), "gradients": case["gradients"]}
         | {"seconds on one core": round(case["seconds"]), "warnings": ", ".join(filter(None, case["codes"]))}
         for label, cases in found.items()
         for case in [cases[_OURS]]
     ]
-    study.table("The fits", rows)
+    study.table("The fits", fits)

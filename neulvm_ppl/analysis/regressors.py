@@ -9,7 +9,7 @@ import pandas as pd
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.recording.names import as_name, listing, refuse_alike
 
-PerAnimal = Sequence[Any] | Mapping[str, Any] | pd.Series
+type PerAnimal = Sequence[Any] | Mapping[str, Any] | pd.Series
 
 
 def _one_each(animals: Sequence[str], values: PerAnimal, what: str) -> list[str]:
@@ -27,7 +27,7 @@ def _one_each(animals: Sequence[str], values: PerAnimal, what: str) -> list[str]
 
 def _numbers(animals: Sequence[str], values: PerAnimal, name: str) -> np.ndarray:
     numbers = pd.to_numeric(pd.Series(_one_each(animals, values, name)), errors="coerce").to_numpy(float)
-    for k in np.flatnonzero(~np.isfinite(numbers)):
+    for k in np.flatnonzero(~np.isfinite(numbers)).tolist():
         raise InputError(f"the {name} of {animals[k]} is no finite number; for labels, use conditions")
     return numbers
 

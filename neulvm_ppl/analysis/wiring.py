@@ -29,7 +29,7 @@ def open_to_mimicry(result: xr.DataTree) -> set[str]:
     """
     network = results.network_of(result)
     if result.attrs["kind"] == results.META_ANALYSIS:
-        return set(compress(network.names, result[results.CONNECTIONS]["may_be_input"].values))
+        return set(compress(network.names, np.asarray(result[results.CONNECTIONS]["may_be_input"])))
     targets = {target for shared in network.shared_inputs for target in shared.target}
     if not targets:  # then the recording need not be unpacked
         return targets

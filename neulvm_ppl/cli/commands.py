@@ -231,7 +231,7 @@ def score(result: str, spikes: Sequence[str] = (), **options: Any) -> None:
 
 def _animals(sources: list[str], folder: str, options: dict[str, Any]) -> tuple[Any, ...]:
     """The first arguments of `meta_analysis`. The flags that make them are taken from the ``options``."""
-    flags = {name: options.pop(name) for name in ("covariate", "network", "target", "scheduler") if name in options}
+    flags: Flags = {key: options.pop(key) for key in ("covariate", "network", "target", "scheduler") if key in options}
     if len(sources) > 1 or is_result(sources[0]):
         for name in flags:
             raise InputError(f"--{name} needs a table of animals in place of their fits; give one, or leave it out")

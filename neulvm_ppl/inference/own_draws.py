@@ -21,7 +21,7 @@ from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.recording.names import listing
 from neulvm_ppl.runtime.journal import Journal
 
-Draws = MCMC | xr.DataTree | Mapping[str, Any]
+type Draws = MCMC | xr.DataTree | Mapping[str, Any]
 _LEAST_DRAWS = 8
 
 

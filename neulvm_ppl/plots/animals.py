@@ -52,7 +52,7 @@ def _draw_parameter(axes: Axes, result: xr.DataTree, name: str, labels: np.ndarr
 
 
 def _chosen(result: xr.DataTree, parameters: str | Sequence[str] | None) -> list[str]:
-    stored = {results.stored_name(name): name for name in result[results.SINGLE_FITS]["parameter"].values.tolist()}
+    stored = {results.stored_name(name): name for name in np.asarray(result[results.SINGLE_FITS]["parameter"]).tolist()}
     known = [stored[name] for name in result[results.ANIMALS].data_vars if name in stored]
     if parameters is None:
         return ([name for name in known if name.startswith("J[")] or known)[:_MOST_PANELS]
@@ -73,9 +73,9 @@ def forest(result: results.ResultLike, parameters: str | Sequence[str] | None = 
     if result.attrs["kind"] != results.META_ANALYSIS:
         raise InputError(f"a forest plot takes the result of meta_analysis, and this is a {result.attrs['kind']}")
     names = _chosen(result, parameters)
-    labels = result[results.SINGLE_FITS]["condition"].values
+    labels = np.asarray(result[results.SINGLE_FITS]["condition"])
     means = [f"mean of {label or 'all'}" for label in dict.fromkeys(labels)]
-    rows = [*result[results.SINGLE_FITS]["animal"].values, *means]
+    rows = [*np.asarray(result[results.SINGLE_FITS]["animal"]), *means]
     bands = math.ceil(len(names) / _COLUMNS)
     across = math.ceil(len(names) / bands)
     height = bands * (0.7 + 0.15 * len(means) + min(0.2 * len(rows), 12)) + 0.4

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-from neulvm_ppl.runtime.arrays import AnyArray
 from neulvm_ppl.runtime.compiling import compiled, on_all_cores
 
 # In the `Scales.units`, and so for a weight as shares of itself.
@@ -28,13 +27,13 @@ _WARMUP = 150
 
 
 class Animals(NamedTuple):
-    information: AnyArray  # (animal, parameter, parameter)
-    pull: AnyArray  # (animal, parameter)
-    design: AnyArray  # (animal, coefficient)
-    units: AnyArray  # (animal, parameter)
-    kinds: AnyArray  # 1 where a parameter is of a kind, such as the weights; (kind, parameter)
-    prior_mean: AnyArray  # of the first coefficient, (parameter,)
-    prior_sd: AnyArray
+    information: Array  # (animal, parameter, parameter)
+    pull: Array  # (animal, parameter)
+    design: Array  # (animal, coefficient)
+    units: Array  # (animal, parameter)
+    kinds: Array  # 1 where a parameter is of a kind, such as the weights; (kind, parameter)
+    prior_mean: Array  # of the first coefficient, (parameter,)
+    prior_sd: Array
 
 
 class Draws(NamedTuple):

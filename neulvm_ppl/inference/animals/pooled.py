@@ -94,6 +94,7 @@ def pool(
     information, pull = map(np.array, zip(*map(scales.likelihood, quadratics), strict=True))
     kinds = [(slot.field, slot.kind) for slot in slots]
     members = np.array([[kind == other for other in kinds] for kind in dict.fromkeys(kinds)], float)
-    draws = sample_hierarchy(Animals(information, pull, design, units, members, *scales.prior()), shape, rng)
+    animals = Animals._make((information, pull, design, units, members, *scales.prior()))
+    draws = sample_hierarchy(animals, shape, rng)
     draws, factors = _with_absent_weights(scales, draws, quadratics, present, rng)
     return Pooled(scales, draws, units[0], factors)
