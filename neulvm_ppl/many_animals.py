@@ -1,6 +1,7 @@
 """`fit_animals`: from a table of recordings to a fit for each, ready for `meta_analysis`."""
 
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ import xarray as xr
 
 from neulvm_ppl import checks, results
 from neulvm_ppl.analysis.regressors import Regressors
+from neulvm_ppl.errors import InferenceWarning
 from neulvm_ppl.inference.batch import run_in_turn, run_many
 from neulvm_ppl.inference.fitting import fit
 from neulvm_ppl.io.read import read
@@ -53,7 +55,8 @@ def _fit_animal(
         own = {name: to for name, to in targets.items() if name in known or not set(known) <= set(targets)}
         with tempfile.TemporaryDirectory() as scratch:
             network = init(recording, Path(scratch) / "network.toml", targets=own, seed=seed, progress=progress).network
-    found = fit(recording, network, seed=seed, progress=progress, checkpoint=Path(folder) / steps)
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # they would not say whose they are
+        found = fit(recording, network, seed=seed, progress=progress, checkpoint=Path(folder) / steps)
     journal.discard(Path(folder) / steps)
     return found
 

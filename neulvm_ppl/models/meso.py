@@ -85,9 +85,9 @@ def draw_spikes(
         state = un.membrane_step(state, ages, felt.drive, own)
         known = tr.Known(history, now.tuning[:, None])
         log_hazard = tr.by_opsin(units.traits, un.log_hazard(state, ages, felt, stand_ins, own, grid))
-        spiked = observed & (log_hazard + tr.known_effect(units.traits, known) > threshold)
-        age = un.next_age(age, spiked, observed, grid)
-        return (state, age, un.next_history(history, spiked, observed, grid)), spiked
+        fired = log_hazard + tr.known_effect(units.traits, known) > threshold
+        age = un.next_age(age, fired, observed, grid)
+        return (state, age, un.next_history(history, fired, ~now.prescribed, grid)), observed & fired
 
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))

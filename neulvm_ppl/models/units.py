@@ -58,8 +58,11 @@ def ages_of(spikes: Array, timeline: Timeline, grid: Grid) -> Array:
 
 
 def next_history(history: Array, spiked: Array, observed: AnyArray, grid: Grid) -> Array:
-    """The spikes of a trial's past, and those before a gap, are taken to be none."""
-    return tr.history_step(history, spiked, grid) * observed
+    """It waits while a unit is not observed: its last spikes stand in for those that nobody saw.
+
+    Without them, a unit that fires in long bursts would begin each trial too low.
+    """
+    return jnp.where(observed, tr.history_step(history, spiked, grid), history)
 
 
 def histories_of(spikes: Array, timeline: Timeline, grid: Grid) -> Array:

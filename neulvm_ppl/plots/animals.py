@@ -42,7 +42,7 @@ def _draw_parameter(axes: Axes, result: xr.DataTree, name: str, labels: np.ndarr
         axes.axvline(ends[1], color=colour(k), linewidth=0.6, alpha=0.5, zorder=0)
         if k:
             change = np.quantile(result["posterior"][results.stored_name(f"change of {name} in {label}")], _ENDS)
-            title += "\n{}: {:+.2g} ({:+.2g} to {:+.2g})".format(plain(label, 12), *change[[1, 0, 2]])
+            title += "\n{}: {:+.2g} ({:.2g} to {:.2g})".format(plain(label, 12), *change[[1, 0, 2]])
     axes.axhline(len(labels) - 0.5, color="0.85", linewidth=0.8)
     axes.set_title(title, fontsize=9)
     axes.set_xlabel(shrunk.attrs["units"].removeprefix("1"), fontsize=8)

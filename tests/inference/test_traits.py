@@ -13,6 +13,8 @@ from inference.studies.traits import UNEQUAL as NETWORK
 from neulvm_ppl import results
 from neulvm_ppl.inference.geometry.expansion import expand
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.models.grid import make_grid
+from neulvm_ppl.models.units import histories_of
 from neulvm_ppl.network.files import network_from_toml
 from neulvm_ppl.network.parameters import stated_sites, structure
 from neulvm_ppl.network.slots import free_slots
@@ -100,3 +102,12 @@ def test_every_trait_comes_back_from_a_results_labelled_draws(problem):
     draws = results.parameter_dataset(problem.network, sites | {"standard_traits": standard}, (1, 1), problem.binned)
     assert {"offset", "unit_gain", "post_spike", "tuning[place]"} <= set(draws)
     np.testing.assert_allclose(results.standard_traits_of(draws, sites, problem.binned), standard, atol=1e-4)
+
+
+def test_a_post_spike_filter_begins_a_trial_where_the_last_one_ended():
+    network = nl.Network(populations=[NETWORK.populations[0].replace(post_spike_sd=1.0)])
+    recording = nl.Recording("a", [np.arange(0.01, 4, 0.05)], epochs=[[0, 1], [3, 4]])
+    data = nl.bin_recording(recording, network).observations
+    slowest = np.asarray(histories_of(data.spikes, data.timeline, make_grid(network)))[:, -1, 0]
+    first, second = slowest[data.timeline.elapsed == 0]
+    assert first == 0 and second == pytest.approx(20 * 0.25, rel=0.15)

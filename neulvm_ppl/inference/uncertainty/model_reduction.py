@@ -234,8 +234,8 @@ def connection_dataset(network: Network, estimate: Sites, draws: Sites, *, is_sh
     """The group ``connections``: (target, source) ``probability``, and the weight's ``low``, ``median`` and ``high``.
 
     They are those of the ``draws``, but for ``median``, which is that of the ``estimate``. A fixed weight has the
-    probability 1, or 0 if it is zero. If the search ``is_short`` of the mode, all that is said
-    of the free weights is NaN.
+    probability 1, or 0 if it is zero. If the search ``is_short`` of the mode, all that is said of the free
+    weights is NaN.
     """
     central, drawn = (
         assemble_draws(network, sites, math.prod(next(iter(sites.values())).shape[:2])).J.astype(float) + 0.0
