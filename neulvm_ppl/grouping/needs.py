@@ -24,7 +24,7 @@ _BLOCKS = 10  # of each piece, which its two halves take in turn
 
 
 class Needs(NamedTuple):
-    """Each is the evidence for a term, or 0 if the spikes do without it."""
+    """Each is the evidence for a term, or 0 if it is to stay off."""
 
     adaptation: float  # the correlation of successive intervals, which is negative
     own_past: float  # bits for each held-out spike, if each unit recovers in its own way
@@ -55,8 +55,8 @@ def _if_worth_it(nats: np.ndarray, spikes: int) -> float:
     return float(bits) if is_clear and bits > _LEAST_GAIN else 0.0
 
 
-def _drift(recording: Recording, units: np.ndarray, groups: np.ndarray) -> float:
-    """Two halves of each piece of the time share a unit's drift against its group, but not its noise."""
+def _drift(recording: Recording, units: np.ndarray) -> float:
+    """Two halves of each piece of the time share a unit's drift against the others, but not its noise."""
     edges = np.linspace(0, recording.duration, _PIECES * _BLOCKS + 1)
     clocks = [time_observed(recording.epochs, recording.spike_times[unit]) for unit in units]
     watched = [time_observed(time_observed(recording.epochs, recording.observed(unit)), edges) for unit in units]
@@ -65,8 +65,7 @@ def _drift(recording: Recording, units: np.ndarray, groups: np.ndarray) -> float
         for totals in ([np.searchsorted(clock, edges) for clock in clocks], watched)
     )
     expected *= counts.sum(1, keepdims=True) / (expected.sum(1, keepdims=True) + 1e-9)
-    for own in np.unique(groups)[:, None] == groups:
-        expected[own] *= counts[own].sum(0) / (expected[own].sum(0) + 1e-9)
+    expected *= counts.sum(0) / (expected.sum(0) + 1e-9)
     residuals = (counts - expected) / np.sqrt(expected + 1)
     return _if_worth_it(residuals.prod(-1).sum(1), counts.sum())
 
@@ -76,10 +75,10 @@ def needs_of(recording: Recording, seed: int) -> Needs:
     units = np.flatnonzero(list(map(len, recording.spike_times)))
     groups = np.unique(np.array(recording.populations)[units], return_inverse=True)[1]
     adaptation = min(_serial_correlation(recording, units[groups == k]) for k in np.unique(groups))
-    if len(units) == groups.max() + 1:  # no unit has another to differ from
+    # With traits, the fits of several populations under light have stalled far from the mode.
+    if groups.any() or len(units) == 1:
         return Needs(adaptation, 0.0, 0.0, 0.0, 0)
     model = Mixture(recording, units, seed)
     own_past, own_gain = (_if_worth_it(nats, model.spikes) for nats in model.own_gains(groups, (RECOVERY, SHARED)))
-    # Several groups have patterns of their own, and further ones would double the time of their fit.
-    patterns = min(_MOST_PATTERNS, len(units) // _UNITS_PER_PATTERN - 1) if own_gain and not groups.any() else 0
-    return Needs(adaptation, own_past, own_gain, _drift(recording, units, groups), max(patterns, 0))
+    patterns = int(np.clip(len(units) // _UNITS_PER_PATTERN - 1, 0, _MOST_PATTERNS)) if own_gain else 0
+    return Needs(adaptation, own_past, own_gain, _drift(recording, units), patterns)

@@ -87,7 +87,8 @@ def draw_spikes(
         log_hazard = tr.by_opsin(units.traits, un.log_hazard(state, ages, felt, stand_ins, own, grid))
         fired = log_hazard + tr.known_effect(units.traits, known) > threshold
         age = un.next_age(age, fired, observed, grid)
-        return (state, age, un.next_history(history, fired, ~now.prescribed, grid)), observed & fired
+        # The warm-up fills the history anew, so a unit that has excited itself does not stay so in the next trial.
+        return (state, age, tr.history_step(history, fired, grid) * ~now.prescribed), observed & fired
 
     # P(log hazard > -Gumbel) = 1 - exp(-hazard).
     thresholds = -jax.random.gumbel(key, (bins, *shape))
