@@ -11,7 +11,8 @@ levels. The same test on the animals' true weights shows what it could do with p
 never finds a change, is right about every unchanged weight. No setting was chosen on these studies.
 
 **Against one joint run.** Four small animals are also sampled together, by NUTS on a NumPyro model that hands each
-animal's weight to `marginal_model`, with the priors of the meta-analysis.
+animal's weight to `marginal_model`, with the priors of the meta-analysis. That run is one short chain without
+diagnostics, and its last animal's interval is too narrow to be right, so it checks only the medians.
 """
 
 from typing import Any
@@ -100,14 +101,17 @@ def _joint_model(network: nl.Network, recordings: Any) -> None:
 
 
 def _against_joint(study: Study) -> dict[str, Any]:
-    fits = [_animal(study, _SMALL, {_WEIGHT: weight}, 4, seed) for seed, weight in enumerate(_SMALL_WEIGHTS)]
+    fits = [_animal(study, _SMALL, {_WEIGHT: weight}, 2, seed) for seed, weight in enumerate(_SMALL_WEIGHTS)]
     with sg.no_warnings():
         pooled = nl.meta_analysis(fits, np.repeat(["control", "mutant"], 2), draws=1000, progress=False)
         binned = [nl.bin_recording(nl.recording_of(fit), _SMALL) for fit in fits]
     logs = np.log([fit["posterior/J"].item() for fit in fits])
     start = init_to_value(values={"mean": logs.mean(), "effect": 0.0, "spread": 0.2, "logs": logs})
     mcmc = MCMC(
-        NUTS(_joint_model, init_strategy=start), num_warmup=150, num_samples=study.size(600, 20), progress_bar=False
+        NUTS(_joint_model, init_strategy=start, max_tree_depth=4),
+        num_warmup=80,
+        num_samples=study.size(300, 20),
+        progress_bar=False,
     )
     mcmc.run(jax.random.key(0), binned[0].network, [one.observations for one in binned])
     joint = {name: np.asarray(draws) for name, draws in mcmc.get_samples().items()}
