@@ -171,13 +171,16 @@ class Mixture:
             if np.argmax(totals) < len(totals) - 2:
                 return
 
+    def _fits(self, labels: np.ndarray) -> list[tuple[np.ndarray, _Regression]]:
+        return [(labels, _regression(fold, labels)) for fold in self._folds]
+
     def score_of(self, labels: np.ndarray) -> Score:
         """Under given ``labels``."""
-        return self._held_out([(labels, _regression(fold, labels)) for fold in self._folds])
+        return self._held_out(self._fits(labels))
 
     def own_gains(self, labels: np.ndarray, parts: Sequence[slice]) -> list[np.ndarray]:
         """For each of some ``parts`` of the regressors, the nats (unit,) that the units' own coefficients gain."""
-        fits = [(labels, _regression(fold, labels)) for fold in self._folds]
+        fits = self._fits(labels)
         return [score.individual - score.grouped for score in (self._held_out(fits, part) for part in parts)]
 
     def labels(self, count: int) -> np.ndarray:
@@ -185,10 +188,13 @@ class Mixture:
         return [labels for labels, _ in islice(_groupings(self._whole, self._rng), count)][-1]
 
 
+def is_clear(gains: np.ndarray) -> bool:
+    """Whether the ``gains`` of independent parts add up to two standard errors, so that no few of them decide."""
+    return bool(gains.sum() > 2 * np.sqrt(gains.size * gains.var()))
+
+
 def is_clearly_better(score: Score, other: Score) -> bool:
-    """By two standard errors over the units, so that no few of them decide."""
-    gain = score.grouped - other.grouped
-    return bool(gain.sum() > 2 * np.sqrt(len(gain) * gain.var()))
+    return is_clear(score.grouped - other.grouped)
 
 
 def best_count(scores: list[Score]) -> int:

@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from neulvm_ppl.grouping.mixture import Mixture
+from neulvm_ppl.grouping.mixture import Mixture, is_clear
 from neulvm_ppl.grouping.regressors import RECOVERY, SHARED
 from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.recording.spans import span_of, time_observed
 
-_CLEAR = 2.0  # standard errors over the units, so that no few of them decide
 _CLEAR_CORRELATION = 3.5  # standard errors
 _LEAST_GAIN = 0.01  # bits for each spike
 _LEAST_CORRELATION = 0.03
-_UNITS_PER_PATTERN = 10
-_MOST_PATTERNS = 2
+_UNITS_PER_PATTERN = 20
+_MOST_PATTERNS = 5
 _PIECES = 3  # of the time, between which rates may drift
 _BLOCKS = 10  # of each piece, which its two halves take in turn
 
@@ -44,15 +43,14 @@ def _serial_correlation(recording: Recording, units: np.ndarray) -> float:
             products.append((ranks[1:] * ranks[:-1])[span[2:] == span[:-2]] / (ranks.var() + 1e-9))
     pairs = np.concatenate(products)
     correlation = pairs.sum() / max(len(pairs), 1)
-    is_clear = correlation * np.sqrt(len(pairs)) < -_CLEAR_CORRELATION
-    return correlation if is_clear and correlation < -_LEAST_CORRELATION else 0.0
+    is_sure = correlation * np.sqrt(len(pairs)) < -_CLEAR_CORRELATION
+    return correlation if is_sure and correlation < -_LEAST_CORRELATION else 0.0
 
 
 def _if_worth_it(nats: np.ndarray, spikes: int) -> float:
     """The bits for each spike, from what some independent parts gain, if that is both clear and large."""
     bits = nats.sum() / max(spikes, 1) / np.log(2)
-    is_clear = nats.sum() > _CLEAR * np.sqrt(nats.size * nats.var())
-    return float(bits) if is_clear and bits > _LEAST_GAIN else 0.0
+    return float(bits) if is_clear(nats) and bits > _LEAST_GAIN else 0.0
 
 
 def _drift(recording: Recording, units: np.ndarray) -> float:
@@ -80,5 +78,5 @@ def needs_of(recording: Recording, seed: int) -> Needs:
         return Needs(adaptation, 0.0, 0.0, 0.0, 0)
     model = Mixture(recording, units, seed)
     own_past, own_gain = (_if_worth_it(nats, model.spikes) for nats in model.own_gains(groups, (RECOVERY, SHARED)))
-    patterns = int(np.clip(len(units) // _UNITS_PER_PATTERN - 1, 0, _MOST_PATTERNS)) if own_gain else 0
+    patterns = min(len(units) // _UNITS_PER_PATTERN, _MOST_PATTERNS) if own_gain else 0
     return Needs(adaptation, own_past, own_gain, _drift(recording, units), patterns)
