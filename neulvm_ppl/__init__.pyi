@@ -3,7 +3,7 @@
 from . import plots
 from .analysis.activity import infer_activity
 from .analysis.arviz_view import for_arviz
-from .analysis.comparison import compare
+from .analysis.comparison import compare, elpd
 from .analysis.criticism import predictive_checks
 from .analysis.dynamics import fixed_points
 from .analysis.identification import identifiability
@@ -62,6 +62,7 @@ __all__ = [
     "compare",
     "connections",
     "count_switches",
+    "elpd",
     "fit",
     "fit_animals",
     "fixed_points",

@@ -117,7 +117,7 @@ def fit_animals(
             arguments = animal.file, animal.reading, own, targets or {}, seed, str(out), steps
             jobs[name] = partial(_fit_animal, *arguments)
     if scheduler is None:
-        found = run_in_turn(jobs, out, progress=progress).results
+        fits |= run_in_turn(jobs, out, progress=progress).results
     else:
-        found = run_many(jobs, scheduler=scheduler, out=out).results
-    return FittedAnimals({name: (fits | found).get(name) for name in animals}, conditions, numbers)
+        fits |= run_many(jobs, scheduler=scheduler, out=out).results
+    return FittedAnimals({name: fits.get(name) for name in animals}, conditions, numbers)

@@ -6,22 +6,29 @@ import xarray as xr
 from neulvm_ppl import checks, results
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import blocks, predictive
+from neulvm_ppl.inference.posterior_result import PRIOR_DRAWS, prior_sites
 from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.network.schema import Network
 
 
-def _scalars(result: xr.DataTree, group: str) -> xr.Dataset:
-    coords = {axis: result[group][axis].values for axis in ("chain", "draw")}
-    scalars = results.scalars_of(result, group)
+def _scalars(draws: xr.Dataset, network: Network) -> xr.Dataset:
+    coords = {axis: draws[axis].values for axis in ("chain", "draw")}
+    scalars = results.scalars_in(draws, network)
     return xr.Dataset({results.stored_name(name): (tuple(coords), x) for name, x in scalars.items()}, coords)
 
 
+def _prior(network: Network, seed: int) -> xr.Dataset:
+    """Drawn afresh, since a fit stores none."""
+    return results.parameter_dataset(network, prior_sites(network, np.random.default_rng(seed)), (1, PRIOR_DRAWS))
+
+
 def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int = 0) -> xr.DataTree:
-    """A posterior or a fit as a plain ArviZ tree, for `az.summary`, `az.loo_pit` and the ``az.plot_ppc_*`` family.
+    """A posterior or a fit as a plain ArviZ tree, for `az.summary`, `az.plot_prior_posterior` and the like.
 
     Each free parameter is one variable, with the name and the sign that `summary` prints; a slash becomes a bar. The
     observations are the recorded spikes in each of about 100 blocks of time, summed over the units. Every draw gets a
     whole new recording in ``posterior_predictive``. A fit's draws are those of Laplace's approximation, and it has no
-    ``log_likelihood``.
+    ``log_likelihood``; `az.compare` takes its `elpd`.
 
     Parameters
     ----------
@@ -30,7 +37,7 @@ def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int
     draws
         Keep only so many of each chain, which spares simulations of a long recording.
     seed
-        Of the new recordings.
+        Of the new recordings and of the prior's draws.
     """
     result = results.load_single(result)
     if (group := results.uncertainty_group(result)) is None:
@@ -44,10 +51,9 @@ def for_arviz(result: results.ResultLike, *, draws: int | None = None, seed: int
     recorded = blocks.block_sums(problem, problem.data.spikes.sum(1, dtype=int)).astype(int)
 
     drawn = {name: result[name].to_dataset() for name in ("sample_stats", "log_likelihood") if name in result.children}
-    drawn["posterior"] = _scalars(result, group)
+    drawn["posterior"] = _scalars(result[group].to_dataset(), problem.network)
     groups = {name: dataset.isel(draw=kept) for name, dataset in drawn.items()}
     groups["posterior_predictive"] = replicated.to_dataset()
     groups["observed_data"] = xr.Dataset({"spikes": ("block", recorded)}, {"block": replicated["block"]})
-    if "prior" in result.children:
-        groups["prior"] = _scalars(result, "prior")
+    groups["prior"] = _scalars(_prior(problem.network, seed), problem.network)
     return xr.DataTree.from_dict(groups)

@@ -1,4 +1,4 @@
-"""`compare`: which circuit predicts the spikes best.
+"""`compare` and `elpd`: which circuit predicts the spikes best.
 
 A block's score is the probability of its spikes given all earlier spikes, with the activity summed out, so no
 block informs its own activity. Leave-one-block-out then takes it out of the parameters as well.
@@ -18,6 +18,7 @@ from arviz_stats.utils import ELPDData
 
 from neulvm_ppl import checks, results, upgrade
 from neulvm_ppl.analysis import activity, scores
+from neulvm_ppl.analysis.sources import load_inferred
 from neulvm_ppl.errors import InferenceWarning, InputError
 from neulvm_ppl.inference import fitting, sampling
 from neulvm_ppl.inference.problem import Problem
@@ -78,6 +79,12 @@ def _elpd(pointwise: xr.DataArray, penalty: float = 0.0) -> ELPDData:
     return ELPDData(**fields, scale="log", warning=False, good_k=None, elpd_i=values, pareto_k=None)  # type: ignore[arg-type]
 
 
+def _relative(score: ELPDData, common: np.ndarray) -> ELPDData:
+    """Less a ``common`` score (block,) of all models, which cancels in every difference."""
+    kept = {field: getattr(score, field) for field in ("p", "n_samples", "pareto_k", "good_k")}
+    return replace(_elpd(score.elpd_i - common), **kept)
+
+
 def _parameter_count(result: xr.DataTree, problem: Problem) -> float:
     """Those that the spikes determine, traits included; for a fit without a curvature, all."""
     if "fit_stats" in result.children and "effective_parameters" in result["fit_stats"]:
@@ -114,6 +121,17 @@ def _score(
     return "Akaike", _elpd(scores.predicted(result, problem, seed), _parameter_count(result, problem))
 
 
+def elpd(result: results.ResultLike, *, seed: int = 0) -> ELPDData:
+    """A fit's or a posterior's score for `az.compare`, in nats above a constant rate for each unit.
+
+    It is the one by which `compare` ranks a result on its own spikes: a posterior leaves out each block of time, and a
+    fit pays Akaike's penalty. Whole log probabilities would underflow ArviZ's stacking, hence the constant rates.
+    """
+    result = load_inferred(result, "a simulation has nothing to predict")
+    _, score = _score("", result, None, None, checks.seed(seed), progress=False)
+    return _relative(score, scores.of_constant_rates(Problem.behind(result)))
+
+
 def _floor(like: xr.DataTree, seed: int, *, progress: bool, folded: bool) -> xr.DataTree:
     """The result ``like`` inferred anew without any connection."""
     spikes = results.recording_of(like)
@@ -127,13 +145,8 @@ def _floor(like: xr.DataTree, seed: int, *, progress: bool, folded: bool) -> xr.
 def _ranked(found: dict[str, ELPDData]) -> pd.DataFrame:
     if unscored := [name for name, score in found.items() if not np.isfinite(score.elpd)]:
         raise InputError(f"{', '.join(unscored)} runs away on these spikes and has no score; leave it out, or refit")
-    # A score shared by all models cancels in every difference, and would underflow ArviZ's stacking.
-    common = np.max([score.elpd_i.values for score in found.values()], axis=0)
-    shifted = {}
-    for name, score in found.items():
-        kept = {field: getattr(score, field) for field in ("p", "n_samples", "pareto_k", "good_k")}
-        shifted[name] = replace(_elpd(score.elpd_i - common), **kept)
-    table = az.compare(shifted, round_to="none")
+    best = np.max([score.elpd_i.values for score in found.values()], axis=0)  # or ArviZ's stacking would underflow
+    table = az.compare({name: _relative(score, best) for name, score in found.items()}, round_to="none")
     for column in ("elpd", "se"):
         table[column] = pd.Series({name: getattr(score, column) for name, score in found.items()})
     return table

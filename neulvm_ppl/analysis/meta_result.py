@@ -1,6 +1,5 @@
 """The result of a meta-analysis: its draws under the names that users see."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,11 +10,10 @@ from neulvm_ppl import results
 from neulvm_ppl.analysis.regressors import Regressors
 from neulvm_ppl.analysis.summary import summary
 from neulvm_ppl.analysis.wiring import open_to_mimicry
-from neulvm_ppl.errors import InferenceWarning, Note
+from neulvm_ppl.errors import Note
 from neulvm_ppl.inference.animals.pooled import Pooled
 from neulvm_ppl.inference.samplers import diagnostics
 from neulvm_ppl.inference.uncertainty.model_reduction import connection_dataset
-from neulvm_ppl.network.parameters import with_values, within_limits
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot
 from neulvm_ppl.network.table import TABLE
@@ -29,7 +27,7 @@ def _signed(slots: Sequence[Slot], sites: np.ndarray) -> dict[str, tuple[np.ndar
     rows = {slot.name: (slot.sign * sites[..., k] + 0.0, slot) for k, slot in enumerate(slots)}
     for slot in slots:
         if slot.usual is not None and slot.usual.name in rows:
-            rows[f"change of {slot.name}"] = rows[slot.name][0] - rows[slot.usual.name][0], slot
+            rows[slot.change_name] = rows[slot.name][0] - rows[slot.usual.name][0], slot
     return rows
 
 
@@ -125,18 +123,6 @@ def meta_result(
         results.CONNECTIONS: _connections(network, pooled, fits, regressors.design.shape[1]),
     }
     failures = _failures(pooled, fits)
-    problems: list[str] = [*failures, *remarks]
-    if problems:
-        warnings.warn("; ".join(problems), InferenceWarning, stacklevel=3)
-    medians = within_limits(network, {name: float(np.median(values)) for name, values in usual.items()})
-    result = results.make_result(
-        results.META_ANALYSIS,
-        with_values(network, medians),
-        None,
-        groups,
-        settings=settings,
-        seed=settings["seed"],
-        problems=problems,
+    return results.inferred_result(
+        results.META_ANALYSIS, network, usual, None, groups, settings, failures=failures, remarks=remarks
     )
-    result.attrs["converged"] = int(not failures)
-    return result

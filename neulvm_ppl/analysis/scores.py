@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from neulvm_ppl.analysis import activity
+from neulvm_ppl.analysis.baselines import Trains, constant_rates
 from neulvm_ppl.errors import InputError
 from neulvm_ppl.inference import blocks
 from neulvm_ppl.inference.density import LogDensity
@@ -36,6 +37,14 @@ def _pooled(problem: Problem, by_bin: np.ndarray) -> xr.DataArray:
 def predicted(result: xr.DataTree, problem: Problem, seed: int) -> xr.DataArray:
     """The blocks' scores, averaged over the result's draws."""
     return _pooled(problem, _by_bin(*activity.draws_of(result, problem, _runs(problem), seed)))
+
+
+def of_constant_rates(problem: Problem) -> np.ndarray:
+    """The blocks' scores (block,) if each unit fires at its own mean rate."""
+    trains = Trains(problem.data.spikes > 0, problem.data.timeline.observed, problem.network.dt)
+    chance = constant_rates(trains)
+    by_bin = np.log(np.where(trains.spiked, chance, 1 - chance)).sum(1, where=trains.observed)
+    return blocks.block_sums(problem, by_bin)
 
 
 def _fold_of_bins(problem: Problem, folds: int) -> np.ndarray:

@@ -21,7 +21,7 @@ from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import Slot, free_slots, presence
 
-_PRIOR_DRAWS = 1000
+PRIOR_DRAWS = 1000
 _MOST_PATHS = 200
 
 
@@ -39,17 +39,23 @@ def _log_prior(network: Network, slot: Slot, draws: np.ndarray) -> np.ndarray:
     return np.where(draws == 0, np.log(max(1 - chance, 1e-30)), np.log(chance) + density)
 
 
+def prior_sites(network: Network, rng: np.random.Generator) -> results.Sites:
+    """Draws (1, `PRIOR_DRAWS`) of each free parameter. A connection is absent in its prior's share of them."""
+    drawn = {}
+    for slot in free_slots(network):
+        rank, chance = rng.uniform(1e-9, 1, (2, 1, PRIOR_DRAWS))
+        drawn[slot.name] = slot.prior.quantile(rank) * (chance <= presence(network, slot))
+    return drawn
+
+
 def _prior_groups(problem: Problem, sites: results.Sites, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     network = problem.network
     shape = sites["standard_traits"].shape
-    drawn = {}
-    for slot in free_slots(network):
-        rank, chance = rng.uniform(1e-9, 1, (2, 1, _PRIOR_DRAWS))
-        drawn[slot.name] = slot.prior.quantile(rank) * (chance <= presence(network, slot))
-    drawn["standard_traits"] = rng.normal(0, problem.pooling_at(drawn, _PRIOR_DRAWS).width)[None]
+    drawn = prior_sites(network, rng)
+    drawn["standard_traits"] = rng.normal(0, problem.pooling_at(drawn, PRIOR_DRAWS).width)[None]
     densities = {s.name: (("chain", "draw"), _log_prior(network, s, sites[s.name])) for s in free_slots(network)}
     return {
-        "prior": results.parameter_dataset(problem.network, drawn, (1, _PRIOR_DRAWS), problem.binned),
+        "prior": results.parameter_dataset(problem.network, drawn, (1, PRIOR_DRAWS), problem.binned),
         "log_prior": xr.Dataset(densities, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}),
     }
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from neulvm_ppl import results
-from neulvm_ppl.errors import DataWarning, InferenceWarning
+from neulvm_ppl.errors import DataWarning
 from neulvm_ppl.inference.diagnosis import misfits
 from neulvm_ppl.inference.geometry.coordinates import points_at, sites_at
 from neulvm_ppl.inference.geometry.operating_point import OperatingPoint, operating_point_of
@@ -24,7 +24,7 @@ from neulvm_ppl.models.pooling import Pooling
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import has_traits, rows_of
 from neulvm_ppl.network.files import NetworkLike, load_network, network_to_toml
-from neulvm_ppl.network.parameters import assemble_draws, structure, with_values, within_limits
+from neulvm_ppl.network.parameters import assemble_draws, structure
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.network.table import Parameters
@@ -139,36 +139,25 @@ class Problem:
         failures: Sequence[str],
         remarks: Sequence[str] = (),
     ) -> xr.DataTree:
-        """The DataTree of a fit or a posterior, with ``shape`` chains and draws.
-
-        It warns of its ``failures``, any of which means that it has not converged, and of its ``remarks``.
-        """
+        """The `results.inferred_result` of a fit or a posterior, with ``shape`` chains and draws."""
         medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(self.network)}
         activity = groups["latent"]["activity"].values.mean(0)
         failures = [*failures, *misfits.missed_fluctuations(self.binned, activity)]
         failures += misfits.coarse_step(self.network, activity)
-        problems = [
-            *failures,
-            *remarks,
-            *misfits.silent_populations(self.binned),
-            *misfits.short_memory(self.network, medians, self.operating.rate),
-        ]
-        # A failed fit is still handed back, so its network has to remain a valid one.
-        medians = within_limits(self.network, medians)
-        if problems:
-            warnings.warn("; ".join(problems), InferenceWarning, stacklevel=3)
+        remarks = [*remarks, *misfits.silent_populations(self.binned)]
+        remarks += misfits.short_memory(self.network, medians, self.operating.rate)
         posterior = results.parameter_dataset(self.network, sites, shape, self.binned)
-        result = results.make_result(
+        return results.inferred_result(
             kind,
-            with_values(self.network, medians),
+            self.network,
+            sites,
             self.binned.recording,
             {"posterior": posterior, **results.data_groups(self.binned), **groups},
-            settings=settings,
-            seed=settings["seed"],
-            problems=[*problems, *self.binned.recording.notes, *self.binned.notes],
+            settings,
+            failures=failures,
+            remarks=remarks,
+            data_notes=[*self.binned.recording.notes, *self.binned.notes],
         )
-        result.attrs["converged"] = int(not failures)
-        return result
 
 
 def fingerprint(binned: Binned, settings: Mapping[str, object]) -> str:

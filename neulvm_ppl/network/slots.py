@@ -44,6 +44,11 @@ class Slot(NamedTuple):
         return (self.usual or self).field
 
     @property
+    def change_name(self) -> str:
+        """What results call its difference from the ``usual`` slot."""
+        return f"change of {self.name}"
+
+    @property
     def prior(self) -> Prior:
         assert isinstance(self.parameter, Free)
         return Prior.parse(self.parameter.prior or self.default_prior)

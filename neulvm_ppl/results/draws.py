@@ -24,10 +24,6 @@ def stored_name(name: str) -> str:
     return name.replace("/", "|")  # netCDF takes no slash
 
 
-def _change_name(slot: Slot) -> str:
-    return f"change of {slot.name}"
-
-
 def parameter_dataset(
     network: Network, sites: Mapping[str, Numeric], shape: tuple[int, int], binned: Binned | None = None
 ) -> xr.Dataset:
@@ -57,7 +53,7 @@ def parameter_dataset(
         variables[stored_name(slot.name)] = (("chain", "draw"), named, attrs)
         if slot.usual is not None:
             change = named - slot.usual.entry(values).reshape(shape)
-            variables[stored_name(_change_name(slot))] = (("chain", "draw"), change, attrs)
+            variables[stored_name(slot.change_name)] = (("chain", "draw"), change, attrs)
     if binned is None or not has_traits(network):
         return xr.Dataset(variables, coords)
     standard = np.reshape(sites["standard_traits"], (shape[0] * shape[1], -1))
@@ -118,15 +114,20 @@ def draw_count(result: xr.DataTree, group: str = "posterior") -> int:
     return result[group].sizes["chain"] * result[group].sizes["draw"]
 
 
-def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
+def scalars_in(draws: xr.Dataset, network: Network) -> Sites:
     """Each free parameter with its sign, and then by how much each condition changes any; all (chain, draw)."""
+    slots = free_slots(network)
+    changes = [slot.change_name for slot in slots if slot.usual is not None]
+    parameters = {slot.name: _entry(draws, slot) for slot in slots}
+    return parameters | {name: draws[stored_name(name)].values for name in changes}
+
+
+def scalars_of(result: xr.DataTree, group: str = "posterior") -> Sites:
+    """The `scalars_in` a ``group`` of the ``result``. A meta-analysis has effects and spreads too."""
     draws = result[group].to_dataset()
     if result.attrs["kind"] == META_ANALYSIS:
         return {str(name): values.values for name, values in draws.items() if values.ndim == 2}
-    slots = free_slots(network_of(result))
-    changes = [_change_name(slot) for slot in slots if slot.usual is not None]
-    parameters = {slot.name: _entry(draws, slot) for slot in slots}
-    return parameters | {name: draws[stored_name(name)].values for name in changes}
+    return scalars_in(draws, network_of(result))
 
 
 def uncertainty_group(result: xr.DataTree) -> str | None:

@@ -1,19 +1,23 @@
 """A result's groups and attributes, and its file."""
 
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from neulvm_ppl.errors import InputError, Note
+from neulvm_ppl.errors import InferenceWarning, InputError, Note
 from neulvm_ppl.models.binning import Binned
 from neulvm_ppl.models.extra_spikes import extra_spike_dataset
 from neulvm_ppl.models.gains import with_stated_centres
 from neulvm_ppl.network.files import network_from_toml, network_to_toml
+from neulvm_ppl.network.parameters import with_values, within_limits
 from neulvm_ppl.network.schema import Network
+from neulvm_ppl.network.slots import free_slots
 from neulvm_ppl.recording.recording import Recording
 from neulvm_ppl.runtime import netcdf
 from neulvm_ppl.runtime.files import PathLike
@@ -88,6 +92,34 @@ def make_result(
         "problem_codes": json.dumps([Note.of(problem).code for problem in problems or []]),
     }
     return tree
+
+
+def inferred_result(
+    kind: str,
+    network: Network,
+    sites: Mapping[str, np.ndarray],
+    recording: Recording | None,
+    groups: Mapping[str, xr.Dataset],
+    settings: Mapping[str, Any],
+    *,
+    failures: Sequence[str],
+    remarks: Sequence[str],
+    data_notes: Sequence[str] = (),
+) -> xr.DataTree:
+    """`make_result`, with the medians of the drawn ``sites`` as the values of its ``network``.
+
+    It warns of its ``failures``, any of which means that it has not converged, and of its ``remarks``. The
+    ``data_notes`` are only stored, since the user has had them already.
+    """
+    if problems := [*failures, *remarks]:
+        warnings.warn("; ".join(problems), InferenceWarning, stacklevel=4)
+    medians = {slot.name: float(np.median(sites[slot.name])) for slot in free_slots(network)}
+    # A failed fit is still handed back, so its network has to remain a valid one.
+    network = with_values(network, within_limits(network, medians))
+    problems += data_notes
+    result = make_result(kind, network, recording, groups, settings=settings, seed=settings["seed"], problems=problems)
+    result.attrs["converged"] = int(not failures)
+    return result
 
 
 def save(result: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:

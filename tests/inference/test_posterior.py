@@ -65,6 +65,17 @@ def test_arviz_knows_the_names_of_the_summary_and_can_check_predictions(posterio
         assert plot(tree).viz["figure"].item().axes[0].has_data()
 
 
+def test_arviz_summarises_draws_and_compares_a_default_fit(fit, posterior):
+    tree, ours = nl.for_arviz(fit, draws=200), nl.summary(fit)
+    np.testing.assert_allclose(az.summary(tree, kind="stats", round_to="none")["sd"], ours["sd"], rtol=0.2)
+    assert tree["prior/threshold[E]"].std() == pytest.approx(0.6, rel=0.1)
+    assert az.plot_prior_posterior(tree).viz["figure"].item().axes[0].has_data()
+    both = {"fit": fit, "posterior": posterior}
+    table = az.compare({name: nl.elpd(one) for name, one in both.items()}, round_to="none")
+    np.testing.assert_allclose(table["elpd_diff"], nl.compare(both, floor=False)["elpd_diff"], atol=1e-6)
+    assert table["weight"].sum() == pytest.approx(1) and table["elpd"].between(10, 200).all()
+
+
 def test_the_posterior_and_the_evidence_match_plain_importance_sampling(recording, posterior):
     rng, problem = np.random.default_rng(0), Problem.of(recording, small.SMALL)
     drawn = {slot.name: slot.prior.quantile(rng.random(2500)) for slot in free_slots(small.SMALL)}

@@ -8,6 +8,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import neulvm_ppl as nl
@@ -123,3 +124,18 @@ def test_a_fit_survives_one_worker_of_two_and_gives_its_best_without_both(client
     best = fit_that_loses(second)
     assert best.attrs["converged"] == 0 and "no_workers" in [problem.code for problem in nl.problems_of(best)]
     assert best["latent/activity"].mean().item() == pytest.approx(alone["latent/activity"].mean().item(), rel=0.3)
+
+
+@pytest.mark.routes
+def test_the_animals_of_a_table_go_to_the_workers_and_one_that_fails_loses_no_other(client, start_workers, tmp_path):
+    files = [tmp_path / f"m{k}.csv" for k in range(3)]
+    files[0].write_text("no spikes here")
+    for seed, file in enumerate(files[1:]):
+        nl.recording_of(nl.simulate(small.TRUE, duration=small.SECONDS, record=small.UNITS, seed=seed)).to_csv(file)
+    start_workers(1)
+    table = pd.DataFrame({"file": files, "start": 0, "stop": small.SECONDS})
+    with pytest.warns(nl.InferenceWarning, match="m0 failed"):
+        fitted = nl.fit_animals(table, tmp_path / "fits", network=small.SMALL, scheduler=client)
+    assert fitted.results["m0"] is None and fitted.results["m1"].attrs["converged"]
+    here = nl.fit(files[2], small.SMALL, start=0, stop=small.SECONDS, progress=False)
+    pd.testing.assert_frame_equal(nl.summary(fitted.results["m2"]), nl.summary(here), rtol=0.02)

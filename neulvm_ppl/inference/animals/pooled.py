@@ -59,9 +59,8 @@ def _with_absent_weights(
     rows += ((drawn - means) @ regression).reshape(rows.shape)
     factors[:, own] = (drawn != 0) * np.exp(loop_error[own] * rng.standard_normal(drawn.shape))
     deviations, coefficients = np.split(rows.reshape(*shape, *rows.shape[1:]), [animals], axis=2)
-    factors = np.where(scales.mixing > 0, factors[:, None], 1).prod(
-        -1
-    )  # a weight in a condition shares its usual one's
+    # A weight in a condition shares the factor of its usual one.
+    factors = np.where(scales.mixing > 0, factors[:, None], 1).prod(-1)
     return draws._replace(coefficients=coefficients, deviations=deviations), factors.reshape(*shape, -1)
 
 
