@@ -22,8 +22,8 @@ from neulvm_ppl.inference.geometry.curvature import Curvature
 from neulvm_ppl.inference.geometry.expansion import Expansion
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import derivatives
-from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter, Scores, filtered
-from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of, unwatched
+from neulvm_ppl.likelihood.filters import Activity, Filter, GaussianFilter, ParticleFilter, Scores, filtered
+from neulvm_ppl.likelihood.windows import Window, scored_bins, typical_of
 from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.models.traits import has_traits
 from neulvm_ppl.runtime.compiling import single_threaded_blas
@@ -185,10 +185,10 @@ class LogDensity:
         found = (zip(*parts, strict=True) for parts in self._each(ask, draws, self._seeds(len(draws)), paths))
         return [Activity(sum(totals), self._joined(means), self._joined(drawn, 1)) for totals, means, drawn in found]
 
-    def free_activity(self, values: Values) -> np.ndarray:
-        """The mean share (bin, population) that fires under the stimuli alone, by the Gaussian filter."""
-        free = self.on(list(map(unwatched, self.windows)))
-        return self._joined(free._each(GaussianFilter().free_run, [values], self._seeds(1))[0])
+    def free_activity(self, values: Values, particles: ParticleFilter) -> np.ndarray:
+        """The mean share (bin, population) that fires under the stimuli alone, as some ``particles`` run freely."""
+        (runs,) = self._each(particles.free_run, [values], self._seeds(1))
+        return self._joined([run.mean for run in runs])
 
     def chances(self, values: Values, hidden: np.ndarray) -> np.ndarray:
         """See `Filter.chances`."""

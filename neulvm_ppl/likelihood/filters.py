@@ -15,7 +15,7 @@ from jax import Array, lax
 from neulvm_ppl.likelihood import chances, gaussian, level, smoother
 from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.likelihood.stretches import by_bin, in_stretches
-from neulvm_ppl.likelihood.windows import Window, beginning, counted, windows_of
+from neulvm_ppl.likelihood.windows import Window, beginning, counted, unwatched, windows_of
 from neulvm_ppl.models import equations as eq
 from neulvm_ppl.models.binning import Observations
 from neulvm_ppl.models.state_space import Bin, StateSpace, Values, bins_of, trait_design
@@ -39,6 +39,13 @@ class Scores(NamedTuple):
 
     by_bin: np.ndarray  # the log probability of each bin's spikes given the earlier ones, in float64
     tie: np.ndarray  # see `level`
+
+
+class FreeRun(NamedTuple):
+    """The share of each population that fires in a bin."""
+
+    by_particle: np.ndarray  # (stretch of the whole window, population, particle)
+    mean: np.ndarray  # (bin, population)
 
 
 class Filter(Protocol):
@@ -148,11 +155,6 @@ class GaussianFilter:
         drawn = smoother.activity_paths(found.trace, paths, np.random.default_rng(seed))[window.own]
         return Activity(found.scores[window.own].sum(dtype=float), drawn[:, 0], drawn[:, 1:].swapaxes(0, 1))
 
-    def free_run(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:
-        """The mean share that fires in an `unwatched` window, (bin, population)."""
-        activity = filtered(window, network, values).trace.activity.mean
-        return np.reshape(activity, (-1, len(network.names)))[window.own]
-
     def activity_so_far(self, window: Window, network: Network, values: Values, seed: int, paths: int) -> Activity:
         scores, *moments = _gaussian_so_far(values, window.data, network)
         mean, variance = (by_bin(x, len(scores))[window.own] for x in moments)
@@ -177,10 +179,10 @@ def _particle_scores(
     counted_in: bool,
     network: Network,
     particles: int,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     space = StateSpace.of(network, values, data.population, counted_in=counted_in)
     trace = pf.run_filter(jax.random.key(seed), space, bins_of(data, network), steering, particles)
-    return by_bin(trace.log_likelihood, len(data.spikes)), trace.rate
+    return by_bin(trace.log_likelihood, len(data.spikes)), trace.rate, by_bin(trace.course, len(data.spikes))
 
 
 @compiled("network", "particles", "paths", stored=True)
@@ -256,14 +258,16 @@ class ParticleFilter:
 
     def scores(self, window: Window, network: Network, values: Values, seed: int) -> Scores:
         """The tie is a part of the prior, so it is the Gaussian filter's here too."""
-        scores, _ = _particle_scores(*self._arguments(window, network, values, seed), True, network, self.particles)
+        scores, *_ = _particle_scores(*self._arguments(window, network, values, seed), True, network, self.particles)
         is_tied = level.tied_populations(network).any()
         tie = GaussianFilter().scores(window, network, values).tie if is_tied else np.zeros(())
         return Scores(scores[window.own].astype(float), tie)
 
-    def free_run(self, window: Window, network: Network, values: Values, seed: int) -> np.ndarray:
-        """The share that fires in a bin of an `unwatched` window, (stretch, population, particle)."""
-        return _particle_scores(*self._arguments(window, network, values, seed), False, network, self.particles)[1]
+    def free_run(self, window: Window, network: Network, values: Values, seed: int) -> FreeRun:
+        """Through the stimuli of a ``window``, without its spikes. A Gaussian would grow too wide to follow that."""
+        arguments = self._arguments(unwatched(window), network, values, seed)
+        _, by_particle, mean = _particle_scores(*arguments, False, network, self.particles)
+        return FreeRun(by_particle, mean[window.own])
 
     def _activity(self, window: Window, network: Network, values: Values, seed: int, paths: int, when: str) -> Activity:
         found = _particle_activity(*self._arguments(window, network, values, seed), network, self.particles, paths)

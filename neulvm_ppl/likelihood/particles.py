@@ -47,6 +47,7 @@ class Trace(NamedTuple):
     weights: Array  # at resampling, (stretch, particle)
     ancestors: Array  # of the next stretch's particles, (stretch, particle)
     rate: Array  # the mean share that fires in a bin, (stretch, population, particle)
+    course: Array  # the share that fires, as the plain mean of the particles; (stretch, bin, population)
     kept: dict[str, Array]  # what `run_filter` was asked to keep
 
 
@@ -127,7 +128,8 @@ def run_filter(
 
         optional = {"activity": activity, "log_weights": log_weights, "log_hazard": log_hazard}
         kept = {name: optional[name] for name in keep}
-        trace = Trace(jnp.diff(totals, prepend=math.log(particles)), weights, ancestors, activity.mean(0), kept)
+        scores = jnp.diff(totals, prepend=math.log(particles))
+        trace = Trace(scores, weights, ancestors, activity.mean(0), activity.mean(-1), kept)
         swarm = _Swarm(state, rate, log_auxiliary + totals[-1] - total)
         return jax.tree.map(lambda x: _select(x, ancestors), swarm), trace
 

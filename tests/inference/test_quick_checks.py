@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 import neulvm_ppl as nl
+from neulvm_ppl.inference.density import LogDensity
+from neulvm_ppl.inference.problem import Problem
+from neulvm_ppl.likelihood.filters import ParticleFilter
+from neulvm_ppl.models.state_space import Values
+from neulvm_ppl.network.parameters import stated_parameters
 from neulvm_ppl.recording.events import onsets_of
+from neulvm_ppl.recording.measures import rebin
 
 pytestmark = pytest.mark.filterwarnings("ignore::neulvm_ppl.InferenceWarning", "ignore::neulvm_ppl.DataWarning")
 
@@ -39,6 +45,17 @@ def test_a_response_that_comes_late_is_missed_and_named():
     result, problems = fit_of(trains_after(0.055))
     assert not result.attrs["converged"]
     assert "response of E to 'click'" in problems["missed_response"] and "time_course" in problems["missed_response"]
+
+
+def test_the_response_that_is_checked_is_that_of_a_simulation_even_under_a_strong_slow_input():
+    state = nl.SharedInput(name="state", target="E", strength=2.0, tau=0.5)
+    network = NETWORK.replace(populations=[CELLS.replace(bend=1.0)], shared_inputs=[state])
+    run = nl.simulate(network, duration=2, trials=200, record=0, stimuli=clicks())
+    problem = Problem.of(nl.Recording("a", [[0.1]], epochs=[[0, 2]], stimuli=clicks()), network)
+    values = Values(stated_parameters(network), np.zeros(1))
+    free = LogDensity.of(problem).free_activity(values, ParticleFilter(256))[problem.binned.inside, 0] / network.dt
+    simulated = run["latent/activity"].values[:, 0].mean(0)
+    np.testing.assert_allclose(*(rebin(one, 10) for one in (free, simulated)), rtol=0.25)
 
 
 def test_bursts_that_the_neuron_cannot_make_are_missed_and_named():

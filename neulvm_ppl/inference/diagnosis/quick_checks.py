@@ -15,7 +15,7 @@ from neulvm_ppl.inference.density import LogDensity
 from neulvm_ppl.inference.diagnosis.filter_check import CHECKING_FILTER, compared_windows
 from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.likelihood.filters import filtered
-from neulvm_ppl.likelihood.windows import Window, unwatched
+from neulvm_ppl.likelihood.windows import Window
 from neulvm_ppl.models.binning import Binned, Observations
 from neulvm_ppl.models.state_space import Values, bins_of, known_effect
 from neulvm_ppl.models.traits import Traits
@@ -57,9 +57,9 @@ def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
     network = density.problem.network
     window = max(compared_windows(density), key=lambda one: one.data.spikes.sum())
     seed = int(density.rng.integers(2**31))
-    free_run = partial(CHECKING_FILTER.free_run, unwatched(window), network, values, seed)
-    shares, exposure = density.run([free_run, partial(_exposure, values.traits, window.data, network)])
-    rates = np.nan_to_num(shares[window.data.timeline.observed.any(1)[:: pf.STRETCH]], nan=1.0) / network.dt
+    free_run = partial(CHECKING_FILTER.free_run, window, network, values, seed)
+    run, exposure = density.run([free_run, partial(_exposure, values.traits, window.data, network)])
+    rates = np.nan_to_num(run.by_particle[window.data.timeline.observed.any(1)[:: pf.STRETCH]], nan=1.0) / network.dt
     if not len(rates):
         return []
     failures = []
@@ -142,7 +142,8 @@ def missed_responses(density: LogDensity, values: Values) -> list[Note]:
         return []
     member = np.equal.outer(data.population, np.arange(len(binned.network.names))).astype(np.float32)
     recorded, watched = (each[binned.inside] @ member for each in (data.spikes, data.timeline.observed))
-    shapes = np.stack([recorded, watched * np.maximum(density.free_activity(values)[binned.inside], 0), watched], 1)
+    modelled = density.free_activity(values, CHECKING_FILTER)[binned.inside]
+    shapes = np.stack([recorded, watched * np.maximum(modelled, 0), watched], 1)
     totals = running_totals(shapes * (recorded.sum(0, dtype=float) / (shapes.sum(0, dtype=float) + 1e-9)))
     failures = []
     for stimulus, onsets in pulsed:

@@ -22,6 +22,7 @@ _AT_MODE = 0.1  # nats
 _EXCERPT_SLACK = 0.02  # nats for each coordinate; an excerpt's own mode lies far more than that off the whole one
 _USUAL_STEPS = 8  # gradients in one stage
 _MOST_STEPS = 200
+_MOST_ENDINGS = 5  # at which a fresh measurement of the information may send the ascent on
 # The information takes a pass for each parameter and window, so more parameters get fewer windows.
 _INTERVAL_PASSES = 80
 _INTERVAL_WINDOWS = (3, 12)  # the fewest and the most
@@ -155,14 +156,14 @@ def climb(density: LogDensity, starts: np.ndarray, effort: float, *, near: bool 
         reserve = [state, first]
 
     # The corrections may have overrated the curvature, and ended the ascent early. Intervals must do without them.
-    for is_last in (False, True):
+    for endings_left in reversed(range(_MOST_ENDINGS)):
         measured = density.measured(state.here.at, state.information, _interval_windows(density))
         if measured is None:
             yield record.mode(state)._replace(failures=_failures(state), remarks=[_GUESSED])
             return
         seemed_left = state.remaining_gain
         state = Ascent(state.here, measured.information, state.radius)
-        if is_last or not seemed_left <= _AT_MODE < _NEAR <= state.remaining_gain:
+        if not endings_left or not seemed_left <= _AT_MODE < _NEAR <= state.remaining_gain:
             yield record.mode(state)._replace(failures=_failures(state), level_pulls=measured.level_pulls)
             return
         state = yield from _stage(state, objective, _AT_MODE, most_steps, record)
