@@ -173,6 +173,15 @@ def test_a_free_run_names_runaway_firing_and_a_wrong_rate(change, code):
     assert [note.code for note in quick_checks.wrong_rates(LogDensity.of(problem), values)] == [code] * bool(code)
 
 
+def test_a_strong_post_spike_filter_of_one_unit_does_not_pass_for_a_runaway():
+    network = NETWORK.replace(populations=[NETWORK.populations[0].replace(post_spike_sd=3.0)])
+    problem = Problem.of(spikes(0), network)
+    traits = np.zeros((5, small.UNITS))
+    traits[1, 0] = 4  # 12 mV just after its spikes
+    point = problem.with_traits(problem.points_at(TRUTH, 1)[0], traits.ravel())
+    assert not quick_checks.wrong_rates(LogDensity.of(problem), problem.values_of(point))
+
+
 @pytest.mark.parametrize(
     ("gaussian", "particle", "noise", "code"),
     [

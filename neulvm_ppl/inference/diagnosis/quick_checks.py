@@ -5,9 +5,7 @@ Any model misses real spikes somewhere. So a check fails only if the miss is bot
 
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import gammaincinv, kl_div
 
 from neulvm_ppl.errors import Note
@@ -16,14 +14,12 @@ from neulvm_ppl.inference.diagnosis.filter_check import CHECKING_FILTER, compare
 from neulvm_ppl.likelihood import particles as pf
 from neulvm_ppl.likelihood.filters import filtered
 from neulvm_ppl.likelihood.windows import Window
-from neulvm_ppl.models.binning import Binned, Observations
-from neulvm_ppl.models.state_space import Values, bins_of, known_effect
-from neulvm_ppl.models.traits import Traits
+from neulvm_ppl.models.binning import Binned
+from neulvm_ppl.models.state_space import Values
 from neulvm_ppl.network.schema import Network
 from neulvm_ppl.recording.events import onsets_of
 from neulvm_ppl.recording.measures import running_totals
 from neulvm_ppl.recording.stimulus import Stimulus
-from neulvm_ppl.runtime.compiling import compiled
 
 _WRONG_RATE = 3.0  # a factor between a free run's rate and the recorded one
 _RUNAWAY = 10.0  # likewise
@@ -36,20 +32,13 @@ _LEAST_SURPRISE = 8.0  # the mean squared error of a response, in its own standa
 _MOST_MISSED = 0.5  # of the response's power
 
 
-def _recorded_rates(window: Window, network: Network, exposure: np.ndarray) -> np.ndarray:
+def _recorded_rates(window: Window, network: Network) -> np.ndarray:
     """The least and the most rate in Hz that each population's spikes allow, (2, population); NaN if unwatched."""
     member = np.equal.outer(window.data.population, np.arange(len(network.names)))
     spikes = window.data.spikes.sum(0, dtype=int) @ member
-    seconds = exposure @ member * network.dt
+    seconds = window.data.timeline.observed.sum(0) @ member * network.dt
     counts = np.stack([np.nan_to_num(gammaincinv(spikes, 0.001)), gammaincinv(spikes + 1, 0.999)])
     return counts / np.where(seconds > 0, seconds, np.nan)
-
-
-@compiled("network", stored=True)
-def _exposure(traits: Array, data: Observations, network: Network) -> Array:
-    """The bins that a typical neuron would need to fire as often as each unit, (unit,)."""
-    excitability = jnp.exp(known_effect(bins_of(data, network), Traits.of(network, traits)))
-    return (data.timeline.observed * excitability).sum(0)
 
 
 def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
@@ -57,13 +46,12 @@ def wrong_rates(density: LogDensity, values: Values) -> list[Note]:
     network = density.problem.network
     window = max(compared_windows(density), key=lambda one: one.data.spikes.sum())
     seed = int(density.rng.integers(2**31))
-    free_run = partial(CHECKING_FILTER.free_run, window, network, values, seed)
-    run, exposure = density.run([free_run, partial(_exposure, values.traits, window.data, network)])
+    (run,) = density.run([partial(CHECKING_FILTER.free_run, window, network, values, seed)])
     rates = np.nan_to_num(run.by_particle[window.data.timeline.observed.any(1)[:: pf.STRETCH]], nan=1.0) / network.dt
     if not len(rates):
         return []
     failures = []
-    for k, (least, most) in enumerate(_recorded_rates(window, network, exposure).T):
+    for k, (least, most) in enumerate(_recorded_rates(window, network).T):
         name = network.names[k]
         whole = rates[:, k].mean(0)
         late = rates[-len(rates) // 4 :, k].mean(0)
