@@ -5,6 +5,7 @@ of the possible connections is absent. All of it follows from the circuit's numb
 """
 
 import os
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,12 +155,44 @@ def _tune(nest: Any, circuit: Circuit, groups: list[Any], recorders: list[Any]) 
         millivolts += np.clip(2 * np.log(circuit.rate / rate), -3, 3)
 
 
-def _shine(nest: Any, light: nl.Stimulus, group: Any, current: float) -> None:
+def fresh_kernel(resolution: float, seed: int) -> Any:
+    """NEST, with nothing in it."""
+    os.environ.setdefault("PYNEST_QUIET", "1")
+    import nest as module
+
+    nest: Any = module
+    nest.ResetKernel()
+    nest.verbosity = nest.VerbosityLevel.ERROR
+    nest.set(resolution=resolution, rng_seed=seed)
+    return nest
+
+
+def shine(nest: Any, light: nl.Stimulus, group: Any, current: float) -> None:
     """The ``light``'s times count from now, and its ``current`` arrives a step after it is sent."""
-    times = nest.biological_time + np.column_stack([light.start, light.stop]).ravel() * _MS - _RESOLUTION
+    step = nest.resolution
+    times = nest.biological_time + np.column_stack([light.start, light.stop]).ravel() * _MS - step
     values = np.column_stack([light.amplitude, 0 * light.amplitude]).ravel() * current
-    course = {"amplitude_times": np.round(times / _RESOLUTION) * _RESOLUTION, "amplitude_values": values}
-    nest.Connect(nest.Create("step_current_generator", params=course), group, syn_spec={"delay": _RESOLUTION})
+    course = {"amplitude_times": np.round(times / step) * step, "amplitude_values": values}
+    nest.Connect(nest.Create("step_current_generator", params=course), group, syn_spec={"delay": step})
+
+
+def record(
+    nest: Any, groups: Mapping[str, Any], lights: Iterable[nl.Stimulus], seconds: float, units: int
+) -> tuple[nl.Recording, np.ndarray]:
+    """Run on, under ``lights`` that `shine`. Gives the first ``units`` of each group, and each group's rate in Hz."""
+    began = nest.biological_time
+    recorders = {name: nest.Create("spike_recorder") for name in groups}
+    for name, group in groups.items():
+        nest.Connect(group, recorders[name])
+    nest.Simulate(seconds * _MS)
+    trains = dict[str, np.ndarray]()
+    for name, group in groups.items():
+        senders, times = (np.asarray(recorders[name].events[key]) for key in ("senders", "times"))
+        times = (times - began - nest.resolution / 2) / _MS  # NEST stamps a spike with the end of its step
+        trains |= {f"{name} {n}": times[(senders == one) & (times > 0)] for n, one in enumerate(group.tolist()[:units])}
+    populations = np.repeat(list(groups), units).tolist()
+    recording = nl.Recording(list(trains), list(trains.values()), populations, [[0, seconds]], stimuli=list(lights))
+    return recording, np.array([recorders[name].n_events / len(group) / seconds for name, group in groups.items()])
 
 
 def _true_drive(circuit: Circuit, voltage: np.ndarray) -> np.ndarray:
@@ -174,13 +207,7 @@ def run(circuit: Circuit, protocol: str, seconds: float = 60.0, *, without_opsin
 
     Each PV cell lacks the opsin with the probability ``without_opsin``.
     """
-    os.environ.setdefault("PYNEST_QUIET", "1")
-    import nest as module
-
-    nest: Any = module
-    nest.ResetKernel()
-    nest.verbosity = nest.VerbosityLevel.ERROR
-    nest.set(resolution=_RESOLUTION, rng_seed=circuit.number + 1)
+    nest = fresh_kernel(_RESOLUTION, circuit.number + 1)
     rng = np.random.default_rng([29, circuit.number])
     groups = [_neurons(nest, circuit, k, rng) for k in range(len(circuit.size))]
     _connect(nest, circuit, groups)
@@ -192,31 +219,14 @@ def run(circuit: Circuit, protocol: str, seconds: float = 60.0, *, without_opsin
         nest.Connect(meters[-1], group[:50])
     _tune(nest, circuit, groups, recorders)
 
-    began, lit = nest.biological_time, lights(circuit, protocol, seconds)
+    lit = lights(circuit, protocol, seconds)
     has_opsin = rng.random(circuit.size[1]) >= without_opsin
     for name, light in lit.items():
         k = circuit.names.index(name)
-        _shine(nest, light, groups[k][has_opsin] if name == "PV" else groups[k], circuit.light[k] * circuit.leak[k])
-    for device in recorders + meters:
-        device.n_events = 0
-    nest.Simulate(seconds * _MS)
-
-    trains = dict[str, np.ndarray]()
-    for name, group, recorder in zip(circuit.names, groups, recorders, strict=True):
-        # NEST stamps a spike with the end of its step.
-        senders, times = (np.asarray(recorder.events[key]) for key in ("senders", "times"))
-        times = (times - began - _RESOLUTION / 2) / _MS
-        trains |= {
-            f"{name} {n}": times[(senders == one) & (times > 0)] for n, one in enumerate(group.tolist()[:RECORDED])
-        }
-    recording = nl.Recording(
-        list(trains),
-        list(trains.values()),
-        populations=np.repeat(circuit.names, RECORDED).tolist(),
-        epochs=[[0, seconds]],
-        stimuli=list(lit.values()),
-    )
-    rate = np.array([recorder.n_events for recorder in recorders]) / circuit.size / seconds
+        shine(nest, light, groups[k][has_opsin] if name == "PV" else groups[k], circuit.light[k] * circuit.leak[k])
+    for meter in meters:
+        meter.n_events = 0
+    recording, rate = record(nest, dict(zip(circuit.names, groups, strict=True)), lit.values(), seconds, RECORDED)
     voltage = np.array([np.mean(meter.events["V_m"]) for meter in meters])
     targets = {light.name: name for name, light in lit.items()}
     return Experiment(recording, targets, rate, _true_drive(circuit, voltage), has_opsin[:RECORDED])

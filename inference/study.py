@@ -4,12 +4,14 @@ import hashlib
 import importlib
 import inspect
 import json
+import multiprocessing
 import re
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -50,6 +52,12 @@ def peak_gigabytes() -> float:
     if status.exists() and (own := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
         return int(own[1]) / 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def in_fresh_process[T](work: Callable[..., T], *arguments: Any) -> T:
+    """So that its time includes all compilation, and its `peak_gigabytes` are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> dict[str, float]:

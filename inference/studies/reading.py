@@ -11,13 +11,11 @@ samples fewer spikes of each unit the more units there are.
 """
 
 import importlib
-import multiprocessing
 import resource
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -28,7 +26,7 @@ from scipy.io import loadmat, savemat
 from scipy.optimize import linear_sum_assignment
 
 import neulvm_ppl as nl
-from inference.study import Study, peak_gigabytes
+from inference.study import Study, in_fresh_process, peak_gigabytes
 
 RATE = 5.0  # Hz
 SAMPLE_RATE = 30_000
@@ -116,7 +114,7 @@ def _seconds() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-def _cost(job: Callable[[Path], Any], path: Path, imports: tuple[str, ...]) -> dict[str, Any]:
+def _cost(job: Callable[[Path], Any], path: Path, imports: Sequence[str]) -> dict[str, Any]:
     for module in ("neulvm_ppl.io.read", *imports):
         importlib.import_module(module)
     warnings.simplefilter("ignore", nl.DataWarning)
@@ -135,24 +133,19 @@ def _init(path: Path) -> dict[str, Any]:
     return {"groups": len(set(labels)), "misplaced": len(labels) - shared[linear_sum_assignment(-shared)].sum()}
 
 
-def _in_fresh_process(job: Callable[[Path], Any], path: Path, *imports: str) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_cost, job, path, imports).result()
-
-
 def _measure_read(name: str, units: int, minutes: float) -> dict[str, Any]:
     write, load = FORMATS[name]
     trains, imports = _trains(units, minutes), ["pynwb"] * (name == "NWB")
     with tempfile.TemporaryDirectory() as folder:
         path = write(Path(folder), trains)
-        costs = {"read": _in_fresh_process(_read, path, *imports), "floor": _in_fresh_process(load, path, *imports)}
+        costs = {key: in_fresh_process(_cost, job, path, imports) for key, job in (("read", _read), ("floor", load))}
     return costs | {"written": sum(map(len, trains))}
 
 
 def _measure_init(units: int, minutes: float) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path = _write_phy(Path(folder), _trains(units, minutes))
-        return _in_fresh_process(_init, path, "neulvm_ppl.scaffolding", "sklearn.cluster", "scipy.signal")
+        return in_fresh_process(_cost, _init, path, ("neulvm_ppl.scaffolding", "sklearn.cluster", "scipy.signal"))
 
 
 def run(study: Study) -> None:

@@ -9,11 +9,9 @@ CPU seconds, without compilation. Each trial adds its unobserved past and warm-u
 The spikes come from the mesoscopic model, since only the cost is at issue.
 """
 
-import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +21,7 @@ import xarray as xr
 import neulvm_ppl as nl
 from inference import protocols, small
 from inference import segments as sg
-from inference.study import Study, peak_gigabytes, timed
+from inference.study import Study, in_fresh_process, peak_gigabytes, timed
 from neulvm_ppl.inference.problem import Problem
 from neulvm_ppl.likelihood import derivatives
 from neulvm_ppl.likelihood.windows import windows_of
@@ -54,10 +52,10 @@ def _whole_run(
     """The time and the memory of ``nl.fit`` or ``nl.sample`` in a fresh process."""
     network = small.TRUE if study.quick else nl.load_network(name)
     options = {"duration": seconds, "trials": trials, "record": units // len(network.names), "seed": 1}
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "spikes.nc"
         nl.save(nl.simulate(network, **options), path)  # type: ignore[arg-type]
-        return pool.submit(_measured, verb, study, path, network).result()
+        return in_fresh_process(_measured, verb, study, path, network)
 
 
 def _gradient(populations: int, units: int, trials: int, seconds: float, dt: float, memory: float) -> dict[str, float]:

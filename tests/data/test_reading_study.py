@@ -8,6 +8,6 @@ from inference.studies import reading
 
 @pytest.mark.filterwarnings("ignore::neulvm_ppl.errors.DataWarning")
 def test_the_study_reads_every_spike_and_finds_the_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "_in_fresh_process", lambda job, path, *imports: reading._cost(job, path, imports))
+    monkeypatch.setattr(reading, "in_fresh_process", lambda work, *arguments: work(*arguments))
     read, init = run("reading", quick=True, cache=tmp_path).cases.values()
     assert read["read"]["spikes"] == read["written"] and (init["groups"], init["misplaced"]) == (3, 0)

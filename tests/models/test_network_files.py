@@ -156,6 +156,7 @@ def test_ready_made_networks_have_values_and_the_stated_free_parameters():
     assert free == {
         "four-cell-types": 28,
         "cluster-states": 1,
+        "cortical-microcircuit": 88,
         "driven-population": 5,
         "excitatory-inhibitory": 10,
         "shared-input": 6,

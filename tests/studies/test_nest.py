@@ -3,7 +3,8 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from inference import nest_network, segments
+import neulvm_ppl as nl
+from inference import microcircuit, nest_network, segments
 from inference.__main__ import run
 from inference.studies.nest import REFERENCE
 
@@ -52,3 +53,17 @@ def test_a_run_is_seeded():
 def test_a_step_must_divide_a_bin():
     with pytest.raises(ValueError, match="must divide"):
         nest_network.run_meso(1, 0.003)
+
+
+def test_the_small_microcircuit_keeps_the_rates_of_the_whole_one():
+    experiment = microcircuit.run(0.05, 0.5, 0)
+    np.testing.assert_allclose(experiment.rate, microcircuit.RATES, rtol=0.5, atol=1)
+    assert len(experiment.recording.units) == 160 and np.count_nonzero(experiment.drive) == 55
+
+
+def test_the_ready_made_microcircuit_has_the_wiring_and_the_rates_of_that_one():
+    network = nl.load_network("cortical-microcircuit")
+    run = nl.simulate(network, duration=1)
+    weights = microcircuit.indegrees() * microcircuit.jumps() / 5
+    np.testing.assert_allclose(run["posterior/J"][0, 0], weights, rtol=0.005)
+    np.testing.assert_allclose(run["latent/activity"].mean(("sample", "time")), microcircuit.RATES, rtol=0.12)
