@@ -15,25 +15,41 @@ from typing import NamedTuple
 import numpy as np
 
 import neulvm_ppl as nl
-from inference.recordings import path_of
+from inference.recordings import data_folder, path_of
 from neulvm_ppl.recording import measures
 
 FILE = "visual-cortex/perturb.npz"
 AREAS = {"VISp": range(52), "VISrl": range(52, 127), "VISl": range(127, 205)}
 POPULATIONS = ("E", "PV")
 HELD_OUT = ("cosine 1.3", "cosine 2", "train 1.3", "train 1.7", "train 2")
+LEVELS = (1.3, 1.7, 2.0)
+ONSET = 0.5  # s into a trial
+LENGTH = 1.5  # s of a trial
 BIN = 0.01  # s, of the file's counts
-_SCORED_BINS = 2  # of those in one of the score
+SCORED_BINS = 2  # of those in one of the score
 
 _NARROW = (
     *(1, 4, 7, 13, 15, 19, 26, 34, 36, 40),
     *(53, 58, 63, 74, 80, 92, 93, 106, 112, 118, 124, 126),
     *(143, 148, 153, 181, 190, 196, 197, 202),
 )
-_ONSET = 0.5  # s into a trial
-_LENGTH = 1.5  # s of a trial
 _SPACING = 2.0  # s from one trial to the next, on the clock that we give them
 _COSINE_STEP = 0.004  # s
+_TWIN_UNITS = {"E": 20, "PV": 8}
+_TWIN = nl.Network(
+    populations=(
+        nl.Population(name="E", size=400, threshold=5.0, u_rest=7.0, tau_mem=0.015, tau_syn=0.012),
+        nl.Population(name="PV", size=100, threshold=5.0, u_rest=6.0, tau_mem=0.008, tau_syn=0.003),
+    ),
+    connections=(
+        nl.Connection(source=("E",), target=("E",), weight=30.0),
+        nl.Connection(source=("E",), target=("PV",), weight=50.0),
+        nl.Connection(source=("PV",), target=("E",), weight=-15.0),
+        nl.Connection(source=("PV",), target=("PV",), weight=-10.0),
+    ),
+    gains=(nl.Gain(stimulus="light", target=("PV",), weight=3.0),),
+    opsins=(nl.Opsin(stimulus="light", full_level=2.0, light_threshold=0.5, tau_opsin=0.005),),
+)
 
 
 class Trials(NamedTuple):
@@ -44,6 +60,17 @@ class Trials(NamedTuple):
     protocols: np.ndarray  # the name of each trial's, (trial,)
     pulses: dict[str, np.ndarray]  # for each protocol, the (start, stop, level) of its light within a trial
 
+    @property
+    def epochs(self) -> np.ndarray:
+        """The start and the stop of each trial, (trial, 2)."""
+        return _SPACING * np.arange(len(self.protocols))[:, None] + [0, LENGTH]
+
+    @property
+    def light(self) -> nl.Stimulus:
+        placed = zip(self.protocols, self.epochs[:, 0], strict=True)
+        pulses = np.concatenate([self.pulses[name] + [start, start, 0] for name, start in placed])
+        return nl.Stimulus("light", *pulses.T)
+
     def rates(self, protocol: str, trials: slice = slice(None)) -> np.ndarray:
         """The mean over some of a protocol's trials in Hz, (population, bin)."""
         mean = self.counts[self.protocols == protocol][trials].mean(0) / BIN
@@ -51,16 +78,14 @@ class Trials(NamedTuple):
 
     def recording(self) -> nl.Recording:
         """With each protocol as a condition, so that ``hold_out=HELD_OUT`` leaves what may be fitted."""
-        starts = _SPACING * np.arange(len(self.counts))
-        placed = [self.pulses[name] + [start, start, 0] for name, start in zip(self.protocols, starts, strict=True)]
         return nl.read(
             self.counts,
             bin_width=BIN,
             axes="trial,unit,time",
-            epochs=np.column_stack([starts, starts + _LENGTH]),
+            epochs=self.epochs,
             conditions=self.protocols.tolist(),
             populations=self.populations.tolist(),
-            stimuli=nl.Stimulus("light", *np.concatenate(placed).T),
+            stimuli=self.light,
         )
 
 
@@ -74,7 +99,11 @@ def protocol(kind: str, level: float, duration: float) -> tuple[str, np.ndarray]
     else:
         name, starts, width = f"cosine {level:g}", np.arange(0, duration, _COSINE_STEP), _COSINE_STEP
         shape = np.sin(np.pi * (starts + width / 2) / duration) ** 2
-    return name, np.column_stack([_ONSET + starts, _ONSET + starts + width, np.full(len(starts), level) * shape])
+    return name, np.column_stack([ONSET + starts, ONSET + starts + width, np.full(len(starts), level) * shape])
+
+
+def is_at_hand() -> bool:
+    return (data_folder() / FILE).exists()
 
 
 def trials_of(area: str) -> Trials:
@@ -86,9 +115,21 @@ def trials_of(area: str) -> Trials:
     return Trials(counts, populations, np.array([name for name, _ in each]), dict(each))
 
 
+def twin(repeats: int = 10) -> Trials:
+    """Such trials of a simulated circuit that inhibition stabilises, neuron by neuron."""
+    forms = [("pulse", 0.01), ("fast_pulses", 1.0), ("raised_cosine", 1.0)]
+    pulses = dict(protocol(kind, level, duration) for kind, duration in forms for level in LEVELS)
+    blank = Trials(np.zeros(0), np.zeros(0), np.tile(list(pulses), repeats), pulses)
+    run = nl.simulate(_TWIN, duration=blank.epochs[-1, 1], level="micro", record=_TWIN_UNITS, stimuli=[blank.light])
+    recording = nl.recording_of(run)
+    edges = np.linspace(*blank.epochs.T, round(LENGTH / BIN) + 1, axis=1)
+    counts = np.stack([np.diff(np.searchsorted(train, edges)) for train in recording.spike_times], 1)
+    return blank._replace(counts=counts, populations=np.array(recording.populations))
+
+
 def _scored(rates: Mapping[str, np.ndarray]) -> np.ndarray:
     """The held-out protocols end to end, (population, bin of the score)."""
-    return measures.rebin(np.hstack([rates[name] for name in HELD_OUT]), _SCORED_BINS)
+    return measures.rebin(np.hstack([rates[name] for name in HELD_OUT]), SCORED_BINS)
 
 
 def explained(recorded: Mapping[str, np.ndarray], predicted: Mapping[str, np.ndarray]) -> np.ndarray:

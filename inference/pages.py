@@ -28,7 +28,9 @@ PAGES = {
     "behaviour": Page("Does a fit predict what the circuit does?", ("dynamics", "pulses")),
     "experiments": Page("Which experiment tells most?", ("shrinkage", "planning")),
     "animals": Page("Does a connection differ between groups of animals?", ("many_animals",)),
-    "real_recordings": Page("Does it work on real recordings?", ("real_input", "real_recording", "mechanism")),
+    "real_recordings": Page(
+        "Does it work on real recordings?", ("visual_cortex", "real_input", "real_recording", "mechanism")
+    ),
     "equations": Page("Do the population equations match the neurons?", ("time_step", "nest", "equations")),
     "methods": Page(
         "Which filter, fit and sampler should I use?", ("filters", "joint_mode", "samplers", "own_inference")

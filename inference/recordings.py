@@ -19,8 +19,12 @@ _SPACING = 2.0  # s from the start of one trial to that of the next, on the cloc
 _SINGLE_UNIT = 1
 
 
+def data_folder() -> Path:
+    return Path(os.environ.get("NEULVM_DATA", "data"))
+
+
 def path_of(name: str) -> Path:
-    path = Path(os.environ.get("NEULVM_DATA", "data")) / name
+    path = data_folder() / name
     if not path.exists():
         raise nl.InputError(f"this study needs {name}; set NEULVM_DATA to the folder that holds it")
     return path.resolve()

@@ -4,7 +4,6 @@ The real recording is looked for in the folder that ``NEULVM_DATA`` names, as in
 """
 
 import os
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -12,14 +11,12 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-RECORDING = "synapticonn-mat/all_unit.mat"
+from inference.recordings import data_folder
 
 
 def execute(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        if data := os.environ.get("NEULVM_DATA"):
-            shutil.copy(Path(data) / RECORDING, folder)
         NotebookClient(notebook, timeout=None, record_timing=False, resources={"metadata": {"path": folder}}).execute()
     for cell in notebook.cells:
         if cell.cell_type == "code":
@@ -29,5 +26,6 @@ def execute(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["NEULVM_DATA"] = str(data_folder().resolve())  # since each notebook runs in a folder of its own
     for name in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
         execute(Path(name))

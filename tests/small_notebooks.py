@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 from numpyro.infer import SVI
-from scipy.io import savemat
 
 import neulvm_ppl as nl
+from inference import light
 from neulvm_ppl.analysis import planning, pulses
 from neulvm_ppl.inference import choice, sampling_methods
 from neulvm_ppl.inference.geometry.whitening import whitening_at
@@ -48,12 +48,6 @@ def draw_from_laplace(density, mode, method, request, options):
     return mode, Chains(points.reshape(*shape, -1), scores.reshape(*shape, -1), {}, {}, identity(target.axes))
 
 
-def select_little(self, select=nl.Recording.select, **options):
-    if options.get("start") is not None and options.get("stop") is not None:
-        options["stop"] = min(options["stop"], options["start"] + SECONDS)
-    return select(self, **options)
-
-
 def run_briefly(self, key, steps, *arguments, run=SVI.run, **options):
     return run(self, key, min(steps, 3), *arguments, **options)
 
@@ -66,16 +60,16 @@ def first_protocol(*arguments, protocols=planning._protocols):
     return protocols(*arguments)[:1]
 
 
-def write_recording():
-    """In place of the hippocampus, of which the notebook takes two stretches."""
-    trains = nl.recording_of(nl.simulate("shared-input", duration=SECONDS, record=8, seed=1)).spike_times
-    cells = np.empty(len(trains), object)
-    cells[:] = [np.concatenate([train + 200, train + 260.001]) for train in trains]
-    savemat("all_unit.mat", {"unit_t": cells})
+def few_trials():
+    """Of the twin: a pulse to fit, and one of each protocol that is held out."""
+    twin = light.twin(1)
+    kept = np.isin(twin.protocols, ["pulse 2, 10 ms", *light.HELD_OUT])
+    return twin._replace(counts=twin.counts[kept], protocols=twin.protocols[kept])
 
 
 def shrink():
-    write_recording()
+    trials = few_trials()
+    light.is_at_hand, light.twin = lambda: False, lambda: trials
     nl.simulate = capped(nl.simulate, duration=SECONDS, trials=1)
     jax.config.update("jax_disable_most_optimizations", True)  # each program runs only a few times
     nl.fit = planning.fit = remembered(capped(nl.fit, effort=0.01, restarts=0))
@@ -85,4 +79,4 @@ def shrink():
     nl.fixed_points = capped(nl.fixed_points, draws=2)
     nl.predict_pulse, pulses._LEAST_SWITCHES, planning._protocols = pulse_briefly, 0, first_protocol
     nl.plan = capped(nl.plan, duration=SECONDS)
-    nl.Recording.select, SVI.run = select_little, run_briefly
+    SVI.run = run_briefly
