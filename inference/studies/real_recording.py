@@ -1,7 +1,7 @@
 """Real recordings: bits per spike on held-out time and held-out neurons, beside four simpler methods.
 
 Every method learns from one stretch and is scored on the next, or the one before, as `nl.score` does it: by the
-Bernoulli likelihood of 4 ms bins, in bits per spike above constant rates. The stretches were fixed before any was
+Bernoulli likelihood of 4 ms bins, in bits per spike. The stretches were fixed before any was
 scored, and no setting was chosen on them.
 
 | recording | learnt from | scored on |
@@ -17,9 +17,10 @@ scored, and no setting was chosen on them.
 An epoch is 28 to 40 windows of 1.5 s, and each is a trial. [The list of
 studies](../../docs/studies.md#public-recordings) credits the recordings.
 
-- **Held-out time.** Each bin is predicted from the earlier spikes of all units.
+- **Held-out time.** Each bin is predicted from the earlier spikes of all units. The score is above constant rates.
 - **Held-out neurons.** A quarter of the units at a time is hidden. Each of these is predicted from the other units'
-  past and future, and from its own past.
+  past and future, and from its own past. The score is above that of its own past alone, by the same method or by
+  smoothing, whichever is better.
 
 Ours is `init` and `fit` with their defaults. Its lead is that over the best baseline. Fits that fail a check count like
 the others.

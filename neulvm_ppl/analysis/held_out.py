@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neulvm_ppl.analysis.baselines import Trains, constant_rates
+from neulvm_ppl.analysis.baselines import Trains, constant_rates, smoothing
 from neulvm_ppl.inference.problem import Problem
 
 _FOLDS = 4  # of units
@@ -45,7 +45,8 @@ class HeldOut(NamedTuple):
         """On held-out time, and on held-out neurons. ``tick`` follows each prediction.
 
         The first is the gain over constant rates. The second is the gain over hiding all units, which leaves each its
-        own past: it counts only what the others tell of it.
+        own past: it counts only what the others tell of it. If a plain regression makes more of that past, the gain is
+        over the regression, or a method would score better for using the past worse.
         """
         everyone = np.ones(self.test.spiked.shape[1], bool)
         bits = []
@@ -53,5 +54,6 @@ class HeldOut(NamedTuple):
             bits.append(self._bits(predictor(hidden), hidden if hidden.any() else everyone))
             tick()
         forecast, alone, *with_others = bits
+        alone = max(alone, self._bits(smoothing(self.training, self.test, everyone), everyone))
         constant = self._bits(constant_rates(self.training), everyone)
         return np.array([forecast - constant, sum(with_others) - alone]) / self.test.spiked.sum()

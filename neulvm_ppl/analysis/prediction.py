@@ -124,8 +124,9 @@ def score(result: results.ResultLike, spikes: object = None, *, seed: int = 0, p
     -------
     Bits per spike. The column ``held-out time`` predicts each bin from all earlier spikes, and is the gain over
     constant rates. For ``held-out neurons``, a quarter of the units at a time is hidden, as in `predict`. It is the
-    gain over the same method with every unit hidden, so independent units score zero. The rows are the ``model``,
-    ``smoothing``, which regresses each unit on the smoothed sum of spikes and on its own past, and ``constant rates``.
+    gain over the same method with every unit hidden, or over smoothing's if that is better, so independent units score
+    zero at most. The rows are the ``model``, ``smoothing``, which regresses each unit on the smoothed sum of spikes and
+    on its own past, and ``constant rates``.
     """
     result = results.load_single(result)
     problem = problem_of_own_units(result, results.recording_of(result, held_out=True) if spikes is None else spikes)

@@ -51,3 +51,8 @@ def test_held_out_neurons_measure_what_units_share(is_shared):
     time, neurons = held_out.bits_per_spike(partial(baselines.smoothing, training, test))
     assert time > 1
     assert neurons > 0.2 if is_shared else abs(neurons) < 0.02
+
+    def forgetful(hidden):
+        return baselines.constant_rates(training) if hidden.all() else baselines.smoothing(training, test, hidden)
+
+    assert held_out.bits_per_spike(forgetful)[1] == pytest.approx(neurons)
