@@ -122,7 +122,7 @@ def twin(repeats: int = 10) -> Trials:
     blank = Trials(np.zeros(0), np.zeros(0), np.tile(list(pulses), repeats), pulses)
     run = nl.simulate(_TWIN, duration=blank.epochs[-1, 1], level="micro", record=_TWIN_UNITS, stimuli=[blank.light])
     recording = nl.recording_of(run)
-    edges = np.linspace(*blank.epochs.T, round(LENGTH / BIN) + 1, axis=1)
+    edges = blank.epochs[:, :1] + BIN * np.arange(round(LENGTH / BIN) + 1)
     counts = np.stack([np.diff(np.searchsorted(train, edges)) for train in recording.spike_times], 1)
     return blank._replace(counts=counts, populations=np.array(recording.populations))
 

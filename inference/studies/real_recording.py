@@ -136,10 +136,12 @@ def _picture(study: Study, found: dict[str, dict[str, Any]]) -> None:
             colour, filled = ("C3", "full") if name == _OURS else ("0.4", "none")
             panel.plot([one[name] for one in shares], list(found), marker, color=colour, fillstyle=filled, label=name)
         panel.axvline(1, color="0.7", lw=1, zorder=0)
-        panel.set(title=_SCORES[score], xlabel="bits per spike, as a share of the best baseline's")
+        panel.set(title=_SCORES[score], xlabel="bits per spike, as a share of the best baseline's", xlim=0)
     panels[0].invert_yaxis()
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    study.figure("scores", "A red dot to the right of the line beats every baseline.", figure)
+    study.figure(
+        "scores", "A red dot to the right of the line beats every baseline. Scores below zero are cut off.", figure
+    )
 
 
 def run(study: Study) -> None:
