@@ -61,9 +61,10 @@ def first_protocol(*arguments, protocols=planning._protocols):
 
 
 def few_trials():
-    """Of the twin: a pulse to fit, and one of each protocol that is held out."""
+    """Of the twin: a pulse to fit, one of each protocol that is held out, and enough repeats of one for a mean."""
     twin = light.twin(1)
-    kept = np.isin(twin.protocols, ["pulse 2, 10 ms", *light.HELD_OUT])
+    names = ["pulse 2, 10 ms", *light.HELD_OUT, *["train 2"] * 4]
+    kept = [twin.protocols.tolist().index(name) for name in names]
     return twin._replace(counts=twin.counts[kept], protocols=twin.protocols[kept])
 
 
