@@ -153,6 +153,8 @@ def _tune(nest: Any, circuit: Circuit, groups: list[Any], recorders: list[Any]) 
         nest.Simulate(_TUNING_MS)
         rate = np.array([recorder.n_events + 1 for recorder in recorders]) / circuit.size * _MS / _TUNING_MS
         millivolts += np.clip(2 * np.log(circuit.rate / rate), -3, 3)
+    for recorder in recorders:
+        recorder.stop = nest.biological_time  # `record` has its own
 
 
 def fresh_kernel(resolution: float, seed: int) -> Any:

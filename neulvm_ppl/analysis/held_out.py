@@ -1,7 +1,8 @@
 """Bits per spike on held-out time and held-out neurons, for any way of predicting spikes."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,8 @@ def _folds(population: np.ndarray) -> list[np.ndarray]:
     return [turn == fold for fold in np.unique(turn)]
 
 
-class HeldOut(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class HeldOut:
     training: Trains
     test: Trains
     folds: list[np.ndarray]
@@ -41,6 +43,12 @@ class HeldOut(NamedTuple):
         of_outcome = np.where(self.test.spiked[:, units], chance, 1 - chance)
         return np.log2(of_outcome).sum(where=self.test.observed[:, units], dtype=float)
 
+    @cached_property
+    def _by_own_past(self) -> float:
+        """The `_bits` of all units under a regression on their own past alone."""
+        everyone = np.ones(self.test.spiked.shape[1], bool)
+        return self._bits(smoothing(self.training, self.test, everyone), everyone)
+
     def bits_per_spike(self, predictor: Predictor, tick: Callable[[], object] = lambda: None) -> np.ndarray:
         """On held-out time, and on held-out neurons. ``tick`` follows each prediction.
 
@@ -54,6 +62,6 @@ class HeldOut(NamedTuple):
             bits.append(self._bits(predictor(hidden), hidden if hidden.any() else everyone))
             tick()
         forecast, alone, *with_others = bits
-        alone = max(alone, self._bits(smoothing(self.training, self.test, everyone), everyone))
+        alone = max(alone, self._by_own_past)
         constant = self._bits(constant_rates(self.training), everyone)
         return np.array([forecast - constant, sum(with_others) - alone]) / self.test.spiked.sum()
